@@ -21,13 +21,14 @@ class Table:
             # The graph stores the constant itself. Reading the cache would recompile as it fills.
             return torch.tensor(self._values, dtype=x.dtype, device=x.device)
         key = (x.device, x.dtype)
-        if key in self._copies:
-            return self._copies[key]
+        return self._copies[key] if key in self._copies else self._copy(x)
+
+    def _copy(self, x: Tensor) -> Tensor:
         # The copy outlives this call, so it must belong to neither inference mode nor a torch.func level.
         with torch.inference_mode(False), torch._C._DisableFuncTorch():
             copy = torch.tensor(self._values, dtype=x.dtype, device=x.device)
         if type(copy) is Tensor:  # a tracer's fake tensor holds no data
-            self._copies[key] = copy
+            self._copies[x.device, x.dtype] = copy
         return copy
 
 

@@ -14,8 +14,17 @@ def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> R
     if isinstance(record, Tensor):
         return function(record, *others)  # type: ignore[return-value]
     if isinstance(record, tuple):
-        return type(record)(*[apply(function, *parts) for parts in zip(record, *others, strict=True)])
+        parts = [apply(function, *parts) for parts in zip(record, *others, strict=True)]
+        return tuple.__new__(type(record), parts)
     return record
+
+
+def leaves(record: object) -> list[Tensor]:
+    """The tensors in nested tuples, lists and dictionaries, in order."""
+    found: list[Tensor] = []
+    for part in record.values() if isinstance(record, dict) else record if isinstance(record, tuple | list) else ():
+        found += [part] if isinstance(part, Tensor) else leaves(part)
+    return [record] if isinstance(record, Tensor) else found
 
 
 def choose(mask: Tensor, chosen: Record, otherwise: Record) -> Record:

@@ -7,7 +7,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..compiler import compiled, dynamic, stored
+from ..compiler import stored
+from ..native.cache import Kernels
+from ..native.tracer import tracing
 from . import derivatives
 from .calls import Call
 from .clock import Clock
@@ -26,7 +28,7 @@ class Functions:
     # Values are sign * (outputs[index] - offset); None where they are the outputs as they stand.
     layout: tuple[Tensor, Tensor, Tensor] | None
     functional: bool = False  # differentiate with `torch.func` in eager mode too
-    fused: bool = False  # compile these calls one by one, in a stage that is too large to compile whole
+    kernels: Kernels | None = None  # set while the CPU runs compiled
     clock: Clock = field(default_factory=Clock)
 
     @property
@@ -41,9 +43,6 @@ class Functions:
         """Values [runs, points, 1 + m] at `x` [runs, points, n], for `params` [runs, ...]."""
         if self._late(x, jacobian=False):
             return x.new_full((*x.shape[:2], self.rows), torch.nan)
-        if self.fused:
-            values: Tensor = compiled(Functions.raw_values)(self, *_marked(x, params))
-            return values
         return self.raw_values(x, params)
 
     def jacobian(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -51,10 +50,6 @@ class Functions:
         if self._late(x, jacobian=True):
             blank = x.new_full((*x.shape[:2], self.rows, x.shape[2]), torch.nan)
             return blank[..., 0], blank
-
-        if self.fused and not (torch.compiler.is_compiling() or derivatives.is_tall(self.rows, x.shape[2])):
-            both: tuple[Tensor, Tensor] = compiled(Functions.jacobian)(self, *_marked(x, params))
-            return both
         return derivatives.jacobian(lambda at: self.raw_values(at, params), x, self.rows, self.functional)
 
     def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
@@ -65,7 +60,7 @@ class Functions:
         return backward(weights(values))
 
     def _late(self, x: Tensor, jacobian: bool) -> bool:
-        if torch.compiler.is_compiling() or not self.clock.skips_call():
+        if torch.compiler.is_compiling() or tracing() or not self.clock.skips_call():
             return False
         self.clock.skipped.append((0, x.shape[0] * x.shape[1], jacobian))
         return True
@@ -100,9 +95,3 @@ class Functions:
         return [
             torch.nn.functional.pad(torch.stack(part), padding, value=torch.nan) for part in zip(*done, strict=True)
         ]
-
-
-def _marked(x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Copies, since the compiler also specialises on what a view is a view of."""
-    x = x.clone(memory_format=torch.contiguous_format)
-    return dynamic(x, 0, 1), None if params is None else dynamic(params, 0)

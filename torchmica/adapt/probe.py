@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from ..memory import check_jacobian_fits
+from ..native.cache import Kernels, fingerprint, kernels_for
+from ..native.effects import may_have_effects
+from ..native.program import UnsupportedError
 from ..task import Task
 from .calls import choose_call
 from .constraints import Row, read_rows
@@ -106,6 +109,24 @@ def _frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task
 def witness(task: Task) -> Tensor:
     """Values [1, points, 1 + m] by which a checkpoint recognises the problem's functions."""
     return task.functions.raw_values(_trial_points(task), None if task.params is None else task.params[:1])
+
+
+def find_kernels(task: Task, careful: bool) -> Kernels | None:
+    """The store of kernels for these functions, if kernels can stand in for them.
+
+    A `careful` caller also refuses functions with side effects.
+    """
+    functions = task.functions
+    inputs = _trial_points(task), None if task.params is None else task.params[:1]
+    if careful and may_have_effects(lambda: functions.raw_values(*inputs)):
+        return None
+    try:
+        operations = fingerprint(functions.raw_values, *inputs)
+        kernels = kernels_for((operations, functions.n_ineq, functions.integers, functions.gradient))
+        # Noise from outside torch would be frozen.
+        return kernels if kernels.known or operations == fingerprint(functions.raw_values, *inputs) else None
+    except UnsupportedError:
+        return None
 
 
 def _trial_points(task: Task) -> Tensor:

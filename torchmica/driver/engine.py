@@ -1,4 +1,4 @@
-"""How a stage is executed: eagerly or compiled, and on CUDA as a replayed graph."""
+"""How a stage is executed: eagerly, as kernels for the CPU or by `torch.compile`, and on CUDA as a replayed graph."""
 
 import dataclasses
 import functools
@@ -8,44 +8,73 @@ from typing import Any
 
 import torch
 
+from ..adapt.probe import find_kernels
 from ..compiler import compiled, dynamic
 from ..methods.base import Stage
+from ..native.cache import Kernels
+from ..native.program import UnsupportedError
 from ..points import Points
 from ..records import apply, flatten
 from ..task import Task
 
 Update = Callable[[Any, Task], Any]
 
+# The estimated seconds of eager work that repay a compilation.
+KERNELS_WORTH, GRAPHS_WORTH = 6.0, 150.0
+
 
 class Engine:
     def __init__(self, insist: bool, growing: tuple[str, ...]) -> None:
         self.growing = growing
         self.insist = insist  # the user asked for compilation, so its failure is an error
-        self.compiling = False
-        self.broken = False
+        self.worth = 0.0  # the most work that has been expected
+        self.kernels: Kernels | None = None
+        self.broken = False  # `torch.compile` has failed
         self.used = False  # whether any stage has run compiled
         self.graphs: dict[Update, Update] = {}
+
+    @property
+    def compiling(self) -> bool:
+        """Whether stages that no kernel runs go to `torch.compile`."""
+        return self.worth >= GRAPHS_WORTH and not self.broken
+
+    def expect(self, worth: float, task: Task) -> None:
+        """Compile whatever so many seconds of eager work repay."""
+        before, self.worth = self.worth, max(self.worth, worth)
+        if before < KERNELS_WORTH <= worth and task.low.device.type == "cpu":
+            self.kernels = find_kernels(task, careful=not self.insist)
+        if before < GRAPHS_WORTH <= worth:
+            self.reshaped()
 
     def run(self, stage: Stage, state: Any, task: Task) -> Any:
         if not stage.steady:
             self.reshaped()
             return _call(stage.update, state, task)
-        update: Update = (
-            functools.partial(self._compiled, stage) if self.compiling else functools.partial(_call, stage.update)
-        )
+        if self.kernels:
+            try:
+                return self._native(self.kernels, stage, state, task)
+            except UnsupportedError:
+                state = tidy(state)
+        update: Update = functools.partial(_call, stage.update)
+        if self.compiling and not stage.long:
+            update = functools.partial(self._compiled, stage)
         if task.low.is_cuda and task.functions.traceable:
             if stage.update not in self.graphs:
                 self.graphs[stage.update] = _capture(update, state, task)
             update = self.graphs[stage.update]
         return update(state, task)
 
-    def start_compiling(self) -> None:
-        if not (self.compiling or self.broken):
-            self.compiling = True
-            self.reshaped()
-
     def reshaped(self) -> None:
         self.graphs.clear()
+
+    def _native(self, kernels: Kernels, stage: Stage, state: Any, task: Task) -> Any:
+        if stage.searches:
+            task = task._replace(functions=dataclasses.replace(task.functions, kernels=kernels))
+            state = stage.update(apply(torch.Tensor.contiguous, state), task)
+        else:
+            state = kernels.run(stage.update, state, task)
+        self.used = self.used or kernels.any
+        return state
 
     def _compiled(self, stage: Stage, state: Any, task: Task) -> Any:
         try:
@@ -55,7 +84,7 @@ class Engine:
             cause = str(error).strip().partition("\n")[0][:200]
             if self.insist:
                 raise RuntimeError(f"compile=True, but compilation failed ({cause}); pass compile=False") from error
-            self.compiling, self.broken = False, True
+            self.broken = True
             warnings.warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning, stacklevel=2)
         return state
 
@@ -75,8 +104,6 @@ def _run_compiled(stage: Stage, state: Any, task: Task, growing: tuple[str, ...]
     """The run axis is dynamic, so that dropping runs compiles nothing; so are the axes that the method grows."""
     # Each problem and method is one more compilation of the same few functions.
     with torch._dynamo.config.patch(recompile_limit=1024, accumulated_recompile_limit=4096):
-        if not stage.whole:
-            return _call(stage.update, state, task._replace(functions=dataclasses.replace(task.functions, fused=True)))
         for name, tensor in (flatten(state, "") | flatten(task, "task")).items():
             dynamic(tensor, *((0, 1) if name[1:].startswith(growing) else (0,)))
         return compiled(_call)(stage.update, state, task)

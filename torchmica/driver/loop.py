@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..methods.base import Stage
 from ..records import apply, select
 from ..rng import Key
 from ..status import Status
@@ -19,7 +20,6 @@ from .settings import Settings
 from .watch import Interrupt, Progress
 
 GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
-COMPILE_WORTH = 30.0  # estimated seconds of eager work that repay a compilation
 
 
 @dataclass
@@ -100,7 +100,7 @@ class Loop:
         if self.clock.due():
             return Status.MAX_TIME
 
-        work = self._weigh(len(stages), cost)
+        work = self._weigh(stages, cost)
         state = now.state
         for stage in stages:
             state = self.solve.engine.run(stage, state, task)
@@ -127,22 +127,24 @@ class Loop:
             cost = cost - missed[:, None] * cost.new_tensor([0, 1, jacobian])
         return cost
 
-    def _weigh(self, stages: int, cost: int) -> float:
-        """Estimate a cycle's eager seconds, and start compiling once that will pay.
+    def _weigh(self, stages: list[Stage], cost: int) -> float:
+        """Estimate a cycle's eager seconds, and tell the engine how many to expect.
 
         It counts work and reads no clock, since compiled code rounds differently and a seed must repeat.
         """
         now, task, settings = self.now, self.task, self.settings
-        work = 2e-3 * stages + 1.5e-8 * len(now.rows) * cost * (task.n + task.functions.rows + 10)
+        size, searches = task.n + task.functions.rows, sum(stage.searches for stage in stages)
+        work = 5e-3 * len(stages) + 2e-2 * bool(searches)
+        work += len(now.rows) * (7e-8 * cost * (size + 10) + 2e-7 * searches * size**2)
         planned = min(self.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
         # Where the end cannot be foreseen, expect as much work again as has been done.
         foreseen = self.target is None and planned < math.inf and not self.method.growing
         expected = work * planned * self.solve.pieces if foreseen else now.work
-        # A little is done first, as a high limit is often only a safeguard.
-        pays = expected > COMPILE_WORTH and now.work > COMPILE_WORTH / 10 and task.functions.traceable
-        pays = pays and settings.compile == "auto" and (settings.max_time or math.inf) > 20 * COMPILE_WORTH
-        if settings.compile is True or pays:
-            self.solve.engine.start_compiling()
+        if settings.compile is True:
+            self.solve.engine.expect(math.inf, task)
+        elif settings.compile == "auto" and task.functions.traceable:
+            # A little is done first, as a high limit is often only a safeguard. Compiling cannot be cut short.
+            self.solve.engine.expect(min(expected, 20 * now.work, (settings.max_time or math.inf) / 5), task)
         return work
 
     def _drop_finished(self) -> bool:

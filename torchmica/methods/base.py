@@ -31,7 +31,8 @@ class Stage(NamedTuple):
     nfev: int = 0
     njev: int = 0
     steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
-    whole: bool = True  # compile it as one graph; otherwise only the kernels that it calls
+    long: bool = False  # it has too many operations for `torch.compile`
+    searches: int = 0  # the SQP searches that it advances in each run; such a stage calls its own kernels
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

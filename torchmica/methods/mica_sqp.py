@@ -16,7 +16,7 @@ from ..operators.exploration import explore, grade_countries, spreads
 from ..operators.integers import dive, nudge_count, nudges
 from ..operators.model import side_count
 from ..operators.review import Evidence, Roles, by_violation, review
-from ..operators.sqp import EVALUATIONS, Searches, look, sqp_step
+from ..operators.sqp import EVALUATIONS, Outcome, Searches, each_search, look, sqp_step
 from ..operators.starts import Starts, choose_starts, scatter
 from ..points import Points, take
 from ..records import apply, choose
@@ -100,14 +100,15 @@ class MicaSqp(Method):
             stages.append(Stage(partial(self.restart, era.countries), era.countries, steady=False))
         stages += [Stage(self.assimilate, era.countries)] * era.generations
         if task.functions.gradient == "none":
-            return [*stages, Stage(self.settle, whole=False)]
+            return [*stages, Stage(self.settle)]
         nfev, njev = task.linearise_cost(era.searches)
+        step = Stage(self.step, nfev + EVALUATIONS * era.searches, njev, long=True, searches=era.searches)
         if task.functions.integers == task.n:
-            stages += [Stage(self.nudge, nudge_count(task), whole=False)] * 4
-            return [*stages, Stage(self.leap, nfev, njev, whole=False), Stage(self.step, era.searches, whole=False)]
+            stages += [Stage(self.nudge, nudge_count(task))] * 4
+            return [*stages, Stage(self.leap, nfev, njev, long=True), step._replace(nfev=era.searches, njev=0)]
         if task.functions.integers and cycle % LEAP_EVERY == 0:
-            stages.append(Stage(self.leap, nfev, njev, whole=False))
-        return [*stages, Stage(self.step, nfev + EVALUATIONS * era.searches, njev, whole=False)]
+            stages.append(Stage(self.leap, nfev, njev, long=True))
+        return [*stages, step]
 
     def assimilate(self, state: State, task: Task) -> State:
         """One generation of the countries, and the exchange."""
@@ -120,18 +121,16 @@ class MicaSqp(Method):
     def step(self, state: State, task: Task) -> State:
         """The local search, the competition and the archive."""
         if not task.functions.integers:
-            state = self.launch(state, task, state.roles.idle)[0]
-        searches, outcome = (look if task.functions.integers == task.n else sqp_step)(task, state.searches)
-        reviewed = review(task, searches, outcome, state.roles, state.evidence, state.archive, state.countries)
-        return State(
-            state.key.next(),
-            state.countries,
-            self.contest(state),
-            state.rates,
-            state.units,
-            searches,
-            *reviewed,
-        )
+            state = task.kernel(self.relaunch, state, task)
+        searches, outcome = each_search(look if task.functions.integers == task.n else sqp_step, task, state.searches)
+        return task.kernel(self.take_stock, state._replace(searches=searches), task, outcome)
+
+    def relaunch(self, state: State, task: Task) -> State:
+        return self.launch(state, task, state.roles.idle)[0]
+
+    def take_stock(self, state: State, task: Task, outcome: Outcome) -> State:
+        reviewed = review(task, state.searches, outcome, state.roles, state.evidence, state.archive, state.countries)
+        return State(state.key.next(), state.countries, self.contest(state), *state[3:6], *reviewed)
 
     def settle(self, state: State, task: Task) -> State:
         """`step` where there is no gradient to search with."""

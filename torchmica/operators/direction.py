@@ -42,7 +42,7 @@ def find_direction(
 ) -> Direction:
     """Solve the elastic subproblem for a step between `below` and `above` [runs, searches, n]."""
     qp, length, height = programme(model, hessian, scale, below, above, penalty, height)
-    solution = solve_qp(qp, ACCURACY, task.functions.clock.overdue, task.functions.fused)
+    solution = solve_qp(qp, ACCURACY, task.functions.clock.overdue)
     step, price = solution.step.view_as(scale), height / length
     duals, force = net(task, solution.multipliers.view_as(length))
     weights = torch.minimum(1.5 * force + 1e-6, penalty[..., None]) * price

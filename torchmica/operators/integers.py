@@ -43,12 +43,7 @@ def dive(task: Task, key: Key, x: Tensor, scale: Tensor, kick: Tensor) -> Tensor
 
     for left in range(min(ROUNDS, 1 + (task.functions.integers + 1) // 2), 0, -1):
         bounds = {"lower": (lower / scale).flatten(0, 1), "upper": (upper / scale).flatten(0, 1)}
-        step = (
-            solve_qp(qp._replace(**bounds), 1e-4, task.functions.clock.overdue, task.functions.fused).step.unflatten(
-                0, batch
-            )
-            * scale
-        )
+        step = solve_qp(qp._replace(**bounds), 1e-4, task.functions.clock.overdue).step.unflatten(0, batch) * scale
         fractional = whole & ((step - step.round()).abs() > 0.02)
         rank = torch.where(fractional, priority, 2.0).argsort(-1).argsort(-1)
         now = fractional & (rank * left < fractional.sum(-1, keepdim=True))

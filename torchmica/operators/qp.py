@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import compiled, dynamic
+from ..native.tracer import repeat, tracing
 from ..records import apply, select
 
 ITERATIONS = 15
@@ -63,27 +63,26 @@ class _Iterate(NamedTuple):
     gap: Tensor  # [batch]: the mean complementarity
 
 
-def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool], fuse: bool = False) -> Solution:
-    """Close the duality gap to `accuracy` times the size of the box. `halt` may end the work early.
-
-    With `fuse`, the Newton step is compiled.
-    """
+def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool]) -> Solution:
+    """Close the duality gap to `accuracy` times the size of the box. `halt` may end the work early."""
     batch, small = len(qp.gradient), qp.gradient.shape[1] <= SMALL
-    if small:
+    if small and not tracing():
         qp = select(qp, _whole_vectors(torch.arange(batch, device=qp.gradient.device)))
     qp = apply(lambda part: part.movedim(0, -1), qp)
     qp = apply(lambda part: part.contiguous() if small or part.ndim == 2 else part, qp)
     free = (qp.upper > qp.lower).to(qp.gradient.dtype)
     held = qp.lower * (1.0 - free)
     start = _start(qp, free, held, accuracy)
-    # Where LAPACK does the work, the compiler has little to gain.
-    newton = _compiled_newton if fuse and small else _newton
-    with torch.inference_mode(newton is _newton), torch.no_grad():  # it makes each small operation cheaper
-        step, primal, dual = _converge(start, newton, halt, ITERATIONS)
+    if tracing():
+        step, primal, dual, _ = repeat(functools.partial(_turn, start), start[5:], ITERATIONS)
+    else:
+        with torch.inference_mode():  # it makes each small operation cheaper
+            step, primal, dual = _converge(start, halt, ITERATIONS)
     m = len(qp.values)
     step = torch.addcmul(held, step, free).nan_to_num(0.0).clamp(qp.lower, qp.upper)
     weights = _weights(primal / dual)
-    root = start.hessian if halt() else _root(start.hessian, start.rows, weights)  # a halted step is never tried
+    halted = not tracing() and halt()  # such a step is never tried
+    root = start.hessian if halted else _root(start.hessian, start.rows, weights)
     pull = _scale(start.rows, weights[:m, None])
     return Solution(step.T[:batch].contiguous(), dual[0, :m].T[:batch].contiguous().nan_to_num(0.0), root, pull)
 
@@ -221,10 +220,7 @@ def _keep(index: Tensor, part: Tensor) -> Tensor:
     return part.index_select(-1, index)
 
 
-Newton = Callable[[_Iterate], tuple[Tensor, Tensor, Tensor, Tensor]]
-
-
-def _converge(at: _Iterate, newton: Newton, halt: Callable[[], bool], iterations: int) -> list[Tensor]:
+def _converge(at: _Iterate, halt: Callable[[], bool], iterations: int) -> list[Tensor]:
     """The last step, primal and dual.
 
     A GPU takes every iteration. A CPU can look for free, and leaves out the solved programmes.
@@ -233,7 +229,7 @@ def _converge(at: _Iterate, newton: Newton, halt: Callable[[], bool], iterations
     for left in reversed(range(iterations)):
         if halt():
             break
-        step, primal, dual, gap = newton(at)
+        step, primal, dual, gap = _newton(at)
         at = _Iterate(*at[:5], step, primal, dual, gap)
         if gap.device.type != "cpu":
             continue
@@ -244,14 +240,14 @@ def _converge(at: _Iterate, newton: Newton, halt: Callable[[], bool], iterations
         if (len(going) - count) * primal.shape[1] > 3000 and 3 * count < 2 * len(going):
             index = going.nonzero()[:, 0]
             index = _whole_vectors(index) if len(step) <= SMALL else index
-            rest = _converge(apply(functools.partial(_keep, index), at), newton, halt, left)
+            rest = _converge(apply(functools.partial(_keep, index), at), halt, left)
             for whole, part in zip((step, primal, dual), rest, strict=True):
                 whole[..., index] = part
             break
     return [step, primal, dual]
 
 
-def _compiled_newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    at = apply(lambda part: dynamic(part.contiguous(), part.ndim - 1), at)
-    moved: tuple[Tensor, Tensor, Tensor, Tensor] = compiled(_newton)(at)
-    return moved
+def _turn(start: _Iterate, progress: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
+    """One turn of `_converge`'s loop, as the compiler takes it."""
+    moved = _newton(_Iterate(*start[:5], *progress))
+    return moved, moved[3] > start.goal

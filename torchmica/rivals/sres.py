@@ -75,8 +75,7 @@ class Sres(Method):
         return self.offspring
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        # A compiler would unroll the sort's hundreds of waves.
-        return [Stage(self.step, self.offspring, steady=False)]
+        return [Stage(self.step, self.offspring, long=True)]  # the sort has hundreds of waves
 
     def default_cycles(self, task: Task) -> int:
         return 1749  # 1750 generations, counting the first

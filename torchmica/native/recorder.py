@@ -1,0 +1,121 @@
+"""Statements from real tensors. Views need no translation, since their strides can be read off."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .program import Buffer, Program, Statement, UnsupportedError, View
+
+LARGEST = 2**19  # elements in one statement; beyond that, torch's own kernels are as quick
+DTYPES = {
+    torch.float64: "double",
+    torch.float32: "float",
+    torch.int64: "long long",
+    torch.int32: "int",
+    torch.int16: "short",
+    torch.bool: "bool",
+}
+
+
+def cast(code: str, source: torch.dtype, target: torch.dtype) -> str:
+    """All lanes are 64 bits wide, so float32 is float64 that is rounded after each operation."""
+    if source == target:
+        return code
+    if target == torch.bool:
+        return f"({code} != 0)"
+    code = f"(-{code})" if source == torch.bool else code
+    if source.is_floating_point != target.is_floating_point:
+        code = f"to_real({code})" if target.is_floating_point else f"to_whole({code})"
+    return rounded(code, target)
+
+
+def rounded(code: str, dtype: torch.dtype) -> str:
+    return f"single({code})" if dtype == torch.float32 else code
+
+
+def literal(value: float, dtype: torch.dtype) -> str:
+    if not dtype.is_floating_point:
+        return f"all({-bool(value) if dtype == torch.bool else int(value)}LL)"
+    value = float(value) if dtype == torch.float64 else float(torch.tensor(value, dtype=dtype))
+    return f"all({value.hex() if math.isfinite(value) else str(value).upper()})"
+
+
+class Recorder:
+    """A tensor is `live` if it depends on the inputs. All others are constants."""
+
+    def __init__(self) -> None:
+        self.program: Program = []
+        self.buffers: dict[int, tuple[Buffer, Tensor]] = {}  # holding the tensor keeps its address from being reused
+
+    def live(self, value: object) -> bool:
+        return isinstance(value, Tensor) and value.numel() > 0 and _address(value) in self.buffers
+
+    def fresh(self, tensor: Tensor) -> View:
+        """Give the memory of `tensor` a new buffer. Statements that read the old one are not disturbed."""
+        if tensor.dtype not in DTYPES:
+            raise UnsupportedError(f"it uses {tensor.dtype}")
+        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        self.buffers[_address(tensor)] = Buffer(size, tensor.is_floating_point()), tensor
+        return self.view(tensor)
+
+    def view(self, tensor: Tensor) -> View:
+        if self.live(tensor):
+            buffer, owner = self.buffers[_address(tensor)]
+            if owner.dtype != tensor.dtype:
+                raise UnsupportedError("it reinterprets memory")
+            return View(buffer, tensor.stride(), int(tensor.storage_offset()))
+        distinct = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+        table = distinct.to(torch.float64 if tensor.is_floating_point() else torch.int64, copy=True).contiguous()
+        table = -table if tensor.dtype == torch.bool else table
+        return View(Buffer(table.numel(), table.is_floating_point(), table), table.expand_as(tensor).stride())
+
+    def state(
+        self, out: View | None, shape: Sequence[int], code: str, *operands: tuple[Any, torch.dtype], fold: str = ""
+    ) -> None:
+        """Add a statement. An operand is a number, a tensor to broadcast or a view, with the dtype to read it in."""
+        if math.prod(shape) > LARGEST:
+            raise UnsupportedError("its tensors are large")
+        texts, views = [], []
+        for operand, dtype in operands:
+            if isinstance(operand, Tensor) and not self.live(operand):
+                operand = _uniform(operand.to(dtype))
+            if isinstance(operand, Tensor):
+                texts.append(cast(f"{{{len(views)}}}", operand.dtype, dtype))
+                views.append(self.view(operand.expand(*shape) if shape else operand))
+            elif isinstance(operand, View):
+                texts.append(f"{{{len(views)}}}")
+                views.append(operand)
+            else:
+                texts.append(literal(operand, dtype))
+        self.program.append(Statement(tuple(shape), out, code.format(*texts, out="{out}"), tuple(views), fold))
+
+    def copy(self, target: Tensor, source: Any) -> None:
+        """Write to `target`, whose memory has its buffer already."""
+        if target.numel():
+            self.state(self.view(target), target.shape, "{0}", (source, target.dtype))
+
+    def assign(self, target: Tensor, source: Any) -> None:
+        """Write to `target`, and keep the rest of its memory as it is."""
+        whole = target.as_strided([target.untyped_storage().nbytes() // target.element_size()], [1], 0)
+        before, first = self.buffers.get(_address(target)), len(self.program)
+        # The statements read the old buffer, and only then learn of the new one.
+        parts = [(whole, whole)] * (target.numel() < len(whole)) + [(target, source)]
+        for part, value in parts:
+            self.state(None, part.shape, "{0}", (value, part.dtype))
+        self.fresh(target if before is None else before[1])
+        for statement, (part, _) in zip(self.program[first:], parts, strict=True):
+            assert isinstance(statement, Statement)
+            statement.out = self.view(part)
+
+
+def _address(tensor: Tensor) -> int:
+    return int(tensor.untyped_storage()._cdata)
+
+
+def _uniform(constant: Tensor) -> Tensor | float:
+    """The one value of a constant, if it has only one."""
+    first = constant[(0,) * constant.ndim]
+    return first.item() if bool((constant == first).all()) else constant
