@@ -19,18 +19,25 @@ import torchmica
 from torchmica.adapt.probe import probe
 from torchmica.records import select
 from torchmica.study import SUCCESS, successes
-from torchmica.throughput import timed
+from torchmica.throughput import compile_seconds, empty_compiler_caches, timed
 
 app = cyclopts.App(default_parameter=cyclopts.Parameter(consume_multiple=True))
 
 
-def ours(name: str, runs: int, compiled: bool) -> tuple[float, float]:
-    """Warm seconds a success, and the seconds that warming up took."""
-    problem = torchmica.get_problem(name)
+def ours(name: str, runs: int, compiled: bool, seconds: float) -> float:
+    """Seconds a success, over as many batches with new seeds as fit in `seconds`, and at least one."""
+    problem, spent, solved, seed = torchmica.get_problem(name), 0.0, 0, 0
     settings = {"target": problem.optimum + SUCCESS, "compile": compiled, "device": "cpu"}
-    warming = timed(problem, runs=30 if compiled else 2, seed=0, max_cycles=None if compiled else 1, **settings)[1]
-    result, seconds, _ = timed(problem, runs=runs, seed=1, **settings)
-    return seconds / int(successes(problem, result).sum()), warming
+    while spent < seconds:
+        result, took, _ = timed(problem, runs=runs, seed=(seed := seed + 1), **settings)
+        spent, solved = spent + took, solved + int(successes(problem, result).sum())
+    return spent / solved
+
+
+def warm_up(name: str) -> float:
+    """The seconds of compilation, from empty caches."""
+    with empty_compiler_caches():
+        return compile_seconds(torchmica.get_problem(name), seed=0, compile=True, device="cpu")
 
 
 @app.default
@@ -38,28 +45,35 @@ def solves(
     problems: tuple[str, ...] = tuple(PAPER),
     runs: tuple[int, ...] = (30, 1024),
     seconds: float = 3.0,
-    compiled: bool = False,
     skip: tuple[str, ...] = (),
     plot: Path | None = None,
 ) -> None:
-    """Milliseconds for each successful run. A peer has `seconds` on each problem."""
+    """Milliseconds for each successful run. A peer has `seconds` on each problem, and more if all do badly."""
     times: dict[str, dict[str, float]] = {}
+    fastest, compiling = {}, {}
     for name in problems:
-        found = {label: peer(name, seconds) for label, peer in PEERS.items() if label not in skip}
+        peers, limit = {label: peer for label, peer in PEERS.items() if label not in skip}, seconds
+        found = {label: peer(name, limit) for label, peer in peers.items()}
+        if max(count for count, _ in found.values()) < 5:
+            limit = 10 * seconds
+            found = {label: peer(name, limit) for label, peer in peers.items()}
         row = {label: spent / count if count else math.inf for label, (count, spent) in found.items()}
-        for count in runs:
-            row[f"torchmica, {count} runs"], warming = ours(name, count, compiled)
-            print(name, count, f"runs: warmed up in {warming:.1f} s", file=sys.stderr)
-        times[name] = row
-        print(name, {label: f"{1e3 * value:.3g}" for label, value in row.items()}, file=sys.stderr)
+        fastest[name] = min(limit, *row.values())  # where no peer succeeds, they are credited with one success
+        compiling[name] = warm_up(name)
+        row |= {f"torchmica, {count} runs": ours(name, count, True, seconds) for count in runs}
+        times[name] = row | {f"torchmica eager, {runs[0]} runs": ours(name, runs[0], False, seconds)}
+        print(name, {label: f"{1e3 * value:.3g}" for label, value in times[name].items()}, file=sys.stderr)
     labels = list(times[problems[0]])
-    # Where no peer succeeds, they are credited with one success in their time.
-    fastest = {name: min(seconds, *[row[label] for label in labels[: -len(runs)]]) for name, row in times.items()}
-    gains = [geometric_mean(fastest[name] / times[name][label] for name in times) for label in labels[-len(runs) :]]
-    rows = [[name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()]] for name, row in times.items()]
-    note = "Speed against the fastest peer on each problem, in the geometric mean: "
-    note += ", ".join(f"{gain:.2f}x at {count} runs" for gain, count in zip(gains, runs, strict=True)) + "."
-    report("Milliseconds a success", ["problem", *labels], rows, note)
+    gains = [
+        f"{label}: {geometric_mean(fastest[name] / times[name][label] for name in times):.2f}x"
+        for label in labels[len(peers) :]
+    ]
+    rows = [
+        [name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()], f"{compiling[name]:.0f}"]
+        for name, row in times.items()
+    ]
+    note = f"Speed against the fastest peer on each problem, in the geometric mean. {'; '.join(gains)}."
+    report("Milliseconds a success", ["problem", *labels, "compiling, s"], rows, note)
     if plot:
         axes = Figure((9, 4), layout="constrained", dpi=110).subplots()
         for label in labels:
@@ -102,7 +116,8 @@ def moves_on(name: str, cycles: int) -> list[str]:
     search = Evox(name, 30, 500)
     theirs = best_rate(lambda: search.advance(cycles) or size)
     settings = {"method": "mica", "runs": 30, "seed": 0, "compile": True, "device": "cpu"}
-    first = timed(problem, max_cycles=1, **settings)[1]
+    with empty_compiler_caches():
+        first = timed(problem, max_cycles=1, **settings)[1]
     mica = best_rate(lambda: timed(problem, max_cycles=cycles, **settings) and size)
     task = select(probe(problem, torch.float64, torch.device("cpu")).task, torch.zeros(30, dtype=torch.long))
     x, alone = task.sample(torch.rand(30, problem.n, 500, dtype=torch.float64).mT), torch.compile(task.values)

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, load, minimize
 from torchmica.compiler import compiled as compiled_once
-from torchmica.driver import loop
+from torchmica.driver import engine
 from torchmica.methods.registry import METHODS
 from torchmica.records import apply, flatten
 
@@ -73,7 +73,13 @@ def test_a_cycle_never_waits_and_keeps_its_shapes(name, problem, record_property
 
 
 @pytest.fixture
-def traced(monkeypatch):
+def as_on_a_gpu(monkeypatch):
+    """Without the CPU's kernels, stages go to `torch.compile`."""
+    monkeypatch.setattr(engine, "find_kernels", lambda *_, **__: None)
+
+
+@pytest.fixture
+def traced(monkeypatch, as_on_a_gpu):
     """Compile with a backend that only collects the graphs, which takes seconds and not minutes."""
     graphs = []
 
@@ -90,24 +96,23 @@ def traced(monkeypatch):
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize(
-    ("method", "stages"), [(Mica(countries=30, empires=4), 1), (MicaSqp(), 4)], ids=["mica", "mica-sqp"]
-)
-def test_graphs_compile_once_for_any_seed_limit_or_batch(traced, method, stages):
+@pytest.mark.parametrize("method", [Mica(countries=30, empires=4), MicaSqp()], ids=["mica", "mica-sqp"])
+def test_graphs_compile_once_for_any_seed_limit_or_batch(traced, method):
     problem, settings = get_problem("g08"), {"method": method, "target": -0.0958, "runs": 7}
     compiled = minimize(problem, seed=0, max_cycles=22, compile=True, **settings)
     assert len(set(compiled.runs.cycles.tolist())) > 2
-    assert len(traced) == stages
+    assert len(traced) == 1
     minimize(get_problem("g08"), seed=1, max_cycles=25, compile=True, **settings | {"runs": 9})
-    assert len(traced) == stages
+    assert len(traced) == 1
     eager = minimize(problem, seed=0, max_cycles=22, compile=False, **settings)
     assert_same(compiled.runs, eager.runs, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_compiled_and_eager_cycles_agree():
-    settings = {"method": Mica(countries=24, empires=3), "runs": 2, "seed": 0, "max_cycles": 4}
-    compiled, eager = (minimize(get_problem("g11"), compile=mode, **settings) for mode in (True, False))
+def test_torch_compiles_what_no_kernel_can():
+    problem = Problem(lambda x: x.lgamma().sum(), [(1, 3)] * 2, ineq=lambda x: 3.5 - x.sum())
+    settings = {"method": Ica(countries=24, empires=3), "runs": 2, "seed": 0, "max_cycles": 4}
+    compiled, eager = (minimize(problem, compile=mode, **settings) for mode in (True, False))
     assert compiled.info["compiled"]
     assert_same(compiled, eager, rtol=1e-8, atol=1e-10)
 
@@ -117,7 +122,8 @@ def test_without_a_compiler_auto_says_so_once(monkeypatch, traced):
         raise OSError("no C++ compiler")
 
     monkeypatch.undo()
-    monkeypatch.setattr(loop, "COMPILE_WORTH", 0.01)
+    monkeypatch.setattr(engine, "find_kernels", lambda *_, **__: None)
+    monkeypatch.setattr(engine, "GRAPHS_WORTH", 0.01)
     compile = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: compile(f, backend=broken, **more))
     settings = {

@@ -26,7 +26,7 @@ def test_a_run_is_the_same_in_any_batch_and_any_piece(method):
     large = minimize(get_problem("g09"), runs=7, **settings)
     for runs in (1, 3):
         small = minimize(get_problem("g09"), runs=runs, **settings)
-        assert_same(small.runs, select(large.runs, slice(runs)), rtol=1e-7, atol=1e-7)
+        assert_same(small.runs, select(large.runs, torch.arange(runs)), rtol=1e-7, atol=1e-7)
     sizes = set()
     memory = 2.5e6 if method.name == "mica-sqp" else 7e4
     pieces = minimize(

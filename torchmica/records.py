@@ -11,20 +11,26 @@ Record = TypeVar("Record")
 
 def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
     """Map a function over the matching tensors of records of one type."""
-    if isinstance(record, Tensor):
-        return function(record, *others)  # type: ignore[return-value]
-    if isinstance(record, tuple):
+    if not isinstance(record, tuple):
+        return function(record, *others) if isinstance(record, Tensor) else record  # type: ignore[return-value]
+    if others:
         parts = [apply(function, *parts) for parts in zip(record, *others, strict=True)]
-        return tuple.__new__(type(record), parts)
-    return record
+    else:  # a compiled cycle spends much of its time here
+        parts = [function(part) if type(part) is Tensor else apply(function, part) for part in record]
+    return tuple.__new__(type(record), parts)
 
 
 def leaves(record: object) -> list[Tensor]:
-    """The tensors in nested tuples, lists and dictionaries, in order."""
-    found: list[Tensor] = []
-    for part in record.values() if isinstance(record, dict) else record if isinstance(record, tuple | list) else ():
-        found += [part] if isinstance(part, Tensor) else leaves(part)
-    return [record] if isinstance(record, Tensor) else found
+    """The tensors in nested tuples and lists, in order."""
+    if not isinstance(record, (tuple, list)):
+        return [record] if isinstance(record, Tensor) else []
+    found = []
+    for part in record:
+        if type(part) is Tensor:  # the usual case, made quick
+            found.append(part)
+        else:
+            found += leaves(part)
+    return found
 
 
 def choose(mask: Tensor, chosen: Record, otherwise: Record) -> Record:
@@ -37,9 +43,9 @@ def choose(mask: Tensor, chosen: Record, otherwise: Record) -> Record:
     return apply(where, chosen, otherwise)
 
 
-def select(record: Record, rows: Tensor | slice) -> Record:
+def select(record: Record, rows: Tensor) -> Record:
     """Keep some runs."""
-    return apply(lambda tensor: tensor[rows], record)
+    return apply(lambda tensor: tensor.index_select(0, rows), record)
 
 
 def flatten(record: object, prefix: str) -> dict[str, Tensor]:

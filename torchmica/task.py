@@ -1,17 +1,13 @@
 """A problem as the methods see it: one batched form, with a run axis."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .adapt.functions import Functions
 from .compiler import across, stored
-from .native.program import UnsupportedError
 from .points import Points
-from .records import Record
 
 
 class Task(NamedTuple):
@@ -28,13 +24,6 @@ class Task(NamedTuple):
     @property
     def n(self) -> int:
         return self.low.shape[2]
-
-    def kernel(self, function: Callable[..., Record], *arguments: Any) -> Record:
-        """Call `function`, as one kernel if the CPU runs compiled and it can be one."""
-        if self.functions.kernels:
-            with contextlib.suppress(UnsupportedError):
-                return self.functions.kernels.run(function, *arguments)
-        return function(*arguments)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points [runs, points, n] at which the user's functions may be called."""

@@ -5,6 +5,7 @@ import itertools
 import os
 import platform
 import re
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ from . import __version__
 from .driver.settings import read_device
 from .methods.base import check_count
 from .methods.mica import Mica
+from .native.cache import kernels_for
 from .report.tables import Table, number
 from .result import Result
 from .solve import minimize
@@ -82,26 +84,22 @@ def survey(
     device: str,
     threads: int,
 ) -> Iterator[dict[str, Any]]:
-    """Moves and evaluations are `mica`'s; solves are the default method's, eager, stopping at the optimum."""
+    """Moves and evaluations are `mica`'s; solves are the default method's, stopping at the optimum."""
     check_count(cycles, "cycles", 1)
     for size, n, dtype, mode in itertools.product(countries, variables, dtypes, modes):
         problem = get_problem("hanging_chain", n=n)
         common: dict[str, Any] = {"seed": 0, "dtype": dtype, "device": device, "threads": threads}
-        mica = common | {
-            "method": Mica(countries=size, empires=max(1, size // 20)),
-            "compile": mode == "compiled",
-        }
-        with _empty_compiler_cache():
+        common["compile"], target = mode == "compiled", (problem.optimum or 0.0) + SUCCESS
+        mica = common | {"method": Mica(countries=size, empires=max(1, size // 20))}
+        with empty_compiler_caches():
             cold = cached = None
             if mode == "compiled":
-                cold, cached = (_compile_seconds(problem, **mica) for _ in range(2))
+                cold, cached = (compile_seconds(problem, **mica) for _ in range(2))
             alone = _cycle_seconds(problem, cycles, runs=1, **mica)[0]
+            timed(problem, runs=2, max_cycles=1, **common)
             for count in runs:
                 seconds, evaluations, peak = _cycle_seconds(problem, cycles, runs=count, **mica)
-                target = (problem.optimum or 0.0) + SUCCESS
-                solved, solve_seconds, _ = timed(
-                    problem, runs=count, target=target, max_cycles=40 + n, compile=False, **common
-                )
+                solved, solve_seconds, _ = timed(problem, runs=count, target=target, max_cycles=40 + n, **common)
                 yield {
                     "runs": count,
                     "countries": size,
@@ -125,24 +123,27 @@ def _cycle_seconds(problem: Any, cycles: int, **settings: Any) -> tuple[float, f
     return seconds / cycles, (result.nfev + problem.n * result.njev) / cycles, peak
 
 
-def _compile_seconds(problem: Any, **settings: Any) -> float:
-    torch.compiler.reset()
+def compile_seconds(problem: Any, **settings: Any) -> float:
+    """What a new process would spend on compiling, with the caches on disk as they are."""
+    kernels_for.cache_clear()
+    if "torch._dynamo" in sys.modules:
+        torch.compiler.reset()
     first, second = (timed(problem, runs=2, max_cycles=1, **settings)[1] for _ in range(2))
     return first - second
 
 
 @contextlib.contextmanager
-def _empty_compiler_cache() -> Iterator[None]:
-    """So that the first compilation is really cold; the user's own cache is left alone."""
-    name = "TORCHINDUCTOR_CACHE_DIR"
-    before = os.environ.get(name)
+def empty_compiler_caches() -> Iterator[None]:
+    """So that the first compilation is really cold; the user's own caches are left alone."""
+    before = {name: os.environ.get(name) for name in ("TORCHMICA_CACHE", "TORCHINDUCTOR_CACHE_DIR")}
     with tempfile.TemporaryDirectory() as folder:
-        os.environ[name] = folder
+        os.environ.update(dict.fromkeys(before, folder))
         try:
             yield
         finally:
-            os.environ.pop(name)
-            os.environ.update({} if before is None else {name: before})
+            for name, value in before.items():
+                os.environ.pop(name)
+                os.environ.update({} if value is None else {name: value})
 
 
 def throughput_table(rows: list[dict[str, Any]], host: dict[str, Any]) -> Table:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..compiler import stored
-from ..native.cache import Kernels
 from ..native.tracer import tracing
 from . import derivatives
 from .calls import Call
@@ -28,7 +27,6 @@ class Functions:
     # Values are sign * (outputs[index] - offset); None where they are the outputs as they stand.
     layout: tuple[Tensor, Tensor, Tensor] | None
     functional: bool = False  # differentiate with `torch.func` in eager mode too
-    kernels: Kernels | None = None  # set while the CPU runs compiled
     clock: Clock = field(default_factory=Clock)
 
     @property

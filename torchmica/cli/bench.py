@@ -16,7 +16,7 @@ def bench(
     countries: Annotated[tuple[int, ...], MANY] = (100,),
     variables: Annotated[tuple[int, ...], MANY] = (10,),
     dtype: Annotated[tuple[Dtype, ...], MANY] = ("float64", "float32"),
-    mode: Annotated[tuple[Literal["eager", "compiled"], ...], MANY] = ("eager",),
+    mode: Annotated[tuple[Literal["eager", "compiled"], ...], MANY] = ("eager", "compiled"),
     cycles: int = 10,
     device: str = "auto",
     threads: int = 1,
@@ -30,7 +30,7 @@ def bench(
         countries: Sizes of a population.
         variables: Sizes of the hanging chain that is solved; even numbers.
         dtype: float64, float32 or both.
-        mode: eager, compiled or both. Each compilation takes a minute or more.
+        mode: eager, compiled or both. Compiling takes some seconds on a CPU, and longer on a GPU.
         cycles: Cycles of mica in each timing.
         device: auto, cpu, cuda, cuda:N or mps.
         threads: CPU threads.

@@ -56,7 +56,7 @@ def drive(
             sign,
             reserve,
             started,
-            Engine(settings.compile is True, settings.method.growing),
+            Engine(settings.compile is True, settings.method.growing, task),
             interrupt,
             show,
             len(spans),

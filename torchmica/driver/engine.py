@@ -1,20 +1,24 @@
 """How a stage is executed: eagerly, as kernels for the CPU or by `torch.compile`, and on CUDA as a replayed graph."""
 
+import contextlib
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
+from ..adapt.clock import Clock
 from ..adapt.probe import find_kernels
 from ..compiler import compiled, dynamic
-from ..methods.base import Stage
+from ..methods.base import Method, Stage
 from ..native.cache import Kernels
 from ..native.program import UnsupportedError
 from ..points import Points
 from ..records import apply, flatten
+from ..rng import Key
 from ..task import Task
 
 Update = Callable[[Any, Task], Any]
@@ -24,7 +28,7 @@ KERNELS_WORTH, GRAPHS_WORTH = 6.0, 150.0
 
 
 class Engine:
-    def __init__(self, insist: bool, growing: tuple[str, ...]) -> None:
+    def __init__(self, insist: bool, growing: tuple[str, ...], task: Task) -> None:
         self.growing = growing
         self.insist = insist  # the user asked for compilation, so its failure is an error
         self.worth = 0.0  # the most work that has been expected
@@ -32,6 +36,7 @@ class Engine:
         self.broken = False  # `torch.compile` has failed
         self.used = False  # whether any stage has run compiled
         self.graphs: dict[Update, Update] = {}
+        self.expect(math.inf if insist else 0.0, task)
 
     @property
     def compiling(self) -> bool:
@@ -46,13 +51,27 @@ class Engine:
         if before < GRAPHS_WORTH <= worth:
             self.reshaped()
 
+    def start(self, method: Method, key: Key, task: Task) -> Any:
+        """The first state. If the user asked for it, all kernels are made now, and a later solve needs no more."""
+        if not (self.kernels and self.insist):
+            return method.init(key, task)
+        before = len(self.kernels.known)
+        try:
+            state = self.kernels.run(method.init, key, task)
+        except UnsupportedError:
+            return method.init(key, task)
+        if len(self.kernels.known) > before:
+            _rehearse(self.kernels, method, *apply(lambda tensor: tensor[:1], (state, task)))
+        return state
+
     def run(self, stage: Stage, state: Any, task: Task) -> Any:
         if not stage.steady:
             self.reshaped()
             return _call(stage.update, state, task)
         if self.kernels:
             try:
-                return self._native(self.kernels, stage, state, task)
+                state, self.used = self.kernels.run(stage.update, state, task), True
+                return state
             except UnsupportedError:
                 state = tidy(state)
         update: Update = functools.partial(_call, stage.update)
@@ -67,15 +86,6 @@ class Engine:
     def reshaped(self) -> None:
         self.graphs.clear()
 
-    def _native(self, kernels: Kernels, stage: Stage, state: Any, task: Task) -> Any:
-        if stage.searches:
-            task = task._replace(functions=dataclasses.replace(task.functions, kernels=kernels))
-            state = stage.update(apply(torch.Tensor.contiguous, state), task)
-        else:
-            state = kernels.run(stage.update, state, task)
-        self.used = self.used or kernels.any
-        return state
-
     def _compiled(self, stage: Stage, state: Any, task: Task) -> Any:
         try:
             state, self.used = _run_compiled(stage, state, task, self.growing), True
@@ -87,6 +97,14 @@ class Engine:
             self.broken = True
             warnings.warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning, stacklevel=2)
         return state
+
+
+def _rehearse(kernels: Kernels, method: Method, state: Any, task: Task) -> None:
+    task = task._replace(functions=dataclasses.replace(task.functions, clock=Clock()))
+    for cycle in method.rehearsal(task):
+        for stage in method.stages(task, cycle):
+            with contextlib.suppress(UnsupportedError):
+                state = kernels.run(stage.update, state, task) if stage.steady else stage.update(state, task)
 
 
 def tidy(record: Any) -> Any:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..methods.base import Stage
-from ..records import apply, select
+from ..records import select
 from ..rng import Key
 from ..status import Status
 from ..task import Task
@@ -20,6 +20,7 @@ from .settings import Settings
 from .watch import Interrupt, Progress
 
 GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
+DROP_WORTH = 3e-3  # the estimated eager seconds of a cycle that finished runs must waste
 
 
 @dataclass
@@ -49,6 +50,7 @@ class Loop:
         self.own_rule = not self.settings.limited and self.target is None
         self.max_cycles = self.settings.max_cycles if self.settings.limited else self.method.default_cycles(task)
         self.whole_horizon, self.shown = horizon(task), 0.0
+        self.arithmetic = 0.0  # the part of the last cycle's work that grows with the runs
         self.costs: dict[tuple[int, int, int], Tensor] = {}
         resumed = checkpoint.load() if checkpoint else None
         self.now, trace = resumed or self._start(task, runs)
@@ -73,7 +75,7 @@ class Loop:
         return ledger.close(status), self._trace(self.now.cycle)
 
     def _start(self, task: Task, runs: Tensor) -> tuple[Snapshot, Trace]:
-        state = self.method.init(Key.start(self.settings.seed, runs), task)
+        state = self.solve.engine.start(self.method, Key.start(self.settings.seed, runs), task)
         spent = self.method.init_cost(task)
         status = judge(task, state.archive, self.target, None, self.whole_horizon)
         ledger = Ledger(state.archive, status, self._cost(0, spent, 0, len(runs)).expand(len(runs), 3))
@@ -134,15 +136,13 @@ class Loop:
         """
         now, task, settings = self.now, self.task, self.settings
         size, searches = task.n + task.functions.rows, sum(stage.searches for stage in stages)
-        work = 5e-3 * len(stages) + 2e-2 * bool(searches)
-        work += len(now.rows) * (7e-8 * cost * (size + 10) + 2e-7 * searches * size**2)
+        self.arithmetic = len(now.rows) * (7e-8 * cost * (size + 10) + 2e-7 * searches * size**2)
+        work = self.arithmetic + 5e-3 * len(stages) + 2e-2 * bool(searches)
         planned = min(self.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
         # Where the end cannot be foreseen, expect as much work again as has been done.
         foreseen = self.target is None and planned < math.inf and not self.method.growing
         expected = work * planned * self.solve.pieces if foreseen else now.work
-        if settings.compile is True:
-            self.solve.engine.expect(math.inf, task)
-        elif settings.compile == "auto" and task.functions.traceable:
+        if settings.compile == "auto" and task.functions.traceable:
             # A little is done first, as a high limit is often only a safeguard. Compiling cannot be cut short.
             self.solve.engine.expect(min(expected, 20 * now.work, (settings.max_time or math.inf) / 5), task)
         return work
@@ -152,9 +152,7 @@ class Loop:
         now = self.now
         going = now.tally.status == Status.RUNNING
         count, size = int(going.sum()), len(going)
-        # A GPU must capture its graphs again, and compiled code treats a batch of 1 as a new case.
-        keep = max(count, 2 if self.solve.engine.compiling else 1)
-        if count and keep <= (size - 1 if self.on_cpu else size // 2):
+        if count and (keep := self._worth_keeping(count, size)) < size:
             index = (~going).long().argsort(stable=True)[:keep]
             kept = (now.rows[index], select(now.state, index), select(now.tally, index))
             self.now = Snapshot(*now[:3], *kept, self._merged())
@@ -162,12 +160,21 @@ class Loop:
         self.all_live = self.on_cpu and count == len(self.now.rows)
         return count > 0
 
+    def _worth_keeping(self, count: int, size: int) -> int:
+        """The batch to go on with, when `count` runs of `size` are not finished."""
+        engine = self.solve.engine
+        if engine.kernels and engine.used:  # a few spare runs cost a kernel less than copying the rest
+            return count if 4 * count < 3 * size and self.arithmetic * (1 - count / size) > DROP_WORTH else size
+        # A GPU must capture its graphs again, and `torch.compile` treats a batch of 1 as a new case.
+        keep = max(count, 2 if engine.compiling else 1)
+        return keep if self.on_cpu or 2 * keep <= size else size
+
     def _rebatch(self) -> None:
         rows = self.now.rows
         self.now = self.now._replace(state=tidy(self.now.state))
-        self.task = apply(Tensor.contiguous, select(self.whole_task, rows))
+        self.task = select(self.whole_task, rows)
         self.horizon = None if self.whole_horizon is None else self.whole_horizon[rows]
-        self.all_live = False
+        self.all_live, self.dropped = False, trace_row(self.now.ledger)
         self.solve.engine.reshaped()
 
     def _merged(self) -> Ledger:
@@ -178,7 +185,7 @@ class Loop:
         if self.cycles[-1] != self.now.cycle:
             row = trace_row(part)
             if len(row) < len(self.now.ledger.status):
-                row = trace_row(self.now.ledger).index_copy(0, self.now.rows, row)
+                row = self.dropped.index_copy(0, self.now.rows, row)
             self.cycles.append(self.now.cycle)
             self.trace.append(row)
 

@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     njev: int = 0
     steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
     long: bool = False  # it has too many operations for `torch.compile`
-    searches: int = 0  # the SQP searches that it advances in each run; such a stage calls its own kernels
+    searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,6 +65,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def default_cycles(self, task: Task) -> int:
         """Where a run ends if the user sets no limit."""
+
+    def rehearsal(self, task: Task) -> list[int]:
+        """Cycles that, taken in order, run every stage in every shape that it will have."""
+        return [0]
 
     def converged(self, state: Any, task: Task) -> Tensor | None:
         """A mask [runs] of the runs that the method's own rule stops, if it has one."""

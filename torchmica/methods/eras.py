@@ -4,12 +4,14 @@ The plan depends on the cycle and the problem's shape alone. All live runs there
 the same shapes, no point is evaluated only to be masked, and a run is the same in any batch.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..task import Task
 
 GENERATIONS = 16  # in each cycle of a long era
+DISTINCT = 12  # no era after so many has a new shape
 
 
 class Era(NamedTuple):
@@ -39,15 +41,15 @@ def eras(task: Task, countries: int, searches: int) -> Iterator[Era]:
             yield Era(max(8, task.n // 2), countries, 1, searches)
         yield Era(max(32, task.n), countries, 1, most)
 
-    size, length = max(countries, min(max(5 * task.n, 40), 120)), min(max(2 * task.n, 16), 200)
-    while True:
+    first, length = max(countries, min(max(5 * task.n, 40), 120)), min(max(2 * task.n, 16), 200)
+    # Two sizes only, since each is compiled by itself.
+    for size in itertools.chain([first] * 2, itertools.repeat(max(countries, min(first * 5 // 2, 200)))):
         if searching and task.functions.n_eq:  # countries rarely land on an equality
             yield Era(length, size, 2, most, long=True)
         else:
             yield Era(length, size, GENERATIONS, min(most, 4), long=True)
         if searching:
             yield Era(32, size, 1, max(2, most // 2))
-        size = max(countries, min(size * 5 // 4, 200))
 
 
 def era_at(plan: Iterator[Era], cycle: int) -> tuple[Era, Era | None]:

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..native.flow import each
 from ..operators.archive import SLOTS, best_of, update_archive
 from ..operators.competition import compete
 from ..operators.empires import Empires, form_empires
@@ -16,14 +18,14 @@ from ..operators.exploration import explore, grade_countries, spreads
 from ..operators.integers import dive, nudge_count, nudges
 from ..operators.model import side_count
 from ..operators.review import Evidence, Roles, by_violation, review
-from ..operators.sqp import EVALUATIONS, Outcome, Searches, each_search, look, sqp_step
+from ..operators.sqp import EVALUATIONS, Searches, look, sqp_step
 from ..operators.starts import Starts, choose_starts, scatter
 from ..points import Points, take
 from ..records import apply, choose
 from ..rng import Key, purpose
 from ..task import Task
 from .base import Method, Stage
-from .eras import Era, era_at, eras, most_searches
+from .eras import DISTINCT, Era, era_at, eras, most_searches
 from .imperial import CONTEST, DEAL
 
 RATES = purpose("rates")
@@ -110,6 +112,10 @@ class MicaSqp(Method):
             stages.append(Stage(self.leap, nfev, njev, long=True))
         return [*stages, step]
 
+    def rehearsal(self, task: Task) -> list[int]:
+        starts = accumulate((era.cycles for era in islice(self.plan(task), DISTINCT)), initial=0)
+        return sorted({start + later for start in starts for later in (0, -start % LEAP_EVERY)})
+
     def assimilate(self, state: State, task: Task) -> State:
         """One generation of the countries, and the exchange."""
         x, rates = explore(task, state.key, state.countries.x, state.empires, state.rates)
@@ -121,16 +127,10 @@ class MicaSqp(Method):
     def step(self, state: State, task: Task) -> State:
         """The local search, the competition and the archive."""
         if not task.functions.integers:
-            state = task.kernel(self.relaunch, state, task)
-        searches, outcome = each_search(look if task.functions.integers == task.n else sqp_step, task, state.searches)
-        return task.kernel(self.take_stock, state._replace(searches=searches), task, outcome)
-
-    def relaunch(self, state: State, task: Task) -> State:
-        return self.launch(state, task, state.roles.idle)[0]
-
-    def take_stock(self, state: State, task: Task, outcome: Outcome) -> State:
-        reviewed = review(task, state.searches, outcome, state.roles, state.evidence, state.archive, state.countries)
-        return State(state.key.next(), state.countries, self.contest(state), *state[3:6], *reviewed)
+            state = self.launch(state, task, state.roles.idle)[0]
+        searches, outcome = each(look if task.functions.integers == task.n else sqp_step, task, state.searches)
+        reviewed = review(task, searches, outcome, state.roles, state.evidence, state.archive, state.countries)
+        return State(state.key.next(), state.countries, self.contest(state), *state[3:5], searches, *reviewed)
 
     def settle(self, state: State, task: Task) -> State:
         """`step` where there is no gradient to search with."""

@@ -11,7 +11,7 @@ from ..records import Record, leaves
 from .kernel import Kernel
 from .program import UnsupportedError
 from .recorder import LARGEST
-from .tracer import Watcher, tracing
+from .tracer import Watcher
 
 PROBLEMS = 32  # whose kernels stay in memory
 
@@ -20,28 +20,27 @@ class Kernels:
     def __init__(self) -> None:
         self.known: dict[Hashable, Kernel[Any] | str] = {}  # or why there is none
 
-    @property
-    def any(self) -> bool:
-        return not all(isinstance(kernel, str) for kernel in self.known.values())
-
     def run(self, function: Callable[..., Record], *arguments: Any) -> Record:
         """Compile at the first call with these shapes. Raises `UnsupportedError` where that cannot be done."""
-        if tracing():
-            return function(*arguments)
         inputs = leaves(arguments)
+        return self.find(function, arguments, inputs)(inputs, (inputs[0].shape[0],))
+
+    def find(
+        self, function: Callable[..., Record], arguments: tuple[Any, ...], inputs: list[Tensor] | None = None
+    ) -> Kernel[Record]:
         # Equal settings are one method, though their bound functions differ.
         owner = getattr(function, "__self__", None), getattr(function, "__func__", function)
-        key = owner, tuple((tensor.shape[1:], tensor.dtype) for tensor in inputs)
-        if key not in self.known:
+        key = owner, *[tuple(tensor.shape)[1:] for tensor in inputs or leaves(arguments)]
+        kernel = self.known.get(key)
+        if kernel is None:
             try:
-                self.known[key] = Kernel(function, arguments)
+                kernel = Kernel(function, arguments, self.find)
             except UnsupportedError as error:
-                self.known[key] = str(error)
-        kernel = self.known[key]
+                kernel = str(error)
+            self.known[key] = kernel
         if isinstance(kernel, str):
             raise UnsupportedError(kernel)
-        result: Record = kernel(inputs)
-        return result
+        return kernel
 
 
 @functools.lru_cache(PROBLEMS)
@@ -53,7 +52,7 @@ def fingerprint(function: Callable[..., Tensor], *inputs: Tensor | None) -> Hash
     """Every operation of a call, with its constants. A kernel freezes those, so it must not outlive a change."""
     with _Log(leaves(inputs)) as log:
         result = function(*inputs)
-    return *log.entries, log.name(result)
+    return *log.entries, log.name(result), *[tensor.dtype for tensor in leaves(inputs)]
 
 
 class _Log(Watcher):
@@ -64,18 +63,20 @@ class _Log(Watcher):
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.entries.append((operation, self.name((*args, *(kwargs or {}).items()))))
+        if operation._schema.is_mutable and id(args[0]) not in self.made:
+            raise UnsupportedError("it changes a tensor that outlives the call")
         out = operation(*args, **(kwargs or {}))
         for place, tensor in enumerate(leaves(out)):
             self.made[id(tensor)] = (len(self.entries), place), tensor
         return out
 
     def name(self, value: Any) -> Hashable:
-        if isinstance(value, tuple | list):
+        if made := self.made.get(id(value)):
+            return made[0]
+        if isinstance(value, (tuple, list)):
             return tuple(map(self.name, value))
         if not isinstance(value, Tensor):
             return repr(value)
-        if id(value) in self.made:
-            return self.made[id(value)][0]
         if value.numel() > LARGEST or value.layout != torch.strided:
             raise UnsupportedError("it holds a large or sparse tensor")
         return value.dtype, value.shape, hash(value.detach().contiguous().flatten().view(torch.uint8).numpy().tobytes())

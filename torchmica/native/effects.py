@@ -1,6 +1,7 @@
 """Whether a function does more than compute. A kernel replays only tensor operations, and would drop the rest."""
 
 import dis
+import gc
 import sys
 from collections.abc import Callable
 from types import CodeType, FrameType
@@ -39,11 +40,15 @@ def _watch(call: Callable[[], Any]) -> tuple[bool, list[object]]:
     before = sys.getprofile()
     if before is not None and not callable(before):  # a profiler written in C could not be put back
         return True, []
+    collecting = gc.isenabled()
+    gc.disable()  # its callbacks and finalisers would pass for the user's code
     sys.setprofile(notice)
     try:
         call()
     finally:
         sys.setprofile(before)
+        if collecting:
+            gc.enable()
     return any(doubts), lists
 
 

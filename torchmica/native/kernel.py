@@ -1,46 +1,51 @@
 """A function of records with a run axis, compiled for any number of runs."""
 
 import ctypes
+import math
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Generic
 
 import torch
+from torch import Tensor
 
 from ..records import Record, apply, leaves
 from .build import build
 from .fusion import fuse
 from .source import write
-from .tracer import trace
+from .tracer import Find, trace
+
+WIDEST = 64  # bytes in a vector, and the alignment of torch's memory
 
 
 class Kernel(Generic[Record]):
     """Runs must be independent. Raises `UnsupportedError` where the function cannot be compiled."""
 
-    def __init__(self, function: Callable[..., Record], arguments: Sequence[Any]) -> None:
-        program, self.example, self.sources = trace(function, arguments)
-        self.source = write(fuse(program))
-        self.tables = array("Q", [table.data_ptr() for table in self.source.tables])
-        self.outputs = [(tensor.shape[1:], tensor.dtype) for tensor in leaves(self.example)]
-        library = build(self.source.text)
-        library.memory_bytes.restype = ctypes.c_long
-        self.memory, self.run = library.memory_bytes(), library.run
-        self.run.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 2
+    def __init__(self, function: Callable[..., Record], arguments: tuple[Any, ...], find: Find) -> None:
+        first = apply(lambda tensor: tensor[:1].clone(memory_format=torch.contiguous_format), arguments)
+        program, self.example, self.sources = trace(function, first, find)
+        text, self.constants, self.memory, self.nests = write(fuse(program))
+        self.tables = array("Q", map(Tensor.data_ptr, self.constants))
+        self.written = [
+            (tensor.new_empty, tuple(tensor.shape))
+            for tensor, source in zip(leaves(self.example), self.sources, strict=True)
+            if source is None
+        ]
+        self.run = build(text).run
+        self.run.argtypes, self.run.restype = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 3, None
+        self.addresses = ctypes.cast(self.run, ctypes.c_void_p).value, self.tables.buffer_info()[0]
 
-    def __call__(self, inputs: list[torch.Tensor]) -> Record:
-        """`inputs` are the tensors of the arguments. One with k times fewer rows repeats each k times."""
-        inputs = [tensor.contiguous() for tensor in inputs]
-        rows = [tensor.shape[0] for tensor in inputs]
-        runs, ports, outputs = max(rows), array("Q"), []
-        for tensor, count in zip(inputs, rows, strict=True):
-            ports.extend((tensor.data_ptr(), runs // count))
-        for source, (shape, dtype) in zip(self.sources, self.outputs, strict=True):
-            if source is None:
-                outputs.append(torch.empty((runs, *shape), dtype=dtype, device="cpu"))
-                ports.extend((outputs[-1].data_ptr(), 1))
-            else:
-                outputs.append(inputs[source])
-        memory = torch.empty(self.memory, dtype=torch.uint8, device="cpu")  # torch aligns it to 64 bytes
-        self.run(memory.data_ptr(), ports.buffer_info()[0], self.tables.buffer_info()[0], 0, runs)
-        made = iter(outputs)
-        return apply(lambda _: next(made), self.example)
+    def __call__(self, inputs: list[Tensor], batch: tuple[int, ...], shared: int = 0) -> Record:
+        """`inputs` are the tensors of the arguments, and `batch` their leading axes, which go into the lanes.
+
+        The first `shared` inputs have only the first of those axes.
+        """
+        dense = list(map(Tensor.contiguous, inputs))
+        written = [empty(batch + shape[len(batch) :]) for empty, shape in self.written]
+        ports = array("Q", map(Tensor.data_ptr, dense + written))
+        memory = torch.empty(self.memory * WIDEST, dtype=torch.uint8, device="cpu")
+        sizes = math.prod(batch), shared, math.prod(batch[1:])
+        self.run(memory.data_ptr(), ports.buffer_info()[0], self.addresses[1], *sizes)
+        fresh = iter(written)
+        outputs = iter([next(fresh) if source is None else inputs[source] for source in self.sources])
+        return apply(lambda _: next(outputs), self.example)

@@ -228,37 +228,45 @@ CALLED void substitute(long n, long columns, MATRIX(out), MATRIX(a), MATRIX(righ
     }
 }
 
-// The way in and out. A port is a contiguous tensor, each of whose rows serves `share` lanes in turn.
+// The way in and out: contiguous tensors, with a row for each lane. The first `shared` of them have
+// a row for each `share` lanes. Spare lanes repeat the last row.
 
-struct Port { void* data; long long share; };
-struct Rows { long first, last; };  // spare lanes repeat the last row
+struct Ports {
+  void** data;
+  long first, last, shared, share;
 
-INLINE Whole starts(long size, Port port, Rows rows) {
-  Whole row = vminimum(lane_numbers() + rows.first, Whole{} + rows.last);
-  return (port.share == 1 ? row : row / port.share) * size;
-}
+  Whole own_rows() const { return vminimum(lane_numbers(), Whole{} + (last - first)); }
+  Whole rows(long port) const { return port < shared ? (own_rows() + first) / share : own_rows() + first; }
+};
 
-template <class Item, class T> CALLED void load(T* out, long size, Port port, Rows rows) {
-  Whole start = starts(size, port, rows);
-  Item* data = (Item*)port.data;
+template <class Item, class T> CALLED void load(T* out, long size, void* port, Whole rows) {
+  Whole start = rows * size;
+  Item* data = (Item*)port;
   for (long i = 0; i < size; i++)
     if (sizeof(Item) == 8) out[i] = (T)fetch(data + i, start);
     else for (int lane = 0; lane < LANES; lane++) out[i][lane] = data[start[lane] + i] * (sizeof(Item) == 1 ? -1 : 1);
 }
 
-template <class Item, class T> CALLED void store(T* values, long size, Port port, Rows rows) {
-  Whole start = starts(size, port, rows);
-  Item* data = (Item*)port.data;
+template <class Item, class T> CALLED void store(T* values, long size, void* port, Whole rows) {
+  Whole start = rows * size;
+  Item* data = (Item*)port;
   for (long i = 0; i < size; i++)
     if (sizeof(Item) == 8) put(data + i, start, (Whole)values[i]);
     else for (int lane = 0; lane < LANES; lane++) data[start[lane] + i] = values[i][lane];
 }
 
-extern const long memory_size;  // in vectors
-void block(Whole* memory, const Port* ports, void** tables, Rows rows);
+static void block(Whole* memory, const Ports& ports, void** tables);
 
-extern "C" long memory_bytes() { return memory_size * sizeof(Whole); }
+extern "C" void run(Whole* memory, void** data, void** tables, long runs, long shared, long share) {
+  for (long first = 0; first < runs; first += LANES) block(memory, {data, first, runs - 1, shared, share}, tables);
+}
 
-extern "C" void run(Whole* memory, const Port* ports, void** tables, long first, long end) {
-  for (; first < end; first += LANES) block(memory, ports, tables, {first, end - 1});
+// An inner kernel, on the rows of this block that are not spare.
+struct Inner { decltype(run)* entry; void** tables; long long shared, share, ports, starts[]; };
+
+CALLED void call(Whole* memory, const long long* table, const Ports& outer) {
+  const Inner& inner = *(const Inner*)table;
+  void* data[inner.ports];
+  for (long port = 0; port < inner.ports; port++) data[port] = memory + inner.starts[port];
+  inner.entry(memory, data, inner.tables, (outer.own_rows()[LANES - 1] + 1) * inner.share, inner.shared, inner.share);
 }

@@ -110,6 +110,20 @@ class Recorder:
             assert isinstance(statement, Statement)
             statement.out = self.view(part)
 
+    def load(self, tensor: Tensor, port: str, *operands: tuple[View, torch.dtype]) -> None:
+        """Fill the contiguous `tensor` from a port, which is an address and the row that each lane takes."""
+        if tensor.numel():
+            out = self.fresh(tensor)._replace(strides=())
+            self.state(out, (), f"load<{DTYPES[tensor.dtype]}>(&{{out}}, {tensor.numel()}, {port})", *operands)
+
+    def store(self, tensor: Tensor, port: str, out: View | None = None) -> None:
+        if tensor.numel():
+            dense = tensor
+            if not (self.live(tensor) and tensor.is_contiguous()):
+                self.assign(dense := tensor.new_empty(tensor.shape), tensor)
+            code = f"store<{DTYPES[tensor.dtype]}>(&{{0}}, {tensor.numel()}, {port})"
+            self.state(out, (), code, (self.view(dense)._replace(strides=()), tensor.dtype))
+
 
 def _address(tensor: Tensor) -> int:
     return int(tensor.untyped_storage()._cdata)

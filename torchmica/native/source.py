@@ -12,6 +12,7 @@ from .program import Buffer, View, coalesce
 class Source(NamedTuple):
     text: str
     tables: list[Tensor]  # the constants, which are passed when it runs
+    memory: int  # the vectors that a block needs
     nests: int
 
 
@@ -32,10 +33,10 @@ def write(steps: list[Nest | Repeat]) -> Source:
                 yield f"for (int turn = 0; turn < {step.count}; turn++) {{"
                 yield from calls(step.body)
                 yield f"if (!any_lane(memory[{places[step.going]}])) break; }}"
-            elif "ports" in step.statement.code:
-                views = [pointer(view) + "[0]" for view in (step.statement.out, *step.statement.arguments) if view]
-                views = [f"({view[:-3]})[0]" for view in views]
-                yield step.statement.code.format(views[0], out=views[0]) + ";"
+            elif step.statement.code.startswith(("load<", "store<", "call(")):  # these may need the ports
+                out, arguments = step.statement.out, step.statement.arguments
+                texts = [f"*({pointer(view)})" for view in arguments]
+                yield step.statement.code.format(*texts, out=out and f"*({pointer(out)})") + ";"
             else:
                 text, views_used = _function(step)
                 name = functions.setdefault(text, f"nest{len(functions)}")
@@ -43,9 +44,8 @@ def write(steps: list[Nest | Repeat]) -> Source:
 
     body = "\n".join(calls(steps))
     text = "".join(f"NEST {name}{text}\n" for text, name in functions.items())
-    text += f"extern const long memory_size = {size};\n"
-    text += f"void block(Whole* memory, const Port* ports, void** tables, Rows rows) {{\n{body}\n}}\n"
-    return Source(text, [buffer.table for buffer in tables if buffer.table is not None], len(_flat(steps)))
+    text += f"static void block(Whole* memory, const Ports& ports, void** tables) {{\n{body}\n}}\n"
+    return Source(text, [buffer.table for buffer in tables if buffer.table is not None], size, len(_flat(steps)))
 
 
 def _type(buffer: Buffer) -> str:

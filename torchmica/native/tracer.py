@@ -3,28 +3,29 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..records import Record, apply, leaves
+from ..records import Record, leaves
 from .operations import TRANSLATIONS
-from .program import Loop, Program, UnsupportedError
-from .recorder import DTYPES, Recorder
+from .program import Program, UnsupportedError
+from .recorder import Recorder
 from .rewrites import REWRITES
 
+Find = Callable[[Callable[..., Any], tuple[Any, ...]], Any]  # the kernel of a function, for some arguments
+
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
-_TRACER: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
+TRACER: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
 
 
 def tracing() -> bool:
-    return not torch.compiler.is_compiling() and _TRACER.get() is not None
+    return not torch.compiler.is_compiling() and TRACER.get() is not None
 
 
 class Watcher(TorchDispatchMode):
@@ -35,8 +36,9 @@ class Watcher(TorchDispatchMode):
 
 
 class Tracer(Watcher):
-    def __init__(self) -> None:
+    def __init__(self, find: Find) -> None:
         super().__init__()
+        self.find = find
         self.tape = Recorder()
         self.quiet = False
 
@@ -51,7 +53,11 @@ class Tracer(Watcher):
             return operation(*args, **kwargs)
         if torch.Tag.nondeterministic_seeded in operation.tags:
             raise UnsupportedError("it draws random numbers")
-        if name.endswith("_like") or name.startswith("new_") or not any(map(tape.live, leaves((args, kwargs)))):
+        if (
+            name.endswith("_like")
+            or name.startswith("new_")
+            or not any(map(tape.live, leaves([args, *kwargs.values()])))
+        ):
             constant = operation(*args, **kwargs)
             return constant.zero_() if "empty" in name else constant
         if operation._schema.is_mutable:
@@ -85,7 +91,8 @@ class Tracer(Watcher):
     def paused(self) -> Iterator[Recorder]:
         self.quiet = True
         try:
-            yield self.tape
+            with torch._C.DisableTorchFunction():
+                yield self.tape
         finally:
             self.quiet = False
 
@@ -97,8 +104,13 @@ def _is_composite(operation: Any) -> bool:
 
 def _accepts(function: Callable[..., Any], args: Any, kwargs: Any) -> bool:
     """An overload with further arguments has another meaning."""
+    return _takes(function, len(args), tuple(kwargs))
+
+
+@functools.cache
+def _takes(function: Callable[..., Any], count: int, names: tuple[str, ...]) -> bool:
     try:
-        inspect.isbuiltin(function) or inspect.signature(function).bind(*args, **kwargs)
+        inspect.signature(function).bind(*range(count), **dict.fromkeys(names))
     except TypeError:
         return False
     return True
@@ -122,49 +134,26 @@ class _Sealed(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def trace(function: Callable[..., Record], arguments: Sequence[Any]) -> tuple[Program, Record, list[int | None]]:
-    """The program, the first run's result, and for each tensor of that the input which it is, if any.
+def trace(function: Callable[..., Record], first: Any, find: Find) -> tuple[Program, Record, list[int | None]]:
+    """The program for the arguments `first` of one run, its result, and which input each tensor of that is, if any.
 
-    The program reads its inputs, and writes the other outputs, through `ports` that are numbered in that order.
+    The program reads its inputs, and writes the other outputs, through ports that are numbered in that order.
     """
-    tracer, first = Tracer(), apply(lambda tensor: tensor[:1].clone(memory_format=torch.contiguous_format), arguments)
-    tape, inputs = tracer.tape, leaves(first)
+    tracer, inputs = Tracer(find), leaves(first)
+    tape = tracer.tape
     for port, tensor in enumerate(inputs):
-        if size := tensor.numel():
-            out = tape.fresh(tensor)._replace(strides=(0,))
-            tape.state(out, [1], f"load<{DTYPES[tensor.dtype]}>(&{{out}}, {size}, ports[{port}], rows)")
+        tape.load(tensor, f"ports.data[{port}], ports.rows({port})")
     versions = [tensor._version for tensor in inputs]
-    token = _TRACER.set(tracer)
+    token = TRACER.set(tracer)
     try:
         with _Sealed(), tracer:
             result = function(*first)
     finally:
-        _TRACER.reset(token)
+        TRACER.reset(token)
 
     untouched = {id(tensor): port for port, tensor in enumerate(inputs) if tensor._version == versions[port]}
     sources = [untouched.get(id(tensor)) for tensor in leaves(result)]
     written = [tensor for tensor, source in zip(leaves(result), sources, strict=True) if source is None]
     for port, tensor in enumerate(written, len(inputs)):
-        if size := tensor.numel():
-            dense = torch.empty(tensor.shape, dtype=tensor.dtype)
-            tape.assign(dense, tensor)
-            code = f"store<{DTYPES[tensor.dtype]}>(&{{0}}, {size}, ports[{port}], rows)"
-            tape.state(None, [1], code, (tape.view(dense)._replace(strides=(0,)), tensor.dtype))
+        tape.store(tensor, f"ports.data[{port}], ports.rows({port})")
     return tape.program, result, sources
-
-
-def repeat(body: Callable[[Record], tuple[Record, Tensor]], start: Record, count: int) -> Record:
-    """While tracing, a loop. `body` gives the next state, and whether to go on; once not, it must change nothing."""
-    tracer = _TRACER.get()
-    assert tracer is not None
-    with tracer.paused() as tape:
-        state = apply(torch.clone, start)
-        apply(tape.assign, state, start)  # type: ignore[arg-type]
-        outer, tape.program = tape.program, []
-    moved, going = body(state)
-    moved, going = apply(torch.clone, moved), going.any()
-    with tracer.paused() as tape:
-        apply(tape.copy, state, moved)  # type: ignore[arg-type]
-        outer.append(Loop(tape.program, tape.view(going).buffer, count))
-        tape.program = outer
-    return state

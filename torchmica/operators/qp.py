@@ -16,7 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..native.tracer import repeat, tracing
+from ..native.flow import repeat
+from ..native.tracer import tracing
 from ..records import apply, select
 
 ITERATIONS = 15
@@ -185,7 +186,8 @@ def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """
     hessian, gradient, rows, values, goal, step, primal, dual, gap = at
     m, n = rows.shape[:2]
-    ratio = primal / dual
+    per_primal, per_dual = primal.reciprocal(), dual.reciprocal()  # divisions are slow, so each is done once
+    ratio = primal * per_dual
     weights = _weights(ratio)
     root = _root(hessian, rows, weights)
     slope, level, multipliers = gradient + _dot(hessian, step), values + _times(rows, step), dual[0]
@@ -197,11 +199,11 @@ def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         change = weights * (_times(rows, move) + residual)
         d_dual = torch.stack([change, -change])
         d_primal = torch.addcmul(drift, ratio, d_dual, value=-1.0)
-        return move, d_primal, d_dual, torch.minimum(d_primal / primal, d_dual / dual).amin((0, 1))
+        return move, d_primal, d_dual, torch.minimum(d_primal * per_primal, d_dual * per_dual).amin((0, 1))
 
     _, d_primal, d_dual, limit = direction(level, -primal)
     back = limit.clamp(max=-1.0).reciprocal()  # minus the predictor's length
-    aim = torch.addcmul(gap * (back + 1.0) ** 3, d_primal * back, d_dual) / dual
+    aim = torch.addcmul(gap * (back + 1.0) ** 3, d_primal * back, d_dual) * per_dual
     move, d_primal, d_dual, limit = direction(level + aim[0] - aim[1], aim - primal)
 
     moving = (gap > goal) & (limit > -torch.inf)

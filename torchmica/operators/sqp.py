@@ -4,16 +4,13 @@ Each has a damped BFGS Hessian, an elastic subproblem in a trust region, a secon
 and a ladder of step lengths on an l1 merit function (Nocedal and Wright, 2006, chapter 18).
 """
 
-import contextlib
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..native.program import UnsupportedError
 from ..points import Points
-from ..records import apply, choose
+from ..records import choose
 from ..task import Task
 from .bfgs import bfgs, first_hessian
 from .direction import find_direction
@@ -80,20 +77,6 @@ class Outcome(NamedTuple):
     resolution: Tensor  # differences in f below this are rounding
     blocked: Tensor  # the linearised constraints could not be met
     ended: Tensor
-
-
-Step = Callable[[Task, Searches], tuple[Searches, Outcome]]
-
-
-def each_search(step: Step, task: Task, searches: Searches) -> tuple[Searches, Outcome]:
-    """Take `step`. A kernel treats each search as a run, so that it serves any number and fills its lanes."""
-    if task.functions.kernels:
-        runs, count = searches.age.shape
-        with contextlib.suppress(UnsupportedError):
-            apart = apply(lambda part: part.reshape(runs * count, 1, *part.shape[2:]), searches)
-            moved = task.functions.kernels.run(step, task, apart)
-            return apply(lambda part: part.view(runs, count, *part.shape[2:]), moved)
-    return step(task, searches)
 
 
 def sqp_step(task: Task, searches: Searches) -> tuple[Searches, Outcome]:

@@ -116,6 +116,9 @@ class Ispaes(Method):
         due = (cycle + 1) % self.shrink_every == 0
         return [Stage(self.step, self.offspring), *[Stage(self.shrink)] * due]
 
+    def rehearsal(self, task: Task) -> list[int]:
+        return [self.shrink_every - 1]
+
     def default_cycles(self, task: Task) -> int:
         return (350_000 - self.size) // self.offspring
 
