@@ -70,7 +70,7 @@ VARIANTS = {
 }
 
 
-def main(runs: int = 5, budget: int = 200_000, seed: int = 8) -> None:
+def main(runs: int = 25, budget: int = 500_000, seed: int = 8) -> None:
     """Cells give the successful runs, and the evaluations spent for each success."""
     rows, solved, costs = [], dict.fromkeys(VARIANTS, 0), {label: [] for label in VARIANTS}
     for name in torchmica.list_problems():
@@ -81,7 +81,7 @@ def main(runs: int = 5, budget: int = 200_000, seed: int = 8) -> None:
             problem = torchmica.get_problem(name)
             problem.gradient = "none" if label == "no SQP" else "auto"
             limits = {"target": problem.optimum + SUCCESS, "max_evals": budget}
-            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, compile=False, **limits)
+            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, **limits)
             count = int(successes(problem, result).sum())
             solved[label] += count
             costs[label].append(float(evaluations(problem, result).sum()) / max(count, 1))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import torch
 
 import torchmica
+from torchmica.adapt.calls import Call
 from torchmica.report.tables import Table
 from torchmica.throughput import machine
 
@@ -14,6 +15,12 @@ PAPER = torchmica.list_problems("cec2006")[:13]
 
 def evaluations(problem: torchmica.Problem, result: torchmica.Result) -> torch.Tensor:
     return (result.runs.nfev + problem.n * result.runs.njev).double()
+
+
+def stated(problem: torchmica.Problem, name: str, x: torch.Tensor) -> torch.Tensor:
+    """The values of the problem's "fun", "ineq" or "eq" at one point, as a vector."""
+    parts = [Call(name, each.function, each.args, "vmap").one(x) for each in problem.statements if each.name == name]
+    return parts[0] if parts else x[:0]
 
 
 def geometric_mean(values: Iterable[float]) -> float:

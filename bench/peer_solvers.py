@@ -8,6 +8,7 @@ import numpy as np
 import pygmo
 import scipy.optimize as so
 import torch
+from common import stated
 
 import torchmica
 from torchmica.study import SUCCESS
@@ -141,10 +142,10 @@ def pymoo_de(name: str, seconds: float) -> tuple[int, float]:
             values = np.array([native.problem.fitness(point) for point in x])
             out["F"], out["G"] = values[:, 0], native.sides(values)
 
-    stated = Stated(n_var=len(native.low), n_ieq_constr=native.rows + native.n_eq, xl=native.low, xu=native.high)
+    posed = Stated(n_var=len(native.low), n_ieq_constr=native.rows + native.n_eq, xl=native.low, xu=native.high)
 
     def attempt(seed: int, end: float) -> bool:
-        search = DE(pop_size=50, CR=0.9).setup(stated, seed=seed)
+        search = DE(pop_size=50, CR=0.9).setup(posed, seed=seed)
         while search.has_next() and time.perf_counter() < end:
             search.next()
             if native.solved(search.opt[0].X):
@@ -163,15 +164,11 @@ class Evox:
         from evox.workflows import StdWorkflow
 
         problem = torchmica.get_problem(name)
-        written = {statement.name: statement.function for statement in problem.statements}
 
         def fitness(x: torch.Tensor) -> torch.Tensor:
-            def rows(part: str) -> torch.Tensor:
-                value = written[part](x) if part in written else x[:0]
-                return torch.stack(list(value)) if isinstance(value, list | tuple) else value.reshape(-1)
-
-            violation = torch.cat([rows("ineq"), rows("eq").abs() - BAND]).clamp(min=0).sum()
-            return torch.where(violation > 0, 1e8 * (1 + violation), written["fun"](x)).nan_to_num(1e300)
+            f, g, h = (stated(problem, part, x) for part in ("fun", "ineq", "eq"))
+            violation = torch.cat([g, h.abs() - BAND]).clamp(min=0).sum()
+            return torch.where(violation > 0, 1e8 * (1 + violation), f[0]).nan_to_num(1e300)
 
         class Stated(evox.core.Problem):
             def evaluate(self, population: torch.Tensor) -> torch.Tensor:
@@ -211,10 +208,4 @@ def evox_de(name: str, seconds: float) -> tuple[int, float]:
     return best
 
 
-PEERS = {
-    "SLSQP": slsqp,
-    "pygmo sade": pygmo_sade,
-    "SciPy DE": scipy_de,
-    "pymoo DE": pymoo_de,
-    "EvoX DE": evox_de,
-}
+PEERS = {"SLSQP": slsqp, "pygmo sade": pygmo_sade, "SciPy DE": scipy_de, "pymoo DE": pymoo_de, "EvoX DE": evox_de}

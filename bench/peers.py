@@ -97,16 +97,7 @@ def moves(problems: tuple[str, ...] = ("g02", "g07", "g10"), cycles: int = 100) 
     """Countries moved a second by a whole compiled `mica` cycle, at 30 x 500."""
     report(
         "Millions of countries a second",
-        [
-            "problem",
-            "mica",
-            "EvoX DE",
-            "ratio",
-            "ceiling",
-            "share of it",
-            "first call of mica, s",
-            "of EvoX, s",
-        ],
+        ["problem", "mica", "EvoX DE", "ratio", "ceiling", "share of it", "first call of mica, s", "of EvoX, s"],
         [moves_on(name, cycles) for name in problems],
     )
 
@@ -122,13 +113,7 @@ def moves_on(name: str, cycles: int) -> list[str]:
     task = select(probe(problem, torch.float64, torch.device("cpu")).task, torch.zeros(30, dtype=torch.long))
     x, alone = task.sample(torch.rand(30, problem.n, 500, dtype=torch.float64).mT), torch.compile(task.values)
     ceiling = best_rate(lambda: all(alone(x) is not None for _ in range(cycles)) and size)
-    figures = [
-        f"{mica:.2f}",
-        f"{theirs:.2f}",
-        f"{mica / theirs:.2f}x",
-        f"{ceiling:.1f}",
-        f"{mica / ceiling:.0%}",
-    ]
+    figures = [f"{mica:.2f}", f"{theirs:.2f}", f"{mica / theirs:.2f}x", f"{ceiling:.1f}", f"{mica / ceiling:.0%}"]
     return [name, *figures, f"{first:.0f}", f"{search.compile_seconds:.0f}"]
 
 

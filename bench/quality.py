@@ -4,7 +4,7 @@ import sys
 
 import cyclopts
 import torch
-from common import PAPER, evaluations, geometric_mean, report
+from common import PAPER, evaluations, geometric_mean, report, stated
 
 import torchmica
 from torchmica.study import SUCCESS, successes
@@ -19,7 +19,7 @@ def cec(seed: int = 2006, runs: int = 25, budget: int = 500_000) -> None:
     for name in torchmica.list_problems("cec2006"):
         problem = torchmica.get_problem(name)
         target = None if problem.optimum is None else problem.optimum + SUCCESS
-        result = torchmica.minimize(problem, runs=runs, seed=seed, target=target, max_evals=budget, compile=False)
+        result = torchmica.minimize(problem, runs=runs, seed=seed, target=target, max_evals=budget)
         solved, spent = int(successes(problem, result).sum()), evaluations(problem, result)
         cost = float(spent.sum()) / solved if solved else None
         if name not in ("g20", "g22"):
@@ -42,17 +42,12 @@ def disguised(problem: torchmica.Problem, seed: int) -> tuple[torchmica.Problem,
 
     order, of_x, of_g = torch.randperm(problem.n, generator=generator), units(problem.n), units(len(g))
     of_f, of_h = units(2).tolist()  # equalities share a unit, as they share eq_tol
-    written = {statement.name: statement.function for statement in problem.statements}
 
     def rescale(name: str, unit: torch.Tensor | float):
-        def function(y: torch.Tensor) -> torch.Tensor:
-            value = written[name]((y / of_x)[order])
-            return unit * (torch.stack(list(value)) if isinstance(value, list | tuple) else value)
-
-        return function if name in written else None
+        return lambda y: unit * stated(problem, name, (y / of_x)[order])
 
     bounds = problem.bounds[order.argsort()] * of_x[:, None]
-    statement = {"ineq": rescale("ineq", of_g), "eq": rescale("eq", of_h) if len(h) else None}
+    statement = {"ineq": rescale("ineq", of_g) if len(g) else None, "eq": rescale("eq", of_h) if len(h) else None}
     return torchmica.Problem(rescale("fun", of_f), bounds, **statement, eq_tol=of_h * problem.eq_tol, ineq_tol=0), of_f
 
 
@@ -63,7 +58,7 @@ def rescaled(seed: int = 7, runs: int = 30) -> None:
     for number, name in enumerate(PAPER):
         original = torchmica.get_problem(name)
         problem, unit = disguised(original, seed + number)
-        result = torchmica.minimize(problem, runs=runs, seed=seed, compile=False)
+        result = torchmica.minimize(problem, runs=runs, seed=seed)
         solved = result.runs.feasible & (result.runs.fun / unit <= original.optimum + SUCCESS)
         rows.append([name, f"{int(solved.sum())}/{runs}", f"{evaluations(problem, result).mean():,.0f}"])
         print(*rows[-1], file=sys.stderr)
@@ -76,7 +71,7 @@ def engineering(seed: int = 7, runs: int = 30) -> None:
     rows = []
     for name in torchmica.list_problems("engineering"):
         problem = torchmica.get_problem(name)
-        result = torchmica.minimize(problem, runs=runs, seed=seed, compile=False)
+        result = torchmica.minimize(problem, runs=runs, seed=seed)
         error = (result.runs.fun / problem.optimum - 1).abs().max()
         solved = int(successes(problem, result).sum())
         rows.append([name, f"{solved}/{runs}", f"{error:.0e}", f"{evaluations(problem, result).mean():,.0f}"])
@@ -91,7 +86,7 @@ def float32(seed: int = 7, runs: int = 10) -> None:
     for name in PAPER:
         problem = torchmica.get_problem(name)
         target = problem.optimum + 1e-5 * abs(problem.optimum)
-        settings = {"runs": runs, "seed": seed, "target": target, "max_cycles": 200, "compile": False}
+        settings = {"runs": runs, "seed": seed, "target": target, "max_cycles": 200}
         single, double = (torchmica.minimize(problem, dtype=dtype, **settings) for dtype in ("float32", "float64"))
         error = ((single.runs.fun.double() - problem.optimum) / abs(problem.optimum)).max()
         ratio = single.info["seconds"] / double.info["seconds"]
@@ -108,7 +103,7 @@ def reform(seed: int = 7, runs: int = 10, cycles: int = 300) -> None:
         problem = torchmica.get_problem(name)
         rows.append([name])
         for method in (torchmica.Mica(), torchmica.Mica(reform=True)):
-            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, max_cycles=cycles, compile=False)
+            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, max_cycles=cycles)
             values = result.runs.fun[result.runs.feasible]
             rows[-1] += [
                 f"{int(successes(problem, result).sum())}/{runs}",

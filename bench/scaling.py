@@ -1,11 +1,13 @@
 """How time and memory grow, and what a busy machine does to them: python bench/scaling.py COMMAND."""
 
-import os
+import itertools
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import cyclopts
 import numpy as np
@@ -18,11 +20,20 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchmica import Mica, get_problem
 from torchmica.adapt.probe import probe
 from torchmica.methods.registry import get_method
+from torchmica.native.cache import kernels_for
 from torchmica.records import apply
 from torchmica.rng import Key
-from torchmica.throughput import timed
+from torchmica.throughput import empty_compiler_caches, timed
 
 app = cyclopts.App()
+AUTO_CASES = [
+    ("g06", "mica", 30, 20),
+    ("g06", "mica", 30, 1500),
+    ("g06", "mica-sqp", 30, None),
+    ("g07", "mica-sqp", 30, None),
+    ("g02", "mica-sqp", 30, None),
+]
+MODES = {False: "eager", True: "compiled"}
 
 
 def megabytes(peak: float | None) -> str:
@@ -31,13 +42,17 @@ def megabytes(peak: float | None) -> str:
 
 @app.command
 def batch() -> None:
-    """Eager `mica` on g02, over runs and countries."""
+    """`mica` on g02, over runs and countries."""
     rows, problem = [], get_problem("g02")
-    timed(problem, method="mica", max_cycles=1)
     for runs, countries in ((30, 500), (300, 500), (30, 5000), (1024, 500)):
-        _, seconds, peak = timed(problem, method=Mica(countries=countries), runs=runs, max_cycles=4, compile=False)
-        rows.append([f"{runs:,}", f"{countries:,}", f"{seconds:.2f}", megabytes(peak)])
-    report("Four cycles of mica on g02", ["runs", "countries", "seconds", "peak MB"], rows)
+        rows.append([f"{runs:,}", f"{countries:,}"])
+        for compiled in MODES:
+            settings = {"method": Mica(countries=countries), "compile": compiled, "seed": 0}
+            timed(problem, max_cycles=1, **settings)
+            _, seconds, peak = timed(problem, runs=runs, max_cycles=10, **settings)
+            rows[-1] += [f"{seconds:.2f}", megabytes(peak)]
+    header = ["runs", "countries", "eager: seconds", "peak MB", "compiled: seconds", "peak MB"]
+    report("Ten cycles of mica on g02", header, rows)
 
 
 @app.command
@@ -49,14 +64,7 @@ def variables(seconds: float = 60.0) -> None:
         result, spent, peak = timed(problem, seed=0, target=problem.optimum + 1e-6, max_time=seconds)
         cycles = int(result.runs.cycles[0])
         rows.append(
-            [
-                f"{n:,}",
-                str(result.status),
-                str(cycles),
-                f"{spent:.1f}",
-                f"{spent / cycles:.2f}",
-                megabytes(peak),
-            ]
+            [f"{n:,}", str(result.status), str(cycles), f"{spent:.1f}", f"{spent / cycles:.2f}", megabytes(peak)]
         )
     report("The hanging chain", ["n", "status", "cycles", "seconds", "seconds a cycle", "peak MB"], rows)
 
@@ -65,32 +73,34 @@ def variables(seconds: float = 60.0) -> None:
 def busy() -> None:
     """The slowdown when another process holds a core."""
     rows = []
-    for method, cycles in (("mica", 20), ("mica-sqp", 20)):
-        settings = {"runs": 30, "seed": 0, "max_cycles": cycles, "compile": False}
-        alone = min(timed(get_problem("g07"), **settings)[1] for _ in range(2))
+    for method, compiled in itertools.product(("mica", "mica-sqp"), (False, True)):
+        settings = {"method": method, "runs": 30, "seed": 0, "max_cycles": 30, "compile": compiled}
+        alone = min(timed(get_problem("g07"), **settings)[1] for _ in range(3))
         with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as hog:
             try:
-                rows.append([method, f"{timed(get_problem('g07'), **settings)[1] / alone:.2f}x"])
+                beside = statistics.median(timed(get_problem("g07"), **settings)[1] for _ in range(3))
             finally:
                 hog.kill()
-    report("Beside a busy process", ["method", "slowdown"], rows)
+        rows.append([method, MODES[compiled], f"{beside / alone:.2f}x"])
+    report("Beside a busy process", ["method", "mode", "slowdown"], rows)
 
 
 @app.command
-def auto(long: int = 8000) -> None:
-    """compile="auto" against eager and compiled `ica` on g06, each in a new process with an empty cache."""
+def auto() -> None:
+    """compile="auto" against eager and compiled solves, each in a new process with empty caches."""
     rows = []
-    for cycles in (50, long):
+    for name, method, runs, cycles in AUTO_CASES:
         seconds = {}
         for mode in (False, True, "auto"):
-            solve = f"t.minimize(t.get_problem('g06'), method='ica', runs=30, max_cycles={cycles}, compile={mode!r})"
-            with tempfile.TemporaryDirectory() as cache:
-                script = f"import torchmica as t; print({solve}.info['seconds'])"
-                environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": cache}
-                seconds[mode] = float(subprocess.check_output([sys.executable, "-c", script], env=environment))
+            settings = f"method={method!r}, runs={runs}, max_cycles={cycles}, seed=0, compile={mode!r}"
+            script = f"import torchmica as t; print(t.minimize(t.get_problem({name!r}), {settings}).info['seconds'])"
+            with empty_compiler_caches():
+                seconds[mode] = float(subprocess.check_output([sys.executable, "-c", script]))
         ratio = seconds["auto"] / min(seconds[False], seconds[True])
-        rows.append([f"{cycles:,}", *[f"{value:.1f}" for value in seconds.values()], f"{ratio:.2f}x"])
-    report("Seconds, compilation included", ["cycles", "eager", "compiled", "auto", "auto over the better"], rows)
+        case = [name, method, str(runs), f"{cycles:,}" if cycles else "own rule"]
+        rows.append([*case, *[f"{value:.1f}" for value in seconds.values()], f"{ratio:.2f}x"])
+    header = ["problem", "method", "runs", "cycles", "eager", "compiled", "auto", "auto over the better"]
+    report("Seconds, compilation included", header, rows)
 
 
 @app.command
@@ -102,13 +112,7 @@ def ranks(runs: int = 512) -> None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.py").write_text(script)
         for count in (1, 2):
-            launch = [
-                "-m",
-                "torch.distributed.run",
-                "--master-addr=127.0.0.1",
-                f"--nproc-per-node={count}",
-                "job.py",
-            ]
+            launch = ["-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--nproc-per-node={count}", "job.py"]
             output = subprocess.check_output([sys.executable, *launch], cwd=folder, text=True)
             rows.append([str(count), f"{max(map(float, output.split())):.1f}"])
     report(f"{runs} runs of g07", ["ranks", "seconds"], rows)
@@ -116,7 +120,7 @@ def ranks(runs: int = 512) -> None:
 
 @app.command
 def launches(name: str = "g07") -> None:
-    """What a GPU would launch in a cycle: eager operations that are not views, and the compiler's fused loops."""
+    """What a GPU would launch in a cycle: eager operations that are not views, and `torch.compile`'s fused loops."""
     rows = []
     for label in ("mica", "mica-sqp"):
         method, task = get_method(label), probe(get_problem(name), torch.float64, torch.device("cpu")).task
@@ -126,7 +130,8 @@ def launches(name: str = "g07") -> None:
             for stage in method.stages(task, 0):
                 state = stage.update(state, task)
         metrics.reset()
-        timed(get_problem(name), method=label, runs=30, seed=0, max_cycles=1, compile=True)
+        with empty_compiler_caches(), mock.patch("torchmica.driver.engine.find_kernels", return_value=None):
+            timed(get_problem(name), method=label, runs=30, seed=0, max_cycles=1, compile=True)
         rows.append([label, f"{count.operations:,}", str(metrics.generated_kernel_count)])
     report(f"One cycle on {name}", ["method", "eager operations", "fused kernels"], rows)
 
@@ -155,21 +160,22 @@ def family(instances: int = 10_000, sample: int = 400, cycles: int = 18) -> None
     params = random.uniform([-0.5, -0.5, 1.2], [0.5, 0.5, 2.5], (instances, 3))
     # By symmetry the optimum lies in the quadrant opposite to the tilt.
     optima = np.array([descend(-0.7 * np.sign(p[:2]), p) for p in params[:sample]])
-    statement = {"ineq": disc, "seed": 0, "max_cycles": cycles, "compile": False}
-    timed(wells, [(-2, 2)] * 2, params=params[:10], **statement)
-    result, seconds, _ = timed(wells, [(-2, 2)] * 2, params=torch.tensor(params), **statement)
-    share = np.mean(result.success[:sample].numpy() & (result.fun[:sample].numpy() <= optima + 1e-6))
-    rows = [["torchmica", f"{share:.1%}", f"{seconds:.1f}"]]
+    rows, statement = [], {"ineq": disc, "seed": 0, "max_cycles": cycles, "params": torch.tensor(params)}
+    for label, mode in (("compiled, a second time", True), ("with defaults, from empty caches", "auto")):
+        with empty_compiler_caches():
+            if mode is True:
+                timed(wells, [(-2, 2)] * 2, compile=True, **statement)
+            result, seconds, _ = timed(wells, [(-2, 2)] * 2, compile=mode, **statement)
+        kernels_for.cache_clear()
+        share = np.mean(result.success[:sample].numpy() & (result.fun[:sample].numpy() <= optima + 1e-6))
+        rows.append([f"torchmica {label}", f"{share:.1%}", f"{seconds:.1f}"])
 
     best, start, starts = np.full(sample, np.inf), time.perf_counter(), 0
     while np.mean(best <= optima + 1e-6) < share:
-        best, starts = (
-            np.minimum(best, [descend(random.uniform(-2, 2, 2), p) for p in params[:sample]]),
-            starts + 1,
-        )
+        best, starts = (np.minimum(best, [descend(random.uniform(-2, 2, 2), p) for p in params[:sample]]), starts + 1)
     theirs = (time.perf_counter() - start) * instances / sample
     rows.append([f"SLSQP, {starts} starts", f"{np.mean(best <= optima + 1e-6):.1%}", f"{theirs:.1f}"])
-    note = f"{theirs / seconds:.1f}x faster. Shares, and the loop's time, come from the first {sample} instances."
+    note = f"{theirs / seconds:.1f}x faster with defaults. Shares, and the loop's time, come from the first {sample} instances."
     report(f"{instances:,} instances", ["solver", "optima found", "seconds"], rows, note)
 
 

@@ -135,6 +135,9 @@ def test_bench(capsys, tmp_path):
     flags = ["--runs", 1, 3, "--countries", 20, "--variables", 4, "--dtype", "float64", "--cycles", 2]
     code, out, _ = run(capsys, "bench", *flags, "--out", tmp_path / "b.json", "--plot", tmp_path / "b.png")
     report = json.loads((tmp_path / "b.json").read_text())
-    assert (code, [row["runs"] for row in report["rows"]]) == (0, [1, 3])
+    assert (code, [row["runs"] for row in report["rows"]]) == (0, [1, 3, 1, 3])
+    eager, compiled = report["rows"][1::2]
+    assert (eager["compile_cold_seconds"], compiled["mode"]) == (None, "compiled")
+    assert compiled["compile_cold_seconds"] > 0
     assert all(row["evaluations_per_second"] > row["countries_per_second"] > 0 for row in report["rows"])
     assert report["machine"]["torch"] in out

@@ -57,9 +57,7 @@ def mixed(n):
 
 
 @pytest.mark.parametrize(
-    ("name", "problem"),
-    [*[(name, "g05") for name in METHODS], ("mica-sqp", mixed(9))],
-    ids=[*METHODS, "integers"],
+    ("name", "problem"), [*[(name, "g05") for name in METHODS], ("mica-sqp", mixed(9))], ids=[*METHODS, "integers"]
 )
 def test_a_cycle_never_waits_and_keeps_its_shapes(name, problem, record_property):
     method, task = METHODS[name](), make_task(problem)

@@ -48,8 +48,7 @@ def test_a_target_stops_runs_one_by_one_and_never_steers():
 
 @pytest.mark.parametrize("method", [*SMALL, "sres", "smes", "saff", "ispaes"], ids=lambda m: getattr(m, "name", m))
 @pytest.mark.parametrize(
-    "statement",
-    [{}, {"gradient": "finite"}, {"gradient": "none"}, {"integrality": [1, 0]}, {"integrality": [1, 1]}],
+    "statement", [{}, {"gradient": "finite"}, {"gradient": "none"}, {"integrality": [1, 0]}, {"integrality": [1, 1]}]
 )
 def test_counters_match_a_function_that_counts(method, statement):
     points = jacobians = 0
@@ -85,11 +84,7 @@ def test_torch_is_left_as_found(method):
         state = torch.get_rng_state()
         minimize(get_problem("g06"), method=method, max_cycles=2)
         assert torch.equal(state, torch.get_rng_state())
-        assert (torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled()) == (
-            2,
-            torch.float32,
-            True,
-        )
+        assert (torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled()) == (2, torch.float32, True)
     finally:
         torch.set_num_threads(1)
 

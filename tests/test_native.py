@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmica import Ica, Problem, get_problem, list_problems, minimize
-from torchmica.adapt.probe import find_kernels
 from torchmica.driver import engine
+from torchmica.driver.engine import find_kernels
 from torchmica.methods.registry import METHODS
 from torchmica.native import build, kernel
 from torchmica.native.cache import Kernels, kernels_for
@@ -60,6 +60,8 @@ def in_place(x, y):
     z[:, 1:4] += y[:, :3]
     z[:, 0] = 5.0
     z.mul_(y).clamp_(min=-1)
+    z.masked_fill_(y > 1, 0.1)[:, 5].fill_(0.3)
+    z[:, :0] += 1
     blank = torch.zeros_like(x)
     blank[:, ::2] = z[:, 3:]
     return before, z, blank, x
@@ -173,6 +175,7 @@ def test_a_compiled_solve_is_right_repeats_in_any_batch_and_compiles_once(monkey
 
     monkeypatch.setattr(kernel, "trace", None)
     assert_same(minimize(get_problem("g06"), runs=2, **settings).runs, select(large.runs, torch.arange(2)))
+    assert_same(minimize(get_problem("g06"), runs=21, threads=2, **settings).runs, large.runs)
     long = {"seed": 1, "compile": True, "runs": 3}
     minimize(get_problem("g06"), max_cycles=13, checkpoint=tmp_path / "solve", **long)
     resumed = minimize(get_problem("g06"), max_cycles=400, checkpoint=tmp_path / "solve", **long)

@@ -150,11 +150,7 @@ def test_competition(world, weakest):
 @given(st.integers(0, 10**6))
 def test_local_search(gradient, seed):
     problem = Problem(
-        lambda x: (x - 1).square().sum(),
-        [(-2, 2)] * 3,
-        ineq=lambda x: x @ x - 0.7,
-        ineq_tol=0,
-        gradient=gradient,
+        lambda x: (x - 1).square().sum(), [(-2, 2)] * 3, ineq=lambda x: x @ x - 0.7, ineq_tol=0, gradient=gradient
     )
     task = make_task(problem, runs=1)
     torch.manual_seed(seed)
@@ -184,8 +180,7 @@ def test_archive(world):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [Mica(countries=12, empires=5), Mica(countries=12, empires=5, reform=True), Ica(countries=12, empires=5)],
+    "method", [Mica(countries=12, empires=5), Mica(countries=12, empires=5, reform=True), Ica(countries=12, empires=5)]
 )
 @given(seed=st.integers(0, 10**6), name=st.sampled_from(["g06", "g08", "g11"]))
 def test_what_every_cycle_keeps(method, seed, name):

@@ -160,10 +160,7 @@ def slsqp(problem, start, bounds):
         jac=True,
         method="SLSQP",
         bounds=bounds,
-        constraints=[
-            constraint("eq", slice(1, 1 + equalities)),
-            constraint("ineq", slice(1 + equalities, None)),
-        ],
+        constraints=[constraint("eq", slice(1, 1 + equalities)), constraint("ineq", slice(1 + equalities, None))],
         options={"ftol": 1e-13, "maxiter": 60},
     )
     f, g, h = problem.evaluate(torch.from_numpy(found.x))

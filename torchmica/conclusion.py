@@ -90,14 +90,7 @@ def conclude(problem: Problem, probed: Probed, outcome: Outcome, info: dict[str,
         "status": verdict,
         "differentiable": differentiable,
         "runs": Runs(
-            points.x.contiguous(),
-            _shown(points.f, sign),
-            points.violation,
-            points.feasible,
-            status,
-            cycles,
-            nfev,
-            njev,
+            points.x.contiguous(), _shown(points.f, sign), points.violation, points.feasible, status, cycles, nfev, njev
         ),
         "multipliers": _multipliers(task, kkt, x.new_full((instances, m + 2 * n), torch.nan)),
         "constraints": constraints,
@@ -117,10 +110,7 @@ def conclude(problem: Problem, probed: Probed, outcome: Outcome, info: dict[str,
     }
     messages: Any = explain(verdict, best, constraints, info)
     if problem.params is None:
-        parts, messages = (
-            {name: apply(lambda tensor: tensor[0], part) for name, part in parts.items()},
-            messages[0],
-        )
+        parts, messages = ({name: apply(lambda tensor: tensor[0], part) for name, part in parts.items()}, messages[0])
     return assemble(parts | {"message": messages, "info": info})
 
 

@@ -56,26 +56,9 @@ def convergence(result: Result, instance: int = 0, axes: "Axes | None" = None) -
         axes.set_ylabel("violation")
     least, low, median, high, most = np.quantile(values, [0, 0.25, 0.5, 0.75, 1], axis=0, method="nearest")
     top = values[np.isfinite(values)].max(initial=1e-300)
-    axes.fill_between(
-        cycles,
-        least,
-        most.clip(max=top),
-        where=np.isfinite(least),
-        alpha=0.2,
-        lw=0,
-        color="C0",
-        label="all runs",
-    )
-    axes.fill_between(
-        cycles,
-        low,
-        high.clip(max=top),
-        where=np.isfinite(low),
-        alpha=0.35,
-        lw=0,
-        color="C0",
-        label="middle half",
-    )
+    for below, above, alpha, label in ((least, most, 0.2, "all runs"), (low, high, 0.35, "middle half")):
+        shown = np.isfinite(below)
+        axes.fill_between(cycles, below, above.clip(max=top), where=shown, alpha=alpha, lw=0, color="C0", label=label)
     axes.plot(cycles, median, color="C0", label="median")
     axes.set(xlabel="cycle", yscale="log" if np.isfinite(values).any() else "linear")
     axes.locator_params(axis="x", integer=True)
@@ -203,10 +186,7 @@ def throughput(rows: list[dict[str, Any]]) -> Figure:
     for axes, what in zip(figure.subplots(1, 2), ("countries", "solves"), strict=True):
         for label, members in series.items():
             axes.plot(
-                [row["runs"] for row in members],
-                [row[f"{what}_per_second"] for row in members],
-                "o-",
-                label=label,
+                [row["runs"] for row in members], [row[f"{what}_per_second"] for row in members], "o-", label=label
             )
         axes.set(xscale="log", yscale="log", xlabel="runs in the batch", ylabel=f"{what} per second")
     figure.axes[0].legend(frameon=False, fontsize="small")

@@ -23,10 +23,7 @@ class Points(NamedTuple):
     def take(self, index: Tensor) -> "Points":
         """The points at `index` [runs, k]."""
         return Points(
-            take(self.x, index),
-            self.f.gather(1, index),
-            self.f2.gather(1, index),
-            self.violation.gather(1, index),
+            take(self.x, index), self.f.gather(1, index), self.f2.gather(1, index), self.violation.gather(1, index)
         )
 
     def join(self, other: "Points") -> "Points":

@@ -98,10 +98,7 @@ class Problem:
         points = x if isinstance(x, Tensor) and x.is_floating_point() else arguments.as_float64(x, "x")
         instances = 1 if self.params is None else len(self.params)
         family = () if self.params is None else (instances,)
-        if points.ndim <= len(family) or (*points.shape[: len(family)], points.shape[-1]) != (
-            *family,
-            self.n,
-        ):
+        if points.ndim <= len(family) or (*points.shape[: len(family)], points.shape[-1]) != (*family, self.n):
             wanted = ", ".join(map(str, (*family, "...", self.n)))
             raise ValueError(f"x must have shape [{wanted}], but has shape {list(points.shape)}")
         flat = points.reshape(instances, -1, self.n)

@@ -169,9 +169,5 @@ def _info(problem: Problem, task: Task, settings: Settings, outcome: Outcome, ra
         "ranks": ranks.size,
         "dtype": str(task.low.dtype).removeprefix("torch."),
         "device": str(task.low.device),
-        "versions": {
-            "torchmica": __version__,
-            "torch": str(torch.__version__),
-            "python": platform.python_version(),
-        },
+        "versions": {"torchmica": __version__, "torch": str(torch.__version__), "python": platform.python_version()},
     }

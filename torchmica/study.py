@@ -1,5 +1,6 @@
 """The paper's study: many runs of a method on a benchmark problem, summarised."""
 
+import functools
 import statistics
 from dataclasses import dataclass, field
 from typing import Any
@@ -43,7 +44,6 @@ def measure(problem: Problem, method: str, cycles: int | None, **settings: Any) 
     observer = _pooled(observer)
     runs = result.runs
     values = runs.fun[runs.feasible].tolist()
-    distances = observer.distances + [observer.distance] * len(observer.checkpoints)
     solved = solved_at(problem, result)
     row = {
         "problem": problem.name,
@@ -61,7 +61,7 @@ def measure(problem: Problem, method: str, cycles: int | None, **settings: Any) 
         "compiled": result.info["compiled"],
         "feasible_countries": statistics.fmean(observer.shares.values()) if observer.shares else None,
         "feasible_ratio": feasible_ratio(problem, result.seed),
-        "distances": dict(zip(observer.checkpoints, distances, strict=False)),
+        "distances": dict(zip(observer.checkpoints, observer.distances or [torch.nan] * 10, strict=False)),
         "published": published(str(problem.name), result.info["method"]["name"]),
         "per_run": {
             "fun": runs.fun.tolist(),
@@ -98,6 +98,7 @@ def solved_at(problem: Problem, result: Result) -> list[int | None]:
     return [cost if success else None for cost, success in zip(costs, solved.tolist(), strict=True)]
 
 
+@functools.lru_cache(1)  # the methods of a study take their turns on one problem
 def feasible_ratio(problem: Problem, seed: int, samples: int = 200_000) -> float:
     """Formula (19): the share of uniform points in the box that are feasible."""
     generator, (low, high), feasible = torch.Generator().manual_seed(seed % 2**63), problem.bounds.T, 0

@@ -157,16 +157,6 @@ def throughput_table(rows: list[dict[str, Any]], host: dict[str, Any]) -> Table:
         ]
         for row in rows
     ]
-    header = [
-        "runs",
-        "countries",
-        "n",
-        "dtype",
-        "mode",
-        "countries/s",
-        "evaluations/s",
-        "solves/s",
-        "peak MB",
-    ]
+    header = ["runs", "countries", "n", "dtype", "mode", "countries/s", "evaluations/s", "solves/s", "peak MB"]
     header += ["gain over one by one", "compile cold s", "cached s"]
     return Table("Throughput", header, cells, ", ".join(f"{name} {value}" for name, value in host.items()))

@@ -8,9 +8,6 @@ import torch
 from torch import Tensor
 
 from ..memory import check_jacobian_fits
-from ..native.cache import Kernels, fingerprint, kernels_for
-from ..native.effects import may_have_effects
-from ..native.program import UnsupportedError
 from ..task import Task
 from .calls import choose_call
 from .constraints import Row, read_rows
@@ -61,7 +58,7 @@ def adapt(
 ) -> tuple[Task, int, str]:
     """The task, the points evaluated to find it, and what kept a function from being vectorised."""
     task = _frame(problem, dtype, device)
-    x = _trial_points(task)[0] if at is None else at
+    x = trial_points(task)[0] if at is None else at
     params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
     calls, sizes, counts, obstacles = zip(
         *[choose_call(statement, problem.batched, x, params) for statement in problem.statements], strict=True
@@ -79,11 +76,7 @@ def adapt(
     )
     eq_tol, ineq_tol = problem.tolerances(dtype)
     tolerance = x.new_tensor([ineq_tol] * len(ineq) + [eq_tol] * len(eq)).expand(len(task.low), 1, -1)
-    return (
-        task._replace(functions=functions, tolerance=tolerance),
-        counts[0],
-        next(filter(None, obstacles), ""),
-    )
+    return (task._replace(functions=functions, tolerance=tolerance), counts[0], next(filter(None, obstacles), ""))
 
 
 def _frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
@@ -108,28 +101,10 @@ def _frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task
 
 def witness(task: Task) -> Tensor:
     """Values [1, points, 1 + m] by which a checkpoint recognises the problem's functions."""
-    return task.functions.raw_values(_trial_points(task), None if task.params is None else task.params[:1])
+    return task.functions.raw_values(trial_points(task), None if task.params is None else task.params[:1])
 
 
-def find_kernels(task: Task, careful: bool) -> Kernels | None:
-    """The store of kernels for these functions, if kernels can stand in for them.
-
-    A `careful` caller also refuses functions with side effects.
-    """
-    functions = task.functions
-    inputs = _trial_points(task), None if task.params is None else task.params[:1]
-    if careful and may_have_effects(lambda: functions.raw_values(*inputs)):
-        return None
-    try:
-        operations = fingerprint(functions.raw_values, *inputs)
-        kernels = kernels_for((operations, functions.n_ineq, functions.integers, functions.gradient))
-        # Noise from outside torch would be frozen.
-        return kernels if kernels.known or operations == fingerprint(functions.raw_values, *inputs) else None
-    except UnsupportedError:
-        return None
-
-
-def _trial_points(task: Task) -> Tensor:
+def trial_points(task: Task) -> Tensor:
     """Points [1, points, n] of the first instance that cover each axis; never n of them, to tell axes apart."""
     count = 5 if task.n == 4 else 4
     shift = torch.arange(1, task.n + 1, device=task.low.device, dtype=task.low.dtype) * 0.618034 % 0.6 + 0.2
@@ -140,7 +115,7 @@ def _trial_points(task: Task) -> Tensor:
 
 def _check_autograd(task: Task) -> tuple[str, int, int]:
     """What is wrong with autograd's derivatives, if anything, and the `nfev` and `njev` of finding out."""
-    x = _trial_points(task)
+    x = trial_points(task)
     count, params = x.shape[1], None if task.params is None else task.params[:1]
     try:
         values, jacobian = task.functions.jacobian(x, params)

@@ -51,7 +51,7 @@ def reproduce(
         check_output(path, WRITERS)
     check_output(plot, PICTURES)
     chosen = [get_method(name).name for name in names(list(METHODS) if methods == ["all"] else methods, ["mica-sqp"])]
-    cases = [(get_problem(name), method) for name in names(problems, PROBLEMS) for method in chosen]
+    cases = [(problem, method) for problem in map(get_problem, names(problems, PROBLEMS)) for method in chosen]
     can_test = importlib.util.find_spec("scipy") is not None
     if len(chosen) > 1 and not can_test:
         print("warning: the rank tests need SciPy; install the stats extra", file=sys.stderr)
@@ -70,10 +70,7 @@ def reproduce(
             study["rank_tests"] = rank_tests(study["rows"]) if can_test and len(chosen) > 1 else []
             for path in out or []:
                 write_study(study, path)
-            print(
-                f"{problem.name} {method}: {row['successful']}/{runs} in {row['seconds']:.1f} s",
-                file=sys.stderr,
-            )
+            print(f"{problem.name} {method}: {row['successful']}/{runs} in {row['seconds']:.1f} s", file=sys.stderr)
     if study["rows"]:
         for table in study_tables(study):
             table.show()

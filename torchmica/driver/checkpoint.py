@@ -73,12 +73,7 @@ class Checkpoint:
         tensors = flatten(trace, "trace") | {"witness": self.witness}
         for name in ("rows", "state", "tally", "ledger"):
             tensors |= flatten(getattr(snapshot, name), name)
-        info = {
-            "identity": self.identity,
-            "cycle": snapshot.cycle,
-            "spent": snapshot.spent,
-            "work": snapshot.work,
-        }
+        info = {"identity": self.identity, "cycle": snapshot.cycle, "spent": snapshot.spent, "work": snapshot.work}
         try:
             write_file(self.path, "checkpoint", tensors, info)
         except OSError as error:

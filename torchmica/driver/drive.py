@@ -29,13 +29,7 @@ class Outcome(NamedTuple):
 
 
 def drive(
-    task: Task,
-    settings: Settings,
-    ranks: Ranks,
-    sign: float,
-    reserve: int,
-    started: float,
-    witness: Tensor | None,
+    task: Task, settings: Settings, ranks: Ranks, sign: float, reserve: int, started: float, witness: Tensor | None
 ) -> Outcome:
     """`task` has one run for each instance. `witness` identifies its functions in a checkpoint."""
     device, clock, total = task.low.device, task.functions.clock, len(task.low) * settings.runs

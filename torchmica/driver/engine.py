@@ -3,25 +3,23 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from ..adapt.clock import Clock
-from ..adapt.probe import find_kernels
-from ..compiler import compiled, dynamic
+from ..adapt.probe import trial_points
 from ..methods.base import Method, Stage
-from ..native.cache import Kernels
+from ..native.cache import Kernels, fingerprint, kernels_for
+from ..native.effects import may_have_effects
 from ..native.program import UnsupportedError
-from ..points import Points
-from ..records import apply, flatten
+from ..records import apply
 from ..rng import Key
 from ..task import Task
-
-Update = Callable[[Any, Task], Any]
+from .graphs import Update, call, capture, run_compiled, tidy
 
 # The estimated seconds of eager work that repay a compilation.
 KERNELS_WORTH, GRAPHS_WORTH = 6.0, 150.0
@@ -67,19 +65,19 @@ class Engine:
     def run(self, stage: Stage, state: Any, task: Task) -> Any:
         if not stage.steady:
             self.reshaped()
-            return _call(stage.update, state, task)
+            return call(stage.update, state, task)
         if self.kernels:
             try:
                 state, self.used = self.kernels.run(stage.update, state, task), True
                 return state
             except UnsupportedError:
                 state = tidy(state)
-        update: Update = functools.partial(_call, stage.update)
+        update: Update = functools.partial(call, stage.update)
         if self.compiling and not stage.long:
             update = functools.partial(self._compiled, stage)
         if task.low.is_cuda and task.functions.traceable:
             if stage.update not in self.graphs:
-                self.graphs[stage.update] = _capture(update, state, task)
+                self.graphs[stage.update] = capture(update, state, task)
             update = self.graphs[stage.update]
         return update(state, task)
 
@@ -88,9 +86,9 @@ class Engine:
 
     def _compiled(self, stage: Stage, state: Any, task: Task) -> Any:
         try:
-            state, self.used = _run_compiled(stage, state, task, self.growing), True
+            state, self.used = run_compiled(stage, state, task, self.growing), True
         except torch._dynamo.exc.TorchDynamoException as error:
-            state = _call(stage.update, state, task)  # an error of the user's own surfaces here, with its traceback
+            state = call(stage.update, state, task)  # an error of the user's own surfaces here, with its traceback
             cause = str(error).strip().partition("\n")[0][:200]
             if self.insist:
                 raise RuntimeError(f"compile=True, but compilation failed ({cause}); pass compile=False") from error
@@ -99,61 +97,29 @@ class Engine:
         return state
 
 
+def find_kernels(task: Task, careful: bool) -> Kernels | None:
+    """The store of kernels for these functions, if kernels can stand in for them.
+
+    A `careful` caller also refuses functions with side effects.
+    """
+    functions = task.functions
+    inputs = trial_points(task), None if task.params is None else task.params[:1]
+    if careful and may_have_effects(lambda: functions.raw_values(*inputs)):
+        return None
+    try:
+        operations = fingerprint(functions.raw_values, *inputs)
+        kernels = kernels_for((operations, functions.n_ineq, functions.integers, functions.gradient))
+        # Noise from outside torch would be frozen.
+        return kernels if kernels.known or operations == fingerprint(functions.raw_values, *inputs) else None
+    except UnsupportedError:
+        return None
+
+
 def _rehearse(kernels: Kernels, method: Method, state: Any, task: Task) -> None:
+    """Take one run through every shape, off the books."""
+    clock = task.functions.clock
     task = task._replace(functions=dataclasses.replace(task.functions, clock=Clock()))
-    for cycle in method.rehearsal(task):
+    for cycle in itertools.takewhile(lambda _: not clock.due(), method.rehearsal(task)):
         for stage in method.stages(task, cycle):
             with contextlib.suppress(UnsupportedError):
                 state = kernels.run(stage.update, state, task) if stage.steady else stage.update(state, task)
-
-
-def tidy(record: Any) -> Any:
-    """One layout in memory for every state, since strides decide both rounding and recompilation."""
-    if isinstance(record, Points):
-        return Points(record.x.mT.contiguous().mT, *[part.contiguous() for part in record[1:]])
-    return type(record)(*[tidy(part) for part in record]) if isinstance(record, tuple) else record.contiguous()
-
-
-def _call(update: Update, state: Any, task: Task) -> Any:
-    return tidy(update(state, task))
-
-
-def _run_compiled(stage: Stage, state: Any, task: Task, growing: tuple[str, ...]) -> Any:
-    """The run axis is dynamic, so that dropping runs compiles nothing; so are the axes that the method grows."""
-    # Each problem and method is one more compilation of the same few functions.
-    with torch._dynamo.config.patch(recompile_limit=1024, accumulated_recompile_limit=4096):
-        for name, tensor in (flatten(state, "") | flatten(task, "task")).items():
-            dynamic(tensor, *((0, 1) if name[1:].startswith(growing) else (0,)))
-        return compiled(_call)(stage.update, state, task)
-
-
-def _capture(update: Update, state: Any, task: Task) -> Update:
-    """`update` as a CUDA graph, or as it is if the user's functions wait for the device."""
-    inputs = apply(torch.clone, state)
-    mode, stream = torch.cuda.get_sync_debug_mode(), torch.cuda.Stream(task.low.device)
-    stream.wait_stream(torch.cuda.current_stream(task.low.device))
-    with torch.cuda.stream(stream):
-        update(inputs, task)  # compiles, and lets the libraries allocate
-        try:
-            torch.cuda.set_sync_debug_mode("error")
-            update(inputs, task)
-        except RuntimeError:
-            return update
-        finally:
-            torch.cuda.set_sync_debug_mode(mode)
-            stream.synchronize()
-    graph = torch.cuda.CUDAGraph()
-    try:
-        with torch.cuda.graph(graph, stream=stream):
-            outputs = update(inputs, task)
-    except RuntimeError:
-        return update
-    if task.functions.clock.cut:  # the graph holds the blanks of an overdue call
-        return update
-
-    def replay(current: Any, _: Task) -> Any:
-        apply(torch.Tensor.copy_, inputs, current)
-        graph.replay()
-        return apply(torch.clone, outputs)  # the next replay overwrites them
-
-    return replay

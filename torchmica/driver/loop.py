@@ -14,10 +14,11 @@ from ..rng import Key
 from ..status import Status
 from ..task import Task
 from .checkpoint import Checkpoint, Snapshot
-from .engine import Engine, tidy
+from .engine import Engine
+from .graphs import tidy
 from .ledger import Ledger, Trace, enter, horizon, is_recorded, judge, trace_row
 from .settings import Settings
-from .watch import Interrupt, Progress
+from .watch import Interrupt, Progress, headline, observe
 
 GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
 DROP_WORTH = 3e-3  # the estimated eager seconds of a cycle that finished runs must waste
@@ -203,7 +204,8 @@ class Loop:
             self._save()
         if solve.show and time.monotonic() >= self.shown + 0.1:
             self.shown = time.monotonic()
-            solve.show(*self._summary(self._progress()))
+            progress = self._progress()
+            solve.show(self._share_done(progress), headline(progress, solve.sign))
         if self.settings.callback:
             try:
                 stop = self.settings.callback(self._progress())
@@ -214,33 +216,14 @@ class Loop:
         return solve.halt
 
     def _progress(self) -> Progress:
-        now, ledger = self.now, self._merged()
-        best, countries, empires = ledger.archive, now.state.countries, getattr(now.state, "empires", None)
-        return Progress(
-            cycle=now.cycle,
-            elapsed=time.monotonic() - self.solve.started,
-            x=best.x[:, 0],
-            fun=self.solve.sign * best.f[:, 0],
-            violation=best.violation[:, 0],
-            f2=best.f2[:, 0],
-            feasible=best.feasible[:, 0],
-            finished=ledger.status != Status.RUNNING,
-            live=now.rows.clone(),
-            countries=countries.x.clone(),
-            countries_feasible=countries.feasible,
-            imperialist=None if empires is None else empires.leader(),
-        )
+        return observe(self.now, self._merged(), self.solve.sign, time.monotonic() - self.solve.started)
 
-    def _summary(self, progress: Progress) -> tuple[float, str]:
-        """The share of the solve that is done, by whichever limit is nearest, and a line about it."""
-        settings, solve, runs = self.settings, self.solve, len(progress.fun)
-        feasible, finished = int(progress.feasible.sum()), int(progress.finished.sum())
+    def _share_done(self, progress: Progress) -> float:
+        """By whichever limit is nearest."""
+        settings, solve = self.settings, self.solve
         share = max(
-            finished / runs,
+            int(progress.finished.sum()) / len(progress.finished),
             progress.cycle / (self.max_cycles or math.inf),
             self.now.spent / (settings.max_evals or math.inf),
         )
-        share = max((solve.piece + share) / solve.pieces, progress.elapsed / (settings.max_time or math.inf))
-        best = solve.sign * float(torch.where(progress.feasible, solve.sign * progress.fun, torch.inf).min())
-        value = f"best {best:.8g}" if feasible else f"violation {float(progress.violation.min()):.2g}"
-        return min(share, 1.0), f"{value}, {feasible}/{runs} feasible, {finished} finished"
+        return min(max((solve.piece + share) / solve.pieces, progress.elapsed / (settings.max_time or math.inf)), 1.0)

@@ -1,17 +1,23 @@
 """Watching a solve: the callback's view, the progress bar and Ctrl-C."""
 
 import contextlib
+import math
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from ..adapt.clock import Clock
+from ..status import Status
+from .ledger import Ledger
+
+if TYPE_CHECKING:
+    from .checkpoint import Snapshot
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,31 @@ class Progress:
     countries: Tensor  # [k, countries, n]
     countries_feasible: Tensor  # [k, countries]
     imperialist: Tensor | None  # [k, countries]: the index of each country's imperialist, if there are empires
+
+
+def observe(now: "Snapshot", ledger: Ledger, sign: float, elapsed: float) -> Progress:
+    best, countries, empires = ledger.archive, now.state.countries, getattr(now.state, "empires", None)
+    return Progress(
+        cycle=now.cycle,
+        elapsed=elapsed,
+        x=best.x[:, 0],
+        fun=sign * best.f[:, 0],
+        violation=best.violation[:, 0],
+        f2=best.f2[:, 0],
+        feasible=best.feasible[:, 0],
+        finished=ledger.status != Status.RUNNING,
+        live=now.rows.clone(),
+        countries=countries.x.clone(),
+        countries_feasible=countries.feasible,
+        imperialist=None if empires is None else empires.leader(),
+    )
+
+
+def headline(progress: Progress, sign: float) -> str:
+    feasible, finished = int(progress.feasible.sum()), int(progress.finished.sum())
+    best = sign * float((sign * progress.fun).masked_fill(~progress.feasible, math.inf).min())
+    value = f"best {best:.8g}" if feasible else f"violation {float(progress.violation.min()):.2g}"
+    return f"{value}, {feasible}/{len(progress.fun)} feasible, {finished} finished"
 
 
 @contextlib.contextmanager

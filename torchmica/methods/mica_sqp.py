@@ -71,14 +71,7 @@ class MicaSqp(Method):
         progress = (apply(torch.clone, searches), Roles(no.clone(), ~no, no.clone(), no.clone()))
         archive = update_archive(None, by_violation(countries))
         return State(
-            key.next(),
-            countries,
-            empires,
-            rates,
-            units,
-            *progress,
-            Evidence.none(countries.f[:, :1]),
-            archive,
+            key.next(), countries, empires, rates, units, *progress, Evidence.none(countries.f[:, :1]), archive
         )
 
     def found(self, key: Key, task: Task, x: Tensor) -> tuple[Points, Empires, Tensor, Tensor]:
@@ -130,7 +123,9 @@ class MicaSqp(Method):
             state = self.launch(state, task, state.roles.idle)[0]
         searches, outcome = each(look if task.functions.integers == task.n else sqp_step, task, state.searches)
         reviewed = review(task, searches, outcome, state.roles, state.evidence, state.archive, state.countries)
-        return State(state.key.next(), state.countries, self.contest(state), *state[3:5], searches, *reviewed)
+        return State(
+            state.key.next(), state.countries, self.contest(state), state.rates, state.units, searches, *reviewed
+        )
 
     def settle(self, state: State, task: Task) -> State:
         """`step` where there is no gradient to search with."""
@@ -147,20 +142,13 @@ class MicaSqp(Method):
 
     def launch(self, state: State, task: Task, free: Tensor) -> tuple[State, Tensor]:
         """Restart the `free` searches [runs, searches]; also tell which start from a point already seen."""
-        starts, roles, evidence, best = (
-            self.starts(state, task),
-            state.roles,
-            state.evidence,
-            best_of(state.archive),
-        )
+        starts, roles, evidence, best = (self.starts(state, task), state.roles, state.evidence, best_of(state.archive))
         # One search takes up a best point that nobody has polished; an infeasible one only after a while.
         wanted = ~evidence.claimed & ~roles.leading.any(1, keepdim=True) & (best.feasible | (evidence.tried >= 16))
         claims = free & (free.cumsum(1) == 1) & wanted
         x = torch.where(claims[..., None], best.x, starts.x)
         searches = choose(
-            free,
-            Searches.start(task, x, starts.random, starts.reach, claims & ~best.feasible),
-            state.searches,
+            free, Searches.start(task, x, starts.random, starts.reach, claims & ~best.feasible), state.searches
         )
         independent = torch.where(free, starts.independent & ~claims, roles.independent)
         roles = Roles(roles.idle & ~free, independent, roles.leading | claims, roles.blocked & ~free)
@@ -173,9 +161,7 @@ class MicaSqp(Method):
         state, seen = self.launch(state, task, free)
         searches = state.searches
         x = choose(
-            free & ~state.roles.leading,
-            dive(task, state.key, searches.x, searches.scale(task), seen),
-            searches.x,
+            free & ~state.roles.leading, dive(task, state.key, searches.x, searches.scale(task), seen), searches.x
         )
         return state._replace(key=state.key.next(), searches=searches._replace(x=x))
 

@@ -15,7 +15,7 @@ from .program import UnsupportedError
 
 # No flag may change a result: the methods rely on NaN and infinity, and on sums in the written order.
 FLAGS = "-std=c++17 -O1 -march=native -fopenmp-simd -fno-math-errno -fno-trapping-math -fno-strict-aliasing"
-FLAGS += " -ffp-contract=off -fPIC -w"
+FLAGS += " -ffp-contract=off -fno-lax-vector-conversions -fPIC -w"
 KEPT = 1000  # libraries in the cache, of about 100 kB each
 
 

@@ -35,7 +35,7 @@ class Kernels:
         if kernel is None:
             try:
                 kernel = Kernel(function, arguments, self.find)
-            except UnsupportedError as error:
+            except Exception as error:  # if it is the function's own, running it eagerly raises it again
                 kernel = str(error)
             self.known[key] = kernel
         if isinstance(kernel, str):

@@ -23,7 +23,8 @@ def may_have_effects(call: Callable[[], Any]) -> bool:
 
 def _watch(call: Callable[[], Any]) -> tuple[bool, list[object]]:
     """Whether the user's code did something doubtful, and the lists whose methods it called."""
-    doubts, lists = [], []
+    doubts: list[bool] = []
+    lists: list[object] = []
 
     def notice(frame: FrameType, event: str, callee: Any) -> None:
         if event == "call" and _is_users(frame):

@@ -24,7 +24,7 @@ class Nest:
 class Repeat:
     body: list["Nest | Repeat"]
     going: Buffer
-    count: int
+    turns: int
 
 
 def fuse(program: Program) -> list[Nest | Repeat]:
@@ -62,7 +62,7 @@ def fuse(program: Program) -> list[Nest | Repeat]:
         for step in reversed(steps):
             if isinstance(step, Loop):
                 addressed.add(step.going)
-                done.append(Repeat(block(step.body), step.going, step.count))
+                done.append(Repeat(block(step.body), step.going, step.turns))
                 continue
             out = step.out
             needed = out is None or readers[out.buffer] or out.buffer in addressed or out.buffer in carried

@@ -257,8 +257,8 @@ template <class Item, class T> CALLED void store(T* values, long size, void* por
 
 static void block(Whole* memory, const Ports& ports, void** tables);
 
-extern "C" void run(Whole* memory, void** data, void** tables, long runs, long shared, long share) {
-  for (long first = 0; first < runs; first += LANES) block(memory, {data, first, runs - 1, shared, share}, tables);
+extern "C" void run(Whole* memory, void** data, void** tables, long first, long end, long shared, long share) {
+  for (; first < end; first += LANES) block(memory, {data, first, end - 1, shared, share}, tables);
 }
 
 // An inner kernel, on the rows of this block that are not spare.
@@ -268,5 +268,6 @@ CALLED void call(Whole* memory, const long long* table, const Ports& outer) {
   const Inner& inner = *(const Inner*)table;
   void* data[inner.ports];
   for (long port = 0; port < inner.ports; port++) data[port] = memory + inner.starts[port];
-  inner.entry(memory, data, inner.tables, (outer.own_rows()[LANES - 1] + 1) * inner.share, inner.shared, inner.share);
+  long rows = outer.own_rows()[LANES - 1] + 1;
+  inner.entry(memory, data, inner.tables, 0, rows * inner.share, inner.shared, inner.share);
 }

@@ -53,8 +53,8 @@ def _fold(
     axes = [dim] if isinstance(dim, int) else dim or range(x.ndim)
     axes = [axis % max(x.ndim, 1) for axis in axes]
     if name in PLACES and len(axes) > 1:
-        x, axes = x.reshape(-1) if x.is_contiguous() else None, [0]  # type: ignore[assignment]
-    if x is None or (name in ("amax", "amin") and x.dtype == torch.bool):
+        x, axes = x.view(-1), [0]
+    if (name in ("any", "all") and dim == []) or (name in ("amax", "amin") and x.dtype == torch.bool):
         raise UnsupportedError(f"it uses this form of {name}")
     kept = out.view([1 if axis in axes else size for axis, size in enumerate(x.shape)])
     tape.fresh(out)

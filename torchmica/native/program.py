@@ -49,11 +49,11 @@ class Statement:
 
 
 class Loop(NamedTuple):
-    """Repeats `body` up to `count` times, until `going` is false in every lane."""
+    """Repeats `body` up to `turns` times, until `going` is false in every lane."""
 
     body: list["Statement | Loop"]
     going: Buffer
-    count: int
+    turns: int
 
 
 Program = list[Statement | Loop]

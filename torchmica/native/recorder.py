@@ -39,7 +39,7 @@ def rounded(code: str, dtype: torch.dtype) -> str:
 def literal(value: float, dtype: torch.dtype) -> str:
     if not dtype.is_floating_point:
         return f"all({-bool(value) if dtype == torch.bool else int(value)}LL)"
-    value = float(value) if dtype == torch.float64 else float(torch.tensor(value, dtype=dtype))
+    value = float(value) if dtype == torch.float64 else float(torch.tensor(value, dtype=dtype, device="cpu"))
     return f"all({value.hex() if math.isfinite(value) else str(value).upper()})"
 
 
@@ -55,10 +55,7 @@ class Recorder:
 
     def fresh(self, tensor: Tensor) -> View:
         """Give the memory of `tensor` a new buffer. Statements that read the old one are not disturbed."""
-        if tensor.dtype not in DTYPES:
-            raise UnsupportedError(f"it uses {tensor.dtype}")
-        size = tensor.untyped_storage().nbytes() // tensor.element_size()
-        self.buffers[_address(tensor)] = Buffer(size, tensor.is_floating_point()), tensor
+        self.buffers[_address(tensor)] = _buffer(tensor), tensor
         return self.view(tensor)
 
     def view(self, tensor: Tensor) -> View:
@@ -78,7 +75,10 @@ class Recorder:
         """Add a statement. An operand is a number, a tensor to broadcast or a view, with the dtype to read it in."""
         if math.prod(shape) > LARGEST:
             raise UnsupportedError("its tensors are large")
-        texts, views = [], []
+        if 0 in shape:
+            return
+        texts: list[str] = []
+        views: list[View] = []
         for operand, dtype in operands:
             if isinstance(operand, Tensor) and not self.live(operand):
                 operand = _uniform(operand.to(dtype))
@@ -98,17 +98,13 @@ class Recorder:
             self.state(self.view(target), target.shape, "{0}", (source, target.dtype))
 
     def assign(self, target: Tensor, source: Any) -> None:
-        """Write to `target`, and keep the rest of its memory as it is."""
-        whole = target.as_strided([target.untyped_storage().nbytes() // target.element_size()], [1], 0)
-        before, first = self.buffers.get(_address(target)), len(self.program)
-        # The statements read the old buffer, and only then learn of the new one.
-        parts = [(whole, whole)] * (target.numel() < len(whole)) + [(target, source)]
-        for part, value in parts:
-            self.state(None, part.shape, "{0}", (value, part.dtype))
-        self.fresh(target if before is None else before[1])
-        for statement, (part, _) in zip(self.program[first:], parts, strict=True):
-            assert isinstance(statement, Statement)
-            statement.out = self.view(part)
+        """Write to `target`, in a new buffer that keeps the rest of its memory as it is."""
+        if not target.numel():
+            return
+        whole, buffer = target.as_strided([_capacity(target)], [1], 0), _buffer(target)
+        for part, value in [(whole, whole)] * (target.numel() < len(whole)) + [(target, source)]:
+            self.state(View(buffer, part.stride(), int(part.storage_offset())), part.shape, "{0}", (value, part.dtype))
+        self.buffers[_address(target)] = buffer, target
 
     def load(self, tensor: Tensor, port: str, *operands: tuple[View, torch.dtype]) -> None:
         """Fill the contiguous `tensor` from a port, which is an address and the row that each lane takes."""
@@ -127,6 +123,16 @@ class Recorder:
 
 def _address(tensor: Tensor) -> int:
     return int(tensor.untyped_storage()._cdata)
+
+
+def _capacity(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+def _buffer(tensor: Tensor) -> Buffer:
+    if tensor.dtype not in DTYPES:
+        raise UnsupportedError(f"it uses {tensor.dtype}")
+    return Buffer(_capacity(tensor), tensor.is_floating_point())
 
 
 def _uniform(constant: Tensor) -> Tensor | float:

@@ -14,16 +14,16 @@ from .program import UnsupportedError
 from .recorder import LARGEST
 
 
-def _power(x: Any, exponent: Any) -> Tensor | None:
-    if isinstance(exponent, Tensor):
+def _power(x: Tensor | float, exponent: Tensor | float) -> Tensor | None:
+    if isinstance(exponent, Tensor) or not isinstance(x, Tensor):
         return None
-    if exponent < 0 and (exponent == -0.5 or -16 <= exponent == int(exponent)):
-        return (x**-exponent).reciprocal()  # type: ignore[no-any-return]
     if exponent in (0, 0.5, 1):
-        return torch.ones_like(x) if exponent == 0 else x if exponent == 1 else x.sqrt()  # type: ignore[no-any-return]
-    if 0 < exponent <= 128 and exponent == int(exponent):
-        half = x ** (int(exponent) // 2)
-        return half * half * x if exponent % 2 else half * half  # type: ignore[no-any-return]
+        return torch.ones_like(x) if exponent == 0 else x if exponent == 1 else x.sqrt()
+    if exponent == -0.5 or exponent in range(-16, 0):
+        return x.pow(-exponent).reciprocal()
+    if exponent in range(129):
+        half = x.pow(int(exponent) // 2)
+        return half * half * x if exponent % 2 else half * half
     return None
 
 
@@ -116,30 +116,26 @@ def _flip(x: Tensor, dims: Sequence[int]) -> Tensor:
     return x
 
 
-def _div(x: Tensor, y: Any, rounding_mode: str | None = None) -> Tensor | None:
-    if rounding_mode == "trunc" and torch.result_type(x, y).is_floating_point:
-        return (x / y).trunc()  # type: ignore[no-any-return]
-    return torch.floor_divide(x, y) if rounding_mode == "floor" else None
-
-
 REWRITES: dict[str, Callable[..., Any]] = {
     "add": lambda x, y, alpha=1: None if alpha == 1 else x + alpha * y,
     "sub": lambda x, y, alpha=1: None if alpha == 1 else x - alpha * y,
     "rsub": lambda x, y, alpha=1: -(x if alpha == 1 else alpha * x) + y,
-    "div": _div,
+    "div": lambda x, y, rounding_mode: torch.floor_divide(x, y) if rounding_mode == "floor" else None,
     "addcmul": lambda x, y, z, value=1: x + y * z if value == 1 else x - y * z if value == -1 else x + value * y * z,
     "reciprocal": lambda x: torch.ones((), dtype=x.dtype) / x,
     "rsqrt": lambda x: x.sqrt().reciprocal(),
     "pow": _power,
     "sgn": lambda x: x.sign(),
     "sigmoid": lambda x: (1 + (-x).exp()).reciprocal(),
-    "xlogy": lambda x, y: torch.where((x == 0) & (y == y), 0.0, x * torch.as_tensor(y).log()),
+    "xlogy": lambda x, y: torch.where(
+        (x == 0) & (y == y), 0.0, x * torch.as_tensor(y, dtype=torch.result_type(x, y)).log()
+    ),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, max: _clamp(x, None, max),
     "nan_to_num": _nan_to_num,
-    "masked_fill": lambda x, mask, value: torch.where(mask, torch.as_tensor(value).to(x.dtype), x),
-    "fill": lambda x, value: torch.as_tensor(value).to(x.dtype).expand_as(x),
+    "masked_fill": lambda x, mask, value: torch.where(mask, torch.as_tensor(value, dtype=x.dtype), x),
+    "fill": lambda x, value: torch.as_tensor(value, dtype=x.dtype).expand_as(x),
     "zero": lambda x: torch.zeros_like(x),
     "isnan": lambda x: x != x,
     "isinf": lambda x: x.abs() == math.inf,

@@ -13,7 +13,6 @@ class Source(NamedTuple):
     text: str
     tables: list[Tensor]  # the constants, which are passed when it runs
     memory: int  # the vectors that a block needs
-    nests: int
 
 
 def write(steps: list[Nest | Repeat]) -> Source:
@@ -30,7 +29,7 @@ def write(steps: list[Nest | Repeat]) -> Source:
     def calls(block: list[Nest | Repeat]) -> Iterator[str]:
         for step in block:
             if isinstance(step, Repeat):
-                yield f"for (int turn = 0; turn < {step.count}; turn++) {{"
+                yield f"for (int turn = 0; turn < {step.turns}; turn++) {{"
                 yield from calls(step.body)
                 yield f"if (!any_lane(memory[{places[step.going]}])) break; }}"
             elif step.statement.code.startswith(("load<", "store<", "call(")):  # these may need the ports
@@ -45,7 +44,7 @@ def write(steps: list[Nest | Repeat]) -> Source:
     body = "\n".join(calls(steps))
     text = "".join(f"NEST {name}{text}\n" for text, name in functions.items())
     text += f"static void block(Whole* memory, const Ports& ports, void** tables) {{\n{body}\n}}\n"
-    return Source(text, [buffer.table for buffer in tables if buffer.table is not None], size, len(_flat(steps)))
+    return Source(text, [buffer.table for buffer in tables if buffer.table is not None], size)
 
 
 def _type(buffer: Buffer) -> str:
@@ -71,7 +70,7 @@ def _function(nest: Nest) -> tuple[str, list[View]]:
         ]
         return code.format(*texts, out=out)
 
-    lines = []
+    lines: list[str] = []
     for view, (code, arguments) in reversed(nest.inlined.items()):
         names[view] = f"v{len(lines)}"
         lines.append(f"auto {names[view]} = {fill(code, arguments)};")
@@ -94,7 +93,9 @@ def _flat(steps: list[Nest | Repeat]) -> list[Nest]:
 
 def _allocate(steps: list[Nest | Repeat]) -> tuple[dict[Buffer, int], int]:
     """Each buffer's place, and the total size. Memory is reused as soon as possible, so that it stays in the cache."""
-    nests, born, dies = _flat(steps), {}, {}
+    nests = _flat(steps)
+    born: dict[Buffer, int] = {}
+    dies: dict[Buffer, int] = {}
     for time, nest in enumerate(nests):
         for view in filter(None, (nest.statement.out, *nest.reads())):
             if view.buffer.table is None:

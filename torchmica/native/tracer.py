@@ -29,6 +29,9 @@ def tracing() -> bool:
 
 
 class Watcher(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         """Hiding from torch's compiler would import it, which takes seconds."""

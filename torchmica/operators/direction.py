@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..task import Task
-from .model import Model, largest, net, programme
+from .model import Leeway, Model, largest, net, programme
 from .qp import Solution, solve_qp
 
 ACCURACY = 1e-8
@@ -31,17 +31,10 @@ class Direction(NamedTuple):
 
 
 def find_direction(
-    task: Task,
-    model: Model,
-    hessian: Tensor,
-    scale: Tensor,
-    below: Tensor,
-    above: Tensor,
-    penalty: Tensor,
-    height: Tensor,
+    task: Task, model: Model, hessian: Tensor, leeway: Leeway, penalty: Tensor, height: Tensor
 ) -> Direction:
-    """Solve the elastic subproblem for a step between `below` and `above` [runs, searches, n]."""
-    qp, length, height = programme(model, hessian, scale, below, above, penalty, height)
+    """Solve the elastic subproblem."""
+    (qp, length, height), scale = programme(model, hessian, leeway, penalty, height), leeway.scale
     solution = solve_qp(qp, ACCURACY, task.functions.clock.overdue)
     step, price = solution.step.view_as(scale), height / length
     duals, force = net(task, solution.multipliers.view_as(length))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..rng import Key, purpose
 from ..task import Task
-from .model import linear_model, programme, wide
+from .model import Leeway, linear_model, programme, wide
 from .qp import solve_qp
 
 DIVE, NUDGE = purpose("dive"), purpose("nudge")
@@ -39,11 +39,12 @@ def dive(task: Task, key: Key, x: Tensor, scale: Tensor, kick: Tensor) -> Tensor
     height = (gradient * scale).abs().amax(-1, keepdim=True)
     hessian = torch.diag_embed(torch.where(height > 0, height, 1.0) * 10 ** (4 * stiff - 3) / scale.square())
     penalty = torch.full_like(height[..., 0], 1e3)
-    qp = programme(model._replace(gradient=gradient), hessian, scale, lower, upper, penalty, torch.inf * penalty)[0]
+    model = model._replace(gradient=gradient)
+    qp = programme(model, hessian, Leeway(lower, upper, scale), penalty, torch.inf * penalty)[0]
 
     for left in range(min(ROUNDS, 1 + (task.functions.integers + 1) // 2), 0, -1):
-        bounds = {"lower": (lower / scale).flatten(0, 1), "upper": (upper / scale).flatten(0, 1)}
-        step = solve_qp(qp._replace(**bounds), 1e-4, task.functions.clock.overdue).step.unflatten(0, batch) * scale
+        qp = qp._replace(lower=(lower / scale).flatten(0, 1), upper=(upper / scale).flatten(0, 1))
+        step = solve_qp(qp, 1e-4, task.functions.clock.overdue).step.unflatten(0, batch) * scale
         fractional = whole & ((step - step.round()).abs() > 0.02)
         rank = torch.where(fractional, priority, 2.0).argsort(-1).argsort(-1)
         now = fractional & (rank * left < fractional.sum(-1, keepdim=True))

@@ -20,6 +20,14 @@ class Model(NamedTuple):
     jacobian: Tensor  # [runs, searches, rows, n]
 
 
+class Leeway(NamedTuple):
+    """The steps that a subproblem allows; all are [runs, searches, n]."""
+
+    below: Tensor
+    above: Tensor
+    scale: Tensor  # the size of a long move
+
+
 def wide(tensor: Tensor) -> Tensor:
     """The Newton systems need float64 even where the functions are float32."""
     return tensor if tensor.device.type == "mps" else tensor.double()
@@ -88,18 +96,13 @@ def restoration(model: Model, restoring: Tensor) -> Model:
 
 
 def programme(
-    model: Model,
-    hessian: Tensor,
-    scale: Tensor,
-    below: Tensor,
-    above: Tensor,
-    penalty: Tensor,
-    last_height: Tensor,
+    model: Model, hessian: Tensor, leeway: Leeway, penalty: Tensor, last_height: Tensor
 ) -> tuple[Programme, Tensor, Tensor]:
-    """The model as a programme free of units, for steps from `below` to `above`, measured in `scale`.
+    """The model as a programme free of units.
 
     Also returns what the rows [runs, searches, rows] and the objective [runs, searches, 1] were divided by.
     """
+    below, above, scale = leeway
     movable = above > below
     rows, gradient = model.jacobian * scale[:, :, None], model.gradient * scale
     hessian = hessian * (scale[..., None] * scale[:, :, None])

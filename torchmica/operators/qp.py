@@ -19,10 +19,10 @@ from torch import Tensor
 from ..native.flow import repeat
 from ..native.tracer import tracing
 from ..records import apply, select
+from .matrices import SMALL, dot, factorise, keep, scale, solve, whole_vectors
 
 ITERATIONS = 15
 BOUNDARY = 0.998  # the share of the way to a sign change that a step may go
-SMALL = 7  # up to this n, elementwise work across the batch beats a LAPACK call for each programme
 
 
 class Programme(NamedTuple):
@@ -40,13 +40,13 @@ class Programme(NamedTuple):
 class Solution(NamedTuple):
     step: Tensor  # [batch, n]
     multipliers: Tensor  # [batch, m]
-    root: Tensor  # [n, n, batch]: the last Newton system, as `_root` gives it
+    root: Tensor  # [n, n, batch]: the last Newton system, as `factorise` gives it
     pull: Tensor  # [m, n, batch]: the rows, weighted by huge numbers if active and by nearly 0 if not
 
     def correction(self, error: Tensor) -> Tensor:
         """The second-order correction [batch, n]: the move that cancels `error` [batch, m] in the active rows."""
         padded = torch.nn.functional.pad(error.T, (0, self.root.shape[2] - len(error))).contiguous()
-        move = _solve(self.root, _dot(self.pull.transpose(0, 1), padded))
+        move = solve(self.root, dot(self.pull.transpose(0, 1), padded))
         return -move.T[: len(error)].contiguous().nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -64,11 +64,14 @@ class _Iterate(NamedTuple):
     gap: Tensor  # [batch]: the mean complementarity
 
 
+_Progress = tuple[Tensor, Tensor, Tensor, Tensor]  # the last four fields of an iterate
+
+
 def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool]) -> Solution:
     """Close the duality gap to `accuracy` times the size of the box. `halt` may end the work early."""
     batch, small = len(qp.gradient), qp.gradient.shape[1] <= SMALL
     if small and not tracing():
-        qp = select(qp, _whole_vectors(torch.arange(batch, device=qp.gradient.device)))
+        qp = select(qp, whole_vectors(torch.arange(batch, device=qp.gradient.device)))
     qp = apply(lambda part: part.movedim(0, -1), qp)
     qp = apply(lambda part: part.contiguous() if small or part.ndim == 2 else part, qp)
     free = (qp.upper > qp.lower).to(qp.gradient.dtype)
@@ -83,27 +86,19 @@ def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool]) -> Soluti
     step = torch.addcmul(held, step, free).nan_to_num(0.0).clamp(qp.lower, qp.upper)
     weights = _weights(primal / dual)
     halted = not tracing() and halt()  # such a step is never tried
-    root = start.hessian if halted else _root(start.hessian, start.rows, weights)
-    pull = _scale(start.rows, weights[:m, None])
+    root = start.hessian if halted else factorise(start.hessian, start.rows, weights)
+    pull = scale(start.rows, weights[:m, None])
     return Solution(step.T[:batch].contiguous(), dual[0, :m].T[:batch].contiguous().nan_to_num(0.0), root, pull)
-
-
-def _whole_vectors(index: Tensor) -> Tensor:
-    """Repeat the last index up to a multiple of 32.
-
-    A CPU sums the remainder in another order, and a run would then depend on its place in the batch.
-    """
-    return torch.cat([index, index[-1:].expand(-len(index) % 32)])
 
 
 def _start(qp: Programme, free: Tensor, held: Tensor, accuracy: float) -> _Iterate:
     """Take out the held variables, and start from the middle of the box with every pair centred."""
     m, n = qp.rows.shape[:2]
-    hessian, rows = _scale(_scale(qp.hessian, free[None]), free[:, None]), _scale(qp.rows, free[None])
-    gradient = (qp.gradient + _dot(qp.hessian, held)) * free
+    hessian, rows = scale(scale(qp.hessian, free[None]), free[:, None]), scale(qp.rows, free[None])
+    gradient = (qp.gradient + dot(qp.hessian, held)) * free
     size = (qp.upper - qp.lower).amax(0).clamp(min=1e-30)
     upper, lower = torch.lerp(size, qp.upper, free), torch.lerp(-size, qp.lower, free)
-    values = torch.cat([qp.values + _dot(qp.rows, held), -upper, lower])
+    values = torch.cat([qp.values + dot(qp.rows, held), -upper, lower])
     # Bounds are rows too, with a penalty that nothing can afford.
     penalty = torch.cat([qp.penalty.expand(m, -1), (1e4 * qp.penalty).expand(2 * n, -1)])
 
@@ -116,26 +111,8 @@ def _start(qp: Programme, free: Tensor, held: Tensor, accuracy: float) -> _Itera
     return _Iterate(hessian, gradient, rows, values, accuracy * size, step, primal, gap / primal, gap)
 
 
-def _is_small(matrix: Tensor) -> bool:
-    """Large matrices keep the batch axis first in memory, as BLAS and LAPACK want it."""
-    return matrix.stride(2) == 1
-
-
-def _dot(matrix: Tensor, vector: Tensor) -> Tensor:
-    """[a, b, batch] times [b, batch]."""
-    if _is_small(matrix):
-        return (matrix * vector).sum(1)
-    return torch.bmm(vector.T.contiguous()[:, None], matrix.permute(2, 1, 0))[:, 0].T
-
-
-def _scale(matrix: Tensor, factor: Tensor) -> Tensor:
-    if _is_small(matrix):
-        return matrix * factor
-    return (matrix.permute(2, 0, 1) * factor.permute(2, 0, 1).contiguous()).permute(1, 2, 0)
-
-
 def _times(rows: Tensor, step: Tensor) -> Tensor:
-    return torch.cat([_dot(rows, step), step, -step])
+    return torch.cat([dot(rows, step), step, -step])
 
 
 def _weights(ratio: Tensor) -> Tensor:
@@ -143,43 +120,7 @@ def _weights(ratio: Tensor) -> Tensor:
     return (ratio.sum(0) + 1e3 * torch.finfo(ratio.dtype).eps).reciprocal()
 
 
-def _root(hessian: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    """The Cholesky factor [n, n, batch] of the Newton system, inverted if n is SMALL.
-
-    A failure spoils its own programme only.
-    """
-    m, n = rows.shape[:2]
-    on_rows, upper, lower = weights.split([m, n, n])
-    identity = torch.eye(n, dtype=rows.dtype, device=rows.device)
-    weighted, ridge = _scale(rows, on_rows[:, None]), 16 * torch.finfo(rows.dtype).eps
-    if n > SMALL:
-        matrix = torch.baddbmm(hessian.permute(2, 0, 1), weighted.permute(2, 1, 0), rows.permute(2, 0, 1))
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal.add_(torch.add((upper + lower).T, diagonal, alpha=ridge))
-        factor: Tensor = torch.linalg.cholesky_ex(matrix)[0]
-        return factor.permute(1, 2, 0)
-    identity = identity[..., None]
-    matrix = hessian + (weighted[:, :, None] * rows[:, None]).sum(0)
-    matrix = torch.addcmul(matrix, identity, torch.add(upper + lower, matrix, alpha=ridge))
-    rest, done = torch.cat([matrix, identity.expand_as(matrix)], dim=1), []
-    for left in range(n, 0, -1):
-        row = rest[0, 1:] * rest[0, 0].rsqrt()
-        done.append(row[left - 1 :])
-        if left > 1:
-            rest = torch.addcmul(rest[1:, 1:], row[: left - 1, None], row, value=-1.0)
-    return torch.stack(done)
-
-
-def _solve(root: Tensor, right: Tensor) -> Tensor:
-    if len(root) <= SMALL:
-        return (root * (root * right).sum(1, keepdim=True)).sum(0)
-    factor = root.permute(2, 0, 1)
-    half = torch.linalg.solve_triangular(factor, right.T.contiguous()[..., None], upper=False)
-    whole: Tensor = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    return whole[..., 0].T.contiguous()
-
-
-def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _newton(at: _Iterate) -> _Progress:
     """One predictor-corrector step: the new step, primal, dual and gap.
 
     A programme that is solved, or whose step is not finite, stays where it is and gets a gap of 0.
@@ -189,13 +130,13 @@ def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     per_primal, per_dual = primal.reciprocal(), dual.reciprocal()  # divisions are slow, so each is done once
     ratio = primal * per_dual
     weights = _weights(ratio)
-    root = _root(hessian, rows, weights)
-    slope, level, multipliers = gradient + _dot(hessian, step), values + _times(rows, step), dual[0]
+    root = factorise(hessian, rows, weights)
+    slope, level, multipliers = gradient + dot(hessian, step), values + _times(rows, step), dual[0]
 
     def direction(residual: Tensor, drift: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The changes of step, primal and dual, and minus the inverse of the longest length that keeps signs."""
         on_rows, upper, lower = torch.addcmul(multipliers, weights, residual).split([m, n, n])
-        move = _solve(root, lower - upper - slope - _dot(rows.transpose(0, 1), on_rows))
+        move = solve(root, lower - upper - slope - dot(rows.transpose(0, 1), on_rows))
         change = weights * (_times(rows, move) + residual)
         d_dual = torch.stack([change, -change])
         d_primal = torch.addcmul(drift, ratio, d_dual, value=-1.0)
@@ -214,12 +155,6 @@ def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     )
     products = (primal * dual).mean(0)
     return step, primal, dual, (products if n <= SMALL else products.T.contiguous().T).mean(0) * moving
-
-
-def _keep(index: Tensor, part: Tensor) -> Tensor:
-    if part.ndim == 3 and not _is_small(part):
-        return part.permute(2, 0, 1)[index].permute(1, 2, 0)
-    return part.index_select(-1, index)
 
 
 def _converge(at: _Iterate, halt: Callable[[], bool], iterations: int) -> list[Tensor]:
@@ -241,15 +176,15 @@ def _converge(at: _Iterate, halt: Callable[[], bool], iterations: int) -> list[T
             break
         if (len(going) - count) * primal.shape[1] > 3000 and 3 * count < 2 * len(going):
             index = going.nonzero()[:, 0]
-            index = _whole_vectors(index) if len(step) <= SMALL else index
-            rest = _converge(apply(functools.partial(_keep, index), at), halt, left)
+            index = whole_vectors(index) if len(step) <= SMALL else index
+            rest = _converge(apply(functools.partial(keep, index), at), halt, left)
             for whole, part in zip((step, primal, dual), rest, strict=True):
                 whole[..., index] = part
             break
     return [step, primal, dual]
 
 
-def _turn(start: _Iterate, progress: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
+def _turn(start: _Iterate, progress: _Progress) -> tuple[_Progress, Tensor]:
     """One turn of `_converge`'s loop, as the compiler takes it."""
     moved = _newton(_Iterate(*start[:5], *progress))
     return moved, moved[3] > start.goal

@@ -44,12 +44,7 @@ class Evidence(NamedTuple):
         )
         level = torch.where(gained & new.feasible, new.f, self.level)
         return Evidence(
-            level,
-            self.resolution,
-            self.claimed & ~gained,
-            self.tried,
-            self.hits * ~gained,
-            self.barren * ~gained,
+            level, self.resolution, self.claimed & ~gained, self.tried, self.hits * ~gained, self.barren * ~gained
         )
 
 
@@ -96,10 +91,7 @@ def review(
         & ~final
     )
     offers = Points(
-        offers.x,
-        offers.f.masked_fill(petty, torch.inf),
-        offers.f2.masked_fill(petty, torch.inf),
-        offers.violation,
+        offers.x, offers.f.masked_fill(petty, torch.inf), offers.f2.masked_fill(petty, torch.inf), offers.violation
     )
     archive = update_archive(archive, offers)
 

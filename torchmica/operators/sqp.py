@@ -15,7 +15,7 @@ from ..task import Task
 from .bfgs import bfgs, first_hessian
 from .direction import find_direction
 from .line_search import RUNGS, Merit, Region, search_arc
-from .model import Model, largest, linear_model, restoration, roundings, side_count, sides, wide
+from .model import Leeway, Model, largest, linear_model, restoration, roundings, side_count, sides, wide
 
 PENALTY, MOST_PENALTY = 30.0, 1e7
 STALLS = 5  # failures in a row that end a search
@@ -94,8 +94,8 @@ def sqp_step(task: Task, searches: Searches) -> tuple[Searches, Outcome]:
     extent = (model.jacobian.abs() * size[:, :, None]).sum(-1)
     margin = _margin(task, 8 * eps * extent)
     region = Region.about(task, x, scale * searches.radius[..., None], free, searches.shy)
-    aimed = model._replace(c=model.c + margin)
-    way = find_direction(task, aimed, hessian, scale, region.below, region.above, searches.penalty, searches.height)
+    aimed, leeway = model._replace(c=model.c + margin), Leeway(region.below, region.above, scale)
+    way = find_direction(task, aimed, hessian, leeway, searches.penalty, searches.height)
 
     weights = torch.maximum(way.weights, torch.lerp(way.weights, searches.weights, 0.3))  # Powell's rule
     spread = model.f.abs() + (model.gradient.abs() * size).sum(-1)

@@ -56,9 +56,5 @@ def choose_starts(task: Task, key: Key, countries: Tensor, empires: Empires, bes
         hop = torch.where((mix < 0.6 * share) | (mix == mix.amin(-1, keepdim=True)), random, best)
         guided = torch.where(kind < 0.87, hop, imperialist)
     return Starts(
-        torch.where(independent, random, guided).contiguous(),
-        random,
-        reach,
-        independent[..., 0],
-        seen[..., 0],
+        torch.where(independent, random, guided).contiguous(), random, reach, independent[..., 0], seen[..., 0]
     )

@@ -29,9 +29,7 @@ def explain(status: Tensor, best: Points, constraints: "Constraints", info: dict
     """One message for each instance."""
     messages = []
     columns = zip(
-        status.tolist(),
-        *[part[:, 0].tolist() for part in (best.f, best.violation, best.feasible)],
-        strict=True,
+        status.tolist(), *[part[:, 0].tolist() for part in (best.f, best.violation, best.feasible)], strict=True
     )
     for instance, (code, f, violation, feasible) in enumerate(columns):
         stop = STOPS.get(code)
