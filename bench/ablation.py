@@ -70,7 +70,7 @@ VARIANTS = {
 }
 
 
-def main(runs: int = 25, budget: int = 500_000, seed: int = 8) -> None:
+def main(runs: int = 10, budget: int = 300_000, seed: int = 8) -> None:
     """Cells give the successful runs, and the evaluations spent for each success."""
     rows, solved, costs = [], dict.fromkeys(VARIANTS, 0), {label: [] for label in VARIANTS}
     for name in torchmica.list_problems():

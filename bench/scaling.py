@@ -175,7 +175,7 @@ def family(instances: int = 10_000, sample: int = 400, cycles: int = 18) -> None
         best, starts = (np.minimum(best, [descend(random.uniform(-2, 2, 2), p) for p in params[:sample]]), starts + 1)
     theirs = (time.perf_counter() - start) * instances / sample
     rows.append([f"SLSQP, {starts} starts", f"{np.mean(best <= optima + 1e-6):.1%}", f"{theirs:.1f}"])
-    note = f"{theirs / seconds:.1f}x faster with defaults. Shares, and the loop's time, come from the first {sample} instances."
+    note = f"{theirs / seconds:.1f}x faster with defaults. Shares and the loop's time are of {sample} instances."
     report(f"{instances:,} instances", ["solver", "optima found", "seconds"], rows, note)
 
 

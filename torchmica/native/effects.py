@@ -11,7 +11,24 @@ from torch import Tensor
 
 OURS = {"torch", "torchmica", "numpy"}
 CALM_MODULES = {"torch", "math", "_operator", "_functools", "functools", "typing", "abc", "contextlib"}
-CALM_BUILTINS = (abs, all, any, callable, divmod, getattr, hasattr, isinstance, iter, len, max, min, pow, round, sum)
+CALM_BUILTINS = (
+    abs,
+    all,
+    any,
+    callable,
+    divmod,
+    eval,
+    getattr,
+    hasattr,
+    isinstance,
+    iter,
+    len,
+    max,
+    min,
+    pow,
+    round,
+    sum,
+)
 WRITES = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE"}
 
 

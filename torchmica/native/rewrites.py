@@ -127,9 +127,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "pow": _power,
     "sgn": lambda x: x.sign(),
     "sigmoid": lambda x: (1 + (-x).exp()).reciprocal(),
-    "xlogy": lambda x, y: torch.where(
-        (x == 0) & (y == y), 0.0, x * torch.as_tensor(y, dtype=torch.result_type(x, y)).log()
-    ),
+    "xlogy": lambda x, y: torch.where((x == 0) & (y == y), 0.0, x * y.log()) if isinstance(y, Tensor) else None,
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, max: _clamp(x, None, max),
