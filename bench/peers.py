@@ -44,7 +44,7 @@ def warm_up(name: str) -> float:
 def solves(
     problems: tuple[str, ...] = tuple(PAPER),
     runs: tuple[int, ...] = (30, 1024),
-    seconds: float = 3.0,
+    seconds: float = 2.0,
     skip: tuple[str, ...] = (),
     plot: Path | None = None,
 ) -> None:
@@ -55,7 +55,7 @@ def solves(
         peers, limit = {label: peer for label, peer in PEERS.items() if label not in skip}, seconds
         found = {label: peer(name, limit) for label, peer in peers.items()}
         if max(count for count, _ in found.values()) < 5:
-            limit = 10 * seconds
+            limit = 6 * seconds
             found = {label: peer(name, limit) for label, peer in peers.items()}
         row = {label: spent / count if count else math.inf for label, (count, spent) in found.items()}
         fastest[name] = min(limit, *row.values())  # where no peer succeeds, they are credited with one success

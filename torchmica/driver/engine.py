@@ -9,6 +9,7 @@ import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..adapt.clock import Clock
 from ..adapt.probe import trial_points
@@ -19,7 +20,9 @@ from ..native.program import UnsupportedError
 from ..records import apply
 from ..rng import Key
 from ..task import Task
+from .cycle import Ending
 from .graphs import Update, call, capture, run_compiled, tidy
+from .ledger import Ledger, Terms, judge
 
 # The estimated seconds of eager work that repay a compilation.
 KERNELS_WORTH, GRAPHS_WORTH = 6.0, 150.0
@@ -49,20 +52,36 @@ class Engine:
         if before < GRAPHS_WORTH <= worth:
             self.reshaped()
 
-    def start(self, method: Method, key: Key, task: Task) -> Any:
+    def start(self, method: Method, key: Key, task: Task, terms: Terms) -> tuple[Any, Ledger]:
         """The first state. If the user asked for it, all kernels are made now, and a later solve needs no more."""
-        if not (self.kernels and self.insist):
-            return method.init(key, task)
-        before = len(self.kernels.known)
-        try:
-            state = self.kernels.run(method.init, key, task)
-        except UnsupportedError:
-            return method.init(key, task)
-        if len(self.kernels.known) > before:
-            _rehearse(self.kernels, method, *apply(lambda tensor: tensor[:1], (state, task)))
-        return state
+        kernels, state = self.kernels if self.insist else None, None
+        known = len(kernels.known) if kernels else 0
+        if kernels:
+            with contextlib.suppress(UnsupportedError):
+                state = kernels.run(method.init, key, task)
+        state = state or method.init(key, task)
+        ledger = Ledger(state.archive, judge(task, state.archive, None, terms), terms.cost)
+        if kernels and len(kernels.known) > known:
+            _rehearse(kernels, method, *apply(lambda tensor: tensor[:1], (state, task, ledger, terms)))
+        return state, ledger
 
-    def run(self, stage: Stage, state: Any, task: Task) -> Any:
+    def cycle(
+        self, method: Method, stages: list[Stage], state: Any, task: Task, ledger: Ledger, terms: Terms
+    ) -> tuple[Any, Ledger, Tensor]:
+        """The next state, the ledger, and its row for the history."""
+        first, ending = Ending.split(method, stages)
+        for stage in first:
+            state = self._run(stage, state, task)
+        if self.kernels:
+            with contextlib.suppress(UnsupportedError):
+                ended = self.kernels.run(ending, state, task, ledger, terms)
+                self.used = True
+                return ended
+        for stage in ending.stages:
+            state = self._run(stage, state, task)
+        return Ending(method)(state, task, ledger, terms)
+
+    def _run(self, stage: Stage, state: Any, task: Task) -> Any:
         if not stage.steady:
             self.reshaped()
             return call(stage.update, state, task)
@@ -115,11 +134,14 @@ def find_kernels(task: Task, careful: bool) -> Kernels | None:
         return None
 
 
-def _rehearse(kernels: Kernels, method: Method, state: Any, task: Task) -> None:
+def _rehearse(kernels: Kernels, method: Method, state: Any, task: Task, ledger: Ledger, terms: Terms) -> None:
     """Take one run through every shape, off the books."""
     clock = task.functions.clock
     task = task._replace(functions=dataclasses.replace(task.functions, clock=Clock()))
     for cycle in itertools.takewhile(lambda _: not clock.due(), method.rehearsal(task)):
-        for stage in method.stages(task, cycle):
+        first, ending = Ending.split(method, method.stages(task, cycle))
+        for stage in first:
             with contextlib.suppress(UnsupportedError):
                 state = kernels.run(stage.update, state, task) if stage.steady else stage.update(state, task)
+        with contextlib.suppress(UnsupportedError):
+            state = kernels.run(ending, state, task, ledger, terms)[0]

@@ -43,16 +43,26 @@ def trace_row(ledger: Ledger) -> Tensor:
     return torch.stack([best.f[:, 0], best.violation[:, 0], evaluations], dim=-1)
 
 
-def enter(ledger: Ledger, archive: Points, cost: Tensor, verdict: Tensor, all_live: bool) -> Ledger:
-    """Enter a cycle for the live runs; `cost` is [3] or [runs, 3]."""
-    new = Ledger(archive, verdict, ledger.counts + cost)
-    return new if all_live else choose(ledger.status == Status.RUNNING, new, ledger)
+class Terms(NamedTuple):
+    """What a cycle costs and what ends a run. They are tensors, so that other limits compile nothing."""
+
+    cost: Tensor  # [runs, 3], as in `Ledger.counts`
+    target: Tensor  # [runs]: -inf for none
+    own_rule: Tensor  # [runs]: whether the method may stop the run
+    far: Tensor | None  # [runs, n]: where an open side counts as infinity
 
 
-def judge(task: Task, archive: Points, target: float | None, converged: Tensor | None, far: Tensor | None) -> Tensor:
-    """The status [runs] that each run has earned. `far` [runs, n] is where an open side counts as infinity."""
-    f, feasible = archive.f[:, 0], archive.f2[:, 0] == 0
-    status = torch.zeros_like(f, dtype=torch.long) if converged is None else converged * int(Status.CONVERGED)
+def enter(ledger: Ledger, task: Task, archive: Points, converged: Tensor | None, terms: Terms) -> Ledger:
+    """Enter a cycle for the live runs."""
+    new = Ledger(archive, judge(task, archive, converged, terms), ledger.counts + terms.cost)
+    return choose(ledger.status == Status.RUNNING, new, ledger)
+
+
+def judge(task: Task, archive: Points, converged: Tensor | None, terms: Terms) -> Tensor:
+    """The status [runs] that each run has earned."""
+    f, feasible, far = archive.f[:, 0], archive.f2[:, 0] == 0, terms.far
+    stopped = torch.zeros_like(feasible) if converged is None else converged & terms.own_rule
+    status = stopped * int(Status.CONVERGED)
     if far is not None:
         escaped = (archive.x[:, 0].abs() > far).any(-1) | (f < -(torch.finfo(f.dtype).max ** 0.75))
         if task.functions.n_eq:  # rounding alone breaks an equality long before the horizon
@@ -60,7 +70,7 @@ def judge(task: Task, archive: Points, target: float | None, converged: Tensor |
             rounded = archive.violation <= torch.finfo(f.dtype).eps ** 0.5 * size.amax(-1)
             escaped = escaped | ((size > far[:, None]).any(-1) & rounded).any(1)
         status = status.masked_fill(feasible & escaped, Status.UNBOUNDED)
-    return status if target is None else status.masked_fill(feasible & (f <= target), Status.TARGET)
+    return status.masked_fill(feasible & (f <= terms.target), Status.TARGET)
 
 
 def horizon(task: Task) -> Tensor | None:

@@ -16,7 +16,7 @@ from ..task import Task
 from .checkpoint import Checkpoint, Snapshot
 from .engine import Engine
 from .graphs import tidy
-from .ledger import Ledger, Trace, enter, horizon, is_recorded, judge, trace_row
+from .ledger import Ledger, Terms, Trace, horizon, is_recorded, trace_row
 from .settings import Settings
 from .watch import Interrupt, Progress, headline, observe
 
@@ -47,12 +47,13 @@ class Loop:
         self.solve, self.settings, self.method = solve, solve.settings, solve.settings.method
         self.whole_task, self.checkpoint, self.clock = task, checkpoint, task.functions.clock
         self.on_cpu = task.low.device.type == "cpu"
-        self.target = None if self.settings.target is None else solve.sign * self.settings.target
-        self.own_rule = not self.settings.limited and self.target is None
+        self.target = -math.inf if self.settings.target is None else solve.sign * self.settings.target
+        self.own_rule = not self.settings.limited and self.settings.target is None
         self.max_cycles = self.settings.max_cycles if self.settings.limited else self.method.default_cycles(task)
         self.whole_horizon, self.shown = horizon(task), 0.0
+        self.horizon = self.whole_horizon
         self.arithmetic = 0.0  # the part of the last cycle's work that grows with the runs
-        self.costs: dict[tuple[int, int, int], Tensor] = {}
+        self.terms: dict[tuple[int, ...], Terms] = {}  # for the present batch
         resumed = checkpoint.load() if checkpoint else None
         self.now, trace = resumed or self._start(task, runs)
         self.cycles, self.trace = trace.cycles.tolist(), list(trace.rows.unbind(1))
@@ -72,14 +73,13 @@ class Loop:
             status, solve.halt, solve.error = Status.ERROR, Status.ERROR, error
         self._save()
         ledger = self._merged()
-        self._record(ledger)
+        self._record(trace_row(ledger))
         return ledger.close(status), self._trace(self.now.cycle)
 
     def _start(self, task: Task, runs: Tensor) -> tuple[Snapshot, Trace]:
-        state = self.solve.engine.start(self.method, Key.start(self.settings.seed, runs), task)
-        spent = self.method.init_cost(task)
-        status = judge(task, state.archive, self.target, None, self.whole_horizon)
-        ledger = Ledger(state.archive, status, self._cost(0, spent, 0, len(runs)).expand(len(runs), 3))
+        key, spent = Key.start(self.settings.seed, runs), self.method.init_cost(task)
+        state, ledger = self.solve.engine.start(self.method, key, task, self._terms(task, 0, spent, 0))
+        ledger = self._refund(ledger, ledger.counts[:, 0] == 0)
         snapshot = Snapshot(0, spent, 0.0, torch.arange(len(runs), device=runs.device), state, ledger, ledger)
         return snapshot, Trace(torch.zeros(1, dtype=torch.long), trace_row(ledger)[:, None])
 
@@ -103,32 +103,36 @@ class Loop:
         if self.clock.due():
             return Status.MAX_TIME
 
-        work = self._weigh(stages, cost)
-        state = now.state
-        for stage in stages:
-            state = self.solve.engine.run(stage, state, task)
-        converged = self.method.converged(state, task) if self.own_rule else None
-        verdict = judge(task, state.archive, self.target, converged, self.horizon)
-        tally = enter(now.tally, state.archive, self._cost(1, nfev, njev, len(now.rows)), verdict, self.all_live)
+        work, terms = self._weigh(stages, cost), self._terms(task, 1, nfev, njev)
+        state, tally, row = self.solve.engine.cycle(self.method, stages, now.state, task, now.tally, terms)
+        if self.clock.skipped:
+            row = trace_row(tally := self._refund(tally, now.tally.status == Status.RUNNING))
         self.now = Snapshot(now.cycle + 1, now.spent + cost, now.work + work, now.rows, state, tally, now.ledger)
         if is_recorded(self.now.cycle):
-            self._record(tally)
+            self._record(row)
         if not self.clock.cut:
             self.whole = self.now
         looks = self.on_cpu or self.now.cycle % GPU_BLOCK == 0 or self.now.cycle == self.max_cycles
         return self._report() if looks else None
 
-    def _cost(self, cycles: int, nfev: int, njev: int, runs: int) -> Tensor:
-        """What to add to the counts: all that was planned, less what the deadline cut."""
-        if (cycles, nfev, njev) not in self.costs:
-            self.costs[cycles, nfev, njev] = torch.tensor([cycles, nfev, njev], device=self.whole_task.low.device)
-        cost = self.costs[cycles, nfev, njev]
+    def _terms(self, task: Task, *cost: int) -> Terms:
+        """For a cycle that costs so many cycles, `nfev` and `njev`."""
+        if cost not in self.terms:
+            target = task.low.new_ones(len(task.low)) * self.target  # one beyond float32 becomes infinite
+            counts = torch.tensor(cost, device=target.device).repeat(len(target), 1)
+            own_rule = torch.full_like(target, self.own_rule, dtype=torch.bool)
+            self.terms[cost] = Terms(counts, target, own_rule, self.horizon)
+        return self.terms[cost]
+
+    def _refund(self, ledger: Ledger, charged: Tensor) -> Ledger:
+        """Take what the deadline cut off the counts of the `charged` runs [runs]."""
+        counts, runs = ledger.counts, len(charged)
         while self.clock.skipped:
             done, asked, jacobian = self.clock.skipped.pop()
             each = asked // runs
-            missed = (each * torch.arange(1, runs + 1, device=cost.device) - done).clamp(0, each)
-            cost = cost - missed[:, None] * cost.new_tensor([0, 1, jacobian])
-        return cost
+            missed = (each * torch.arange(1, runs + 1, device=counts.device) - done).clamp(0, each) * charged
+            counts = counts - missed[:, None] * counts.new_tensor([0, 1, jacobian])
+        return ledger._replace(counts=counts)
 
     def _weigh(self, stages: list[Stage], cost: int) -> float:
         """Estimate a cycle's eager seconds, and tell the engine how many to expect.
@@ -141,7 +145,7 @@ class Loop:
         work = self.arithmetic + 5e-3 * len(stages) + 2e-2 * bool(searches)
         planned = min(self.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
         # Where the end cannot be foreseen, expect as much work again as has been done.
-        foreseen = self.target is None and planned < math.inf and not self.method.growing
+        foreseen = settings.target is None and planned < math.inf and not self.method.growing
         expected = work * planned * self.solve.pieces if foreseen else now.work
         if settings.compile == "auto" and task.functions.traceable:
             # A little is done first, as a high limit is often only a safeguard. Compiling cannot be cut short.
@@ -158,7 +162,6 @@ class Loop:
             kept = (now.rows[index], select(now.state, index), select(now.tally, index))
             self.now = Snapshot(*now[:3], *kept, self._merged())
             self._rebatch()
-        self.all_live = self.on_cpu and count == len(self.now.rows)
         return count > 0
 
     def _worth_keeping(self, count: int, size: int) -> int:
@@ -175,16 +178,15 @@ class Loop:
         self.now = self.now._replace(state=tidy(self.now.state))
         self.task = select(self.whole_task, rows)
         self.horizon = None if self.whole_horizon is None else self.whole_horizon[rows]
-        self.all_live, self.dropped = False, trace_row(self.now.ledger)
+        self.terms, self.dropped = {}, trace_row(self.now.ledger)
         self.solve.engine.reshaped()
 
     def _merged(self) -> Ledger:
         return self.now.ledger.write(self.now.rows, self.now.tally)
 
-    def _record(self, part: Ledger) -> None:
-        """Add the present cycle to the history, from the batch's tally or the whole ledger."""
+    def _record(self, row: Tensor) -> None:
+        """Add the present cycle to the history, from a `trace_row` of the batch or of all runs."""
         if self.cycles[-1] != self.now.cycle:
-            row = trace_row(part)
             if len(row) < len(self.now.ledger.status):
                 row = self.dropped.index_copy(0, self.now.rows, row)
             self.cycles.append(self.now.cycle)

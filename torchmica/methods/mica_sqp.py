@@ -107,7 +107,7 @@ class MicaSqp(Method):
 
     def rehearsal(self, task: Task) -> list[int]:
         starts = accumulate((era.cycles for era in islice(self.plan(task), DISTINCT)), initial=0)
-        return sorted({start + later for start in starts for later in (0, -start % LEAP_EVERY)})
+        return sorted({start + later for start in starts for later in (0, 1, -start % LEAP_EVERY)})
 
     def assimilate(self, state: State, task: Task) -> State:
         """One generation of the countries, and the exchange."""

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from inspect import ismethod
 from typing import Any
 
 import torch
@@ -28,9 +29,7 @@ class Kernels:
     def find(
         self, function: Callable[..., Record], arguments: tuple[Any, ...], inputs: list[Tensor] | None = None
     ) -> Kernel[Record]:
-        # Equal settings are one method, though their bound functions differ.
-        owner = getattr(function, "__self__", None), getattr(function, "__func__", function)
-        key = owner, *[tuple(tensor.shape)[1:] for tensor in inputs or leaves(arguments)]
+        key = identity(function), *[tuple(tensor.shape)[1:] for tensor in inputs or leaves(arguments)]
         kernel = self.known.get(key)
         if kernel is None:
             try:
@@ -41,6 +40,11 @@ class Kernels:
         if isinstance(kernel, str):
             raise UnsupportedError(kernel)
         return kernel
+
+
+def identity(function: Any) -> Hashable:
+    """Equal settings are one method, though their bound functions differ."""
+    return (function.__self__, function.__func__) if ismethod(function) else getattr(function, "identity", function)
 
 
 @functools.lru_cache(PROBLEMS)

@@ -117,7 +117,7 @@ class Ispaes(Method):
         return [Stage(self.step, self.offspring), *[Stage(self.shrink)] * due]
 
     def rehearsal(self, task: Task) -> list[int]:
-        return [self.shrink_every - 1]
+        return [0, self.shrink_every - 1]
 
     def default_cycles(self, task: Task) -> int:
         return (350_000 - self.size) // self.offspring
