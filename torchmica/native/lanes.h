@@ -82,13 +82,17 @@ CALLED Whole vfloor_divide(Whole x, Whole y) {
   return y == -1 ? -x : (x - vremainder(x, y)) / ((y == 0) | (y == -1) ? all(1LL) : y);
 }
 
-// Winitzki's approximation, then Halley's method, on erfc in the tails.
+// Winitzki's approximation, then Halley's method, which in the tails needs erfc and one more turn.
 CALLED Real verfinv(Real y) {
-  Real size = vabs(y), level = vlog1p(-size) + vlog1p(size), shift = 4.3307 + 0.5 * level;
+  Real size = vabs(y), level = vlog((1 - size) * (1 + size)), shift = 4.3307 + 0.5 * level;
   Real x = vsqrt(vmaximum(vsqrt(shift * shift - level / 0.147) - shift, Real{}));
-  for (int turn = 0; turn < 3; turn++) {
-    Real error = size < 0.5 ? verf(x) - size : (1 - size) - verfc(x);
-    x -= error / (1.1283791670955126 * vexp(-x * x) + x * error);
+  for (int turn = 0; turn < 2; turn++) {
+    Real error = verf(x) - size;
+    x = size > 0.999 ? x : x - error / (1.1283791670955126 * vexp(-x * x) + x * error);
+  }
+  for (int turn = 0; turn < 3 && any_lane(size > 0.999); turn++) {
+    Real error = (1 - size) - verfc(x);
+    x = size > 0.999 ? x - error / (1.1283791670955126 * vexp(-x * x) + x * error) : x;
   }
   return vsign(y) * (size == 1 ? all(INF) : x);
 }
