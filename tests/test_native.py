@@ -186,10 +186,10 @@ SMALL = {"method": Ica(countries=20, empires=2), "seed": 0, "max_cycles": 60}
 
 
 def test_a_changed_closure_or_parameter_is_not_frozen():
-    centre, shift = torch.zeros(2, dtype=torch.float64), [0.0]
+    centre, shift, corner = torch.zeros(2, dtype=torch.float64), [0.0], MATRIX[:1, 0]
 
     def fun(x, p):
-        return ((x - centre - shift[0] - p) ** 2).sum()
+        return ((x - centre - shift[0] - p) ** 2).sum() + corner
 
     for number, change in enumerate([lambda: None, lambda: centre.add_(1), lambda: shift.insert(0, 1.0)]):
         change()

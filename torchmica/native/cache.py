@@ -43,12 +43,12 @@ class Kernels:
 
 
 def identity(function: Any) -> Hashable:
-    """Equal settings are one method, though their bound functions differ."""
+    """Equal settings are one method, though their bound functions differ. A callable object may say what it is."""
     return (function.__self__, function.__func__) if ismethod(function) else getattr(function, "identity", function)
 
 
 @functools.lru_cache(PROBLEMS)
-def kernels_for(identity: Hashable) -> Kernels:
+def kernels_for(problem: Hashable) -> Kernels:
     return Kernels()
 
 
@@ -81,6 +81,7 @@ class _Log(Watcher):
             return tuple(map(self.name, value))
         if not isinstance(value, Tensor):
             return repr(value)
-        if value.numel() > LARGEST or value.layout != torch.strided:
-            raise UnsupportedError("it holds a large or sparse tensor")
-        return value.dtype, value.shape, hash(value.detach().contiguous().flatten().view(torch.uint8).numpy().tobytes())
+        if value.numel() > LARGEST or value.layout != torch.strided or not value.is_cpu:
+            raise UnsupportedError("it holds a tensor that is large, sparse or elsewhere")
+        dense = value.detach().flatten().clone(memory_format=torch.contiguous_format)
+        return value.dtype, value.shape, hash(dense.view(torch.uint8).numpy().tobytes())

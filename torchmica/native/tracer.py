@@ -56,11 +56,8 @@ class Tracer(Watcher):
             return operation(*args, **kwargs)
         if torch.Tag.nondeterministic_seeded in operation.tags:
             raise UnsupportedError("it draws random numbers")
-        if (
-            name.endswith("_like")
-            or name.startswith("new_")
-            or not any(map(tape.live, leaves([args, *kwargs.values()])))
-        ):
+        shape_only = name.endswith("_like") or name.startswith("new_")
+        if shape_only or not any(map(tape.live, leaves([args, *kwargs.values()]))):
             constant = operation(*args, **kwargs)
             return constant.zero_() if "empty" in name else constant
         if operation._schema.is_mutable:
