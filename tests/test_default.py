@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from torchmica import MicaSqp, Problem, Status, get_problem, list_problems, minimize
 from torchmica.operators.qp import Programme, solve_qp
+from torchmica.operators.sqp import sqp_step
 from torchmica.records import select
 
 
@@ -168,3 +169,10 @@ def test_multipliers_agree_with_scipy():
 
 def test_kkt_residual_exposes_an_unpolished_point():
     assert minimize(get_problem("g07"), method="ica", seed=0, max_cycles=20).kkt_residual > 1e-2
+
+
+def test_a_swollen_hessian_does_not_coarsen_what_counts_as_a_gain():
+    method, task = MicaSqp(), make_task("g11")
+    searches = run_cycle(method, start(method, task), task, 0).searches
+    _, outcome = sqp_step(task, searches._replace(hessian=1e40 * searches.hessian))
+    assert outcome.resolution.max() < 1e-12

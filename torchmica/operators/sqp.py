@@ -136,8 +136,9 @@ def sqp_step(task: Task, searches: Searches) -> tuple[Searches, Outcome]:
     edged = task.confine(torch.lerp(x, torch.where(free, searches.previous, x), 1e-3))
     searches = choose(smooth, advanced, searches._replace(x=edged, stalls=stalls, shy=~smooth))
 
+    # Where f and its slope vanish, the curvature sets the resolution. A swollen Hessian must not hide real gains.
     curve = (hessian.diagonal(dim1=2, dim2=3) * size.square() * free).sum(-1)
-    resolution = 8 * eps * spread + eps**1.7 * curve
+    resolution = 8 * eps * spread + torch.minimum(eps**1.7 * curve, eps * (spread + 1e-3))
     # In its last steps a search is forgiven nothing, or a point just outside would beat the polished one.
     found = _grade(task, moved, moved_values, ended, extent * (ended | (promise > 1e-5 * spread))[..., None])
     return searches, Outcome(found, torch.where(smooth, promise, torch.inf), resolution, blocked, ended)
