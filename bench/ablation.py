@@ -16,10 +16,10 @@ from torchmica.operators.archive import best_of
 from torchmica.operators.assimilation import Draws, assimilate
 from torchmica.operators.empires import Empires
 from torchmica.operators.exchange import exchange
-from torchmica.operators.exploration import grade_countries
-from torchmica.operators.starts import Starts
-from torchmica.study import SUCCESS, successes
-from torchmica.task import Task
+from torchmica.search.exploration import grade_countries
+from torchmica.search.starts import Starts
+from torchmica.studies.paper import SUCCESS, successes
+from torchmica.base.task import Task
 
 
 class NoExploringMove(MicaSqp):

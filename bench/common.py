@@ -8,7 +8,7 @@ import torch
 import torchmica
 from torchmica.adapt.calls import Call
 from torchmica.report.tables import Table
-from torchmica.throughput import machine
+from torchmica.studies.throughput import machine
 
 PAPER = torchmica.list_problems("cec2006")[:13]
 

@@ -17,9 +17,9 @@ from peer_solvers import PEERS, Evox
 
 import torchmica
 from torchmica.adapt.probe import probe
-from torchmica.records import select
-from torchmica.study import SUCCESS, successes
-from torchmica.throughput import compile_seconds, empty_compiler_caches, timed
+from torchmica.base.records import select
+from torchmica.studies.paper import SUCCESS, successes
+from torchmica.studies.throughput import compile_seconds, empty_compiler_caches, timed
 
 app = cyclopts.App(default_parameter=cyclopts.Parameter(consume_multiple=True))
 

@@ -7,7 +7,7 @@ import torch
 from common import PAPER, evaluations, geometric_mean, report, stated
 
 import torchmica
-from torchmica.study import SUCCESS, successes
+from torchmica.studies.paper import SUCCESS, successes
 
 app = cyclopts.App()
 

@@ -21,9 +21,9 @@ from torchmica import Mica, get_problem
 from torchmica.adapt.probe import probe
 from torchmica.methods.registry import get_method
 from torchmica.native.cache import kernels_for
-from torchmica.records import apply
-from torchmica.rng import Key
-from torchmica.throughput import empty_compiler_caches, timed
+from torchmica.base.records import apply
+from torchmica.base.rng import Key
+from torchmica.studies.throughput import empty_compiler_caches, timed
 
 app = cyclopts.App()
 AUTO_CASES = [

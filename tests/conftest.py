@@ -14,12 +14,6 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
-    """Kernels are really built, and none is left in the user's cache."""
-    os.environ["TORCHMICA_CACHE"] = str(tmp_path_factory.mktemp("kernels"))
-
-
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")

@@ -2,8 +2,9 @@ import torch
 
 from torchmica import Problem, get_problem
 from torchmica.adapt.probe import probe
-from torchmica.records import flatten, select
-from torchmica.rng import Key
+from torchmica.base.records import flatten, select
+from torchmica.base.rng import Key
+from torchmica.search.qp import Programme
 
 
 def make_task(problem, runs=2, dtype=torch.float64, device="cpu"):
@@ -27,4 +28,13 @@ def assert_same(a, b, **tolerance):
         for name in ("runs", "history", "archive", "multipliers"):
             assert_same(getattr(a, name), getattr(b, name), **tolerance)
         return
-    torch.testing.assert_close(flatten(a, ""), flatten(b, ""), equal_nan=True, **{"rtol": 0, "atol": 0} | tolerance)
+    torch.testing.assert_close(flatten(a), flatten(b), equal_nan=True, **{"rtol": 0, "atol": 0} | tolerance)
+
+
+def random_programmes(seed, n, m, batch=3):
+    torch.manual_seed(seed)
+    shapes = [(n, n), (n,), (m, n), (m,), (n,), (n,)]
+    root, gradient, rows, values, low, high = (torch.randn(batch, *shape, dtype=torch.float64) for shape in shapes)
+    high[:, 0] = low[:, 0] = 0  # held
+    hessian = root @ root.mT / n + 0.1 * torch.eye(n)
+    return Programme(hessian, gradient, rows, values, -low.abs(), high.abs(), torch.full((batch, 1), 5.0).double())

@@ -8,7 +8,7 @@ from scipy import stats
 
 from torchmica import get_problem, load
 from torchmica.cli import main
-from torchmica.study import feasible_ratio, rank_tests
+from torchmica.studies.paper import feasible_ratio, rank_tests
 
 PROBLEM = """import torchmica
 from problems import CENTRE

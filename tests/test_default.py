@@ -5,23 +5,14 @@ import pygmo
 import pytest
 import scipy.optimize as so
 import torch
-from helpers import assert_same, make_task, run_cycle, start
+from helpers import assert_same, make_task, random_programmes, run_cycle, start
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmica import MicaSqp, Problem, Status, get_problem, list_problems, minimize
-from torchmica.operators.qp import Programme, solve_qp
-from torchmica.operators.sqp import sqp_step
-from torchmica.records import select
-
-
-def random_programmes(seed, n, m, batch=3):
-    torch.manual_seed(seed)
-    shapes = [(n, n), (n,), (m, n), (m,), (n,), (n,)]
-    root, gradient, rows, values, low, high = (torch.randn(batch, *shape, dtype=torch.float64) for shape in shapes)
-    high[:, 0] = low[:, 0] = 0  # held
-    hessian = root @ root.mT / n + 0.1 * torch.eye(n)
-    return Programme(hessian, gradient, rows, values, -low.abs(), high.abs(), torch.full((batch, 1), 5.0).double())
+from torchmica.search.qp import solve_qp
+from torchmica.search.sqp import sqp_step
+from torchmica.base.records import select
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 5, 10]), st.integers(0, 6))

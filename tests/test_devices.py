@@ -9,10 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, load, minimize
-from torchmica.compiler import compiled as compiled_once
+from torchmica.base.compiler import compiled as compiled_once
 from torchmica.driver import engine
 from torchmica.methods.registry import METHODS
-from torchmica.records import apply, flatten
+from torchmica.base.records import apply, flatten
 
 WAITING = {
     "_local_scalar_dense", "nonzero", "masked_select", "bincount", "repeat_interleave", "one_hot", "lift_fresh",

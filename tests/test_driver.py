@@ -6,7 +6,7 @@ from helpers import assert_same
 
 from torchmica import Ica, Mica, MicaSqp, Status, get_problem, minimize
 from torchmica.driver.ledger import is_recorded
-from torchmica.records import select
+from torchmica.base.records import select
 
 SMALL = [Mica(countries=30, empires=4), Ica(countries=30, empires=4), MicaSqp()]
 every_method = pytest.mark.parametrize("method", SMALL, ids=lambda method: method.name)

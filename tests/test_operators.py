@@ -16,7 +16,7 @@ from torchmica.operators.competition import compete
 from torchmica.operators.empires import form_empires
 from torchmica.operators.exchange import exchange
 from torchmica.operators.local_search import RUNGS, local_search
-from torchmica.points import Points
+from torchmica.base.points import Points
 
 COUNTRIES, EMPIRES = 14, 4
 worlds = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.0, 0.3, 1.0]))

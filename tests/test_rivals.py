@@ -9,9 +9,9 @@ from scipy import stats
 
 import torchmica
 from torchmica.methods.registry import get_method
-from torchmica.points import Points
+from torchmica.base.points import Points
 from torchmica.rivals import ispaes, saff, smes, sres, strategy
-from torchmica.rng import Key
+from torchmica.base.rng import Key
 
 NAMES = ["sres", "smes", "saff", "ispaes"]
 RUNS = 4

@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchmica.rng import Key, purpose
+from torchmica.base.rng import Key, purpose
 
 LIKE = torch.zeros((), dtype=torch.float64)
 

@@ -4,19 +4,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .base.status import Status as Status
     from .driver.watch import Progress as Progress
     from .methods.ica import Ica as Ica
     from .methods.mica import Mica as Mica
     from .methods.mica_sqp import MicaSqp as MicaSqp
+    from .methods.rivals.ispaes import Ispaes as Ispaes
+    from .methods.rivals.saff import Saff as Saff
+    from .methods.rivals.smes import Smes as Smes
+    from .methods.rivals.sres import Sres as Sres
     from .problem import Problem as Problem
     from .result import Result as Result
     from .result import load as load
-    from .rivals.ispaes import Ispaes as Ispaes
-    from .rivals.saff import Saff as Saff
-    from .rivals.smes import Smes as Smes
-    from .rivals.sres import Sres as Sres
     from .solve import minimize as minimize
-    from .status import Status as Status
     from .suites import get_problem as get_problem
     from .suites import list_problems as list_problems
 
@@ -25,16 +25,16 @@ __version__ = "0.1.0"
 # Names load on first use, so that `torchmica --help` need not wait for torch.
 _HOMES = {
     "Ica": "methods.ica",
-    "Ispaes": "rivals.ispaes",
+    "Ispaes": "methods.rivals.ispaes",
     "Mica": "methods.mica",
     "MicaSqp": "methods.mica_sqp",
     "Problem": "problem",
     "Progress": "driver.watch",
     "Result": "result",
-    "Saff": "rivals.saff",
-    "Smes": "rivals.smes",
-    "Sres": "rivals.sres",
-    "Status": "status",
+    "Saff": "methods.rivals.saff",
+    "Smes": "methods.rivals.smes",
+    "Sres": "methods.rivals.sres",
+    "Status": "base.status",
     "get_problem": "suites",
     "list_problems": "suites",
     "load": "result",

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, get_type_hints
 import torch
 from torch import Tensor
 
-from .records import flatten, rebuild
+from .base.records import flatten, rebuild
+from .base.status import Status
+from .base.storage import read_file, write_file
 from .report.export import export_runs, run_records
 from .report.summary import describe
-from .status import Status
-from .storage import read_file, write_file
 
 
 class Runs(NamedTuple):

@@ -1,6 +1,7 @@
 """`minimize`: the one call that solves a problem."""
 
 import contextlib
+import functools
 import inspect
 import os
 import platform
@@ -16,20 +17,21 @@ from . import __version__
 from .adapt.constraints import Function
 from .adapt.networks import Networks
 from .adapt.placement import place_and_probe
-from .adapt.probe import witness
-from .conclusion import closing_cost, conclude
-from .driver.checkpoint import check_path, stored_seed
-from .driver.drive import Outcome, drive
+from .adapt.probe import Probed, function_fingerprint
+from .base.names import unknown
+from .base.task import Task
+from .driver.checkpoint import check_path, stored_settings
+from .driver.choice import Choice
+from .driver.drive import Job, drive
+from .driver.engine import Engine
 from .driver.ranks import Ranks, join_ranks
 from .driver.settings import Settings, read_device, read_dtype
 from .driver.watch import Progress
 from .methods.base import Method
 from .methods.registry import get_method
-from .names import unknown
+from .optimality.conclusion import closing_cost, conclude
 from .problem import Problem
 from .result import Result
-from .rng import check_generator
-from .task import Task
 
 
 def minimize(
@@ -50,7 +52,7 @@ def minimize(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     distributed: bool = False,
-    threads: int = 1,
+    threads: int | None = None,
     max_memory: float | None = None,
     **statement: Any,
 ) -> Result:
@@ -66,12 +68,14 @@ def minimize(
             method's own rule stops it; with any, it keeps trying.
         device: "auto" is CUDA if present, else the CPU.
         dtype: float64, unless the functions use float32 networks or the device is MPS.
-        compile: "auto" compiles when the solve is long enough to repay it.
+        compile: On a CPU, "auto" and True take the prebuilt core, and False the tensor engine. For a GPU or a rival
+            method, True takes `torch.compile`, and "auto" does once the solve is long enough to repay it.
         callback: Called with a `Progress`; returning True stops the solve.
         progress: Show a bar; by default on a terminal or in a notebook.
         checkpoint: A file to save to every few seconds, and to resume from.
         distributed: Share the runs and instances among the ranks of `torchrun`.
-        threads: CPU threads during the solve. More than 1 is very slow on a busy machine.
+        threads: CPU threads. By default the core shares the runs among torch's number of threads, and torch
+            itself gets one, since more are very slow on a busy machine.
         max_memory: Bytes for one batch; a larger solve runs in pieces.
 
     >>> result = minimize(lambda x: (x[0] - 5.67) ** 2, [(0, 10)], ineq=lambda x: 7 - x[0], seed=0)
@@ -86,22 +90,38 @@ def minimize(
     ranks, place = Ranks(), read_device(device)
     if distributed:
         ranks, place = join_ranks(place, own_device=device in ("auto", "cuda"))
+    stored = stored_settings(path, get_method(method))
     if seed is None:
-        seed = stored_seed(path)
-        seed = ranks.gather(secrets.randbits(32) if seed is None else seed)[0]
-    limits = (max_cycles, max_evals, max_time, target)
-    settings = Settings(get_method(method), runs, seed, *limits, compile, callback, progress, path, threads, max_memory)
+        seed = ranks.gather(secrets.randbits(32) if stored.seed is None else stored.seed)[0]
+    settings = Settings(
+        method=stored.method,
+        runs=runs,
+        seed=seed,
+        max_cycles=max_cycles,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        compile=compile,
+        callback=callback,
+        progress=progress,
+        checkpoint=path,
+        threads=threads,
+        max_memory=max_memory,
+        inherited=stored.inherited,
+    )
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
+    choice = Choice(settings, settings.threads or torch.get_num_threads())
 
-    with _own_modes(settings.threads) as networks:
-        probed = place_and_probe(problem, networks, read_dtype(dtype, place), place, dtype is None, device == "auto")
-        task = probed.task
-        check_generator(task.low.device)
-        fingerprint = witness(task) if path else None
+    with _own_modes(settings.threads or 1) as networks:
+        probe = functools.partial(choice.probe, problem)
+        probed = place_and_probe(probe, networks, read_dtype(dtype, place), place, dtype is None, device == "auto")
+        task, engine = probed.task, choice.engine(probed)
+        fingerprint = function_fingerprint(task) if path else None
         reserve = probed.nfev + task.n * probed.njev + closing_cost(task)
         _check_fit(task, settings, reserve, derive)
-        outcome = drive(task, settings, ranks, -1.0 if problem.maximize else 1.0, reserve, started, fingerprint)
-        result = conclude(problem, probed, outcome, _info(problem, task, settings, outcome, ranks), derive)
+        sign = -1.0 if problem.maximize else 1.0
+        outcome = drive(Job(task, settings, engine, ranks, sign, reserve, started, fingerprint))
+        result = conclude(problem, probed, outcome, _info(problem, probed, settings, engine, ranks), derive)
     result.info["seconds"] = time.monotonic() - started
     if outcome.error is not None:
         outcome.error.partial_result = result  # type: ignore[attr-defined]
@@ -143,8 +163,6 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
         raise ValueError(
             f"max_evals={settings.max_evals} is too small: the first sample and the checks take {least} evaluations"
         )
-    if settings.compile is True and not task.functions.traceable:
-        raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
     if derive and task.functions.gradient != "autograd":
         raise ValueError(
             "params requires a gradient, but the functions are not differentiated by autograd; "
@@ -152,8 +170,8 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
         )
 
 
-def _info(problem: Problem, task: Task, settings: Settings, outcome: Outcome, ranks: Ranks) -> dict[str, Any]:
-    plain = ("runs", "seed", "max_cycles", "max_evals", "max_time", "target", "threads")
+def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, ranks: Ranks) -> dict[str, Any]:
+    task, plain = probed.task, ("runs", "seed", "max_cycles", "max_evals", "max_time", "target")
     eq_tol, ineq_tol = problem.tolerances(task.low.dtype)
     return {
         "problem": None if problem.name is None else str(problem.name),
@@ -165,7 +183,11 @@ def _info(problem: Problem, task: Task, settings: Settings, outcome: Outcome, ra
         "gradient": task.functions.gradient,
         "method": settings.method.describe(),
         **{name: getattr(settings, name) for name in plain},
-        "compiled": outcome.compiled,
+        "threads": engine.threads,
+        "engine": engine.name,
+        "recorded": task.functions.replay is not None,
+        "not_recorded": probed.not_recorded or None,
+        "compiled": engine.compiled,
         "ranks": ranks.size,
         "dtype": str(task.low.dtype).removeprefix("torch."),
         "device": str(task.low.device),

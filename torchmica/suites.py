@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
-from .names import unknown
+from .base.names import unknown
 from .problem import Problem
 
 Suite = Mapping[str, Callable[..., Problem]]

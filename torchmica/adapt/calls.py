@@ -1,5 +1,6 @@
 """The ways to call one of the user's functions on many points, and the choice among them."""
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from .constraints import Function, Linear, Statement
 
-Style = Literal["vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
+Style = Literal["recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
+FEW_POINTS = 2  # which are quicker one by one than through `vmap`
 
 
 class OutputError(ValueError):
@@ -31,12 +33,18 @@ class Call:
     def many(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Outputs [points, size] at `x` [points, n]."""
         inputs = (x,) if params is None else (x, params)
+        if self.style == "recorded" and len(x) > FEW_POINTS:
+            with contextlib.suppress(Exception):  # a tape can hold more than `vmap` can, such as writes to zeros
+                return self._vectorised(inputs)
         if self.style in ("vmap", "network"):
-            outputs: Tensor = torch.vmap(self.one)(*inputs)
-            return outputs
-        if self.looped:
+            return self._vectorised(inputs)
+        if self.looped or self.style == "recorded":
             return torch.stack([self.one(*point) for point in zip(*inputs, strict=True)])
         return self._columns(self._invoke(inputs), x)
+
+    def _vectorised(self, inputs: tuple[Tensor, ...]) -> Tensor:
+        outputs: Tensor = torch.vmap(self.one)(*inputs)
+        return outputs
 
     def one(self, *inputs: Tensor) -> Tensor:
         """Outputs [size] at one point [n]."""
@@ -110,8 +118,7 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
         count = 1 if call.looped else len(x)
         try:
             with warnings.catch_warnings():
-                # NumPy accepts tensors, but slowly and with this complaint: give it arrays.
-                warnings.filterwarnings("error", ".*__array", DeprecationWarning)
+                reject_tensors_in_numpy()
                 size = call.many(x[:count], None if params is None else params[:count]).shape[1]
         except OutputError:
             raise
@@ -126,6 +133,11 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
             "write x[0] in place of x[:, 0], or pass batched=True"
         ) from failure
     raise errors[styles[-1]] if _wants_numpy(failure) else failure
+
+
+def reject_tensors_in_numpy() -> None:
+    """NumPy accepts them, but slowly and with a complaint. Make that an error, so that it is given arrays."""
+    warnings.filterwarnings("error", ".*__array", DeprecationWarning)
 
 
 def _wants_batch(error: Exception) -> bool:

@@ -2,18 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Protocol
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..compiler import stored
-from ..native.tracer import tracing
+from ..base.compiler import stored
 from . import derivatives
 from .calls import Call
 from .clock import Clock
 
 Gradient = Literal["autograd", "finite", "none"]
+Array = NDArray[np.float64]
+
+
+class Replay(Protocol):
+    """A tape of the values, at `x` [points, n] and `params` [points, ...]."""
+
+    def values(self, x: Array, params: Array) -> Array: ...
+
+    def linearise(self, x: Array, params: Array) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Functions:
     # Values are sign * (outputs[index] - offset); None where they are the outputs as they stand.
     layout: tuple[Tensor, Tensor, Tensor] | None
     functional: bool = False  # differentiate with `torch.func` in eager mode too
+    replay: Replay | None = None  # which then gives the Jacobians
     clock: Clock = field(default_factory=Clock)
 
     @property
@@ -35,7 +46,7 @@ class Functions:
 
     @property
     def traceable(self) -> bool:
-        return all(call.style in ("vmap", "network", "batch") for call in self.calls)
+        return all(call.style in ("recorded", "vmap", "network", "batch") for call in self.calls)
 
     def values(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Values [runs, points, 1 + m] at `x` [runs, points, n], for `params` [runs, ...]."""
@@ -44,7 +55,13 @@ class Functions:
         return self.raw_values(x, params)
 
     def jacobian(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Values, and their Jacobians [runs, points, 1 + m, n] by autograd."""
+        """Values, and their Jacobians [runs, points, 1 + m, n] by autograd, or by the tape."""
+        if self.replay:
+            runs, points, n = x.shape
+            own = np.zeros((runs, 0)) if params is None else params.numpy()
+            found = self.replay.linearise(x.numpy().reshape(-1, n), own.repeat(points, axis=0))
+            values, jacobian = (torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found)
+            return values, jacobian
         if self._late(x, jacobian=True):
             blank = x.new_full((*x.shape[:2], self.rows, x.shape[2]), torch.nan)
             return blank[..., 0], blank
@@ -58,7 +75,7 @@ class Functions:
         return backward(weights(values))
 
     def _late(self, x: Tensor, jacobian: bool) -> bool:
-        if torch.compiler.is_compiling() or tracing() or not self.clock.skips_call():
+        if torch.compiler.is_compiling() or not self.clock.skips_call():
             return False
         self.clock.skipped.append((0, x.shape[0] * x.shape[1], jacobian))
         return True

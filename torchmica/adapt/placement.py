@@ -1,25 +1,25 @@
 """Following the tensors in the user's functions to their dtype and device."""
 
 import warnings
+from collections.abc import Callable
 
 import torch
 
-from ..problem import Problem
 from .networks import Networks
-from .probe import Probed, probe
+from .probe import Probed
 
 Place = tuple[torch.dtype, torch.device]
 
 
 def place_and_probe(
-    problem: Problem, networks: Networks, dtype: torch.dtype, device: torch.device, any_dtype: bool, any_device: bool
+    probe: Callable[[torch.dtype, torch.device], Probed], networks: Networks, dtype: torch.dtype, device: torch.device, any_dtype: bool, any_device: bool
 ) -> Probed:
     """Probe the functions, and move the solve where the user named no dtype or device."""
     place, probed, failure, notes = (dtype, device), None, None, []
     with networks.watch():
         for _ in range(3):
             try:
-                probed, failure = probe(problem, *place), None
+                probed, failure = probe(*place), None
             except RuntimeError as error:
                 failure = error
             wanted = _wanted(place, networks, str(failure).lower())

@@ -1,15 +1,17 @@
 """Try the user's functions on a few points, to learn how they can be called and differentiated."""
 
 import dataclasses
+import math
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..memory import check_jacobian_fits
-from ..task import Task
-from .calls import choose_call
+from ..base.task import Task
+from ..driver.memory import check_jacobian_fits
+from .calls import Call, choose_call
 from .constraints import Row, read_rows
 from .functions import Functions
 
@@ -23,22 +25,27 @@ class Probed(NamedTuple):
     njev: int
     seconds: float  # that one call of the functions took
     warning: str  # why the solve will be slow, if it will
+    not_recorded: str = ""  # what a tape could not hold, if one was tried
+    slack: float = math.inf  # by which f on the tape may differ from the function's
 
 
 def probe(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Probed:
     """Adapt the problem, and settle how its gradients are found."""
     start = time.monotonic()
     task, nfev, obstacle = adapt(problem, dtype, device)
-    seconds = time.monotonic() - start
+    return choose_gradient(problem, Probed(task, nfev, 0, time.monotonic() - start, ""), obstacle, is_whole=False)
+
+
+def choose_gradient(problem: "Problem", probed: Probed, obstacle: str, is_whole: bool) -> Probed:
+    """Fall back on differences where autograd is wrong. A derivative that `is_whole` has no detached term."""
+    task, flaw, points, njev = probed.task, "", 0, 0
     slow = [call.name for call in task.functions.calls if call.looped]
-    njev, flaw = 0, ""
     check_jacobian_fits(task)
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not slow):
-        flaw, points, njev = _check_autograd(task)
+        flaw, points, njev = _check_autograd(task, is_whole)
         if "Inference tensors" in flaw:  # constants made under inference_mode
             task = task._replace(functions=dataclasses.replace(task.functions, functional=True))
-            flaw, points, njev = _check_autograd(task)
-        nfev += points
+            flaw, points, njev = _check_autograd(task, is_whole)
     if flaw and problem.gradient == "autograd":
         raise ValueError(f"gradient='autograd', but {flaw}; write it with torch alone, or pass gradient='finite'")
     warning = ""
@@ -50,36 +57,41 @@ def probe(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Probe
             "torch operations: torch.where for `if`, torch.sin for math.sin or np.sin, torch.stack for "
             "torch.tensor. Pass gradient='finite' to keep this path without the warning."
         )
-    return Probed(task, nfev, njev, seconds, warning)
+    return probed._replace(task=task, nfev=probed.nfev + points, njev=njev, warning=warning)
 
 
 def adapt(
     problem: "Problem", dtype: torch.dtype, device: torch.device, at: Tensor | None = None
 ) -> tuple[Task, int, str]:
     """The task, the points evaluated to find it, and what kept a function from being vectorised."""
-    task = _frame(problem, dtype, device)
+    task = frame(problem, dtype, device)
     x = trial_points(task)[0] if at is None else at
     params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
     calls, sizes, counts, obstacles = zip(
         *[choose_call(statement, problem.batched, x, params) for statement in problem.statements], strict=True
     )
+    return state_rows(problem, task, calls, sizes)[0], counts[0], next(filter(None, obstacles), "")
+
+
+def state_rows(problem: "Problem", task: Task, calls: Sequence[Call], sizes: Sequence[int]) -> tuple[Task, list[Row]]:
+    """The task with its functions, whose `calls` return so many values; and its rows, of f, g and h."""
     if sizes[0] != 1:
         raise ValueError(f"fun returned {sizes[0]} values for one point; return one number, for instance their sum")
     ineq, eq = read_rows(problem.statements, list(sizes))
-    rows = [Row("fun", 0, -1.0 if problem.maximize else 1.0, 0.0), *ineq, *eq]
+    rows, like = [Row("fun", 0, -1.0 if problem.maximize else 1.0, 0.0), *ineq, *eq], task.low
     names, index, sign, offset = zip(*rows, strict=True)
     layout = None
     if index != tuple(range(sum(sizes))) or min(sign) < 0 or any(offset):
-        layout = (torch.tensor(index, device=device), x.new_tensor(sign), x.new_tensor(offset))
+        layout = (torch.tensor(index, device=like.device), like.new_tensor(sign), like.new_tensor(offset))
     functions = dataclasses.replace(
-        task.functions, calls=calls, names=names[1:], n_ineq=len(ineq), n_eq=len(eq), layout=layout
+        task.functions, calls=tuple(calls), names=names[1:], n_ineq=len(ineq), n_eq=len(eq), layout=layout
     )
-    eq_tol, ineq_tol = problem.tolerances(dtype)
-    tolerance = x.new_tensor([ineq_tol] * len(ineq) + [eq_tol] * len(eq)).expand(len(task.low), 1, -1)
-    return (task._replace(functions=functions, tolerance=tolerance), counts[0], next(filter(None, obstacles), ""))
+    eq_tol, ineq_tol = problem.tolerances(like.dtype)
+    tolerance = like.new_tensor([ineq_tol] * len(ineq) + [eq_tol] * len(eq)).expand(len(like), 1, -1)
+    return task._replace(functions=functions, tolerance=tolerance), rows
 
 
-def _frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
+def frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
     """The task before anything is known of its functions."""
     params = problem.params
     instances = 1 if params is None else len(params)
@@ -99,7 +111,7 @@ def _frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task
     return task._replace(x0=task.confine(problem.x0.to(dtype).to(device)))
 
 
-def witness(task: Task) -> Tensor:
+def function_fingerprint(task: Task) -> Tensor:
     """Values [1, points, 1 + m] by which a checkpoint recognises the problem's functions."""
     return task.functions.raw_values(trial_points(task), None if task.params is None else task.params[:1])
 
@@ -109,11 +121,11 @@ def trial_points(task: Task) -> Tensor:
     count = 5 if task.n == 4 else 4
     shift = torch.arange(1, task.n + 1, device=task.low.device, dtype=task.low.dtype) * 0.618034 % 0.6 + 0.2
     cell = torch.arange(count, device=task.low.device)[:, None] + torch.arange(task.n, device=task.low.device)
-    first = task._replace(low=task.low[:1], high=task.high[:1], whole=task.whole[:1])
+    first = task._replace(low=task.low[:1], high=task.high[:1], is_integer=task.is_integer[:1])
     return first.sample(((cell % count + shift) / count)[None], first.box(3.0))
 
 
-def _check_autograd(task: Task) -> tuple[str, int, int]:
+def _check_autograd(task: Task, is_whole: bool) -> tuple[str, int, int]:
     """What is wrong with autograd's derivatives, if anything, and the `nfev` and `njev` of finding out."""
     x = trial_points(task)
     count, params = x.shape[1], None if task.params is None else task.params[:1]
@@ -122,12 +134,14 @@ def _check_autograd(task: Task) -> tuple[str, int, int]:
     except Exception as error:
         return f"autograd failed ({str(error).partition(chr(10))[0][:120]})", 0, 0
     low, high = (side[:1] for side in task.box(3.0))
-    free = (high > low) & ~task.whole[:1]
+    free = (high > low) & ~task.is_integer[:1]
     jacobian = torch.where(free[:, :, None], jacobian, 0.0)
     sound = values.isfinite().all(-1, keepdim=True)
     names = ("fun", *task.functions.names)
     if (sound & jacobian.isnan().any(-1)).any():
         return "autograd gives NaN where the functions are finite", count, count
+    if is_whole:
+        return "", count, count
 
     # A detached term is silent, so compare with central differences of two lengths. Where those
     # two disagree, the function is noisy or has a kink, and they prove nothing.

@@ -39,9 +39,9 @@ def bench(
     """
     check_output(out, (".json",))
     check_output(plot, PICTURES)
+    from ..base.storage import replace_file
     from ..report.export import to_json
-    from ..storage import replace_file
-    from ..throughput import machine, survey, throughput_table
+    from ..studies.throughput import machine, survey, throughput_table
 
     report = {"version": 1, "machine": machine(device, threads)}
     rows = []

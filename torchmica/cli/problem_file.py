@@ -6,7 +6,7 @@ import types
 from pathlib import Path
 from typing import Any
 
-from ..names import unknown
+from ..base.names import unknown
 from ..problem import Problem
 from ..suites import get_problem
 from .common import UserCodeError

@@ -39,12 +39,12 @@ def reproduce(
         out: Files to write as the study goes: .json, .csv or .md.
         plot: Draw the share of runs solved against evaluations, to a .png, .svg or .pdf file.
     """
+    from ..base.status import Status
     from ..driver.ranks import current_ranks
     from ..methods.registry import METHODS, get_method
     from ..report.published import PROBLEMS
     from ..report.tables import WRITERS, study_tables, write_study
-    from ..status import Status
-    from ..study import measure, rank_tests
+    from ..studies.paper import measure, rank_tests
     from ..suites import get_problem
 
     for path in out or []:

@@ -26,7 +26,7 @@ def solve(
     progress: bool | None = None,
     checkpoint: Path | None = None,
     distributed: Flag = False,
-    threads: int = 1,
+    threads: int | None = None,
     max_memory: float | None = None,
     json: Flag = False,
     out: Path | None = None,
@@ -45,11 +45,11 @@ def solve(
         target: Stop each run at this value.
         device: auto, cpu, cuda, cuda:N or mps.
         dtype: By default float64.
-        compile: auto compiles when that will pay.
+        compile: off takes the tensor engine; auto and on take the core on a CPU.
         progress: Show a bar; by default on a terminal.
         checkpoint: A file to save to and resume from.
         distributed: Share the runs among the ranks of torchrun.
-        threads: CPU threads.
+        threads: CPU threads; by default torch's number.
         max_memory: Bytes for one batch.
         json: Print JSON.
         out: Save the result; a .csv or .json file gets one record for each run.
@@ -57,9 +57,9 @@ def solve(
     """
     check_output(out)
     check_output(plot, PICTURES)
+    from ..base.status import Status
     from ..driver.ranks import current_ranks
     from ..solve import minimize
-    from ..status import Status
     from .problem_file import find_problem
 
     # What the user's code prints must not spoil the JSON.

@@ -1,43 +1,55 @@
 """Saving a batch between cycles, and resuming it."""
 
+import dataclasses
 import time
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..records import flatten, rebuild
-from ..storage import checksum, read_file, write_file
-from ..task import Task
-from .ledger import Ledger, Trace
+from ..base.records import flatten, rebuild
+from ..base.storage import checksum, read_file, write_file
+from ..base.task import Task
+from ..methods.base import Method
+from .history import Trace
+from .ledger import Ledger
+from .migration import upgrade_checkpoint
 from .settings import Settings
 
-INTERVAL = 3.0  # seconds, or more where that keeps saving under 4% of the time
+INTERVAL = 3.0  # seconds between saves
+PATIENCE = 25  # times as long as a save takes, if that is more
+
+
+class Cohort(NamedTuple):
+    """The live runs that follow one of the method's plans."""
+
+    course: int
+    cycle: int
+    spent: int  # nfev + n * njev of each
+    rows: Tensor  # [k]: their places in the piece
+    state: Any
 
 
 class Snapshot(NamedTuple):
     """Everything that the next cycle depends on."""
 
-    cycle: int
-    spent: int  # nfev + n * njev of a run that is still going
+    cohorts: list[Cohort]
+    ledger: Ledger  # of all runs
     work: float  # the estimate that decides when to compile
-    rows: Tensor  # [k]: the runs in the batch
-    state: Any  # of those runs
-    tally: Ledger  # of those runs
-    ledger: Ledger  # of all runs; stale for those in the batch
 
 
 class Checkpoint:
     """The file of one piece: the runs numbered `span` of a solve."""
 
-    def __init__(self, path: Path, settings: Settings, task: Task, span: range, total: int, witness: Tensor) -> None:
+    def __init__(self, path: Path, settings: Settings, task: Task, span: range, total: int, fingerprint: Tensor) -> None:
         self.path = path.with_name(f"{path.name}.{span.start}") if span.start else path
-        self.state_type = get_type_hints(settings.method.init)["return"]
-        self.device, self.witness = task.low.device, witness
+        self.state_type, self.inherited = settings.method.state_type(), settings.inherited
+        self.device, self.fingerprint = task.low.device, fingerprint
         self.due = time.monotonic() + INTERVAL
         self.failed = False
+        data = [task.high, task.low, task.params, task.tolerance, task.is_integer, task.x0]
         functions = task.functions
         self.identity = {
             "method": settings.method.describe(),
@@ -48,32 +60,38 @@ class Checkpoint:
             "gradient": functions.gradient,
             "problem size": [task.n, functions.n_ineq, functions.n_eq],
             "split into pieces and ranks": [span.start, span.stop, total],
-            "problem (bounds, integrality, tolerances, x0 or params)": checksum(flatten(task, "")),
+            "problem (bounds, integrality, tolerances, x0 or params)": checksum(tensor for tensor in data if tensor is not None),
         }
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self.due
 
     def load(self) -> tuple[Snapshot, Trace] | None:
         if not self.path.exists():
             return None
-        tensors, info = read_file(self.path, "checkpoint")
+        tensors, info = read_checkpoint(self.path)
         advice = "; pass the same problem and settings, or another path"
         for name, value in self.identity.items():
             if (stored := info["identity"].get(name)) != value:
                 raise ValueError(f"checkpoint {self.path} has another {name}: {stored}, not {value}{advice}")
         tensors = {name: tensor.to(self.device) for name, tensor in tensors.items()}
-        close = 1e3 * torch.finfo(self.witness.dtype).eps  # another device may round differently
-        if not torch.allclose(tensors["witness"], self.witness, rtol=close, atol=0, equal_nan=True):
+        close = 1e3 * torch.finfo(self.fingerprint.dtype).eps  # another device may round differently
+        if not torch.allclose(tensors["fingerprint"], self.fingerprint, rtol=close, atol=0, equal_nan=True):
             raise ValueError(f"checkpoint {self.path} is of another problem: its functions differ{advice}")
-        parts = {"rows": Tensor, "state": self.state_type, "tally": Ledger, "ledger": Ledger}
-        records = [rebuild(kind, tensors, name) for name, kind in parts.items()]
-        return Snapshot(info["cycle"], info["spent"], info["work"], *records), rebuild(Trace, tensors, "trace")
+        cohorts = [
+            Cohort(**entry, rows=tensors[f"cohorts.{k}.rows"], state=rebuild(self.state_type, tensors, f"cohorts.{k}.state"))
+            for k, entry in enumerate(info["cohorts"])
+        ]
+        return Snapshot(cohorts, rebuild(Ledger, tensors, "ledger"), info["work"]), rebuild(Trace, tensors, "trace")
 
     def save(self, snapshot: Snapshot, trace: Trace) -> None:
         """A failed save costs the solve nothing: it warns once, and keeps the last good file."""
         start = time.monotonic()
-        tensors = flatten(trace, "trace") | {"witness": self.witness}
-        for name in ("rows", "state", "tally", "ledger"):
-            tensors |= flatten(getattr(snapshot, name), name)
-        info = {"identity": self.identity, "cycle": snapshot.cycle, "spent": snapshot.spent, "work": snapshot.work}
+        tensors = flatten(trace, "trace") | flatten(snapshot.ledger, "ledger") | {"fingerprint": self.fingerprint}
+        for k, cohort in enumerate(snapshot.cohorts):
+            tensors |= flatten(cohort, f"cohorts.{k}")
+        cohorts = [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in snapshot.cohorts]
+        info = {"identity": self.identity, "inherited": self.inherited, "cohorts": cohorts, "work": snapshot.work}
         try:
             write_file(self.path, "checkpoint", tensors, info)
         except OSError as error:
@@ -81,7 +99,7 @@ class Checkpoint:
                 message = f"torchmica could not save its checkpoint, and goes on ({error}); the last good file is kept"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self.failed = True
-        self.due = time.monotonic() + max(INTERVAL, 25 * (time.monotonic() - start))
+        self.due = time.monotonic() + max(INTERVAL, PATIENCE * (time.monotonic() - start))
 
 
 def check_path(path: Path) -> None:
@@ -91,8 +109,22 @@ def check_path(path: Path) -> None:
         raise ValueError(f"checkpoint {path} cannot be written: the folder {path.parent} does not exist")
 
 
-def stored_seed(path: Path | None) -> int | None:
-    """The seed to resume with when the user gave none."""
+def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Its tensors and its metadata, in the present format."""
+    return upgrade_checkpoint(*read_file(path, "checkpoint"))
+
+
+class Stored(NamedTuple):
+    """What a checkpoint decides for the solve that resumes it."""
+
+    seed: int | None  # unless the user gives one
+    method: Method
+    inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
+
+
+def stored_settings(path: Path | None, method: Method) -> Stored:
     if path is None or not path.is_file():
-        return None
-    return int(read_file(path, "checkpoint")[1]["identity"]["seed"])
+        return Stored(None, method, {})
+    info = read_checkpoint(path)[1]
+    inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
+    return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited)

@@ -7,17 +7,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..memory import batch_size, split
-from ..records import apply, select
-from ..status import Status
-from ..task import Task
+from ..base.records import apply, select
+from ..base.status import Status
+from ..base.task import Task
 from .checkpoint import Checkpoint
-from .engine import Engine
-from .ledger import Ledger, Trace
+from .engine import Engine, Piece
+from .history import Trace
+from .ledger import CycleLimits, Ledger
 from .loop import Loop, Solve
+from .memory import batch_size, split
 from .ranks import Ranks
 from .settings import Settings
-from .watch import catch_interrupt, progress_bar
+from .watch import FRAME, Watcher, catch_interrupt, progress_bar
+
+# Searches hug the edge of a tolerance, and must not fall off it when the last check rounds differently.
+# So they keep inside it by this share, and by at most so many roundings.
+TOLERANCE_SHARE, TOLERANCE_ROUNDINGS = 1e-3, 4096
+
+
+class Job(NamedTuple):
+    task: Task  # with one run for each instance
+    settings: Settings
+    engine: Engine
+    ranks: Ranks
+    sign: float  # -1 when maximising
+    reserve: int  # evaluations of `max_evals` that are spent outside the cycles
+    started: float
+    fingerprint: Tensor | None  # by which a checkpoint recognises the functions
 
 
 class Outcome(NamedTuple):
@@ -25,58 +41,53 @@ class Outcome(NamedTuple):
     trace: Trace
     halt: Status | None
     error: Exception | None
-    compiled: bool
 
 
-def drive(
-    task: Task, settings: Settings, ranks: Ranks, sign: float, reserve: int, started: float, witness: Tensor | None
-) -> Outcome:
-    """`task` has one run for each instance. `witness` identifies its functions in a checkpoint."""
-    device, clock, total = task.low.device, task.functions.clock, len(task.low) * settings.runs
-    # Searches hug the edge of a tolerance, and must not fall off it when the final check rounds differently.
-    slack = (1e-3 * task.tolerance).clamp(max=4096 * torch.finfo(task.low.dtype).eps)
-    task = task._replace(tolerance=task.tolerance - slack)
+def drive(job: Job) -> Outcome:
+    task, settings, ranks = job.task, job.settings, job.ranks
+    clock, total = task.functions.clock, len(task.low) * settings.runs
     size = batch_size(settings.method, task, total, settings.max_memory)
     share = split(range(total), ranks.size)[ranks.rank]
     spans = split(share, math.ceil(len(share) / size)) if share else []
-    end = started + (settings.max_time or math.inf)
+    end = job.started + (settings.max_time or math.inf)
     parts: list[tuple[Ledger, Trace]] = []
     with (
         catch_interrupt(clock) as interrupt,
         progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show,
     ):
-        solve = Solve(
-            settings,
-            sign,
-            reserve,
-            started,
-            Engine(settings.compile is True, settings.method.growing, task),
-            interrupt,
-            show,
-            len(spans),
-        )
+        first_frame = 0.0 if settings.progress else job.started + FRAME
+        watcher = Watcher(settings.callback, show, job.sign, job.started, settings.max_time, len(spans), first_frame)
+        solve = Solve(settings, job.reserve, job.engine, interrupt, watcher)
         try:
-            for solve.piece, span in enumerate(spans):
+            for watcher.piece, span in enumerate(spans):
                 now = time.monotonic()
                 if solve.halt == Status.ERROR:
                     clock.deadline = -math.inf  # the remaining runs get blanks, and call nothing
                 elif not interrupt.seen:
-                    clock.deadline = now + (end - now) / (len(spans) - solve.piece)
-                clock.owed, clock.cut, clock.skipped = not solve.piece, False, []
-                numbers = torch.arange(span.start, span.stop, device=device)
-                piece = select(task, numbers // settings.runs)
-                file = None
-                if settings.checkpoint and witness is not None:
-                    file = Checkpoint(settings.checkpoint, settings, piece, span, total, witness)
-                parts.append(Loop(solve, piece, numbers % settings.runs, file).run())
+                    clock.deadline = now + (end - now) / (len(spans) - watcher.piece)
+                clock.owed, clock.cut, clock.skipped = not watcher.piece, False, []
+                parts.append(_run_piece(job, solve, span, total))
         except Exception as error:
             if ranks.size == 1:
                 raise
             parts, solve.error = [], error
     clock.deadline = math.inf if not interrupt.seen and settings.max_time is None else min(end, clock.deadline)
     if ranks.size > 1:
-        parts = _gather(parts, solve, ranks, device)
-    return Outcome(*_join(parts), solve.halt, solve.error, solve.engine.used)
+        parts = _gather(parts, solve, ranks, task.low.device)
+    return Outcome(*_join(parts), solve.halt, solve.error)
+
+
+def _run_piece(job: Job, solve: Solve, span: range, total: int) -> tuple[Ledger, Trace]:
+    settings, tolerance = job.settings, job.task.tolerance
+    slack = (TOLERANCE_SHARE * tolerance).clamp(max=TOLERANCE_ROUNDINGS * torch.finfo(tolerance.dtype).eps)
+    numbers = torch.arange(span.start, span.stop, device=tolerance.device)
+    task = select(job.task._replace(tolerance=tolerance - slack), numbers // settings.runs)
+    target = -math.inf if settings.target is None else job.sign * settings.target
+    limits = CycleLimits(target, own_rule=not settings.limited and settings.target is None)
+    file = None
+    if settings.checkpoint and job.fingerprint is not None:
+        file = Checkpoint(settings.checkpoint, settings, task, span, total, job.fingerprint)
+    return Loop(solve, Piece(settings.method, task, numbers % settings.runs, settings.seed, limits), file).run()
 
 
 def _gather(

@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from ..compiler import compiled, dynamic
+from ..base.compiler import compiled, dynamic
+from ..base.points import Points
+from ..base.records import apply, flatten
+from ..base.task import Task
 from ..methods.base import Stage
-from ..points import Points
-from ..records import apply, flatten
-from ..task import Task
 
 Update = Callable[[Any, Task], Any]
 
@@ -29,8 +29,8 @@ def run_compiled(stage: Stage, state: Any, task: Task, growing: tuple[str, ...])
     """The run axis is dynamic, so that dropping runs compiles nothing; so are the axes that the method grows."""
     # Each problem and method is one more compilation of the same few functions.
     with torch._dynamo.config.patch(recompile_limit=1024, accumulated_recompile_limit=4096):
-        for name, tensor in (flatten(state, "") | flatten(task, "task")).items():
-            dynamic(tensor, *((0, 1) if name[1:].startswith(growing) else (0,)))
+        for name, tensor in (flatten(state) | flatten(task, "task")).items():
+            dynamic(tensor, *((0, 1) if name.startswith(growing) else (0,)))
         return compiled(call)(stage.update, state, task)
 
 

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..points import Points
-from ..records import apply, choose
-from ..status import Status
-from ..task import Task
+from ..base.points import Points
+from ..base.records import choose
+from ..base.status import Status
+from ..base.task import Task
+
+# An open side counts as infinity at the horizon, or so many times beyond the bounds and starting points given.
+HORIZON, BEYOND_GIVEN = 1e15, 1e3
+ABYSS_POWER = 0.75  # f has run off to minus infinity at this power of the largest number
 
 
 class Ledger(NamedTuple):
@@ -16,61 +20,43 @@ class Ledger(NamedTuple):
     status: Tensor  # [runs]
     counts: Tensor  # [runs, 3]: cycles, nfev and njev
 
-    def write(self, rows: Tensor, part: "Ledger") -> "Ledger":
-        """With the entries `rows` [k] replaced by `part`."""
-        return apply(lambda old, new: old.index_copy(0, rows, new), self, part)
-
-    def close(self, status: Status) -> "Ledger":
-        """With `status` for the runs that are still going."""
-        return self._replace(status=torch.where(self.status == Status.RUNNING, status, self.status))
+    def summary(self) -> Tensor:
+        """Each run's row [runs, 3] for the history: f, violation, and nfev + n * njev."""
+        best, n = self.archive, self.archive.x.shape[2]
+        evaluations = (self.counts[:, 1] + n * self.counts[:, 2]).to(best.f.dtype)
+        return torch.stack([best.f[:, 0], best.violation[:, 0], evaluations], dim=-1)
 
 
-class Trace(NamedTuple):
-    """Each run's best point after some cycles."""
+class CycleLimits(NamedTuple):
+    """What ends a run, beside the limits that need no look at it."""
 
-    cycles: Tensor  # [records]
-    rows: Tensor  # [runs, records, 3]: f, violation, and nfev + n * njev
-
-
-def is_recorded(cycle: int) -> bool:
-    """Cycles with at most two significant digits: 461 of the first million."""
-    return len(str(cycle).rstrip("0")) <= 2
+    target: float  # minus infinity for none
+    own_rule: bool  # whether the method may stop the run
 
 
-def trace_row(ledger: Ledger) -> Tensor:
-    best, n = ledger.archive, ledger.archive.x.shape[2]
-    evaluations = (ledger.counts[:, 1] + n * ledger.counts[:, 2]).to(best.f.dtype)
-    return torch.stack([best.f[:, 0], best.violation[:, 0], evaluations], dim=-1)
+def enter(ledger: Ledger, archive: Points, status: Tensor, cost: Tensor) -> Ledger:
+    """Enter a cycle, which added `cost` [3] to the counts, for the live runs."""
+    return choose(ledger.status == Status.RUNNING, Ledger(archive, status, ledger.counts + cost), ledger)
 
 
-class Terms(NamedTuple):
-    """What a cycle costs and what ends a run. They are tensors, so that other limits compile nothing."""
-
-    cost: Tensor  # [runs, 3], as in `Ledger.counts`
-    target: Tensor  # [runs]: -inf for none
-    own_rule: Tensor  # [runs]: whether the method may stop the run
-    far: Tensor | None  # [runs, n]: where an open side counts as infinity
-
-
-def enter(ledger: Ledger, task: Task, archive: Points, converged: Tensor | None, terms: Terms) -> Ledger:
-    """Enter a cycle for the live runs."""
-    new = Ledger(archive, judge(task, archive, converged, terms), ledger.counts + terms.cost)
-    return choose(ledger.status == Status.RUNNING, new, ledger)
-
-
-def judge(task: Task, archive: Points, converged: Tensor | None, terms: Terms) -> Tensor:
-    """The status [runs] that each run has earned."""
-    f, feasible, far = archive.f[:, 0], archive.f2[:, 0] == 0, terms.far
-    stopped = torch.zeros_like(feasible) if converged is None else converged & terms.own_rule
-    status = stopped * int(Status.CONVERGED)
+def judge(task: Task, archive: Points, converged: Tensor | None, target: float, far: Tensor | None) -> Tensor:
+    """The status [runs] that each run has earned. `far` is the task's `horizon`."""
+    f, feasible = archive.f[:, 0], archive.f2[:, 0] == 0
+    status = (torch.zeros_like(feasible) if converged is None else converged) * int(Status.CONVERGED)
     if far is not None:
-        escaped = (archive.x[:, 0].abs() > far).any(-1) | (f < -(torch.finfo(f.dtype).max ** 0.75))
-        if task.functions.n_eq:  # rounding alone breaks an equality long before the horizon
-            size = archive.x.abs()
-            rounded = archive.violation <= torch.finfo(f.dtype).eps ** 0.5 * size.amax(-1)
-            escaped = escaped | ((size > far[:, None]).any(-1) & rounded).any(1)
-        status = status.masked_fill(feasible & escaped, Status.UNBOUNDED)
-    return status.masked_fill(feasible & (f <= terms.target), Status.TARGET)
+        status = status.masked_fill(feasible & has_escaped(task, archive, far), Status.UNBOUNDED)
+    return status.masked_fill(feasible & (f <= target), Status.TARGET)
+
+
+def has_escaped(task: Task, archive: Points, far: Tensor) -> Tensor:
+    """A mask [runs] of the runs whose best points have gone `far` [runs, n]."""
+    limits, size = torch.finfo(archive.f.dtype), archive.x.abs()
+    escaped = (size[:, 0] > far).any(-1) | (archive.f[:, 0] < -(limits.max**ABYSS_POWER))
+    if not task.functions.n_eq:
+        return escaped
+    # Rounding alone breaks an equality long before the horizon.
+    rounded = archive.violation <= limits.eps**0.5 * size.amax(-1)
+    return escaped | ((size > far[:, None]).any(-1) & rounded).any(1)
 
 
 def horizon(task: Task) -> Tensor | None:
@@ -78,5 +64,5 @@ def horizon(task: Task) -> Tensor | None:
     bounds = torch.cat([task.low, task.high], dim=1)
     if not bounds.isinf().any():
         return None
-    known = torch.cat([bounds.nan_to_num(0.0, 0.0, 0.0), task.x0], dim=1).abs().amax(1)
-    return torch.maximum(1e3 * known, torch.full_like(known, 1e15))
+    given = torch.cat([bounds.nan_to_num(0.0, 0.0, 0.0), task.x0], dim=1).abs().amax(1)
+    return (BEYOND_GIVEN * given).clamp(min=HORIZON)

@@ -1,27 +1,19 @@
-"""The loop over cycles for one batch of runs. It alone reads from the device."""
+"""The loop over cycles for one piece of a solve. It alone decides when to stop."""
 
 import math
-import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..methods.base import Stage
-from ..records import select
-from ..rng import Key
-from ..status import Status
-from ..task import Task
-from .checkpoint import Checkpoint, Snapshot
-from .engine import Engine
-from .graphs import tidy
-from .ledger import Ledger, Terms, Trace, horizon, is_recorded, trace_row
+from ..base.records import apply
+from ..base.status import Status
+from .checkpoint import Checkpoint, Cohort, Snapshot
+from .engine import Batch, Books, Cycle, Engine, Piece
+from .history import History, Trace, record_of
+from .ledger import Ledger
 from .settings import Settings
-from .watch import Interrupt, Progress, headline, observe
-
-GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
-DROP_WORTH = 3e-3  # the estimated eager seconds of a cycle that finished runs must waste
+from .watch import Interrupt, Watcher
 
 
 @dataclass
@@ -29,36 +21,34 @@ class Solve:
     """What the pieces of one solve share."""
 
     settings: Settings
-    sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    started: float
     engine: Engine
     interrupt: Interrupt
-    show: Callable[[float | None, str], None] | None
-    pieces: int = 1
-    piece: int = 0
+    watcher: Watcher
     halt: Status | None = None  # set when the whole solve must end
     error: Exception | None = None
 
 
+@dataclass
+class Group:
+    """The runs that follow one of the method's plans."""
+
+    batch: Batch
+    course: int
+    cycle: int
+    spent: int  # nfev + n * njev of a run that is still going
+    limit: Status | None = None  # that it has reached
+
+
 class Loop:
-    def __init__(self, solve: Solve, task: Task, runs: Tensor, checkpoint: Checkpoint | None) -> None:
-        """`runs` [runs] numbers the runs, and so selects their random sequences."""
-        self.solve, self.settings, self.method = solve, solve.settings, solve.settings.method
-        self.whole_task, self.checkpoint, self.clock = task, checkpoint, task.functions.clock
-        self.on_cpu = task.low.device.type == "cpu"
-        self.target = -math.inf if self.settings.target is None else solve.sign * self.settings.target
-        self.own_rule = not self.settings.limited and self.settings.target is None
-        self.max_cycles = self.settings.max_cycles if self.settings.limited else self.method.default_cycles(task)
-        self.whole_horizon, self.shown = horizon(task), 0.0
-        self.horizon = self.whole_horizon
-        self.arithmetic = 0.0  # the part of the last cycle's work that grows with the runs
-        self.terms: dict[tuple[int, ...], Terms] = {}  # for the present batch
+    def __init__(self, solve: Solve, piece: Piece, checkpoint: Checkpoint | None) -> None:
+        self.solve, self.settings, self.piece, self.checkpoint = solve, solve.settings, piece, checkpoint
+        self.clock = piece.task.functions.clock
+        self.max_cycles = self.settings.max_cycles if self.settings.limited else piece.method.default_cycles(piece.task)
         resumed = checkpoint.load() if checkpoint else None
-        self.now, trace = resumed or self._start(task, runs)
-        self.cycles, self.trace = trace.cycles.tolist(), list(trace.rows.unbind(1))
-        self.whole = None if self.clock.cut else self.now  # the last snapshot with no work left out
-        self._rebatch()
+        self.books, self.groups = self._resume(*resumed) if resumed else self._start()
+        self.whole: Snapshot | None = None  # the last one with no work left out
+        self._keep_snapshot()
 
     def run(self) -> tuple[Ledger, Trace]:
         solve = self.solve
@@ -72,160 +62,138 @@ class Loop:
         except Exception as error:
             status, solve.halt, solve.error = Status.ERROR, Status.ERROR, error
         self._save()
-        ledger = self._merged()
-        self._record(trace_row(ledger))
-        return ledger.close(status), self._trace(self.now.cycle)
+        ledger = self._closed(status)
+        return ledger, self._trace(ledger)
 
-    def _start(self, task: Task, runs: Tensor) -> tuple[Snapshot, Trace]:
-        key, spent = Key.start(self.settings.seed, runs), self.method.init_cost(task)
-        state, ledger = self.solve.engine.start(self.method, key, task, self._terms(task, 0, spent, 0))
-        ledger = self._refund(ledger, ledger.counts[:, 0] == 0)
-        snapshot = Snapshot(0, spent, 0.0, torch.arange(len(runs), device=runs.device), state, ledger, ledger)
-        return snapshot, Trace(torch.zeros(1, dtype=torch.long), trace_row(ledger)[:, None])
+    def _start(self) -> tuple[Books, list[Group]]:
+        books, (batch,) = self.solve.engine.start(self.piece)
+        self._refund(books.ledger, batch.rows)
+        return books, [Group(batch, course=0, cycle=0, spent=self.piece.method.init_cost(self.piece.task))]
+
+    def _resume(self, snapshot: Snapshot, trace: Trace) -> tuple[Books, list[Group]]:
+        engine, cohorts = self.solve.engine, snapshot.cohorts
+        books = Books(snapshot.ledger, History(trace.rows.transpose(0, 1).contiguous()))
+        books, batches = engine.resume(self.piece, books, [(cohort.rows, cohort.state) for cohort in cohorts])
+        engine.work = snapshot.work
+        groups = [Group(batch, at.course, at.cycle, at.spent) for batch, at in zip(batches, cohorts, strict=True)]
+        return books, groups
 
     def _advance(self) -> Status | None:
-        """Run one cycle, unless something says why not."""
-        now, task, settings = self.now, self.task, self.settings
-        if self.on_cpu or now.cycle % GPU_BLOCK == 0:
-            if not self._drop_finished():
-                return Status.CONVERGED
-            now, task = self.now, self.task
-        stages = self.method.stages(task, now.cycle)
-        nfev, njev = sum(stage.nfev for stage in stages), sum(stage.njev for stage in stages)
-        cost = nfev + task.n * njev
+        """Run some cycles of the groups that are farthest behind, unless something says why not."""
+        self.groups = [group for group in self.groups if self._drop_finished(group, self.solve.watcher.sees_each_cycle)]
+        if not (going := [group for group in self.groups if group.limit is None]):
+            return Status.CONVERGED  # for no run, as each has a status or a limit of its own
         if self.solve.interrupt.seen:
             self.solve.halt = Status.INTERRUPTED
             return Status.INTERRUPTED
-        if self.max_cycles is not None and now.cycle >= self.max_cycles:
-            return Status.MAX_CYCLES
-        if settings.max_evals is not None and now.spent + cost + self.solve.reserve > settings.max_evals:
-            return Status.MAX_EVALS
+        behind = min(group.cycle for group in going)
+        groups = [part for group in going if group.cycle == behind for part in self._fork(group)]
+        plans = [(group, cycles) for group in groups if (cycles := self._plan(group))]
+        if not plans:
+            return None
         if self.clock.due():
             return Status.MAX_TIME
+        for group, cycles in plans:
+            self._run(group, cycles)
+        self._keep_snapshot()
+        if self.checkpoint and self.checkpoint.is_due():
+            self._save()
+        self._report(max((group for group, _ in plans), key=lambda group: len(group.batch.rows)))
+        return self.solve.halt
 
-        work, terms = self._weigh(stages, cost), self._terms(task, 1, nfev, njev)
-        state, tally, row = self.solve.engine.cycle(self.method, stages, now.state, task, now.tally, terms)
-        if self.clock.skipped:
-            row = trace_row(tally := self._refund(tally, now.tally.status == Status.RUNNING))
-        self.now = Snapshot(now.cycle + 1, now.spent + cost, now.work + work, now.rows, state, tally, now.ledger)
-        if is_recorded(self.now.cycle):
-            self._record(row)
-        if not self.clock.cut:
-            self.whole = self.now
-        looks = self.on_cpu or self.now.cycle % GPU_BLOCK == 0 or self.now.cycle == self.max_cycles
-        return self._report() if looks else None
+    def _drop_finished(self, group: Group, every_one: bool) -> bool:
+        """Tell whether any run goes on."""
+        batch = group.batch.without_finished(every_one)
+        group.batch = batch or group.batch
+        return batch is not None
 
-    def _terms(self, task: Task, *cost: int) -> Terms:
-        """For a cycle that costs so many cycles, `nfev` and `njev`."""
-        if cost not in self.terms:
-            target = task.low.new_ones(len(task.low)) * self.target  # one beyond float32 becomes infinite
-            counts = torch.tensor(cost, device=target.device).repeat(len(target), 1)
-            own_rule = torch.full_like(target, self.own_rule, dtype=torch.bool)
-            self.terms[cost] = Terms(counts, target, own_rule, self.horizon)
-        return self.terms[cost]
+    def _fork(self, group: Group) -> list[Group]:
+        """Where the method lets each run choose its plan, part the runs by their choices."""
+        method, task = self.piece.method, self.piece.task
+        if not method.forks(task, group.cycle, group.course):
+            return [group]
+        self._drop_finished(group, every_one=True)
+        batch, parts = group.batch, []
+        courses = method.choose_courses(batch.state(), apply(lambda tensor: tensor[batch.rows], task))
+        for course in sorted(set(courses.tolist())):
+            index = (courses == course).nonzero()[:, 0]
+            parts.append(Group(batch if len(index) == len(courses) else batch.select(index), course, group.cycle, group.spent))
+        self.groups = [other for other in self.groups if other is not group] + parts
+        return parts
 
-    def _refund(self, ledger: Ledger, charged: Tensor) -> Ledger:
-        """Take what the deadline cut off the counts of the `charged` runs [runs]."""
-        counts, runs = ledger.counts, len(charged)
+    def _plan(self, group: Group) -> list[Cycle]:
+        """The next cycles, up to a limit or a change of shapes. If a limit allows none, the group is marked."""
+        method, task, cycles, spent = self.piece.method, self.piece.task, list[Cycle](), group.spent
+        span = group.batch.span(group.cycle)
+        span = 1 if self.solve.watcher.sees_each_cycle and task.low.is_cpu else span
+        for number in range(group.cycle, group.cycle + span):
+            stages = method.stages(task, number, group.course)
+            nfev, njev = sum(stage.nfev for stage in stages), sum(stage.njev for stage in stages)
+            spent += nfev + task.n * njev
+            limit = self._limit(number, spent)
+            if limit or (cycles and not stages[0].steady):
+                group.limit = None if cycles else limit
+                break
+            cycles.append(Cycle(stages, nfev, njev, record_of(number + 1)))
+        return cycles
+
+    def _limit(self, cycle: int, spent: int) -> Status | None:
+        """What forbids the cycle of that number, after which a run would have `spent` so much."""
+        if self.max_cycles is not None and cycle >= self.max_cycles:
+            return Status.MAX_CYCLES
+        return Status.MAX_EVALS if spent + self.solve.reserve > (self.settings.max_evals or math.inf) else None
+
+    def _run(self, group: Group, cycles: list[Cycle]) -> None:
+        if not cycles[0].stages[0].steady:  # finished runs are not worth new arrays
+            self._drop_finished(group, every_one=True)
+        self.books.history.make_room(max(cycle.record for cycle in cycles))
+        cycles = cycles[: group.batch.advance(cycles)]
+        group.cycle += len(cycles)
+        group.spent += sum(cycle.nfev + self.piece.task.n * cycle.njev for cycle in cycles)
+        self._refund(self.books.ledger, group.batch.rows, group.cycle)
+
+    def _refund(self, ledger: Ledger, rows: Tensor, cycle: int = 0) -> None:
+        """Take the calls that the deadline cut short off the counts of those `rows` that went through `cycle`."""
         while self.clock.skipped:
             done, asked, jacobian = self.clock.skipped.pop()
-            each = asked // runs
-            missed = (each * torch.arange(1, runs + 1, device=counts.device) - done).clamp(0, each) * charged
-            counts = counts - missed[:, None] * counts.new_tensor([0, 1, jacobian])
-        return ledger._replace(counts=counts)
+            each, charged = asked // len(rows), ledger.counts[rows, 0] == cycle
+            missed = (each * torch.arange(1, len(rows) + 1, device=rows.device) - done).clamp(0, each) * charged
+            ledger.counts[rows] -= missed[:, None] * rows.new_tensor([0, 1, jacobian])
 
-    def _weigh(self, stages: list[Stage], cost: int) -> float:
-        """Estimate a cycle's eager seconds, and tell the engine how many to expect.
+    def _report(self, shown: Group) -> None:
+        if self.clock.cut and not self.solve.watcher.sees_each_cycle:
+            return
+        shares = [shown.cycle / (self.max_cycles or math.inf), shown.spent / (self.settings.max_evals or math.inf)]
+        if self.solve.watcher.report(shown.batch, shown.cycle, self._ledger, max(shares)):
+            self.solve.halt = Status.CALLBACK
 
-        It counts work and reads no clock, since compiled code rounds differently and a seed must repeat.
-        """
-        now, task, settings = self.now, self.task, self.settings
-        size, searches = task.n + task.functions.rows, sum(stage.searches for stage in stages)
-        self.arithmetic = len(now.rows) * (7e-8 * cost * (size + 10) + 2e-7 * searches * size**2)
-        work = self.arithmetic + 5e-3 * len(stages) + 2e-2 * bool(searches)
-        planned = min(self.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
-        # Where the end cannot be foreseen, expect as much work again as has been done.
-        foreseen = settings.target is None and planned < math.inf and not self.method.growing
-        expected = work * planned * self.solve.pieces if foreseen else now.work
-        if settings.compile == "auto" and task.functions.traceable:
-            # A little is done first, as a high limit is often only a safeguard. Compiling cannot be cut short.
-            self.solve.engine.expect(min(expected, 20 * now.work, (settings.max_time or math.inf) / 5), task)
-        return work
+    def _ledger(self) -> Ledger:
+        """In the dtype of the solve."""
+        ledger, dtype = self.books.ledger, self.piece.task.low.dtype
+        if ledger.archive.f.dtype == dtype:
+            return ledger
+        return ledger._replace(archive=apply(lambda tensor: tensor.to(dtype), ledger.archive))
 
-    def _drop_finished(self) -> bool:
-        """Shrink the batch, and tell whether any run goes on."""
-        now = self.now
-        going = now.tally.status == Status.RUNNING
-        count, size = int(going.sum()), len(going)
-        if count and (keep := self._worth_keeping(count, size)) < size:
-            index = (~going).long().argsort(stable=True)[:keep]
-            kept = (now.rows[index], select(now.state, index), select(now.tally, index))
-            self.now = Snapshot(*now[:3], *kept, self._merged())
-            self._rebatch()
-        return count > 0
+    def _trace(self, ledger: Ledger) -> Trace:
+        trace = self.books.history.trace(ledger)
+        return trace._replace(rows=trace.rows.to(ledger.archive.f.dtype))
 
-    def _worth_keeping(self, count: int, size: int) -> int:
-        """The batch to go on with, when `count` runs of `size` are not finished."""
-        engine = self.solve.engine
-        if engine.kernels and engine.used:  # a few spare runs cost a kernel less than copying the rest
-            return count if 4 * count < 3 * size and self.arithmetic * (1 - count / size) > DROP_WORTH else size
-        # A GPU must capture its graphs again, and `torch.compile` treats a batch of 1 as a new case.
-        keep = max(count, 2 if engine.compiling else 1)
-        return keep if self.on_cpu or 2 * keep <= size else size
+    def _closed(self, status: Status) -> Ledger:
+        """The ledger, in which the runs that are still going have their group's limit, or else `status`."""
+        ledger = self._ledger()
+        codes = ledger.status.clone()
+        for group in self.groups:
+            rows = group.batch.rows
+            codes[rows] = torch.where(codes[rows] == Status.RUNNING, group.limit or status, codes[rows])
+        return ledger._replace(status=codes)
 
-    def _rebatch(self) -> None:
-        rows = self.now.rows
-        self.now = self.now._replace(state=tidy(self.now.state))
-        self.task = select(self.whole_task, rows)
-        self.horizon = None if self.whole_horizon is None else self.whole_horizon[rows]
-        self.terms, self.dropped = {}, trace_row(self.now.ledger)
-        self.solve.engine.reshaped()
-
-    def _merged(self) -> Ledger:
-        return self.now.ledger.write(self.now.rows, self.now.tally)
-
-    def _record(self, row: Tensor) -> None:
-        """Add the present cycle to the history, from a `trace_row` of the batch or of all runs."""
-        if self.cycles[-1] != self.now.cycle:
-            if len(row) < len(self.now.ledger.status):
-                row = self.dropped.index_copy(0, self.now.rows, row)
-            self.cycles.append(self.now.cycle)
-            self.trace.append(row)
-
-    def _trace(self, last: int) -> Trace:
-        count = sum(cycle <= last for cycle in self.cycles)
-        return Trace(torch.tensor(self.cycles[:count]), torch.stack(self.trace[:count], dim=1))
+    def _keep_snapshot(self) -> None:
+        """A copy, since the engines write in place, and an exception or the deadline may leave a cycle half done."""
+        if self.checkpoint and not self.clock.cut:
+            cohorts = [Cohort(g.course, g.cycle, g.spent, g.batch.rows, g.batch.state()) for g in self.groups]
+            copies = [apply(torch.clone, cohort) for cohort in cohorts]
+            self.whole = Snapshot(copies, apply(torch.clone, self._ledger()), self.solve.engine.work)
 
     def _save(self) -> None:
         if self.checkpoint and self.whole:
-            self.checkpoint.save(self.whole, self._trace(self.whole.cycle))
-
-    def _report(self) -> Status | None:
-        solve = self.solve
-        if self.checkpoint and time.monotonic() >= self.checkpoint.due:
-            self._save()
-        if solve.show and time.monotonic() >= self.shown + 0.1:
-            self.shown = time.monotonic()
-            progress = self._progress()
-            solve.show(self._share_done(progress), headline(progress, solve.sign))
-        if self.settings.callback:
-            try:
-                stop = self.settings.callback(self._progress())
-            except StopIteration:
-                stop = True
-            if stop:
-                solve.halt = Status.CALLBACK
-        return solve.halt
-
-    def _progress(self) -> Progress:
-        return observe(self.now, self._merged(), self.solve.sign, time.monotonic() - self.solve.started)
-
-    def _share_done(self, progress: Progress) -> float:
-        """By whichever limit is nearest."""
-        settings, solve = self.settings, self.solve
-        share = max(
-            int(progress.finished.sum()) / len(progress.finished),
-            progress.cycle / (self.max_cycles or math.inf),
-            self.now.spent / (settings.max_evals or math.inf),
-        )
-        return min(max((solve.piece + share) / solve.pieces, progress.elapsed / (settings.max_time or math.inf)), 1.0)
+            self.checkpoint.save(self.whole, self._trace(self.whole.ledger))

@@ -26,13 +26,14 @@ class Settings:
     callback: Callable[[Progress], Any] | None
     progress: bool | None
     checkpoint: Path | None
-    threads: int
+    threads: int | None
     max_memory: float | None
+    inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
 
     def __post_init__(self) -> None:
         self.runs = check_count(self.runs, "runs", 1)
         self.seed = check_count(self.seed, "seed", 0)
-        self.threads = check_count(self.threads, "threads", 1)
+        self.threads = None if self.threads is None else check_count(self.threads, "threads", 1)
         self.max_cycles = _limit(self.max_cycles, "max_cycles", 0)
         self.max_evals = _limit(self.max_evals, "max_evals", 1)
         self.max_time = _positive(self.max_time, "max_time", "seconds")

@@ -1,6 +1,7 @@
 """Watching a solve: the callback's view, the progress bar and Ctrl-C."""
 
 import contextlib
+import functools
 import math
 import signal
 import sys
@@ -8,23 +9,25 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from ..adapt.clock import Clock
-from ..status import Status
+from ..base.status import Status
+from .engine import Batch
 from .ledger import Ledger
 
-if TYPE_CHECKING:
-    from .checkpoint import Snapshot
+Show = Callable[[float, str], None]  # takes the share done and a note
+FRAME = 0.1  # seconds between drawings of the bar; a quicker solve draws none unless asked to
 
 
 @dataclass(frozen=True)
 class Progress:
     """What a callback sees. Return True from it, or raise StopIteration, to stop the solve.
 
-    A solve that is split into pieces or over ranks shows the runs of the piece at hand.
+    A solve that is split into pieces or over ranks shows the runs of the piece at hand. Where runs have taken
+    different plans, `live` lists those of the larger group.
     """
 
     cycle: int
@@ -41,22 +44,57 @@ class Progress:
     imperialist: Tensor | None  # [k, countries]: the index of each country's imperialist, if there are empires
 
 
-def observe(now: "Snapshot", ledger: Ledger, sign: float, elapsed: float) -> Progress:
-    best, countries, empires = ledger.archive, now.state.countries, getattr(now.state, "empires", None)
+def observe(batch: Batch, cycle: int, ledger: Ledger, sign: float, elapsed: float) -> Progress:
+    """With copies, since the engines write in place."""
+    state, best = batch.state(), ledger.archive
     return Progress(
-        cycle=now.cycle,
+        cycle=cycle,
         elapsed=elapsed,
-        x=best.x[:, 0],
+        x=best.x[:, 0].clone(),
         fun=sign * best.f[:, 0],
-        violation=best.violation[:, 0],
-        f2=best.f2[:, 0],
-        feasible=best.feasible[:, 0],
+        violation=best.violation[:, 0].clone(),
+        f2=best.f2[:, 0].clone(),
+        feasible=best.f2[:, 0] == 0,
         finished=ledger.status != Status.RUNNING,
-        live=now.rows.clone(),
-        countries=countries.x.clone(),
-        countries_feasible=countries.feasible,
-        imperialist=None if empires is None else empires.leader(),
+        live=batch.rows.clone(),
+        countries=state.countries.x.clone(),
+        countries_feasible=state.countries.feasible,
+        imperialist=state.empires.leader() if hasattr(state, "empires") else None,
     )
+
+
+@dataclass
+class Watcher:
+    """Keeps the bar and the user's callback informed."""
+
+    callback: Callable[[Progress], Any] | None
+    show: Show | None
+    sign: float  # -1 when maximising
+    started: float
+    max_time: float | None
+    pieces: int
+    next_frame: float
+    piece: int = 0
+
+    @property
+    def sees_each_cycle(self) -> bool:
+        return self.callback is not None
+
+    def report(self, batch: Batch, cycle: int, ledger: Callable[[], Ledger], share: float) -> bool:
+        """`share` is of the piece's nearest limit. Tells whether the callback wants the solve to stop."""
+        now = time.monotonic()
+        draws = self.show is not None and now >= self.next_frame
+        if not (draws or self.callback):
+            return False
+        progress = observe(batch, cycle, ledger(), self.sign, now - self.started)
+        if self.show and draws:
+            self.next_frame = now + FRAME
+            share = (self.piece + max(share, float(progress.finished.float().mean()))) / self.pieces
+            self.show(min(max(share, progress.elapsed / (self.max_time or math.inf)), 1.0), headline(progress, self.sign))
+        try:
+            return bool(self.callback and self.callback(progress))
+        except StopIteration:
+            return True
 
 
 def headline(progress: Progress, sign: float) -> str:
@@ -67,13 +105,22 @@ def headline(progress: Progress, sign: float) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[float | None, str], None] | None]:
-    """Gives a function of the share done and a note, or None where no bar is shown."""
+def progress_bar(wanted: bool | None, label: str) -> Iterator[Show | None]:
+    """Gives None where no bar is shown. The bar is made when it is first drawn, as that takes longer than many solves."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not wanted:
-        yield None
-        return
+    with contextlib.ExitStack() as stack:
+        bar, start = functools.cache(lambda: stack.enter_context(_bar(label))), time.monotonic()
+
+        def show(share: float, note: str) -> None:
+            left = f"{(time.monotonic() - start) * (1 - share) / share:.0f} s left" if share else "? s left"
+            bar()(share, f"{note}, {left}")
+
+        yield show if wanted else None
+
+
+@contextlib.contextmanager
+def _bar(label: str) -> Iterator[Show]:
     from rich import progress
     from rich.console import Console
 
@@ -84,13 +131,8 @@ def progress_bar(wanted: bool | None, label: str) -> Iterator[Callable[[float | 
     ]
     console = Console(stderr=True)
     with progress.Progress(*columns, console=console, transient=console.is_terminal, auto_refresh=False) as bar:
-        line, start = bar.add_task(label, total=1.0, note=""), time.monotonic()
-
-        def show(share: float | None, note: str) -> None:
-            left = f"{(time.monotonic() - start) * (1 - share) / share:.0f} s left" if share else "? s left"
-            bar.update(line, completed=share or 0.0, note=f"{note}, {left}", refresh=True)
-
-        yield show
+        line = bar.add_task(label, total=1.0, note="")
+        yield lambda share, note: bar.update(line, completed=share, note=note, refresh=True)
 
 
 @dataclass

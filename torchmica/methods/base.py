@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..points import Points
-from ..rng import Key
-from ..task import Task
+from ..base.points import Points
+from ..base.rng import Key
+from ..base.task import Task
 
 
 class State(Protocol):
@@ -34,6 +34,16 @@ class Stage(NamedTuple):
     long: bool = False  # it has too many operations for `torch.compile`
     searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
 
+    @property
+    def name(self) -> str:
+        """By which the core knows its twin."""
+        return str(getattr(self.update, "func", self.update).__qualname__)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The numbers of countries or searches that it changes to."""
+        return getattr(self.update, "keywords", {})
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
@@ -55,8 +65,8 @@ class Method(abc.ABC):
         """The points that `init` evaluates in each run."""
 
     @abc.abstractmethod
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        """What cycle number `cycle`, counted from 0, consists of; usually `step` alone."""
+    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+        """What cycle number `cycle`, counted from 0, consists of on that `course`; usually `step` alone."""
 
     @abc.abstractmethod
     def footprint(self, task: Task) -> int:
@@ -66,9 +76,16 @@ class Method(abc.ABC):
     def default_cycles(self, task: Task) -> int:
         """Where a run ends if the user sets no limit."""
 
-    def rehearsal(self, task: Task) -> list[int]:
-        """Cycles that, taken in order, run every stage in every shape that it will have."""
-        return [0]
+    def forks(self, task: Task, cycle: int, course: int) -> bool:
+        """Whether, before that cycle, each run on `course` chooses the course that it goes on with."""
+        return False
+
+    def choose_courses(self, state: Any, task: Task) -> Tensor:
+        """Each run's course [runs] at a fork."""
+        raise NotImplementedError
+
+    def state_type(self) -> Any:
+        return self.init.__annotations__["return"]
 
     def converged(self, state: Any, task: Task) -> Tensor | None:
         """A mask [runs] of the runs that the method's own rule stops, if it has one."""
@@ -76,7 +93,7 @@ class Method(abc.ABC):
 
     def describe(self) -> dict[str, Any]:
         """The name and the settings, as JSON takes them."""
-        settings = dataclasses.asdict(self).items()
+        settings = vars(self).items()
         return {"name": self.name} | {name: getattr(value, "item", lambda v=value: v)() for name, value in settings}
 
     def require_count(self, field: str, least: int) -> None:

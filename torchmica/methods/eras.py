@@ -1,17 +1,25 @@
 """How the default method's effort grows.
 
-The plan depends on the cycle and the problem's shape alone. All live runs therefore have
-the same shapes, no point is evaluated only to be masked, and a run is the same in any batch.
+A plan depends on the problem's shape alone, and there are two. They share their first eras, after which each run
+takes one by its own evidence. The runs of one plan therefore have the same shapes, no point is evaluated only to be
+masked, and a run is the same in any batch.
 """
 
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..task import Task
+from ..base.task import Task
 
-GENERATIONS = 16  # in each cycle of a long era
-DISTINCT = 12  # no era after so many has a new shape
+MOST_SEARCHES, SMALL, COST_POWER = 64, 40, 1.7  # above SMALL variables, searches fall with this power of n
+SEARCH_GROWTH = 4  # from one of the first eras to the next
+FIRST_CYCLES, GROWING_CYCLES, SEARCHING_CYCLES = 10, 8, 32  # about one, then several, searches' lives
+INTEGER_CYCLES, GRADIENT_FREE_CYCLES = 60, 20
+GENERATIONS, FEW_GENERATIONS = 16, 2  # in each cycle of a long era, and where countries can do little
+POLISHING_SEARCHES = 4  # in a long era
+# Long eras: countries and cycles for each variable, with their limits. Later ones have more countries.
+COUNTRIES, COUNTRY_LIMITS, LATER_GROWTH, MOST_COUNTRIES = 5, (40, 120), 2.5, 200
+CYCLES, CYCLE_LIMITS, SMALLER_ERAS = 2, (16, 200), 2
 
 
 class Era(NamedTuple):
@@ -20,36 +28,54 @@ class Era(NamedTuple):
     generations: int  # of the countries, in each cycle
     searches: int
     long: bool = False  # new empires, with time to converge
+    forks: bool = False  # at its end, a run may leave for the plan that puts the countries first
 
 
 def most_searches(task: Task) -> int:
     """A search costs n^3 an iteration, so large problems get fewer."""
-    return max(2, min(64, int(64 * (40 / task.n) ** 1.7)))
+    return max(2, min(MOST_SEARCHES, int(MOST_SEARCHES * (SMALL / task.n) ** COST_POWER)))
 
 
-def eras(task: Task, countries: int, searches: int) -> Iterator[Era]:
+def eras(task: Task, countries: int, searches: int, countries_first: bool) -> Iterator[Era]:
     """Multiply the searches, then alternate between many generations and many searches, without end."""
-    most, searching = max(searches, most_searches(task)), task.functions.gradient != "none"
-    if not searching:
-        yield Era(20, countries, 2, searches)
+    most = max(searches, most_searches(task))
+    if task.functions.gradient == "none":
+        yield Era(GRADIENT_FREE_CYCLES, countries, FEW_GENERATIONS, searches)
     elif task.functions.integers:  # no single search is likely to succeed
         yield Era(0, countries, 1, searches)
-        yield Era(60, countries, 1, most)
+        yield Era(INTEGER_CYCLES, countries, 1, most)
     else:
-        yield Era(10, countries, 1, searches)
-        while (searches := 4 * searches) < most:
-            yield Era(max(8, task.n // 2), countries, 1, searches)
-        yield Era(max(32, task.n), countries, 1, most)
+        for era in searching_eras(task, countries, searches, most):
+            yield era
+            if era.forks and countries_first:
+                break
+    yield from long_eras(task, countries, most)
 
-    first, length = max(countries, min(max(5 * task.n, 40), 120)), min(max(2 * task.n, 16), 200)
-    # Two sizes only, since each is compiled by itself.
-    for size in itertools.chain([first] * 2, itertools.repeat(max(countries, min(first * 5 // 2, 200)))):
-        if searching and task.functions.n_eq:  # countries rarely land on an equality
-            yield Era(length, size, 2, most, long=True)
+
+def searching_eras(task: Task, countries: int, searches: int, most: int) -> Iterator[Era]:
+    yield Era(FIRST_CYCLES, countries, 1, searches)
+    forks = not task.functions.n_eq  # countries rarely land on an equality
+    while (searches := SEARCH_GROWTH * searches) < most:
+        yield Era(max(GROWING_CYCLES, task.n // 2), countries, 1, searches, forks=forks)
+        forks = False
+    yield Era(max(SEARCHING_CYCLES, task.n), countries, 1, most)
+
+
+def long_eras(task: Task, countries: int, most: int) -> Iterator[Era]:
+    searching = task.functions.gradient != "none"
+    first, cycles = max(countries, _within(COUNTRIES * task.n, COUNTRY_LIMITS)), _within(CYCLES * task.n, CYCLE_LIMITS)
+    later = max(countries, min(int(LATER_GROWTH * first), MOST_COUNTRIES))
+    for size in itertools.chain([first] * SMALLER_ERAS, itertools.repeat(later)):
+        if searching and task.functions.n_eq:
+            yield Era(cycles, size, FEW_GENERATIONS, most, long=True)
         else:
-            yield Era(length, size, GENERATIONS, min(most, 4), long=True)
+            yield Era(cycles, size, GENERATIONS, min(most, POLISHING_SEARCHES), long=True)
         if searching:
-            yield Era(32, size, 1, max(2, most // 2))
+            yield Era(SEARCHING_CYCLES, size, 1, max(2, most // 2))
+
+
+def _within(value: int, limits: tuple[int, int]) -> int:
+    return min(max(value, limits[0]), limits[1])
 
 
 def era_at(plan: Iterator[Era], cycle: int) -> tuple[Era, Era | None]:

@@ -7,11 +7,11 @@ optimization inspired by imperialistic competition. IEEE Congress on Evolutionar
 import math
 from dataclasses import dataclass
 
+from ..base.task import Task
 from ..operators.archive import update_archive
 from ..operators.assimilation import Draws, assimilate_originally
 from ..operators.competition import compete
 from ..operators.exchange import exchange
-from ..task import Task
 from .base import Stage
 from .imperial import CONTEST, Imperial, World
 
@@ -39,5 +39,5 @@ class Ica(Imperial):
         empires = compete(countries, empires, contest, self.sigma, weakest=True)
         return World(key.next(), countries, empires, update_archive(archive, countries))
 
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
+    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
         return [Stage(self.step, self.countries)]

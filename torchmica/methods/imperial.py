@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..base.points import Points
+from ..base.rng import Key, purpose
+from ..base.task import Task
 from ..operators.archive import SLOTS, update_archive
 from ..operators.empires import Empires, form_empires
-from ..points import Points
-from ..rng import Key, purpose
-from ..task import Task
 from .base import Method
 
 SAMPLE, DEAL, CONTEST = purpose("sample"), purpose("deal"), purpose("contest")

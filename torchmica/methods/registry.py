@@ -1,14 +1,14 @@
 """Methods by name."""
 
-from ..names import unknown
-from ..rivals.ispaes import Ispaes
-from ..rivals.saff import Saff
-from ..rivals.smes import Smes
-from ..rivals.sres import Sres
+from ..base.names import unknown
 from .base import Method
 from .ica import Ica
 from .mica import Mica
 from .mica_sqp import MicaSqp
+from .rivals.ispaes import Ispaes
+from .rivals.saff import Saff
+from .rivals.smes import Smes
+from .rivals.sres import Sres
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MicaSqp, Mica, Ica, Sres, Smes, Saff, Ispaes)}
 

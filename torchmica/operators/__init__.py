@@ -1,1 +1,1 @@
-"""Pure masked tensor functions over a run axis, one to a file and named as in the paper."""
+"""The paper's six operators, as masked tensor functions."""

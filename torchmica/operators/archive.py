@@ -8,10 +8,11 @@ the best point, the last slot the least f1, and a point may fill several slots i
 import torch
 from torch import Tensor
 
-from ..points import Points
-from ..records import choose
+from ..base.points import Points
+from ..base.records import choose
 
 SLOTS = 16
+CROWDING = 6  # the power by which levels crowd towards the feasible end, where the trade-off matters
 
 
 def update_archive(archive: Points | None, points: Points) -> Points:
@@ -21,8 +22,7 @@ def update_archive(archive: Points | None, points: Points) -> Points:
     f, f2 = torch.cat([archive.f, points.f], dim=1), torch.cat([archive.f2, points.f2], dim=1)
     near = f2.amin(1, keepdim=True)
     far = torch.where(f == f.amin(1, keepdim=True), f2, torch.inf).amin(1, keepdim=True)
-    # Levels crowd towards the feasible end, where the trade-off matters.
-    share = (torch.arange(SLOTS, device=f.device, dtype=f.dtype) / (SLOTS - 1)) ** 6
+    share = (torch.arange(SLOTS, device=f.device, dtype=f.dtype) / (SLOTS - 1)) ** CROWDING
     level = torch.where(share < 1, near + (far - near).nan_to_num() * share, far)
 
     least = torch.where(f2[:, None] <= level[..., None], f[:, None], torch.inf).amin(-1)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import stored
-from ..points import Points, pick, take
-from ..rng import Key, purpose
+from ..base.compiler import stored
+from ..base.points import Points, pick, take
+from ..base.rng import Key, purpose
 from .empires import Empires
 
 MOVE, PLANE = purpose("assimilation"), purpose("plane")
+LEAST_NORMAL = 1e-12  # squared; draws that lie along the segment span no plane
 
 
 class Draws(NamedTuple):
@@ -44,7 +45,7 @@ def deviate(segment: Tensor, angle: Tensor, share: Tensor, plane: Tensor) -> Ten
     overlap = (noise * segment).sum(-1, keepdim=True)
     parallel = overlap / square.clamp(min=tiny)
     normal_square = noise.square().sum(-1, keepdim=True) - parallel * overlap
-    across = stored((share * angle.sin())[..., None] * (square / normal_square.clamp(min=1e-12)).sqrt())
+    across = stored((share * angle.sin())[..., None] * (square / normal_square.clamp(min=LEAST_NORMAL)).sqrt())
     return stored(along - across * parallel) * segment + across * noise
 
 

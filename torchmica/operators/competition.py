@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..compiler import stored
-from ..points import Points, pick
+from ..base.compiler import stored
+from ..base.points import Points, pick
 from .empires import Empires, power
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler import stored
-from ..points import Points
+from ..base.compiler import stored
+from ..base.points import Points
 
 
 class Empires(NamedTuple):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..points import Points
+from ..base.points import Points
 from .empires import Empires
 
 

@@ -3,49 +3,111 @@
 import torch
 from torch import Tensor
 
-from ..compiler import stored
-from ..points import Points, first_best
-from ..records import choose
-from ..task import Task
+from ..base.compiler import stored
+from ..base.points import Points, first_best
+from ..base.records import choose
+from ..base.task import Task
 from .empires import Empires
 
-RUNGS = 8  # step lengths tried at once, each a tenth of the last
+RUNGS, RUNG_RATIO = 8, 10.0  # lengths tried at once, from the box's width down
+ZOOMS, ZOOM_PARTS = 2, 3  # each zoom divides the gaps beside the best length into so many parts
 
 
-def steepest_slope(task: Task, imperialists: Points) -> Tensor:
-    """The gradient [runs, empires, n] of f1 at feasible imperialists, and of f2 at the others."""
+def search_cost(keep_feasible: bool) -> int:
+    """The points that one imperialist's search evaluates, beside its gradient."""
+    return RUNGS if keep_feasible else RUNGS + ZOOMS * 2 * (ZOOM_PARTS - 1) + 1
+
+
+def steepest_slope(task: Task, x: Tensor, feasible: Tensor) -> Tensor:
+    """The gradient [runs, empires, n] of f1 where `feasible` [runs, empires] holds, and of f2 elsewhere."""
 
     def weights(values: Tensor) -> Tensor:
-        feasible = imperialists.feasible[..., None].to(values.dtype)
-        return torch.cat([feasible, 2 * task.excess(values) * values[..., 1:].sign()], dim=-1)
+        return torch.cat([feasible[..., None].to(values.dtype), 2 * task.excess(values) * values[..., 1:].sign()], -1)
 
     if task.functions.gradient == "autograd":
-        return task.functions.pullback(imperialists.x, task.params, weights)
+        return task.functions.pullback(x, task.params, weights)
     low, high = task.box()
-    values, jacobian = task.differences(imperialists.x, high - low)
+    values, jacobian = task.differences(x, high - low)
     return (weights(values)[..., None] * jacobian).sum(-2)
 
 
-def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor) -> Points:
-    """Move each imperialist to the best point on a ladder of steps down its gradient.
+def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor, keep_feasible: bool) -> Points:
+    """Move each imperialist down its gradient, to the least f1 if it is feasible and else to the least f2.
 
-    `draws` [runs, empires] shifts the ladder, so that a later cycle tries other lengths.
+    With `keep_feasible` it takes the best rung of the ladder by the exchange rules, and so never leaves the
+    feasible set. `draws` [runs, empires] shifts the ladder, so that a later cycle tries other lengths.
     """
     start = countries.take(empires.imperialist)
-    slope = steepest_slope(task, start).nan_to_num(0.0, 0.0, 0.0)
+    slope = steepest_slope(task, start.x, start.feasible).nan_to_num(0.0, 0.0, 0.0)
     direction = stored((-slope / slope.abs().amax(-1, keepdim=True)).nan_to_num(0.0))
     low, high = task.box()
     rung = torch.arange(RUNGS, device=draws.device)
-    length = stored((high - low).amax(-1, keepdim=True) * 0.1 ** (rung + draws[..., None]))
-    ladder = task.evaluate(stored(start.x[:, :, None] + length[..., None] * direction[:, :, None]).flatten(1, 2))
-
-    rung = first_best(ladder.f.unflatten(1, (-1, RUNGS)), ladder.f2.unflatten(1, (-1, RUNGS)))[..., 0]
-    found = ladder.take(RUNGS * torch.arange(rung.shape[1], device=rung.device) + rung)
+    lengths = stored((high - low).amax(-1, keepdim=True) * (1 / RUNG_RATIO) ** (rung + draws[..., None]))
+    if keep_feasible:
+        ladder = along(task, start, direction, lengths)
+        found = _of_each(ladder, first_best(ladder.f.view_as(lengths), ladder.f2.view_as(lengths)))
+        found = choose(found.beats(start), found, start)
+    else:
+        found = line_minimum(task, start, direction, lengths.flip(-1))
     # A collapsed empire may point at a country that now leads another, and must write what that one writes.
     empire = empires.owner.gather(1, empires.imperialist)
-    found = found.take(empire)
     leads = empires.imperialist.gather(1, empire) == empires.imperialist
-    return _put(countries, empires.imperialist, choose(leads & found.beats(start), found, start))
+    return _put(countries, empires.imperialist, choose(leads, found.take(empire), start))
+
+
+def along(task: Task, start: Points, direction: Tensor, lengths: Tensor) -> Points:
+    """The points [runs, empires * k] at `lengths` [runs, empires, k], clipped to the box."""
+    return task.evaluate(stored(start.x[:, :, None] + lengths[..., None] * direction[:, :, None]).flatten(1, 2))
+
+
+def line_minimum(task: Task, start: Points, direction: Tensor, ladder: Tensor) -> Points:
+    """Formulas (13) and (14): the rising `ladder` [runs, empires, RUNGS], then zooms, then a parabola.
+
+    A tie goes to the first point tried, so an imperialist stops at the first rung that is feasible.
+    """
+    best, feasible = start, start.feasible[..., None]
+
+    def measure(lengths: Tensor) -> Tensor:
+        """The function that is minimised, at `lengths`; also keeps the best point."""
+        nonlocal best
+        points = along(task, start, direction, lengths)
+        heights = torch.where(feasible, points.f.view_as(lengths), points.f2.view_as(lengths))
+        least, index = heights.min(-1, keepdim=True)
+        gains = least[..., 0] < torch.where(start.feasible, best.f, best.f2)
+        best = choose(gains, _of_each(points, index), best)
+        return heights
+
+    ratio, heights = RUNG_RATIO, torch.nn.functional.pad(measure(ladder), (1, 1), value=torch.inf)
+    middle, bracket = _bracket(ladder, heights)
+    places = torch.arange(1 - ZOOM_PARTS, ZOOM_PARTS, device=ladder.device, dtype=ladder.dtype)
+    for _ in range(ZOOMS):
+        ratio = ratio ** (1 / ZOOM_PARTS)
+        grid = middle * ratio**places
+        before, after = measure(torch.cat([grid[..., : ZOOM_PARTS - 1], grid[..., ZOOM_PARTS:]], -1)).chunk(2, -1)
+        low, centre, high = bracket.split(1, -1)
+        middle, bracket = _bracket(grid, torch.cat([low, before, centre, after, high], dim=-1))
+    measure(middle * parabola_minimum(bracket, ratio))
+    return best
+
+
+def parabola_minimum(heights: Tensor, ratio: float) -> Tensor:
+    """Where [..., 1] the parabola through `heights` [..., 3] at 1 / ratio, 1 and `ratio` is least; else 1."""
+    low, centre, high = heights.split(1, -1)
+    left, right = (low - centre) * (ratio - 1), (high - centre) * (1 - 1 / ratio)
+    shift = 0.5 * (left * (ratio - 1) - right * (1 - 1 / ratio)) / (left + right)
+    return (1 + shift.nan_to_num(0.0, 0.0, 0.0)).clamp(1 / ratio, ratio)
+
+
+def _bracket(lengths: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:
+    """The best of `lengths` [..., k], and the three heights about it; `heights` has one more at each end."""
+    index = heights[..., 1:-1].argmin(-1, keepdim=True)
+    return lengths.gather(-1, index), heights.gather(-1, index + torch.arange(3, device=index.device))
+
+
+def _of_each(points: Points, index: Tensor) -> Points:
+    """From each empire's part of `points`, the one at `index` [runs, empires, 1]."""
+    empires = index.shape[1]
+    return points.take(points.f.shape[1] // empires * torch.arange(empires, device=index.device) + index[..., 0])
 
 
 def _put(countries: Points, index: Tensor, new: Points) -> Points:

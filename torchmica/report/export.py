@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..status import Status
-from ..storage import replace_file
+from ..base.status import Status
+from ..base.storage import replace_file
 from .text import cell
 
 if TYPE_CHECKING:

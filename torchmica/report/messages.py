@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..points import Points
-from ..status import Status
+from ..base.points import Points
+from ..base.status import Status
 
 if TYPE_CHECKING:
     from ..result import Constraints

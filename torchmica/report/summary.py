@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..status import Status
+from ..base.status import Status
 from .messages import name_rows
 from .text import printable
 

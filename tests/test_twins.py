@@ -1,0 +1,153 @@
+"""Each stage of the core against its twin among the tensor operators, on the same state."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from helpers import random_programmes
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
+from torchmica.adapt.probe import probe
+from torchmica.adapt.recording import record
+from torchmica.base.records import flatten, select
+from torchmica.core.library import load_core, pack
+from torchmica.core.recording import Recording
+from torchmica.driver.core_engine import CoreEngine
+from torchmica.driver.engine import Cycle, Piece
+from torchmica.driver.ledger import CycleLimits, horizon, judge
+from torchmica.base.rng import Key
+from torchmica.search import integers, qp, subproblem
+
+pytestmark = pytest.mark.kernels
+RUNS = 3
+LIMITS = CycleLimits(target=-np.inf, own_rule=True)
+
+
+def bumpy(n, low=-2.0, high=2.0, **statement):
+    """No two of its values tie, and its constraints are curved."""
+    centre = torch.linspace(0.3, 1.1, n, dtype=torch.float64)
+    return Problem(
+        lambda x: (centre * (x - centre) ** 2).sum() + 0.3 * (3 * x * centre).sin().sum(),
+        [(low, high)] * n,
+        **{"ineq": lambda x: [(x * x * centre).sum() - 0.4 * n, x[0] - 0.7071 * x[-1] ** 2 - 0.2137]} | statement,
+    )
+
+
+def family():
+    params = torch.tensor([[0.1, 1.0], [0.4, 2.0], [-0.3, 0.5]], dtype=torch.float64)
+    bounds = torch.tensor([[(-2, 2)] * 2, [(-1, 3)] * 2, [(-4, 1)] * 2])
+    return Problem(lambda x, p: ((x - p[0]) ** 4).sum() + x[0], bounds, ineq=lambda x, p: x @ x - p[1], params=params)
+
+
+PROBLEMS = {
+    "one variable": lambda: bumpy(1),
+    "inequalities": lambda: bumpy(5),
+    "many variables": lambda: bumpy(11),
+    "unconstrained": lambda: bumpy(3, ineq=None),
+    "equality": lambda: bumpy(4, eq=lambda x: x[0] * x[1] - x[2] - 0.3, eq_tol=1e-3),
+    "infeasible": lambda: bumpy(3, ineq=lambda x: [x @ x + 1, 1 - x[0] + x[1] ** 2]),
+    "not finite": lambda: bumpy(3, ineq=lambda x: (x[0] + 1).log() - 0.2 - x[1] ** 2),
+    "open sides": lambda: bumpy(3, high=None, x0=[[0.5, 0.1, 0.2], [1.0, 0.0, -1.0]]),
+    "differences": lambda: bumpy(3, gradient="finite"),
+    "no gradient": lambda: bumpy(3, gradient="none"),
+    "some integers": lambda: bumpy(4, -6, 6, integrality=[1, 0, 1, 0]),
+    "only integers": lambda: bumpy(4, -30, 30, integrality=1),
+    "family": family,
+}
+
+
+class Twins:
+    """The core on a tape or with callbacks, and the task that the tensor operators get."""
+
+    def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
+        core, task = load_core(), probe(problem, dtype, torch.device("cpu")).task
+        tape = record(problem, dtype, lambda *given: Recording(core, *given)).probed.task.functions.replay
+        self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
+        piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
+        self.books, (self.batch,) = CoreEngine(core, tape if recorded else None, 1).start(piece)
+        self.expected = method.init(Key.start(seed, torch.arange(RUNS)), self.task)
+
+    def state(self):
+        return select(self.batch.state(), torch.arange(RUNS))
+
+    def run(self, stages, with_twin=True):
+        if with_twin:
+            self.expected = self.state()
+            for stage in stages:
+                self.expected = stage.update(self.expected, self.task)
+        self.books.ledger.status.zero_()
+        self.batch.advance([Cycle(stages, 0, 0, record=-1)])
+
+    def check(self, tolerance):
+        """Every number, to a share of the largest that its field has in its run."""
+        ours, theirs = flatten(self.state()), flatten(self.expected)
+        assert list(ours) == list(theirs)
+        for name, expected in theirs.items():
+            assert (ours[name].dtype, ours[name].shape) == (expected.dtype, expected.shape), name
+            if not expected.is_floating_point():
+                assert torch.equal(ours[name], expected), name
+            elif expected.numel():
+                size = expected.nan_to_num(0.0, 0.0, 0.0).abs().flatten(1).amax(1).clamp(min=1e-3)
+                size = size.view(-1, *[1] * (expected.ndim - 1))
+                torch.testing.assert_close(ours[name] / size, expected / size, rtol=0, atol=tolerance, msg=lambda text, name=name: f"{name}: {text}")
+
+
+class ExactSolution:
+    """The interior-point method's active set, solved again by NumPy. Its own weights only approach an active set."""
+
+    def __init__(self, programme, accuracy, halt):
+        self.programme, found = programme, qp.solve_qp(programme, 1e-12, halt)
+        self.step, self.multipliers = found.step, found.multipliers
+
+    def correction(self, error):
+        moves = []
+        for k, step in enumerate(self.step.numpy()):
+            hessian, _, rows, values, lower, upper, _ = (part[k].numpy() for part in self.programme)
+            active, held = abs(values + rows @ step) < 1e-6, np.minimum(step - lower, upper - step) < 1e-6
+            normals = np.r_[rows[active], np.eye(len(step))[held]]
+            system = np.block([[hessian, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+            right = np.r_[0 * step, -error[k].numpy()[active], np.zeros(held.sum())]
+            moves.append(np.linalg.lstsq(system, right, rcond=None)[0][: len(step)])
+        return torch.from_numpy(np.array(moves))
+
+
+@pytest.fixture(autouse=True)
+def exact_programmes(monkeypatch):
+    monkeypatch.setattr(qp, "ITERATIONS", 60)
+    monkeypatch.setattr(subproblem, "solve_qp", ExactSolution)
+    monkeypatch.setattr(integers, "solve_qp", ExactSolution)
+    with torch.no_grad():
+        yield
+
+
+PUBLISHED = {
+    "mica": Mica(countries=37, empires=5),
+    "kept feasible": Mica(countries=37, empires=5, keep_feasible=True, reform=True),
+    "collapsing": Mica(countries=9, empires=6),
+    "ica": Ica(countries=37, empires=5),
+}
+
+
+@pytest.mark.parametrize("recorded", [True, False], ids=["tape", "callback"])
+@pytest.mark.parametrize("method", PUBLISHED)
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_the_published_methods(problem, method, recorded):
+    twins = Twins(PUBLISHED[method], PROBLEMS[problem](), recorded)
+    twins.check(1e-12)
+    for cycle in range(2):
+        twins.run(twins.method.stages(twins.task, cycle))
+        twins.check(1e-5 if problem == "differences" else 1e-8)
+
+
+@pytest.mark.parametrize("recorded", [True, False], ids=["tape", "callback"])
+@pytest.mark.parametrize("problem", PROBLEMS)
+def test_the_default_method(problem, recorded):
+    twins = Twins(MicaSqp(searches=5), PROBLEMS[problem](), recorded)
+    twins.check(1e-12)
+    for cycle in range(3):
+        for stage in twins.method.stages(twins.task, cycle):
+            twins.run([stage])
+            twins.check(1e-5)

@@ -1,0 +1,1 @@
+"""What every layer shares: records, points, the task, random numbers, statuses and files."""

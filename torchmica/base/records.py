@@ -1,0 +1,50 @@
+"""Helpers for records: nested named tuples of tensors that share a leading run axis."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Record = TypeVar("Record")
+
+
+def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
+    """Map a function over the matching tensors of records of one type."""
+    if not isinstance(record, tuple):
+        return function(record, *others) if isinstance(record, Tensor) else record  # type: ignore[return-value]
+    parts = [apply(function, *parts) for parts in zip(record, *others, strict=True)]
+    return tuple.__new__(type(record), parts)
+
+
+def choose(mask: Tensor, chosen: Record, otherwise: Record) -> Record:
+    """`torch.where` on records; `mask` covers the leading axes of every field."""
+
+    def where(a: Tensor, b: Tensor) -> Tensor:
+        extra = a.ndim - mask.ndim
+        return torch.where(mask[(..., *[None] * extra)] if extra else mask, a, b)
+
+    return apply(where, chosen, otherwise)
+
+
+def select(record: Record, rows: Tensor) -> Record:
+    """Keep some runs."""
+    return apply(lambda tensor: tensor.index_select(0, rows), record)
+
+
+def flatten(record: object, prefix: str = "") -> dict[str, Tensor]:
+    """Name each tensor by its dotted path."""
+    if isinstance(record, Tensor):
+        return {prefix: record}
+    named: dict[str, Tensor] = {}
+    for name in getattr(record, "_fields", ()):
+        named |= flatten(getattr(record, name), f"{prefix}.{name}" if prefix else name)
+    return named
+
+
+def rebuild(kind: Any, named: Mapping[str, Tensor], prefix: str = "") -> Any:
+    """Undo `flatten` for a record of type `kind`."""
+    if kind is Tensor:
+        return named[prefix]
+    parts = kind.__annotations__.items()
+    return kind(*[rebuild(part, named, f"{prefix}.{name}" if prefix else name) for name, part in parts])

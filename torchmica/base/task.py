@@ -1,0 +1,122 @@
+"""A problem as the methods see it: one batched form, with a run axis."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..adapt.functions import Functions
+from .compiler import across, stored
+from .points import Points
+
+OPEN_REACH = 100.0  # how far along an open side the published methods sample
+FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits
+
+
+class Task(NamedTuple):
+    """Values are rows [f, g..., h...] of a minimisation, with g <= 0 and h = 0."""
+
+    functions: Functions
+    low: Tensor  # [runs, 1, n]
+    high: Tensor  # [runs, 1, n]
+    is_integer: Tensor  # [runs, 1, n]
+    tolerance: Tensor  # [runs, 1, m]
+    x0: Tensor  # [runs, k, n], where k may be 0
+    params: Tensor | None  # [runs, ...]
+
+    @property
+    def n(self) -> int:
+        return self.low.shape[2]
+
+    def confine(self, x: Tensor) -> Tensor:
+        """The nearest points [runs, points, n] at which the user's functions may be called."""
+        x = x.nan_to_num().clamp(self.low, self.high)
+        return torch.where(self.is_integer, x.round(), x) if self.functions.integers else x
+
+    def anchor(self) -> Tensor:
+        """The point [runs, 1, n] of the box that is nearest to 0."""
+        return torch.zeros_like(self.low).clamp(self.low, self.high)
+
+    def open_span(self, reach: Tensor | float) -> Tensor:
+        """How far from the anchor an open side ends."""
+        return reach * (1 + FAR_BOUND * self.anchor().abs())
+
+    def box(self, reach: float = OPEN_REACH) -> tuple[Tensor, Tensor]:
+        """Finite bounds to sample from."""
+        anchor, span = self.anchor(), self.open_span(reach)
+        return (
+            torch.where(self.low.isinf(), anchor - span, self.low),
+            torch.where(self.high.isinf(), anchor + span, self.high),
+        )
+
+    def sample(self, draws: Tensor, box: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """Turn uniform `draws` [runs, points, n] into points of the box."""
+        low, high = box or self.box()
+        half = 0.5 * self.is_integer  # gives the end values of an integer their full share
+        return self.confine((1 - draws) * (low - half) + draws * (high + half))
+
+    def check_x0(self, room: int) -> None:
+        if self.x0.shape[1] > room:
+            raise ValueError(f"x0 has {self.x0.shape[1]} points, but the method starts from only {room}")
+
+    def with_x0(self, x: Tensor) -> Tensor:
+        """Put the user's starting points in place of the first of `x` [runs, points, n]."""
+        self.check_x0(x.shape[1])
+        given = self.x0.shape[1]
+        return torch.cat([self.x0, x[:, given:]], dim=1) if given else x
+
+    def values(self, x: Tensor) -> Tensor:
+        """Values [runs, points, 1 + m] at `x` [runs, points, n]."""
+        return self.functions.values(x, self.params)
+
+    def linearise(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and Jacobians [runs, points, 1 + m, n]; `scale` is the typical size of a move."""
+        if self.functions.gradient == "autograd":
+            return self.functions.jacobian(x, self.params)
+        return self.differences(x, scale)
+
+    def differences(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Formula (12): forward differences, turned round where they would leave the box."""
+        size = (torch.finfo(x.dtype).eps * scale).sqrt() * torch.maximum(x.abs(), scale).sqrt()
+        size = torch.where(self.is_integer, 1.0, size)
+        forward = (x + size <= self.high) | (self.high - x >= x - self.low)
+        moved = self.confine(torch.where(forward, x + size, x - size))
+        axis = torch.eye(self.n, dtype=torch.bool, device=x.device)
+        stencil = torch.cat([x[:, :, None], torch.where(axis, moved[:, :, None], x[:, :, None])], dim=2)
+        values = self.values(stencil.flatten(1, 2)).unflatten(1, (-1, self.n + 1))
+        step = (moved - x)[:, :, None]
+        slopes = (values[:, :, 1:] - values[:, :, :1]).mT / step
+        return values[:, :, 0], torch.where(step == 0, 0.0, slopes)
+
+    def linearise_cost(self, points: int) -> tuple[int, int]:
+        """What `linearise` adds to `nfev` and `njev`."""
+        return (points, points) if self.functions.gradient == "autograd" else (points * (self.n + 1), 0)
+
+    def residuals(self, values: Tensor) -> Tensor:
+        """g and |h|, of shape [..., m]."""
+        split = 1 + self.functions.n_ineq
+        if not self.functions.n_eq:
+            return values[..., 1:]
+        return torch.cat([values[..., 1:split], values[..., split:].abs()], dim=-1)
+
+    def excess(self, values: Tensor) -> Tensor:
+        """How far each constraint is beyond its tolerance, of shape [runs, points, m]."""
+        return (self.residuals(values) - self.tolerance).clamp(min=0)
+
+    def grade(self, x: Tensor, values: Tensor, excess: Tensor | None = None) -> Points:
+        """Reduce values to the paper's two objectives, formula (4)."""
+        f, limits = values[..., 0], torch.finfo(values.dtype)
+        if values.shape[-1] == 1:
+            f2 = violation = torch.zeros_like(f)
+        else:
+            excess = self.excess(values) if excess is None else excess
+            # Feasibility is decided before squaring, which can underflow.
+            f2 = torch.where(excess.amax(-1) > 0, excess.square().sum(-1).clamp(limits.tiny, limits.max), 0.0)
+            violation = self.residuals(values).amax(-1).clamp(min=0)
+        flaw = (values * 0).sum(-1).nan_to_num(nan=torch.inf)  # 0 if all values are finite
+        return Points(x, *[stored(torch.where(flaw == 0, part, flaw)) for part in (f, f2, violation)])
+
+    def evaluate(self, x: Tensor) -> Points:
+        """Confine `x` [runs, points, n] to the box and evaluate it."""
+        x = across(self.confine(x))
+        return self.grade(x, self.values(x))

@@ -1,0 +1,1 @@
+"""The C++ twins of the operators, built at install, and their binding."""

@@ -1,0 +1,115 @@
+// A few runs that go through the stages together, so that their points fill the lanes of an evaluation.
+#pragma once
+
+#include <exception>
+
+#include "../kernels/local_search.h"
+#include "recording.h"
+#include "state.h"
+#include "workers.h"
+
+namespace torchmica {
+
+// The user's functions: a recording, or else a call back to Python with the points of every run.
+struct Functions {
+    enum class Wanted : std::uint8_t { VALUES, JACOBIANS, STEEPEST_SLOPES };
+    // Returns 0, unless the functions raised.
+    using Callback = int (*)(Index wanted, Index count, Index stride, double* x, double* values, double* slopes);
+
+    const Recording* recording;
+    Callback callback;
+    bool has_gradient, by_differences;
+};
+
+// Python holds the exception that the callback met.
+struct CallbackFailed : std::exception {};
+
+// The points of an evaluation are `each` for every item; a run has `items`, and the first point is of item `first`.
+struct Layout {
+    Index count, each, items, first;
+
+    Index run_of(Index point) const { return (first + point / each) / items; }
+};
+
+struct Block {
+    const Arguments* settings;
+    const Functions* functions;
+    Watch* watch;
+    std::vector<Run> runs;
+
+    Index size() const { return static_cast<Index>(runs.size()); }
+    const Task& task() const { return runs.front().task; }
+    Layout for_each_run(Index points) const { return {size() * points, points, 1, 0}; }
+    Trials trials(Index count, Memory& memory) const { return make_trials(memory, count, task().n, task().rows()); }
+
+    void evaluate(const Trials& trials, const Layout& layout, const Memory& memory) const {
+        if (functions->recording == nullptr) {
+            call_back(Functions::Wanted::VALUES, trials, layout.count, nullptr);
+        } else {
+            functions->recording->values(trials, layout.count, Params{this, layout}, memory);
+        }
+    }
+
+    // `propose(run, trials)` puts so many `points` of a run in place, and `accept(run, trials)` takes their values.
+    template <class Propose, class Accept>
+    void try_points(Index points, Memory& memory, Propose propose, Accept accept) const {
+        const Trials all = trials(size() * points, memory);
+        for (Index k = 0; k < size(); ++k) propose(runs[k], all.from(k * points));
+        evaluate(all, for_each_run(points), memory);
+        for (Index k = 0; k < size(); ++k) accept(runs[k], all.from(k * points));
+    }
+
+    // The values, and the `jacobians` [count, 1 + m, n]. `scales` [count, n] are the typical sizes of a move.
+    void linearise(const Trials& at, const Layout& layout, const double* scales, double* jacobians, Memory memory) const {
+        const Index n = task().n;
+        if (functions->by_differences) {
+            const Trials stencils = trials(layout.count * (n + 1), memory);
+            for (Index i = 0; i < layout.count; ++i) {
+                difference_stencil(runs[layout.run_of(i)].task, at.point(i), scales + i * n, stencils.from(i * (n + 1)));
+            }
+            evaluate(stencils, {layout.count * (n + 1), layout.each * (n + 1), layout.items, layout.first}, memory);
+            for (Index i = 0; i < layout.count; ++i) {
+                differences(task(), stencils.from(i * (n + 1)), at.values_at(i), jacobians + i * task().rows() * n);
+            }
+        } else if (functions->recording == nullptr) {
+            call_back(Functions::Wanted::JACOBIANS, at, layout.count, jacobians);
+        } else {
+            functions->recording->linearise(at, layout.count, Params{this, layout}, jacobians, memory);
+        }
+    }
+
+    // `slopes` [count, n] of f1 or f2. The first value of each point says whether it is feasible, and is overwritten.
+    void steepest_slopes(const Trials& at, const Layout& layout, double* slopes, Memory memory) const {
+        if (functions->recording == nullptr && !functions->by_differences) {  // autograd needs one pass for them
+            call_back(Functions::Wanted::STEEPEST_SLOPES, at, layout.count, slopes);
+            return;
+        }
+        const Index n = task().n, size = task().rows() * n;
+        double *jacobians = memory.reals(layout.count * size), *feasible = memory.reals(layout.count);
+        copy(feasible, at.values, layout.count);
+        for (Index i = 0; functions->by_differences && i < layout.count; ++i) {
+            const Task& own = runs[layout.run_of(i)].task;
+            for (Index j = 0; j < n; ++j) slopes[i * n + j] = own.box(j).high - own.box(j).low;
+        }
+        linearise(at, layout, slopes, jacobians, memory);
+        for (Index i = 0; i < layout.count; ++i) {
+            steepest_slope(runs[layout.run_of(i)].task, feasible[i] != 0, at.values_at(i), jacobians + i * size, slopes + i * n);
+        }
+    }
+
+   private:
+    struct Params {
+        const Block* block;
+        Layout layout;
+
+        const double* operator()(Index point) const { return block->runs[layout.run_of(point)].params; }
+    };
+
+    void call_back(Functions::Wanted wanted, const Trials& trials, Index count, double* slopes) const {
+        if (functions->callback(static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes) != 0) {
+            throw CallbackFailed();
+        }
+    }
+};
+
+}  // namespace torchmica

@@ -1,0 +1,163 @@
+// Differentiating a graph: the entries of its Jacobian become further nodes of it.
+//
+// The rules agree with autograd's at kinks and poles too. Each output is swept alone, so a NaN spoils no other row.
+#pragma once
+
+#include <algorithm>
+#include <queue>
+#include <utility>
+
+#include "graph.h"
+
+namespace torchmica {
+
+constexpr Index MOST_LINKS = 4000000;  // that the sweeps may follow, which takes about a second
+
+// Whether the node's value changes smoothly with its operand number `k`.
+constexpr bool has_slope(Op op, int k) {
+    const bool is_step = op == Op::FLOOR || op == Op::ROUND || op == Op::SIGN;
+    const bool is_test = op == Op::LESS || op == Op::LESS_EQUAL || op == Op::EQUAL;
+    return k < operand_count(op) && !is_step && !is_test && (k > 0 || (op != Op::WHERE && op != Op::WITH_SLOPE_OF));
+}
+
+// `seed` times the slope of the node `r` in its operand number `k`.
+inline Term chain(Term r, int k, Term seed) {
+    const Node node = (*r.graph)[r.id];
+    const Term a{r.graph, node.operands[0]}, b{r.graph, node.operands[1]}, zero = r.number(0), one = r.number(1);
+    const auto gauss = [&](Term x) { return (x * x).apply(Op::NEGATE).apply(Op::EXP) * r.number(2 / std::sqrt(PI)); };
+    const auto if_greater = [&](Term x, Term y) { return (x < y).choose(zero, (x == y).choose(seed * r.number(0.5), seed)); };
+    // clang-format off
+    switch (node.op) {
+        case Op::NEGATE: return -seed;
+        case Op::ABS: return seed * a.apply(Op::SIGN);
+        case Op::SQRT: return seed / (r + r);
+        case Op::EXP: return seed * r;
+        case Op::LOG: return seed / a;
+        case Op::SIN: return seed * a.apply(Op::COS);
+        case Op::COS: return seed * -a.apply(Op::SIN);
+        case Op::TAN: return seed * (one + r * r);
+        case Op::ASIN: return seed / (one - a * a).apply(Op::SQRT);
+        case Op::ACOS: return -seed / (one - a * a).apply(Op::SQRT);
+        case Op::ATAN: return seed / (one + a * a);
+        case Op::SINH: return seed * a.apply(Op::COSH);
+        case Op::COSH: return seed * a.apply(Op::SINH);
+        case Op::TANH: return seed * (one - r * r);
+        case Op::ASINH: return seed / (a * a + one).apply(Op::SQRT);
+        case Op::ACOSH: return seed / (a * a - one).apply(Op::SQRT);
+        case Op::ATANH: return seed / (one - a * a);
+        case Op::EXPM1: return seed * (r + one);
+        case Op::LOG1P: return seed / (a + one);
+        case Op::ERF: return seed * gauss(a);
+        case Op::ERFC: return -seed * gauss(a);
+        case Op::ERFINV: return seed / gauss(r);
+        case Op::LGAMMA: return seed * a.apply(Op::DIGAMMA);
+        case Op::DIGAMMA: return seed * a.apply(Op::TRIGAMMA);
+        case Op::TO_FLOAT32: case Op::ADD: case Op::WITH_SLOPE_OF: return seed;
+        case Op::SUBTRACT: return k == 0 ? seed : -seed;
+        case Op::MULTIPLY: return seed * (k == 0 ? b : a);
+        case Op::DIVIDE: return k == 0 ? seed / b : -seed * (r / b);
+        case Op::POWER:
+            if (k == 0) return (b == zero).choose(zero, seed * (b * a.apply(Op::POWER, b - one)));
+            return seed * ((a == zero) * zero.apply(Op::LESS_EQUAL, b)).choose(zero, r * a.apply(Op::LOG));
+        case Op::ATAN2: return (a * a + b * b == zero).choose(zero, seed * (k == 0 ? b : -a) / (a * a + b * b));
+        case Op::FMOD: return k == 0 ? seed : -seed * ((a - r) / b).apply(Op::ROUND);
+        case Op::MAXIMUM: return k == 0 ? if_greater(a, b) : if_greater(b, a);
+        case Op::MINIMUM: return k == 0 ? if_greater(b, a) : if_greater(a, b);
+        case Op::WHERE: return k == 1 ? a.choose(seed, zero) : a.choose(zero, seed);
+        default: throw std::invalid_argument("the tape has an operation with no derivative");
+    }
+    // clang-format on
+}
+
+// The entries of a Jacobian [outputs, n] that are not always 0.
+struct Entries {
+    std::vector<Id> nodes;
+    std::vector<Index> places;
+};
+
+class Differentiator {
+   public:
+    Differentiator(Graph& graph, const std::vector<Id>& outputs, Index n)
+        : graph_(&graph), outputs_(&outputs), n_(n), slopes_(graph.size(), NONE), varies_(graph.size()) {
+        for (Id id = 0; id < graph.size(); ++id) {
+            varies_[id] = graph[id].op == Op::VARIABLE;
+            for (int k = 0; k < 3; ++k) {
+                varies_[id] = varies_[id] || is_link(id, k);
+                links_ += is_link(id, k) ? 1 : 0;
+            }
+        }
+    }
+
+    // A sweep back from each output, unless those share so much that a sweep on from each variable is shorter.
+    Entries jacobian() {
+        const Index forward = n_ * links_;
+        Entries entries;
+        Index followed = 0;
+        for (Index row = 0; row < static_cast<Index>(outputs_->size()); ++row) {
+            followed += sweep_back(row, entries);
+            if (followed > std::min(2 * forward, MOST_LINKS)) {
+                if (forward > MOST_LINKS) throw std::length_error("its derivatives are too long for a tape");
+                entries = {};
+                for (Index j = 0; j < n_; ++j) sweep_on(j, entries);
+                break;
+            }
+        }
+        return entries;
+    }
+
+   private:
+    Id operand(Id id, int k) const { return (*graph_)[id].operands[k]; }
+    bool is_link(Id id, int k) const { return has_slope((*graph_)[id].op, k) && varies_[operand(id, k)]; }
+
+    // Add to the slope of `to` what flows from `seed` through the link; tells whether it is the first part.
+    bool flow(Id to, Id id, int k, Id seed) {
+        const Id part = chain({graph_, id}, k, {graph_, seed}).id, before = slopes_[to];
+        slopes_[to] = before == NONE ? part : graph_->make(Op::ADD, before, part);
+        return before == NONE;
+    }
+
+    // Returns the links that it followed.
+    Index sweep_back(Index row, Entries& entries) {
+        std::priority_queue<Id> pending;
+        Index followed = 0;
+        pending.push((*outputs_)[row]);
+        slopes_[pending.top()] = graph_->constant(1);
+        while (!pending.empty()) {
+            const Id id = pending.top(), seed = std::exchange(slopes_[id], NONE);
+            pending.pop();
+            if ((*graph_)[id].op == Op::VARIABLE) {
+                entries.nodes.push_back(seed);
+                entries.places.push_back(row * n_ + static_cast<Index>((*graph_)[id].number));
+            }
+            for (int k = 0; k < 3; ++k) {
+                if (!is_link(id, k)) continue;
+                ++followed;
+                if (flow(operand(id, k), id, k, seed)) pending.push(operand(id, k));
+            }
+        }
+        return followed;
+    }
+
+    void sweep_on(Index j, Entries& entries) {
+        for (Id id = 0; id < static_cast<Id>(slopes_.size()); ++id) {
+            const bool is_start = (*graph_)[id].op == Op::VARIABLE && (*graph_)[id].number == static_cast<double>(j);
+            slopes_[id] = is_start ? graph_->constant(1) : NONE;
+            for (int k = 0; k < 3; ++k) {
+                if (is_link(id, k) && slopes_[operand(id, k)] != NONE) flow(id, id, k, slopes_[operand(id, k)]);
+            }
+        }
+        for (Index row = 0; row < static_cast<Index>(outputs_->size()); ++row) {
+            if (slopes_[(*outputs_)[row]] == NONE) continue;
+            entries.nodes.push_back(slopes_[(*outputs_)[row]]);
+            entries.places.push_back(row * n_ + j);
+        }
+    }
+
+    Graph* graph_;
+    const std::vector<Id>* outputs_;
+    Index n_, links_ = 0;
+    std::vector<Id> slopes_;
+    std::vector<bool> varies_;
+};
+
+}  // namespace torchmica

@@ -1,0 +1,118 @@
+// The core's entry points. It links neither Python nor torch; core/library.py calls it through ctypes.
+#include <cstdio>
+
+#include "cycles.h"
+
+namespace torchmica {
+namespace {
+
+// As in core/library.py.
+enum class Failure : std::uint8_t { NONE, CALLBACK, REFUSED, TOO_LONG, NO_MEMORY };
+constexpr std::size_t MESSAGE_BYTES = 1024;
+
+void compile(const Arguments& given) {
+    auto** handle = given.array<const Recording*>("handle", {1});
+    *handle = new Recording(given);  // NOLINT(*-owning-memory): Python calls `release`
+}
+
+void release(const Arguments& given) { delete given.address<const Recording*>("recording"); }  // NOLINT(*-owning-memory)
+
+// The "values" [points, rows] at "x" [points, n], and the "jacobians" [points, rows, n] if those are given.
+void evaluate(const Arguments& given) {
+    const Recording& recording = *given.address<const Recording*>("recording");
+    const Index n = recording.n(), rows = recording.rows(), count = given.length<double>("x") / n;
+    const double *x = given.array("x", {count, n}), *params = given.array("params", {count, recording.param_count()});
+    double* values = given.array("values", {count, rows});
+    double* jacobians = given.has("jacobians") ? given.array("jacobians", {count, rows, n}) : nullptr;
+    if (given.has("jacobians") && !recording.has_jacobian()) Arguments::refuse("recording", "has no derivatives");
+    Arena arena;
+    for (Index first = 0; first < count; first += VECTORS_AT_ONCE * LANES) {
+        Memory memory(arena);
+        const Index size = std::min(VECTORS_AT_ONCE * LANES, count - first);
+        const Trials trials = make_trials(memory, size, n, rows);
+        const auto params_of = [&](Index i) { return params + (first + i) * recording.param_count(); };
+        for (Index k = 0; k < size * n; ++k) trials.point(k / n)[k % n] = x[first * n + k];
+        if (jacobians == nullptr) {
+            recording.values(trials, size, params_of, memory);
+        } else {
+            recording.linearise(trials, size, params_of, jacobians + first * rows * n, memory);
+        }
+        for (Index k = 0; k < size * rows; ++k) values[first * rows + k] = trials.values_at(k / rows)[k % rows];
+    }
+}
+
+// One programme, with the fields of search/qp.py.
+void solve_qp(const Arguments& given) {
+    const Index n = given.length<double>("gradient"), m = given.length<double>("values");
+    const Programme programme = {n,
+                                 m,
+                                 given.array("hessian", {n, n}),
+                                 given.array("gradient", {n}),
+                                 given.array("rows", {m, n}),
+                                 given.array("values", {m}),
+                                 given.array("lower", {n}),
+                                 given.array("upper", {n}),
+                                 given.number("penalty")};
+    Arena arena;
+    Memory memory(arena);
+    ActiveSet solver(n, m, memory);
+    solver.solve(programme, [] { return false; });
+    copy(given.array("step", {n}), solver.step(), n);
+    solver.multipliers(given.array("multipliers", {m}));
+}
+
+// The names of the stages, in the order of their codes.
+std::string stage_names() {
+    std::string names;
+    for (const Stage& stage : STAGES) names += std::string(stage.name) + " ";
+    return names;
+}
+
+void call(std::string_view entry, const Arguments& given, std::string& message) {
+    if (entry == "advance") {
+        Cycles(given).run();
+    } else if (entry == "compile") {
+        compile(given);
+    } else if (entry == "release") {
+        release(given);
+    } else if (entry == "evaluate") {
+        evaluate(given);
+    } else if (entry == "solve_qp") {
+        solve_qp(given);
+    } else if (entry == "stages") {
+        message = stage_names();
+    } else {
+        Arguments::refuse(entry, "is no entry point");
+    }
+}
+
+}  // namespace
+}  // namespace torchmica
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED __attribute__((visibility("default")))
+#endif
+
+// Returns a `Failure`, and writes its cause or the entry's answer to `message`.
+extern "C" EXPORTED int torchmica_call(const char* entry, const char* names, const torchmica::Argument* table, char* message) {
+    using torchmica::Failure;
+    const auto report = [&](Failure failure, const char* text) {
+        static_cast<void>(std::snprintf(message, torchmica::MESSAGE_BYTES, "%s", text));
+        return static_cast<int>(failure);
+    };
+    try {
+        std::string answer;
+        torchmica::call(entry, torchmica::Arguments(names, table), answer);
+        return report(Failure::NONE, answer.c_str());
+    } catch (const torchmica::CallbackFailed&) {
+        return report(Failure::CALLBACK, "");
+    } catch (const std::length_error& error) {
+        return report(Failure::TOO_LONG, error.what());
+    } catch (const std::bad_alloc&) {
+        return report(Failure::NO_MEMORY, "it ran out of memory");
+    } catch (const std::exception& error) {
+        return report(Failure::REFUSED, error.what());
+    }
+}

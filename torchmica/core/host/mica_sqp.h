@@ -1,0 +1,226 @@
+// The twins of the stages in methods/mica_sqp.py.
+#pragma once
+
+#include "../kernels/exploration.h"
+#include "../kernels/integers.h"
+#include "../kernels/launch.h"
+#include "../kernels/sqp.h"
+#include "imperial.h"
+
+namespace torchmica::mica_sqp {
+
+constexpr std::uint32_t RATES = purpose("rates");
+constexpr double SIGMA = 0.1;
+constexpr Index CACHED_NUMBERS = 16384;  // that the searches of one group may hold in their matrices
+
+// The searches of a block, from number `first` on, that are linearised and evaluated together.
+struct Group {
+    const Block* block;
+    Index first, count;
+
+    Index each_run() const { return block->runs.front().roles.count; }
+    const Run& run(Index i) const { return block->runs[(first + i) / each_run()]; }
+    Index place(Index i) const { return (first + i) % each_run(); }
+    Search search(Index i) const { return run(i).search(place(i)); }
+    Layout layout(Index points) const { return {count * points, points, each_run(), first}; }
+};
+
+// A callback wants all searches at once. A recording wants enough to fill its lanes, and no more than stay in the cache.
+inline Index group_size(const Block& block) {
+    const Index all = block.size() * block.runs.front().roles.count, n = block.task().n;
+    if (block.functions->recording == nullptr) return all;
+    const Index fitting = CACHED_NUMBERS / (n * (4 * n + 3 * side_count(block.task())));
+    return std::min(all, fitting >= VECTORS_AT_ONCE * LANES ? VECTORS_AT_ONCE * LANES : LANES);
+}
+
+template <class Work> void for_each_group(const Block& block, Work work) {
+    const Index all = block.size() * block.runs.front().roles.count, size = group_size(block);
+    for (Index first = 0; first < all; first += size) work(Group{&block, first, std::min(size, all - first)});
+}
+
+// Offer `count` points to the archive, and end the stage.
+template <class Offers> void offer(const Run& run, Index count, Offers offers, const Memory& memory) {
+    const Grade<> old = run.archive.grade(0);
+    const auto ranked = [&](Index i) { return Offer{offers(i).x, by_violation(run.task.precision, offers(i).grade)}; };
+    update_archive(run.archive, count, ranked, memory);
+    run.evidence.after(run.task.precision, old, run.archive.grade(0));
+    run.key.next();
+}
+
+inline void offer(const Run& run, const Points& points, const Memory& memory) {
+    offer(run, points.count, [&](Index i) { return Offer{points.point(i), points.grade(i)}; }, memory);
+}
+
+// New countries, with their empires, their rates and the units of the constraints. `reach` is [runs, countries, n].
+inline void create_empires(const Block& block, bool with_x0, double* reach, Memory memory) {
+    const Index count = block.runs.front().countries.count, n = block.task().n;
+    const auto propose = [&](const Run& run, const Trials& trials) {
+        for (Index i = 0; i < count; ++i, reach += n) scatter(run.task, run.key, i, count, trials.point(i), reach);
+        if (with_x0) run.task.put_x0(trials);
+    };
+    block.try_points(count, memory, propose, [&](const Run& run, const Trials& trials) {
+        spreads(run.task, trials, count, run.units, memory);
+        adopt(run.countries, trials, [&](Column values) { return grade_countries(run.task, values, run.units); });
+        form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+        const Draws draws = run.key.uniform(RATES);
+        for (Index i = 0; i < 2 * count; i += LANES) store(run.rates + i, draws.from(i), 2 * count - i);
+    });
+}
+
+inline void init(const Block& block, Memory memory) {
+    const Index size = block.runs.front().countries.count * block.task().n;
+    double* reach = memory.reals(block.size() * size);
+    imperial::start_keys(block);
+    create_empires(block, true, reach, memory);
+    for (Index k = 0; k < block.size(); ++k) {
+        const Run& run = block.runs[k];
+        first_searches(run.task, run.countries, reach + k * size, run.searches, run.roles, memory);
+        clear_archive(run.archive, run.countries.point(0));
+        run.evidence.clear();
+        offer(run, run.countries, memory);
+        run.evidence.clear();  // the first sample is no gain
+    }
+}
+
+inline void restart(const Block& block, Memory memory) {
+    double* reach = memory.reals(block.size() * block.runs.front().countries.count * block.task().n);
+    create_empires(block, false, reach, memory);
+    for (const Run& run : block.runs) run.key.next();
+}
+
+inline void regroup(const Block& block, Memory memory) {
+    const Arguments& given = *block.settings;
+    const Index runs = given.length<Index>("rows"), count = given.count("old.search_count", 1);
+    const Search searches = read_searches(given, "old.searches", block.task(), runs, count);
+    const Roles roles = read_roles(given, "old.roles", runs, count);
+    for (const Run& run : block.runs) {
+        const Search old = searches.next(run.task, run.place * count);
+        torchmica::regroup(run.task, old, of_run(roles, run.place), run.searches, run.roles, memory);
+    }
+}
+
+inline void count_long_era(const Block& block, Memory /*memory*/) {
+    for (const Run& run : block.runs) ++*run.evidence.eras_without_gain;
+}
+
+inline void assimilate(const Block& block, Memory memory) {
+    const auto propose = [](const Run& run, const Trials& trials) {
+        explore(run.task, run.key, run.countries, run.empires, run.rates, trials);
+    };
+    block.try_points(block.runs.front().countries.count, memory, propose, [](const Run& run, const Trials& trials) {
+        select_trials(run.task, run.key, run.countries, run.rates, run.units, trials);
+        exchange(run.countries, run.empires);
+        run.key.next();
+    });
+}
+
+inline StartKind launch(const Run& run, Index i) {
+    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence, i);
+}
+
+inline void compete(const Run& run, const Memory& memory) {
+    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), SIGMA, false, memory);
+}
+
+// One iteration of every search. The `reports` point into `found` [searches, n].
+inline void sqp_step(const Block& block, StepReport* reports, double* found, Memory memory) {
+    const Index n = block.task().n, size = group_size(block), entries = block.task().rows() * n;
+    const Trials start = block.trials(size, memory), plain = block.trials(size, memory);
+    const Trials arc = block.trials(size * RUNGS, memory);
+    double *scales = memory.reals(size * n), *jacobians = memory.reals(size * entries);
+    auto* steps = memory.take<SqpStep>(size);
+    for (Index i = 0; i < size; ++i) new (steps + i) SqpStep(block.task(), memory);
+    const auto halt = [&] { return block.watch->is_late(); };
+    for_each_group(block, [&](const Group& group) {
+        for (Index i = 0; i < group.count; ++i) steps[i].begin(group.run(i).task, group.search(i), start.from(i), scales + i * n);
+        block.linearise(start, group.layout(1), scales, jacobians, memory);
+        for (Index i = 0; i < group.count; ++i) {
+            steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory, halt);
+        }
+        block.evaluate(plain, group.layout(1), memory);
+        for (Index i = 0; i < group.count; ++i) steps[i].propose_arc(plain.from(i), arc.from(i * RUNGS), memory);
+        block.evaluate(arc, group.layout(RUNGS), memory);
+        for (Index i = 0, k = group.first; i < group.count; ++i, ++k) {
+            reports[k] = steps[i].finish(start.from(i), plain.from(i), arc.from(i * RUNGS), found + k * n);
+        }
+    });
+}
+
+inline void evaluate_only(const Block& block, StepReport* reports, Memory memory) {
+    const Index count = block.runs.front().roles.count;
+    const auto propose = [&](const Run& run, const Trials& trials) {
+        for (Index i = 0; i < count; ++i) {
+            for (Index j = 0; j < run.task.n; ++j) trials.point(i)[j] = run.searches.x[i * run.task.n + j];
+        }
+    };
+    block.try_points(count, memory, propose, [&](const Run& run, const Trials& trials) {
+        for (Index i = 0; i < count; ++i) *reports++ = evaluate_only(run.task, run.search(i), trials.values_at(i));
+    });
+}
+
+inline void step(const Block& block, Memory memory) {
+    const Index count = block.runs.front().roles.count;
+    for (const Run& run : block.runs) {
+        for (Index i = 0; run.task.integers == 0 && i < count; ++i) {
+            if (run.roles.idle[i]) launch(run, i);
+        }
+    }
+    auto* reports = memory.take<StepReport>(block.size() * count);
+    if (block.task().integers == block.task().n) {
+        evaluate_only(block, reports, memory);
+    } else {
+        double* found = memory.reals(block.size() * count * block.task().n);
+        sqp_step(block, reports, found, memory);
+    }
+    for (Index k = 0; k < block.size(); ++k) {
+        const Run& run = block.runs[k];
+        review(run.task, run.searches, reports + k * count, run.roles, run.evidence, run.archive, run.countries, memory);
+        compete(run, memory);
+        run.key.next();
+    }
+}
+
+inline void step_without_gradient(const Block& block, Memory memory) {
+    for (const Run& run : block.runs) {
+        compete(run, memory);
+        offer(run, run.countries, memory);
+    }
+}
+
+inline void move_integers(const Block& block, Memory memory) {
+    const Index n = block.task().n, size = group_size(block), entries = block.task().rows() * n;
+    const Trials start = block.trials(size, memory);
+    double *scales = memory.reals(size * n), *jacobians = memory.reals(size * entries);
+    bool *dives = memory.flags(size), *must_move = memory.flags(size);
+    const auto halt = [&] { return block.watch->is_late(); };
+    for_each_group(block, [&](const Group& group) {
+        for (Index i = 0; i < group.count; ++i) {
+            const Run& run = group.run(i);
+            const Index place = group.place(i);
+            const bool free = run.roles.idle[place] || (run.roles.blocked[place] && !run.roles.leading[place]);
+            must_move[i] = free && launch(run, place).seen;
+            dives[i] = free && !run.roles.leading[place];
+            const Search search = run.search(place);
+            search.scale(run.task, scales + i * n);
+            for (Index j = 0; j < n; ++j) start.point(i)[j] = search.x[j];
+        }
+        block.linearise(start, group.layout(1), scales, jacobians, memory);
+        for (Index i = 0; i < group.count; ++i) {
+            if (!dives[i]) continue;
+            dive(group.run(i).task, group.run(i).key, group.place(i), group.search(i).x, scales + i * n, must_move[i],
+                 start.values_at(i), jacobians + i * entries, memory, halt);
+        }
+    });
+    for (const Run& run : block.runs) run.key.next();
+}
+
+inline void try_neighbours(const Block& block, Memory memory) {
+    const Points points = make_points(memory, neighbour_count(block.task()), block.task().n);
+    const auto propose = [](const Run& run, const Trials& trials) { neighbours(run.task, run.key, run.archive.point(0), trials); };
+    block.try_points(points.count, memory, propose, [&](const Run& run, const Trials& trials) {
+        adopt(run.task, points, trials);
+        offer(run, points, memory);
+    });
+}
+
+}  // namespace torchmica::mica_sqp

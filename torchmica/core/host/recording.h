@@ -1,0 +1,118 @@
+// A tape made ready for use: one program for the values, and one for the values with their Jacobian.
+#pragma once
+
+#include "../kernels/task.h"
+#include "arguments.h"
+#include "derivatives.h"
+#include "memory.h"
+#include "program.h"
+
+namespace torchmica {
+
+constexpr Index VECTORS_AT_ONCE = 4;
+
+// Room for `count` points. The stride is kept off the multiples of 4 KB, at which a cache would hold few rows.
+inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
+    const Index stride = ((count + LANES + 7) / 8 | 1) * 8;  // NOLINT(hicpp-signed-bitwise)
+    return {memory.reals(n * stride), memory.reals(rows * stride), stride};
+}
+
+class Recording {
+   public:
+    explicit Recording(const Arguments& given) : n_(given.count("n", 1)), params_(given.count("param_count")) {
+        Graph graph;
+        const std::vector<Id> ids = read_nodes(given, graph);
+        const Index rows = given.length<Index>("outputs");
+        const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
+        std::vector<Id> outputs;
+        outputs.reserve(rows);
+        for (Index row = 0; row < rows; ++row) outputs.push_back(ids[wanted[row]]);
+        values_ = make_program(graph, outputs);
+        if (!given.flag("differentiate")) return;
+        const Entries entries = Differentiator(graph, outputs, n_).jacobian();
+        for (std::size_t k = 0; k < entries.nodes.size(); ++k) {
+            if (graph.is_constant(entries.nodes[k])) {
+                fixed_.emplace_back(entries.places[k], graph[entries.nodes[k]].number);
+            } else {
+                outputs.push_back(entries.nodes[k]);
+                places_.push_back(entries.places[k]);
+            }
+        }
+        slopes_ = make_program(graph, outputs);
+    }
+
+    Index n() const { return n_; }
+    Index rows() const { return values_.outputs; }
+    Index param_count() const { return params_; }
+    bool has_jacobian() const { return slopes_.outputs > 0; }
+
+    // Evaluate `count` trials. `params_of(point)` gives each one's parameters.
+    template <class Params> void values(const Trials& trials, Index count, Params params_of, Memory memory) const {
+        run(values_, trials, count, params_of, memory);
+    }
+
+    // The same, with the `jacobians` [count, rows, n].
+    template <class Params>
+    void linearise(const Trials& trials, Index count, Params params_of, double* jacobians, Memory memory) const {
+        const Trials all = {trials.x, memory.reals(slopes_.outputs * trials.stride), trials.stride};
+        run(slopes_, all, count, params_of, memory);
+        copy(trials.values, all.values, rows() * trials.stride);
+        fill(jacobians, 0, count * rows() * n_);
+        for (Index i = 0; i < count; ++i) {
+            double* jacobian = jacobians + i * rows() * n_;
+            Index output = rows();
+            for (const Index place : places_) jacobian[place] = all.values_at(i)[output++];
+            for (const auto& [place, slope] : fixed_) jacobian[place] = slope;
+        }
+    }
+
+   private:
+    // Each row of "nodes" is an operation and three operands, which are earlier rows; a leaf has its place instead.
+    std::vector<Id> read_nodes(const Arguments& given, Graph& graph) const {
+        const Index count = given.length<Index>("nodes") / 4, constant_count = given.length<double>("constants");
+        const auto* nodes = given.array<Index>("nodes", {count, 4});
+        const double* constants = given.array("constants", {constant_count});
+        const auto within = [](Index index, Index limit) {
+            if (index < 0 || index >= limit) Arguments::refuse("nodes", "holds an index out of range");
+            return index;
+        };
+        std::vector<Id> ids;
+        for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
+            const auto op = static_cast<Op>(within(row[0], static_cast<Index>(Op::WHERE) + 1));
+            const auto operand = [&](int k) {
+                return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
+            };
+            if (op == Op::CONSTANT) {
+                ids.push_back(graph.constant(constants[within(row[1], constant_count)]));
+            } else if (operand_count(op) == 0) {
+                ids.push_back(graph.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
+            } else {
+                ids.push_back(graph.make(op, operand(0), operand(1), operand(2)));
+            }
+        }
+        return ids;
+    }
+
+    template <class Params>
+    void run(const Program& program, const Trials& trials, Index count, Params params_of, Memory memory) const {
+        // Spare lanes repeat the last point, as chance numbers could be slow to compute with.
+        const Index padded = (count + LANES - 1) / LANES * LANES, steps = static_cast<Index>(program.steps.size());
+        for (Index j = 0; padded > count && j < n_; ++j) fill(trials.axis(j) + count, trials.axis(j)[count - 1], padded - count);
+        Real* slots = memory.vectors(program.slots * VECTORS_AT_ONCE);
+        std::array<const double*, VECTORS_AT_ONCE * LANES> params{};
+        for (Index first = 0; first < padded;) {
+            const Index points = padded - first >= VECTORS_AT_ONCE * LANES ? VECTORS_AT_ONCE * LANES : LANES;
+            for (Index k = 0; params_ > 0 && k < points; ++k) params[k] = params_of(std::min(first + k, count - 1));
+            const Ports ports = {trials.x + first, trials.values + first, trials.stride, params.data()};
+            (points == LANES ? replay<1> : replay<VECTORS_AT_ONCE>)(program.steps.data(), steps, ports, slots);
+            first += points;
+        }
+    }
+
+    Index n_, params_;
+    Program values_, slopes_;
+    std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
+    std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant
+};
+
+}  // namespace torchmica

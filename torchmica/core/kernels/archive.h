@@ -1,0 +1,74 @@
+// The twin of operators/archive.py: the points not dominated in (f1, f2), thinned by levels of violation.
+#pragma once
+
+#include "elementary.h"
+#include "points.h"
+
+namespace torchmica {
+
+constexpr Index SLOTS = 16;
+constexpr int CROWDING = 6;
+
+// Points that are offered to an archive, with the grades that it is to rank them by.
+struct Offer {
+    Column x;
+    Grade<> grade;
+};
+
+// Make `archive` stand for the front of itself and `offer(0)` to `offer(count - 1)`.
+template <class Offers, class Memory>
+KERNEL void update_archive(const Points& archive, Index count, Offers offer, Memory memory) {
+    const auto candidate = [&](Index i) {
+        return i < SLOTS ? Offer{archive.point(i), archive.grade(i)} : offer(i - SLOTS);
+    };
+    const auto is_lower = [](const Grade<>& a, const Grade<>& b) { return a.f < b.f || (a.f == b.f && a.f2 < b.f2); };
+    // The ends of the front. What lies beyond them is dominated.
+    Grade<> best = archive.grade(0), lowest = archive.grade(SLOTS - 1);
+    for (Index i = 0; i < count; ++i) {
+        const Grade<> grade = offer(i).grade;
+        if (grade.beats(best)) best = grade;
+        if (is_lower(grade, lowest)) lowest = grade;
+    }
+    double levels[SLOTS];
+    Index chosen[SLOTS];
+    Grade<> held[SLOTS];
+    for (Index slot = 0; slot < SLOTS; ++slot) {
+        const double share = whole_power(static_cast<double>(slot) / (SLOTS - 1), CROWDING);
+        levels[slot] = slot + 1 < SLOTS ? best.f2 + number_or_zero(lowest.f2 - best.f2) * share : lowest.f2;
+        chosen[slot] = 0;
+        held[slot] = {INFINITE, INFINITE, INFINITE};
+    }
+    for (Index i = 0; i < SLOTS + count; ++i) {
+        const Grade<> grade = candidate(i).grade;
+        if (grade.f > best.f) continue;
+        // The slots that it may enter are the last ones, and what they hold only gets lower.
+        Index slot = 0;
+        while (slot < SLOTS && grade.f2 > levels[slot]) ++slot;
+        for (; slot < SLOTS && is_lower(grade, held[slot]); ++slot) {
+            held[slot] = grade;
+            chosen[slot] = i;
+        }
+    }
+
+    double* row = memory.reals(SLOTS);
+    for (Index j = 0; j < archive.n; ++j) {
+        for (Index slot = 0; slot < SLOTS; ++slot) row[slot] = candidate(chosen[slot]).x[j];
+        copy(archive.axis(j), row, SLOTS);
+    }
+    for (Index slot = 0; slot < SLOTS; ++slot) {
+        archive.f[slot] = held[slot].f;
+        archive.f2[slot] = held[slot].f2;
+        archive.violation[slot] = held[slot].violation;
+    }
+}
+
+template <class Memory> KERNEL void update_archive(const Points& archive, const Points& points, Memory memory) {
+    update_archive(archive, points.count, [&](Index i) { return Offer{points.point(i), points.grade(i)}; }, memory);
+}
+
+// An archive that any finite point will replace.
+KERNEL void clear_archive(const Points& archive, Column x) {
+    for (Index slot = 0; slot < SLOTS; ++slot) archive.put(slot, x, {INFINITE, INFINITE, INFINITE});
+}
+
+}  // namespace torchmica

@@ -1,0 +1,161 @@
+// exp, log, sin and cos across lanes, to about one rounding, and the special functions that <cmath> lacks.
+//
+// Each reduces its argument to a small interval and sums a Taylor series there. Lanes that the reduction does not
+// serve go to <cmath>, and so does everything where a lane is a thread.
+#pragma once
+
+#include "lanes.h"
+
+namespace torchmica {
+
+template <class Function> KERNEL Real map(Real x, Function function) {
+    return each_lane([&](Index k) { return function(lane(x, k)); });
+}
+
+template <class Function> KERNEL Real map(Real x, Real y, Function function) {
+    return each_lane([&](Index k) { return function(lane(x, k), lane(y, k)); });
+}
+
+#if TORCHMICA_LANES == 1
+
+KERNEL Real exponential(Real x) { return std::exp(x); }
+KERNEL Real logarithm(Real x) { return std::log(x); }
+KERNEL Real sine(Real x) { return std::sin(x); }
+KERNEL Real cosine(Real x) { return std::cos(x); }
+
+#else
+
+constexpr double ROUNDER = 0x1.8p52;  // adding it leaves the nearest whole number in the lowest bits
+// ln 2 and pi / 2 in parts, of which all but the last are short enough to be multiplied exactly.
+constexpr double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
+constexpr double HALF_PI_HIGH = 0x1.921fb544p0, HALF_PI_MIDDLE = 0x1.0b4611a6p-34, HALF_PI_LOW = 0x1.3198a2e037073p-69;
+constexpr double LARGEST_EXPONENT = 700, LARGEST_ANGLE = 1e5;
+
+constexpr double inverse_factorial(int k) { return k < 2 ? 1.0 : inverse_factorial(k - 1) / k; }
+
+// The sum of x^i / (FIRST + STEP * i)!, up to LAST!.
+template <int FIRST, int STEP, int LAST> KERNEL Real factorial_series(Real x) {
+    constexpr double COEFFICIENT = inverse_factorial(FIRST);
+    if constexpr (FIRST >= LAST) {
+        return filled(COEFFICIENT);
+    } else {
+        return COEFFICIENT + x * factorial_series<FIRST + STEP, STEP, LAST>(x);
+    }
+}
+
+// The sum of 2 x^i / (FIRST + 2 i), up to 2 / LAST.
+template <int FIRST, int LAST> KERNEL Real odd_series(Real x) {
+    if constexpr (FIRST >= LAST) {
+        return filled(2.0 / FIRST);
+    } else {
+        return 2.0 / FIRST + x * odd_series<FIRST + 2, LAST>(x);
+    }
+}
+
+template <class Function> KERNEL Real unless(Mask served, Real result, Real x, Function function) {
+    return any(~served) ? (served ? result : map(x, function)) : result;
+}
+
+KERNEL Real exponential(Real x) {
+    const Real shifted = x * (1 / (LN2_HIGH + LN2_LOW)) + ROUNDER, doublings = shifted - ROUNDER;
+    const Real r = (x - doublings * LN2_HIGH) - doublings * LN2_LOW, square = r * r;
+    const Real near =
+        1.0 + (r + square * (factorial_series<2, 2, 12>(square) + r * factorial_series<3, 2, 13>(square)));
+    const Real result = (Real)((Bits)near + ((Bits)shifted << 52U));
+    return unless(absolute(x) < LARGEST_EXPONENT, result, x, [](double y) { return std::exp(y); });
+}
+
+// With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 artanh(s).
+KERNEL Real logarithm(Real x) {
+    const Bits one = (Bits)filled(1.0), from_root = (Bits)x + (one - (Bits)filled(0.7071067811865476));
+    const Bits exponent = from_root >> 52U;
+    const Real doublings = (Real)(exponent | (Bits)filled(0x1p52)) - (0x1p52 + 1023);
+    const Real f = (Real)((Bits)x + one - (exponent << 52U)) - 1.0, s = f / (2.0 + f), half_square = 0.5 * f * f;
+    const Real rest = s * (half_square + s * s * odd_series<3, 21>(s * s)) + doublings * LN2_LOW;
+    const Real result = doublings * LN2_HIGH + (f - (half_square - rest));
+    return unless((x >= TINY) & (x < INFINITE), result, x, [](double y) { return std::log(y); });
+}
+
+// sin(x + quarters * pi / 2), for angles up to LARGEST_ANGLE.
+KERNEL Real turned_sine(Real x, std::uint64_t quarters) {
+    const Real shifted = x * (2 / PI) + ROUNDER, turns = shifted - ROUNDER;
+    const Real r = ((x - turns * HALF_PI_HIGH) - turns * HALF_PI_MIDDLE) - turns * HALF_PI_LOW, minus = -r * r;
+    const Real odd = r + r * minus * factorial_series<3, 2, 17>(minus);
+    const Real even = 1.0 + minus * factorial_series<2, 2, 16>(minus);
+    const Bits quarter = (Bits)shifted + quarters, is_even = -(quarter & 1U);
+    return (Real)((((Bits)even & is_even) | ((Bits)odd & ~is_even)) ^ (quarter >> 1U << 63U));
+}
+
+KERNEL Real sine(Real x) {
+    return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 0), x, [](double y) { return std::sin(y); });
+}
+
+KERNEL Real cosine(Real x) {
+    return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 1), x, [](double y) { return std::cos(y); });
+}
+
+#endif
+
+template <class T> KERNEL T whole_power(T x, int exponent) {
+    T result = filled<T>(1.0);
+    for (int left = exponent < 0 ? -exponent : exponent; left > 0; left /= 2, x *= x) {
+        if (left % 2 == 1) result *= x;
+    }
+    return exponent < 0 ? 1.0 / result : result;
+}
+
+// The gamma family: reflection, recurrence, and then the asymptotic series (Abramowitz and Stegun, 6.1 to 6.4).
+constexpr double ASYMPTOTIC = 20;
+
+// The sum of B(2k) x^(-2k) * weight(2k), for the Bernoulli numbers B.
+template <class Weight> KERNEL double bernoulli_series(double x, Weight weight) {
+    const double y = 1 / (x * x);
+    return y * (weight(2) / 6 -
+                y * (weight(4) / 30 - y * (weight(6) / 42 - y * (weight(8) / 30 - y * weight(10) * 5 / 66))));
+}
+
+KERNEL double digamma(double x) {
+    if (x == 0) return -1 / x;
+    double sum = 0;
+    if (x < 0) {
+        if (x == nearest(x)) return NAN;
+        sum = -PI / std::tan(PI * (x - nearest(x)));
+        x = 1 - x;
+    }
+    while (x < ASYMPTOTIC) sum -= 1 / x++;
+    return sum + std::log(x) - 0.5 / x - bernoulli_series(x, [](double k) { return 1 / k; });
+}
+
+KERNEL double trigamma(double x) {
+    const bool reflected = x < 0.5;
+    const double pole = reflected ? PI / std::sin(PI * x) : 0;
+    double sum = 0;
+    for (x = reflected ? 1 - x : x; x < ASYMPTOTIC; ++x) sum += 1 / (x * x);  // NOLINT(*-flp30-c, *FloatLoopCounter)
+    sum += (1 + 0.5 / x + bernoulli_series(x, [](double /*k*/) { return 1.0; })) / x;
+    return reflected ? pole * pole - sum : sum;
+}
+
+// std::lgamma writes its sign to a global, which threads would share.
+KERNEL double log_gamma(double x) {
+    if (!is_finite(x)) return absolute(x);
+    if (absolute(x) < ASYMPTOTIC) return x <= 0 && x == nearest(x) ? INFINITE : std::log(absolute(std::tgamma(x)));
+    const double y = x < 0 ? 1 - x : x;
+    const double stirling = (y - 0.5) * std::log(y) - y + 0.5 * std::log(2 * PI) +
+                            y * bernoulli_series(y, [](double k) { return 1 / (k * (k - 1)); });
+    return x < 0 ? std::log(PI / absolute(std::sin(PI * (x - nearest(x))))) - stirling : stirling;
+}
+
+// Halley's method, from a start that is right at both ends.
+KERNEL double inverse_erf(double y) {
+    const double size = absolute(y);
+    if (!(size < 1)) return size == 1 ? y * INFINITE : NAN;
+    double x = std::sqrt(-std::log1p(-size * size)) * (0.886 + 0.07 * size);
+    for (int round = 0; round < 6; ++round) {
+        const double miss = size < 0.5 ? std::erf(x) - size : (1 - size) - std::erfc(x);
+        const double step = miss * std::exp(x * x) * std::sqrt(PI) / 2;
+        x -= step / (1 + x * step);
+    }
+    return y < 0 ? -x : x;
+}
+
+}  // namespace torchmica

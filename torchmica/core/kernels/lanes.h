@@ -1,0 +1,156 @@
+// The lane type. On a CPU a `Real` is a vector of LANES numbers; on a GPU it is one, and each thread is a lane.
+//
+// Everything in this folder is device code: it allocates nothing, throws nothing and calls only <cmath>.
+#pragma once
+
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+
+#ifdef __CUDACC__
+#define KERNEL __host__ __device__ inline
+#else
+#define KERNEL inline
+#endif
+
+#ifndef TORCHMICA_LANES
+#define TORCHMICA_LANES 1
+#endif
+
+#if TORCHMICA_LANES > 1 && defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace torchmica {
+
+using Index = std::int64_t;
+constexpr Index LANES = TORCHMICA_LANES;
+constexpr double INFINITE = HUGE_VAL;
+constexpr double PI = 3.14159265358979323846;
+constexpr double EPS = 0x1p-52, TINY = 0x1p-1022, LARGEST = 0x1.fffffffffffffp1023;
+
+KERNEL double absolute(double x) { return std::fabs(x); }
+KERNEL double square_root(double x) { return std::sqrt(x); }
+KERNEL bool any(bool mask) { return mask; }
+KERNEL double to_real(std::uint32_t word) { return word; }
+KERNEL double to_float32(double x) { return static_cast<float>(x); }
+
+#if TORCHMICA_LANES == 1
+
+using Real = double;
+using Word = std::uint32_t;
+
+template <class Function> KERNEL Real each_lane(Function function) { return function(0); }
+KERNEL double lane(Real x, Index /*lane*/) { return x; }
+KERNEL Word lane_numbers() { return 0; }
+
+#else
+
+using Real = double __attribute__((vector_size(8 * LANES)));
+using Mask = decltype(Real{} < 0.0);
+using Bits = std::uint64_t __attribute__((vector_size(8 * LANES)));
+using Word = std::uint32_t __attribute__((vector_size(4 * LANES)));
+
+// The vector whose lane k is function(k).
+template <class Function> KERNEL Real each_lane(Function function) {
+#if TORCHMICA_LANES == 2
+    return Real{function(0), function(1)};
+#elif TORCHMICA_LANES == 4
+    return Real{function(0), function(1), function(2), function(3)};
+#else
+    return Real{function(0), function(1), function(2), function(3), function(4), function(5), function(6), function(7)};
+#endif
+}
+
+KERNEL double lane(Real x, Index k) { return x[k]; }
+
+KERNEL Word lane_numbers() {
+    Word numbers{};
+    for (std::uint32_t k = 0; k < LANES; ++k) numbers[k] = k;
+    return numbers;
+}
+
+KERNEL Real absolute(Real x) { return (Real)((Bits)x << 1U >> 1U); }
+
+KERNEL Real square_root(Real x) {
+    return each_lane([&](Index k) { return std::sqrt(x[k]); });
+}
+
+KERNEL bool any(Mask mask) {
+#if TORCHMICA_LANES == 8 && defined(__AVX512DQ__)
+    return _mm512_movepi64_mask((__m512i)mask) != 0;
+#elif TORCHMICA_LANES == 4 && defined(__AVX__)
+    return _mm256_movemask_pd((__m256d)mask) != 0;
+#else
+    auto found = mask[0];
+    for (Index k = 1; k < LANES; ++k) found |= mask[k];
+    return found != 0;
+#endif
+}
+
+KERNEL Real to_real(Word word) {
+    using Signed = std::int32_t __attribute__((vector_size(4 * LANES)));  // most CPUs convert only these
+    return __builtin_convertvector((Signed)(word ^ 0x80000000U), Real) + 0x1p31;
+}
+
+KERNEL Real to_float32(Real x) {
+    using Single = float __attribute__((vector_size(4 * LANES)));
+    return __builtin_convertvector(__builtin_convertvector(x, Single), Real);
+}
+
+#endif
+
+template <class T = Real> KERNEL T filled(double value) { return value - T{}; }
+
+template <class T = Real> KERNEL T load(const double* from) {
+    T x;
+    std::memcpy(&x, from, sizeof x);
+    return x;
+}
+
+template <class T> KERNEL void store(double* to, T x) { std::memcpy(to, &x, sizeof x); }
+
+// For arrays that have only `left` more numbers. Spare lanes repeat the last one.
+KERNEL Real load(const double* from, Index left) {
+    return left >= LANES ? load(from) : each_lane([&](Index k) { return from[k < left ? k : left - 1]; });
+}
+
+KERNEL void store(double* to, Real x, Index left) {
+    if (left >= LANES) {
+        store(to, x);
+    } else {
+        for (Index k = 0; k < left; ++k) to[k] = lane(x, k);
+    }
+}
+
+KERNEL Real gather(const double* from, const Index* index) {
+    return each_lane([&](Index k) { return from[index[k]]; });
+}
+
+KERNEL double total(Real x) {
+    double sum = lane(x, 0);
+    for (Index k = 1; k < LANES; ++k) sum += lane(x, k);
+    return sum;
+}
+
+// As torch.clamp: a NaN in `x` stays.
+template <class T, class Limit> KERNEL T at_least(T x, Limit limit) { return x < limit ? limit - T{} : x; }
+template <class T, class Limit> KERNEL T at_most(T x, Limit limit) { return x > limit ? limit - T{} : x; }
+template <class T, class Limit> KERNEL T clamp(T x, Limit low, Limit high) { return at_most(at_least(x, low), high); }
+
+template <class T> KERNEL auto is_finite(T x) { return absolute(x) < INFINITE; }
+template <class T> KERNEL T finite_or_zero(T x) { return is_finite(x) ? x : T{}; }
+template <class T> KERNEL T number_or_zero(T x) { return absolute(x) >= 0.0 ? x : T{}; }
+
+// To the nearest whole number, and to the even one on a tie. Beyond 2^52 every number is whole.
+template <class T> KERNEL T nearest(T x) {
+    const T shift = x < 0.0 ? filled<T>(-0x1p52) : filled<T>(0x1p52);
+    return absolute(x) < 0x1p52 ? (x + shift) - shift : x;
+}
+
+template <class T> KERNEL T round_down(T x) {
+    const T whole = nearest(x);
+    return whole > x ? whole - 1.0 : whole;
+}
+
+}  // namespace torchmica

@@ -1,0 +1,41 @@
+// The twin of driver/ledger.py: the status that a run has earned.
+#pragma once
+
+#include "archive.h"
+#include "task.h"
+
+namespace torchmica {
+
+// As in base/status.py.
+constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, UNBOUNDED = 11;
+constexpr double HORIZON = 1e15, BEYOND_GIVEN = 1e3, ABYSS_POWER = 0.75;
+
+// Whether feasible points have run off along an open side.
+KERNEL bool has_escaped(const Task& task, const Points& archive) {
+    bool open = false, escaped = false;
+    for (Index j = 0; j < task.n; ++j) open = open || !is_finite(task.low[j]) || !is_finite(task.high[j]);
+    // Rounding alone breaks an equality long before the horizon, so other slots count too.
+    for (Index slot = 0; open && slot < (task.n_eq > 0 ? SLOTS : 1); ++slot) {
+        bool beyond = false;
+        double size = 0;
+        for (Index j = 0; j < task.n; ++j) {
+            const double x = absolute(archive.axis(j)[slot]);
+            size = at_least(size, x);
+            if (x <= HORIZON) continue;
+            double known = at_least(absolute(finite_or_zero(task.low[j])), absolute(finite_or_zero(task.high[j])));
+            for (Index k = 0; k < task.x0_count; ++k) known = at_least(known, absolute(task.x0[k * task.n + j]));
+            beyond = beyond || x > BEYOND_GIVEN * known;
+        }
+        escaped = escaped || (beyond && (slot == 0 || archive.violation[slot] <= std::sqrt(task.precision.eps) * size));
+    }
+    return escaped || (open && archive.f[0] < -HORIZON && archive.f[0] < -std::pow(task.precision.largest, ABYSS_POWER));
+}
+
+KERNEL Index judge(const Task& task, const Points& archive, bool converged, double target) {
+    const Grade<> best = archive.grade(0);
+    if (best.feasible() && best.f <= target) return TARGET;
+    if (best.feasible() && has_escaped(task, archive)) return UNBOUNDED;
+    return converged ? CONVERGED : RUNNING;
+}
+
+}  // namespace torchmica

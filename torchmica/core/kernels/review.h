@@ -1,0 +1,137 @@
+// The twin of search/review.py: which searches end, what enters the archive, and how sure a run is of its best.
+#pragma once
+
+#include "archive.h"
+#include "searches.h"
+
+namespace torchmica {
+
+constexpr double SAME_LEVEL = 1825676.8549175942;  // 2^20.8
+constexpr double PETTY_GAIN = 100.0, REAL_APPROACH = 0.98, HOPELESS = 1e-6;
+constexpr Index FIRST_JUDGED = 2, AGE = 40, AGE_PER_VARIABLE = 4, LEADER_LONGEVITY = 5;
+
+// One run's searches, with masks [count].
+struct Roles {
+    bool *idle, *independent, *leading, *blocked;
+    Index count;
+
+    KERNEL bool has_leader() const {
+        bool found = false;
+        for (Index i = 0; i < count; ++i) found = found || leading[i];
+        return found;
+    }
+};
+
+// How far apart two values of f may be and still count as one optimum.
+KERNEL double same_level(const Precision& precision, double f, double resolution) {
+    return at_least(resolution, precision.eps * finite_or_zero(absolute(f))) * precision.roundings(SAME_LEVEL);
+}
+
+struct Evidence {
+    double *level, *resolution;
+    bool* claimed;
+    Index *tried, *hits, *eras_without_gain;
+
+    KERNEL void clear() const {
+        *level = INFINITE;
+        *resolution = 0;
+        *claimed = true;
+        *tried = *hits = *eras_without_gain = 0;
+    }
+
+    // Once the best point has gone from `old` to `now`. A real gain voids the evidence.
+    KERNEL void after(const Precision& precision, const Grade<>& old, const Grade<>& now) const {
+        const bool lower = now.f < *level - same_level(precision, now.f, *resolution);
+        if (!(now.feasible() ? lower : now.f2 < REAL_APPROACH * old.f2)) return;
+        if (now.feasible()) *level = now.f;
+        *claimed = false;
+        *hits = *eras_without_gain = 0;
+    }
+};
+
+// With the square of the largest violation as f2, so that the archive ranks in the user's units.
+KERNEL Grade<> by_violation(const Precision& precision, Grade<> grade) {
+    const double square = precision.round(clamp(grade.violation * grade.violation, precision.tiny, precision.largest));
+    grade.f2 = grade.feasible() || grade.f2 == INFINITE ? grade.f2 : square;
+    return grade;
+}
+
+// Each search's point against the run's best, as they were before the review.
+struct Standing {
+    Grade<> best;
+    double near, least_gain;
+
+    KERNEL double lag(const StepReport& report) const { return report.found.f - (best.feasible() ? best.f : INFINITE); }
+
+    KERNEL bool is_known(const StepReport& report) const {
+        return absolute(lag(report)) <= near && report.predicted_decrease <= near && !report.blocked;
+    }
+
+    // A gain within rounding would swap a polished point for a lucky one, so such a point is made the worst.
+    KERNEL Grade<> without_petty_gain(Grade<> grade, bool held_back = false) const {
+        if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back)) grade.f = grade.f2 = INFINITE;
+        return grade;
+    }
+};
+
+// Do not polish one optimum twice, nor one that cannot win, nor for ever.
+KERNEL bool is_needless(const Task& task, Index age, const StepReport& report, bool leading, const Standing& standing) {
+    const Index oldest = AGE + AGE_PER_VARIABLE * task.n;
+    if (leading) return age > LEADER_LONGEVITY * oldest;
+    const bool beaten = report.predicted_decrease < HOPELESS * standing.lag(report) && age > FIRST_JUDGED;
+    return standing.is_known(report) || beaten || age > oldest;
+}
+
+// `searches` is the run's first, and there is a report for each.
+template <class Memory>
+KERNEL void review(const Task& task, const Search& searches, const StepReport* reports, const Roles& roles,
+                   const Evidence& evidence, const Points& archive, const Points& countries, Memory memory) {
+    const Precision& precision = task.precision;
+    const Grade<> best = archive.grade(0);
+    const Standing standing = {best, same_level(precision, best.f, *evidence.resolution),
+                               precision.roundings(PETTY_GAIN) * *evidence.resolution};
+    bool* ended = memory.flags(roles.count);
+    Offer* offers = memory.template take<Offer>(countries.count + roles.count);
+    for (Index i = 0; i < countries.count; ++i) {
+        offers[i] = {countries.point(i), standing.without_petty_gain(by_violation(precision, countries.grade(i)))};
+    }
+    for (Index i = 0; i < roles.count; ++i) {
+        // The leader holds back its last steps, and its final point is always taken.
+        const Grade<> found = by_violation(precision, reports[i].found);
+        const bool leading = roles.leading[i], held_back = leading && reports[i].predicted_decrease <= standing.near;
+        ended[i] = reports[i].ended || is_needless(task, searches.age[i], reports[i], leading, standing);
+        offers[countries.count + i] = {reports[i].x, leading && ended[i] ? found : standing.without_petty_gain(found, held_back)};
+    }
+    update_archive(archive, countries.count + roles.count, [&](Index i) { return offers[i]; }, memory);
+
+    // The search that brought the best point leads from now on.
+    const Grade<> now = archive.grade(0);
+    Index source = -1;
+    for (Index i = roles.count - 1; i >= 0 && now.beats(best); --i) {
+        const Grade<> found = by_violation(precision, reports[i].found);
+        if (found.f == now.f && found.f2 == now.f2 && (found.feasible() || searches.restoring[i])) source = i;
+    }
+    double resolution = 0;
+    bool measured = false;
+    for (Index i = 0; i < roles.count; ++i) {
+        const StepReport& report = reports[i];
+        const bool leading = source < 0 ? roles.leading[i] : i == source, feasible = report.found.feasible();
+        const bool over = (i == source ? report.ended : ended[i]) || (searches.restoring[i] && feasible);
+        if (over && roles.independent[i] && !roles.idle[i]) {
+            ++*evidence.tried;
+            if (standing.is_known(report) || (feasible && absolute(standing.lag(report)) <= standing.near)) ++*evidence.hits;
+        }
+        if (leading && !searches.restoring[i] && standing.lag(report) <= standing.near && feasible && !report.blocked) {
+            resolution += report.resolution;
+            measured = true;
+        }
+        roles.idle[i] = roles.idle[i] || over;
+        roles.leading[i] = leading && !over;
+        roles.blocked[i] = report.blocked;
+    }
+    evidence.after(precision, best, now);
+    if (measured) *evidence.resolution = finite_or_zero(resolution);
+    if (source >= 0) *evidence.claimed = !(searches.restoring[source] && reports[source].found.feasible());
+}
+
+}  // namespace torchmica

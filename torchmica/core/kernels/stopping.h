@@ -1,0 +1,22 @@
+// The twin of search/stopping.py: the default method's own rule for stopping a run.
+#pragma once
+
+#include "review.h"
+
+namespace torchmica {
+
+constexpr double UNANIMOUS_TRIES = 0.5, UNANIMOUS_SHARE = 7.0 / 8, CONFIRMED_HITS = 1.0 / 8;
+constexpr Index CONFIRMED_TRIES = 2, LEAST_HITS = 3, HOPELESS_TRIES = 8, ERAS_WITHOUT_GAIN = 4;
+
+KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evidence& evidence, Index widest) {
+    const Index tried = *evidence.tried, hits = *evidence.hits, eras = *evidence.eras_without_gain;
+    const auto share_of_widest = [&](double share) { return static_cast<Index>(share * static_cast<double>(widest)); };
+    const bool unanimous = tried >= share_of_widest(UNANIMOUS_TRIES) &&
+                           static_cast<double>(hits) >= UNANIMOUS_SHARE * static_cast<double>(tried);
+    const bool confirmed = tried >= CONFIRMED_TRIES * widest && hits >= at_least(share_of_widest(CONFIRMED_HITS), LEAST_HITS);
+    const bool hopeless = !archive.grade(0).feasible() && eras >= 1 && tried >= HOPELESS_TRIES * widest;
+    const bool polished = *evidence.claimed && !roles.has_leader();
+    return ((unanimous || confirmed || hopeless) && polished) || eras >= ERAS_WITHOUT_GAIN;
+}
+
+}  // namespace torchmica

@@ -1,0 +1,130 @@
+// Replaying a recorded function, or its derivatives, across lanes.
+#pragma once
+
+#include "elementary.h"
+#include "vectors.h"
+
+namespace torchmica {
+
+// The first part is `Op` of tape/nodes.py.
+// clang-format off
+enum class Op : std::uint8_t {
+    CONSTANT, VARIABLE, PARAMETER,
+    NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH, EXPM1, LOG1P,
+    ERF, ERFC, ERFINV, LGAMMA, DIGAMMA, TRIGAMMA, FLOOR, ROUND, SIGN, TO_FLOAT32,
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, ATAN2, FMOD, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, WITH_SLOPE_OF,
+    WHERE,
+    // Only programs have these. They take `number` as an operand.
+    SHIFT, SCALE, SUBTRACT_FROM, ADD_SCALED, WHOLE_POWER, OUTPUT,
+};
+// clang-format on
+
+// `to`, `a`, `b` and `c` are slots; but `place` is the input or output meant by VARIABLE, PARAMETER and OUTPUT.
+struct Instruction {
+    Op op;
+    std::int32_t to, a, b, c, place;
+    double number;
+};
+
+// Where a replay reads and writes, from its first point on.
+struct Ports {
+    const double* x;  // [n, stride]
+    double* outputs;  // [outputs, stride]
+    Index stride;
+    const double* const* params;  // for each point
+};
+
+// The operations that go lane by lane, through <cmath>.
+KERNEL double rare_operation(Op op, double a, double b) {
+    // clang-format off
+    switch (op) {
+        case Op::TAN: return std::tan(a);
+        case Op::ASIN: return std::asin(a);
+        case Op::ACOS: return std::acos(a);
+        case Op::ATAN: return std::atan(a);
+        case Op::SINH: return std::sinh(a);
+        case Op::COSH: return std::cosh(a);
+        case Op::TANH: return std::tanh(a);
+        case Op::ASINH: return std::asinh(a);
+        case Op::ACOSH: return std::acosh(a);
+        case Op::ATANH: return std::atanh(a);
+        case Op::EXPM1: return std::expm1(a);
+        case Op::LOG1P: return std::log1p(a);
+        case Op::ERF: return std::erf(a);
+        case Op::ERFC: return std::erfc(a);
+        case Op::ERFINV: return inverse_erf(a);
+        case Op::LGAMMA: return log_gamma(a);
+        case Op::DIGAMMA: return digamma(a);
+        case Op::TRIGAMMA: return trigamma(a);
+        case Op::POWER: return std::pow(a, b);
+        case Op::ATAN2: return std::atan2(a, b);
+        case Op::FMOD: return std::fmod(a, b);
+        default: return NAN;
+    }
+    // clang-format on
+}
+
+template <class Test> KERNEL Real indicator(Test holds) { return holds ? filled(1.0) : Real{}; }
+
+// As torch.maximum and torch.minimum: a NaN in either wins.
+KERNEL Real maximum(Real a, Real b) { return absolute(b) >= 0.0 ? at_least(a, b) : b; }
+KERNEL Real minimum(Real a, Real b) { return absolute(b) >= 0.0 ? at_most(a, b) : b; }
+
+// Run `count` instructions on VECTORS * LANES points. Several vectors share the cost of reading an instruction.
+// `slots` has VECTORS vectors for each slot.
+template <Index VECTORS> KERNEL void replay(const Instruction* program, Index count, const Ports& ports, Real* slots) {
+    for (const Instruction* step = program; step != program + count; ++step) {
+        Real* const to = slots + step->to * VECTORS;
+        const Real *const a = slots + step->a * VECTORS, *const b = slots + step->b * VECTORS;
+        const auto set = [&](auto function) {
+            for (Index v = 0; v < VECTORS; ++v) to[v] = function(v);
+        };
+        const double number = step->number;
+        const Index place = step->place;
+        // clang-format off
+        switch (step->op) {
+            case Op::CONSTANT: set([&](Index) { return filled(number); }); break;
+            case Op::VARIABLE: set([&](Index v) { return load(ports.x + place * ports.stride + v * LANES); }); break;
+            case Op::PARAMETER:
+                set([&](Index v) { return each_lane([&](Index k) { return ports.params[v * LANES + k][place]; }); });
+                break;
+            case Op::OUTPUT:
+                for (Index v = 0; v < VECTORS; ++v) store(ports.outputs + place * ports.stride + v * LANES, a[v]);
+                break;
+            case Op::NEGATE: set([&](Index v) { return -a[v]; }); break;
+            case Op::ABS: set([&](Index v) { return absolute(a[v]); }); break;
+            case Op::SQRT: set([&](Index v) { return square_root(a[v]); }); break;
+            case Op::EXP: set([&](Index v) { return exponential(a[v]); }); break;
+            case Op::LOG: set([&](Index v) { return logarithm(a[v]); }); break;
+            case Op::SIN: set([&](Index v) { return sine(a[v]); }); break;
+            case Op::COS: set([&](Index v) { return cosine(a[v]); }); break;
+            case Op::FLOOR: set([&](Index v) { return round_down(a[v]); }); break;
+            case Op::ROUND: set([&](Index v) { return nearest(a[v]); }); break;
+            case Op::SIGN: set([&](Index v) { return indicator(a[v] > 0.0) - indicator(a[v] < 0.0); }); break;
+            case Op::TO_FLOAT32: set([&](Index v) { return to_float32(a[v]); }); break;
+            case Op::ADD: set([&](Index v) { return a[v] + b[v]; }); break;
+            case Op::SUBTRACT: set([&](Index v) { return a[v] - b[v]; }); break;
+            case Op::MULTIPLY: set([&](Index v) { return a[v] * b[v]; }); break;
+            case Op::DIVIDE: set([&](Index v) { return a[v] / b[v]; }); break;
+            case Op::MAXIMUM: set([&](Index v) { return maximum(a[v], b[v]); }); break;
+            case Op::MINIMUM: set([&](Index v) { return minimum(a[v], b[v]); }); break;
+            case Op::LESS: set([&](Index v) { return indicator(a[v] < b[v]); }); break;
+            case Op::LESS_EQUAL: set([&](Index v) { return indicator(a[v] <= b[v]); }); break;
+            case Op::EQUAL: set([&](Index v) { return indicator(a[v] == b[v]); }); break;
+            case Op::WITH_SLOPE_OF: set([&](Index v) { return a[v]; }); break;
+            case Op::WHERE: set([&](Index v) { return a[v] != 0.0 ? b[v] : slots[step->c * VECTORS + v]; }); break;
+            case Op::SHIFT: set([&](Index v) { return a[v] + number; }); break;
+            case Op::SCALE: set([&](Index v) { return a[v] * number; }); break;
+            case Op::SUBTRACT_FROM: set([&](Index v) { return number - a[v]; }); break;
+            case Op::ADD_SCALED: set([&](Index v) { return a[v] + b[v] * number; }); break;
+            case Op::WHOLE_POWER: set([&](Index v) { return whole_power(a[v], static_cast<int>(number)); }); break;
+            default:
+                set([&](Index v) {
+                    return map(a[v], b[v], [&](double x, double y) { return rare_operation(step->op, x, y); });
+                });
+        }
+        // clang-format on
+    }
+}
+
+}  // namespace torchmica

@@ -1,0 +1,99 @@
+"""Loading the core that suits this CPU, and calling it."""
+
+import ctypes
+import functools
+import json
+import struct
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from . import manifest
+
+FOLDER = Path(__file__).parent
+VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
+MESSAGE_BYTES = 1024
+ARGUMENT = struct.Struct("Qqd")  # an address, a size in bytes and a number, as in host/arguments.h
+
+
+class CoreUnavailableError(RuntimeError):
+    """Its text says why, and what to do."""
+
+
+class CallbackError(Exception):
+    """A call back to Python failed, and whoever made the callback holds the cause."""
+
+
+class TooLongError(ValueError):
+    """A tape's derivatives would be too long."""
+
+
+FAILURES: list[type[Exception]] = [Exception, CallbackError, ValueError, TooLongError, MemoryError]  # host/library.cpp
+
+
+class Address(int):
+    """Of a function, or of an object of the core's."""
+
+
+class Packed(NamedTuple):
+    """Named arguments, ready for any number of calls."""
+
+    names: bytes
+    table: bytes
+    owners: Mapping[str, Any]  # keeps the arrays alive
+
+
+def pack(arguments: Mapping[str, Any]) -> Packed:
+    """Each is a contiguous NumPy array, an `Address` or a number."""
+    rows = []
+    for name, value in arguments.items():
+        if type(value) is np.ndarray:
+            if not value.flags.c_contiguous:
+                raise ValueError(f"the core was given {name} out of order")
+            rows.append(ARGUMENT.pack(value.ctypes.data, value.nbytes, 0.0))
+        else:
+            rows.append(ARGUMENT.pack(value, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, value))
+    return Packed(" ".join([*arguments, ""]).encode(), b"".join(rows), arguments)
+
+
+class Core:
+    def __init__(self, path: Path, variant: str) -> None:
+        self.variant = variant
+        self._call: Callable[..., int] = ctypes.CDLL(str(path)).torchmica_call  # which lets go of the GIL
+        self.stages = {name: code for code, name in enumerate(self.call("stages").split())}
+
+    def call(self, entry: str, *parts: Packed) -> str:
+        """Run an entry point of host/library.cpp, and return its answer."""
+        message = ctypes.create_string_buffer(MESSAGE_BYTES)
+        names, table = b"".join([part.names for part in parts]), b"".join([part.table for part in parts])
+        if failure := self._call(entry.encode(), names, table, message):
+            raise FAILURES[failure](f"torchmica's core stopped: {message.value.decode()}")
+        return message.value.decode()
+
+
+def load_core() -> Core:
+    """Raises `CoreUnavailableError`. torch's variable ATEN_CPU_CAPABILITY can ask for narrower vectors."""
+    return open_core(FOLDER, VARIANTS.get(torch.backends.cpu.get_cpu_capability(), ("baseline",)))
+
+
+@functools.cache
+def open_core(folder: Path, variants: tuple[str, ...]) -> Core:
+    """The first of `variants` that was built. It is checked first, since loading a damaged library can crash."""
+    advice = "install torchmica again, with a C++17 compiler on the PATH or in CXX"
+    try:
+        built = json.loads((folder / manifest.NAME).read_bytes())
+        variant = next((name for name in variants if name in built["libraries"]), None)
+        if variant is None:
+            raise CoreUnavailableError(f"its core was not built ({built['failures'][variants[-1]]}); {advice}")
+        if built["source"] != manifest.source_checksum(folder):
+            raise CoreUnavailableError(f"its core was built from other sources than those in {folder}; {advice}")
+        path = folder / manifest.library_name(variant)
+        if zlib.crc32(path.read_bytes()) != built["libraries"][variant]:
+            raise CoreUnavailableError(f"its core {path} is damaged; {advice}")
+        return Core(path, variant)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise CoreUnavailableError(f"its core is missing, damaged or for another system ({error}); {advice}") from error

@@ -1,0 +1,85 @@
+"""A method's state as the core holds it: NumPy arrays under the dotted names of the state's fields."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..operators.archive import SLOTS
+
+Arrays = dict[str, NDArray[Any]]
+
+# The core keeps the points axis of these last, so that its lanes run across points.
+TRANSPOSED = {"countries.x", "archive.x", "rates"}
+# The fields that have the dtype of the solve; the core holds them in float64, already rounded.
+ROUNDED = ("countries.", "archive.", "rates", "units", "searches.x", "searches.previous")
+
+
+class Sizes(NamedTuple):
+    runs: int
+    n: int
+    constraints: int
+    sides: int
+    countries: int
+    empires: int
+    searches: int  # 0 for the methods that have none
+
+
+def new_state(sizes: Sizes) -> Arrays:
+    key = {name: np.zeros((sizes.runs, 2), np.int64) for name in ("key.counter", "key.stream")}
+    state = key | new_points("archive", sizes.runs, SLOTS, sizes.n) | new_countries(sizes)
+    return state | new_searches(sizes) | _new_evidence(sizes.runs) if sizes.searches else state
+
+
+def new_points(name: str, runs: int, count: int, n: int) -> Arrays:
+    grades = {f"{name}.{field}": np.zeros((runs, count)) for field in ("f", "f2", "violation")}
+    return {f"{name}.x": np.zeros((runs, n, count)), **grades}
+
+
+def new_countries(sizes: Sizes) -> Arrays:
+    runs, countries = sizes.runs, sizes.countries
+    arrays = new_points("countries", runs, countries, sizes.n) | {
+        "empires.owner": np.zeros((runs, countries), np.int64),
+        "empires.imperialist": np.zeros((runs, sizes.empires), np.int64),
+        "empires.alive": np.zeros((runs, sizes.empires), np.bool_),
+    }
+    if sizes.searches:
+        arrays |= {"rates": np.zeros((runs, 2, countries)), "units": np.zeros((runs, 1, sizes.constraints))}
+    return arrays
+
+
+def new_searches(sizes: Sizes) -> Arrays:
+    n, each = sizes.n, (sizes.runs, sizes.searches)
+    shapes = {"x": (n,), "previous": (n,), "reach": (n,), "hessian": (n, n), "slope": (n,)}
+    shapes |= {"multipliers": (sizes.sides,), "weights": (sizes.sides,), "radius": (), "penalty": (), "objective_scale": ()}
+    return {
+        **{f"searches.{field}": np.zeros(each + shape) for field, shape in shapes.items()},
+        **{f"searches.{field}": np.zeros(each, np.int64) for field in ("age", "stalls")},
+        **{f"searches.{field}": np.zeros(each, np.bool_) for field in ("avoids_bounds", "restoring")},
+        **{f"roles.{field}": np.zeros(each, np.bool_) for field in ("idle", "independent", "leading", "blocked")},
+    }
+
+
+def _new_evidence(runs: int) -> Arrays:
+    return {
+        **{f"evidence.{field}": np.zeros((runs, 1)) for field in ("level", "resolution")},
+        "evidence.claimed": np.zeros((runs, 1), np.bool_),
+        **{f"evidence.{field}": np.zeros((runs, 1), np.int64) for field in ("tried", "hits", "eras_without_gain")},
+    }
+
+
+def from_tensors(tensors: Mapping[str, Tensor]) -> Arrays:
+    """Copies of the fields of a state."""
+    arrays = {name: (tensor.mT if name in TRANSPOSED else tensor).numpy() for name, tensor in tensors.items()}
+    return {name: np.array(array, np.float64 if array.dtype.kind == "f" else None, order="C") for name, array in arrays.items()}
+
+
+def to_tensors(arrays: Arrays, dtype: torch.dtype) -> dict[str, Tensor]:
+    """The fields of a state. They may share memory with the arrays."""
+    tensors = {name: torch.from_numpy(array.swapaxes(1, 2) if name in TRANSPOSED else array) for name, array in arrays.items()}
+    if dtype == torch.float64:
+        return tensors
+    return {name: tensor.to(dtype) if name.startswith(ROUNDED) else tensor for name, tensor in tensors.items()}

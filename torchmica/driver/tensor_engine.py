@@ -1,0 +1,148 @@
+"""The tensor engine: the masked torch operators, eagerly or by `torch.compile`, and on CUDA as replayed graphs."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.records import apply, select
+from ..base.rng import Key, check_generator
+from ..base.status import Status
+from ..base.task import Task
+from ..methods.base import Stage
+from .engine import Batch, Books, Cycle, Engine, Piece
+from .graphs import Update, call, capture, run_compiled, tidy
+from .history import History
+from .ledger import Ledger, enter, horizon, judge
+from .settings import Settings
+
+GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
+COMPILING_PAYS = 150.0  # the estimated seconds of eager work that repay `torch.compile`
+# Eager seconds, fitted on a CPU: for each run's evaluation and entry of a search's matrix; for a stage and a search.
+EVALUATION, ENTRY, STAGE, SEARCH = 7e-8, 2e-7, 5e-3, 2e-2
+EVALUATION_OVERHEAD = 10  # in variables
+FORESIGHT = 20  # times the work done is the most that is expected, as a high limit is often only a safeguard
+SHARE_OF_TIME = 0.2  # of `max_time` may go to compiling, which cannot be cut short
+
+
+class TensorEngine(Engine):
+    name = "tensor"
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.threads, self.compiled = settings, settings.threads or 1, False
+        self.compiling = settings.compile is True
+        self.may_compile = settings.compile == "auto"
+
+    def start(self, piece: Piece) -> tuple[Books, list[Batch]]:
+        task, runs = piece.task, len(piece.numbers)
+        check_generator(task.low.device)
+        state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
+        status = judge(task, state.archive, None, piece.limits.target, horizon(task))
+        counts = status.new_tensor([0, piece.method.init_cost(task), 0]).repeat(runs, 1)
+        books = Books(Ledger(apply(torch.clone, state.archive), status, counts), History.empty(runs, task.low))
+        books.history.rows[0] = books.ledger.summary()
+        return self.resume(piece, books, [(torch.arange(runs, device=status.device), state)])
+
+    def resume(self, piece: Piece, books: Books, states: list[tuple[Tensor, Any]]) -> tuple[Books, list[Batch]]:
+        return books, [TensorBatch(self, piece, books, rows, state) for rows, state in states]
+
+    def weigh(self, cycle: Cycle, task: Task) -> None:
+        """Begin to compile once the solve looks long enough.
+
+        It counts work and reads no clock, since compiled code rounds differently and a seed must repeat.
+        """
+        settings, size, cost = self.settings, task.n + task.functions.rows, cycle.nfev + task.n * cycle.njev
+        searches = sum(stage.searches for stage in cycle.stages)
+        each_run = EVALUATION * cost * (size + EVALUATION_OVERHEAD) + ENTRY * searches * size**2
+        work = len(task.low) * each_run + STAGE * len(cycle.stages) + SEARCH * bool(searches)
+        planned = min(settings.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
+        planned = planned if settings.limited else settings.method.default_cycles(task)
+        # Where the end cannot be foreseen, expect as much work again as has been done.
+        foreseen = settings.target is None and planned < math.inf and not settings.method.growing
+        expected = min(work * planned if foreseen else self.work, FORESIGHT * self.work)
+        if min(expected, SHARE_OF_TIME * (settings.max_time or math.inf)) >= COMPILING_PAYS:
+            self.compiling |= self.may_compile and task.functions.traceable
+        self.work += work
+
+    def run_compiled(self, stage: Stage, state: Any, task: Task) -> Any:
+        try:
+            state, self.compiled = run_compiled(stage, state, task, self.settings.method.growing), True
+        except torch._dynamo.exc.TorchDynamoException as error:
+            state = call(stage.update, state, task)  # an error of the user's own surfaces here, with its traceback
+            cause = str(error).strip().partition("\n")[0][:200]
+            if self.settings.compile is True:
+                raise RuntimeError(f"compile=True, but compilation failed ({cause}); pass compile=False") from error
+            self.compiling = self.may_compile = False
+            warnings.warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning, stacklevel=2)
+        return state
+
+
+class TensorBatch(Batch):
+    def __init__(self, engine: TensorEngine, piece: Piece, books: Books, rows: Tensor, state: Any) -> None:
+        self.engine, self.piece, self.books = engine, piece, books
+        self._rows, self._state, self.task = rows, tidy(state), select(piece.task, rows)
+        self.far, self.on_cpu = horizon(self.task), rows.is_cpu
+        self.graphs: dict[tuple[Update, bool], Update] = {}
+        self.costs: dict[tuple[int, int], Tensor] = {}  # made once, as a copy to a GPU waits for it
+
+    @property
+    def rows(self) -> Tensor:
+        return self._rows
+
+    def state(self) -> Any:
+        return self._state
+
+    def select(self, index: Tensor) -> Batch:
+        return TensorBatch(self.engine, self.piece, self.books, self._rows[index], select(self._state, index))
+
+    def without_finished(self, every_one: bool) -> Batch | None:
+        going = self.books.ledger.status[self._rows] == Status.RUNNING
+        count, size = int(going.sum()), len(going)
+        # `torch.compile` treats a batch of 1 as a new case, and a GPU must capture its graphs again.
+        keep = max(count, 2 if self.engine.compiling else 1)
+        if count and keep < size and (self.on_cpu or 2 * keep <= size):
+            return self.select((~going).long().argsort(stable=True)[:keep])
+        return self if count else None
+
+    def span(self, cycle: int) -> int:
+        return 1 if self.on_cpu else GPU_BLOCK - cycle % GPU_BLOCK
+
+    def advance(self, cycles: list[Cycle]) -> int:
+        for done, cycle in enumerate(cycles):
+            if done and self.task.functions.clock.due():
+                return done
+            self.engine.weigh(cycle, self.task)
+            state = self._state
+            for stage in cycle.stages:
+                state = self._run(stage, state)
+            self._state = state
+            self._enter(cycle)
+        return len(cycles)
+
+    def _run(self, stage: Stage, state: Any) -> Any:
+        if not stage.steady:
+            self.graphs.clear()
+            return call(stage.update, state, self.task)
+        compiling = self.engine.compiling and not stage.long
+        update: Update = functools.partial(call, stage.update)
+        if compiling:
+            update = functools.partial(self.engine.run_compiled, stage)
+        if self._rows.is_cuda and self.task.functions.traceable:
+            if (stage.update, compiling) not in self.graphs:
+                self.graphs[stage.update, compiling] = capture(update, state, self.task)
+            update = self.graphs[stage.update, compiling]
+        return update(state, self.task)
+
+    def _enter(self, cycle: Cycle) -> None:
+        (ledger, history), limits, archive = self.books, self.piece.limits, self._state.archive
+        if (cycle.nfev, cycle.njev) not in self.costs:
+            self.costs[cycle.nfev, cycle.njev] = ledger.counts.new_tensor([1, cycle.nfev, cycle.njev])
+        converged = self.piece.method.converged(self._state, self.task) if limits.own_rule else None
+        status = judge(self.task, archive, converged, limits.target, self.far)
+        entered = enter(select(ledger, self._rows), archive, status, self.costs[cycle.nfev, cycle.njev])
+        apply(lambda whole, part: whole.index_copy_(0, self._rows, part), ledger, entered)
+        if cycle.record >= 0:
+            history.rows[cycle.record].index_copy_(0, self._rows, entered.summary())

@@ -1,0 +1,158 @@
+"""A genetic algorithm with the self-adaptive fitness formulation, the paper's SAEA.
+
+R. Farmani and J. A. Wright (2003). Self-adaptive fitness formulation for constrained optimization.
+IEEE Transactions on Evolutionary Computation 7(5), 445-455.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.points import Points, first_best, take
+from ...base.rng import Key, purpose
+from ...base.task import Task
+from ...operators.archive import SLOTS, update_archive
+from ..base import Method, Stage
+from .strategy import first_box, first_points, index_below, measure
+
+BREED, FLIP = purpose("breed"), purpose("flip")
+
+
+class Generation(NamedTuple):
+    key: Key
+    countries: Points
+    excess: Tensor  # [runs, countries, m]
+    genes: Tensor  # [runs, countries, n]: each variable's Gray code, as an integer
+    low: Tensor  # [runs, 1, n]: with `high`, the box that the codes span
+    high: Tensor
+    archive: Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Saff(Method):
+    """A Gray-coded genetic algorithm whose two penalties are scaled by the population itself."""
+
+    name = "saff"
+
+    countries: int = 70
+    bits: int = 25  # for each variable
+    crossover: float = 0.9  # the chance for each child
+    mutation: float = 0.004  # the chance for each bit
+
+    def __post_init__(self) -> None:
+        self.require_count("countries", 2)
+        self.require_count("bits", 1)
+        self.require_range("bits", 1, 52)
+        self.require_range("crossover", 0, 1)
+        self.require_range("mutation", 0, 0.5)
+
+    def init(self, key: Key, task: Task) -> Generation:
+        countries, excess = measure(task, first_points(key, task, self.countries))
+        low, high = first_box(task)
+        low, high = low - 0.5 * task.is_integer, high + 0.5 * task.is_integer  # an integer's ends get a full share
+        genes = encode(((countries.x - low) / (high - low)).nan_to_num(), self.bits)
+        return Generation(key.next(), countries, excess, genes, low, high, update_archive(None, countries))
+
+    def step(self, state: Generation, task: Task) -> Generation:
+        key, countries, excess, genes, low, high, archive = state
+        count, length = self.countries - 1, task.n * self.bits
+        cost, best = penalise(countries.f, infeasibility(excess))
+        draws = key.uniform(BREED, low, 4, count)
+        # A roulette wheel whose slots narrow linearly with rank.
+        rank = index_below(self.countries, 1 - draws[:, :2].flatten(1).sqrt())
+        first, second = take(genes, cost.argsort(dim=1, stable=True).gather(1, rank)).chunk(2, dim=1)
+        cut = torch.where(draws[:, 2] < self.crossover, 1 + index_below(length - 1, draws[:, 3]), length)
+        codes = cross(first, second, cut, self.bits)
+        if self.mutation:
+            codes = codes ^ flips(key, low, count, self.bits, self.mutation)
+        children, more = measure(task, torch.lerp(low, high, decode(codes, self.bits, low.dtype)))
+        return Generation(
+            key.next(),
+            countries.take(best).join(children),
+            torch.cat([take(excess, best).mT, more.mT], dim=2).mT,
+            torch.cat([take(genes, best).mT, codes.mT], dim=2).mT,
+            low,
+            high,
+            update_archive(archive, children),
+        )
+
+    def init_cost(self, task: Task) -> int:
+        return self.countries
+
+    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+        return [Stage(self.step, self.countries - 1)]  # the best point lives on unevaluated
+
+    def default_cycles(self, task: Task) -> int:
+        return 20_000
+
+    def footprint(self, task: Task) -> int:
+        genome = task.n * (12 + math.ceil(6 * self.bits * self.mutation))
+        return self.countries * (genome + 6 * task.functions.rows + SLOTS)
+
+
+def infeasibility(excess: Tensor) -> Tensor:
+    """The sum [runs, points] of each `excess` [runs, points, m] over the population's largest."""
+    largest = excess.nan_to_num(posinf=0.0).amax(1, keepdim=True)
+    return (excess / largest.clamp(min=torch.finfo(excess.dtype).tiny)).sum(-1)
+
+
+def penalise(f: Tensor, miss: Tensor) -> tuple[Tensor, Tensor]:
+    """The penalised objective [runs, points] for infeasibilities `miss`, and the best index [runs, 1].
+
+    The first penalty lifts the worst infeasible point to the best point's f. The second, which is
+    exponential in the infeasibility, lifts it on to the highest f.
+    """
+    finite, best = f < torch.inf, first_best(f, miss)
+    f_best, miss_best = f.gather(1, best), miss.gather(1, best)
+    tempting = f < f_best  # only an infeasible point can be
+    tempted = tempting.any(1, keepdim=True)
+    suspect = torch.where(tempted, tempting, finite)
+    worst = first_best(torch.where(tempted, f, -f), torch.where(suspect, -miss, torch.inf))
+    f_worst, span = f.gather(1, worst), miss.gather(1, worst) - miss_best
+    scaled = torch.where(span > 0, (miss - miss_best) / span, 0.0)
+
+    lifted = f + scaled * (f_best - f_worst).clamp(min=0)
+    level, highest = f_best.maximum(f_worst), f.nan_to_num(posinf=-torch.inf).amax(1, keepdim=True)
+    ratio = torch.where(level == 0, 1.0, (lifted / level).abs())  # gamma has no value at level 0
+    second = (highest - level) * ratio * (2 * scaled).expm1() / math.expm1(2)
+    return torch.where(finite, lifted + second.nan_to_num(), torch.inf), best
+
+
+def encode(share: Tensor, bits: int) -> Tensor:
+    """The Gray code of the nearest of 2^bits levels in [0, 1]."""
+    level: Tensor = (share * (2**bits - 1)).round().long().clamp(0, 2**bits - 1)
+    return level ^ (level >> 1)
+
+
+def decode(code: Tensor, bits: int, dtype: torch.dtype) -> Tensor:
+    """The level in [0, 1] that a Gray code stands for."""
+    for doubling in range((bits - 1).bit_length()):
+        code = code ^ (code >> (1 << doubling))
+    return code.to(dtype).div(2**bits - 1)
+
+
+def cross(first: Tensor, second: Tensor, cut: Tensor, bits: int) -> Tensor:
+    """Strings [runs, k, n] with `cut` [runs, k] leading bits from `first` and the rest from `second`."""
+    ends = bits * torch.arange(1, first.shape[2] + 1, device=cut.device)
+    tail = (ends[:, None] - cut[:, None]).clamp(0, bits).mT
+    return first ^ ((first ^ second) & ((torch.ones_like(tail) << tail) - 1))
+
+
+def flips(key: Key, like: Tensor, count: int, bits: int, chance: float) -> Tensor:
+    """Masks [runs, count, n] with each bit set by `chance`, for a `like` [runs, 1, n].
+
+    Drawing the geometric gaps between set bits takes far fewer draws than one a bit.
+    """
+    runs, _, n = like.shape
+    words = n * count
+    expected = chance * words * bits
+    draws = key.uniform(FLIP, like, math.ceil(expected + 6 * math.sqrt(expected)) + 6)
+    gaps = (draws.log() / math.log1p(-chance)).clamp(max=2 * words * bits).long() + 1
+    position = gaps.cumsum(1) - 1
+    word = position // bits
+    bit = torch.ones_like(word) << (position - word * bits)
+    masks = word.new_zeros(runs, words + 1).scatter_add(1, word.clamp(max=words), bit)
+    return masks[:, :words].reshape(runs, n, count).mT

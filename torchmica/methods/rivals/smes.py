@@ -1,0 +1,112 @@
+"""The simple multimembered evolution strategy, the paper's SMEA.
+
+E. Mezura-Montes and C. A. Coello Coello (2005). A simple multimembered evolution strategy to solve
+constrained optimization problems. IEEE Transactions on Evolutionary Computation 9(1), 1-17.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.points import Points, first_best, take
+from ...base.rng import Key, purpose
+from ...base.task import Task
+from ...operators.archive import SLOTS, update_archive
+from ..base import Method, Stage
+from .strategy import adapt, first_box, first_points, index_below, measure, mutate, widest_step
+
+FIRST, SECOND, SURVIVE = purpose("first mate"), purpose("second mate"), purpose("survive")
+
+
+class Parents(NamedTuple):
+    key: Key
+    countries: Points  # [runs, parents]
+    excess: Tensor  # [runs, parents, m]
+    sigma: Tensor  # [runs, parents, n]
+    band: Tensor  # [runs, 1, 1]: the present tolerance of the equalities
+    archive: Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Smes(Method):
+    """A (100 + 300) evolution strategy with feasibility rules, which keeps a few infeasible points."""
+
+    name = "smes"
+
+    parents: int = 100
+    offspring: int = 300
+    first_step: float = 0.4  # the first step sizes, as a share of width / sqrt(n)
+    diversity: float = 0.03  # the chance that a place goes to the best infeasible point
+    band: float = 1e-3  # the first tolerance of the equalities, in selection only
+    band_decay: float = 1.00195  # what each generation divides it by
+
+    def __post_init__(self) -> None:
+        self.require_count("parents", 1)
+        self.require_count("offspring", 1)
+        self.require_range("first_step", 0)
+        self.require_range("diversity", 0, 1)
+        self.require_range("band", 0)
+        self.require_range("band_decay", 1)
+
+    def init(self, key: Key, task: Task) -> Parents:
+        countries, excess = measure(task, first_points(key, task, self.parents))
+        sigma = self.first_step * widest_step(*first_box(task)).expand_as(countries.x)
+        band = torch.full_like(task.low[..., :1], self.band)
+        return Parents(key.next(), countries, excess, sigma, band, update_archive(None, countries))
+
+    def step(self, state: Parents, task: Task) -> Parents:
+        key, countries, excess, sigma, band, archive = state
+        first = index_below(self.parents, key.uniform(FIRST, sigma, self.offspring))
+        draws = key.uniform(SECOND, sigma, 2 * task.n, self.offspring)
+        x, steps = recombine(torch.cat([countries.x.mT, sigma.mT], dim=1).mT, first, draws).chunk(2, dim=2)
+        steps = adapt(key, steps)
+        children, more = measure(task, mutate(key, x, steps, task.low, task.high))
+
+        pool, excess = countries.join(children), torch.cat([excess.mT, more.mT], dim=2).mT
+        equality = torch.arange(excess.shape[2], device=band.device) >= task.functions.n_ineq
+        total = (excess - equality * (band - task.tolerance).clamp(min=0)).clamp(min=0).sum(-1)
+        kept = survivors(pool._replace(f2=total), key.uniform(SURVIVE, sigma, self.parents), self.diversity)
+        sigma = take(torch.cat([sigma.mT, steps.mT], dim=2).mT, kept)
+        archive = update_archive(archive, children)
+        return Parents(key.next(), pool.take(kept), take(excess, kept), sigma, band / self.band_decay, archive)
+
+    def init_cost(self, task: Task) -> int:
+        return self.parents
+
+    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+        return [Stage(self.step, self.offspring)]
+
+    def default_cycles(self, task: Task) -> int:
+        return 800
+
+    def footprint(self, task: Task) -> int:
+        return (self.parents + self.offspring) * (16 * task.n + 6 * task.functions.rows + SLOTS)
+
+
+def recombine(genes: Tensor, first: Tensor, draws: Tensor) -> Tensor:
+    """Children [runs, k, genes] of the mates `first` [runs, k] and a new second mate for each gene.
+
+    Half of the genes are the mates' mean, and a quarter come from each. One of `draws`
+    [runs, genes, k] chooses both the second mate and which of those it is.
+    """
+    choice = index_below(4 * genes.shape[1], draws)
+    second = genes.mT.gather(2, choice >> 2)
+    share = ((choice & 1) + ((choice >> 1) & 1)).to(genes.dtype) / 2
+    return torch.lerp(take(genes, first), second.mT, share.mT)
+
+
+def survivors(pool: Points, draws: Tensor, diversity: float) -> Tensor:
+    """The next parents' indices [runs, parents] in `pool`, which lists the parents first.
+
+    A place takes the best point not yet taken. If its draw is below `diversity`, it takes a copy of
+    the best infeasible parent or, as often, child, provided that there is one.
+    """
+    count = draws.shape[1]
+    miss = torch.where(pool.feasible, torch.inf, pool.f2)
+    parent = first_best(pool.f[:, :count], miss[:, :count])
+    child = first_best(pool.f[:, count:], miss[:, count:]) + count
+    copy = torch.where(draws < diversity / 2, parent, child)
+    copied = (draws < diversity) & (miss.gather(1, copy) < torch.inf)
+    return torch.where(copied, copy, pool.order().gather(1, ((~copied).cumsum(1) - 1).clamp(min=0)))

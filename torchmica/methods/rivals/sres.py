@@ -1,0 +1,128 @@
+"""The stochastic ranking evolution strategy, the paper's RCEA.
+
+T. P. Runarsson and X. Yao (2000). Stochastic ranking for constrained evolutionary optimization.
+IEEE Transactions on Evolutionary Computation 4(3), 284-294.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.points import Points, take
+from ...base.rng import Key, purpose
+from ...base.task import Task
+from ...operators.archive import SLOTS, update_archive
+from ..base import Method, Stage
+from .strategy import adapt, first_box, first_points, index_below, mutate, places, widest_step
+
+COIN, WINDOW, MATE = purpose("coin"), purpose("window"), purpose("mate")
+
+# One int32 holds a point's two ranks. In the difference of two such words, the bit above a rank's
+# 14 tells which is the less, so a mask chooses what a comparison goes by; mask 0 never swaps.
+BY_VIOLATION, BY_F = 1 << 14, 1 << 30
+POOL = 2048  # coins tossed for one ranking
+
+
+class Brood(NamedTuple):
+    key: Key
+    countries: Points  # [runs, offspring]
+    sigma: Tensor  # [runs, offspring, n]
+    archive: Points
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sres(Method):
+    """A (30, 200) evolution strategy whose ranking sometimes overlooks the constraints."""
+
+    name = "sres"
+
+    parents: int = 30
+    offspring: int = 200
+    pf: float = 0.45  # the chance that a pair with an infeasible point is compared by f
+    rate: float = 1.0  # the expected rate of convergence, which scales the step sizes' mutation
+
+    def __post_init__(self) -> None:
+        self.require_count("parents", 1)
+        self.require_count("offspring", max(self.parents, 2))
+        self.require_range("offspring", 2, BY_VIOLATION)
+        self.require_range("pf", 0, 1)
+        self.require_range("rate", 0)
+
+    def init(self, key: Key, task: Task) -> Brood:
+        countries = task.evaluate(first_points(key, task, self.offspring))
+        sigma = widest_step(*first_box(task)).expand_as(countries.x).clone()
+        return Brood(key.next(), countries, sigma, update_archive(None, countries))
+
+    def step(self, state: Brood, task: Task) -> Brood:
+        key, countries, sigma, archive = state
+        if task.functions.rows == 1:
+            chosen = countries.order()[:, : self.parents]
+        else:
+            masks = toss(key, task.low, self.offspring, self.parents, self.pf)
+            chosen = bubble_sort(countries, masks, self.parents)
+        parent = chosen[:, torch.arange(self.offspring, device=chosen.device) % self.parents]
+        # Global intermediate recombination: each step size is averaged with that of a new mate.
+        sigma = take(sigma, parent)
+        mate = index_below(self.offspring, key.uniform(MATE, sigma, task.n, self.offspring))
+        sigma = adapt(key, (sigma + sigma.mT.gather(2, mate).mT) / 2, self.rate)
+        sigma = sigma.minimum(widest_step(*first_box(task)))
+        countries = task.evaluate(mutate(key, take(countries.x, parent), sigma, task.low, task.high))
+        return Brood(key.next(), countries, sigma, update_archive(archive, countries))
+
+    def init_cost(self, task: Task) -> int:
+        return self.offspring
+
+    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+        return [Stage(self.step, self.offspring, long=True)]  # the sort has hundreds of waves
+
+    def default_cycles(self, task: Task) -> int:
+        return 1749  # 1750 generations, counting the first
+
+    def footprint(self, task: Task) -> int:
+        return self.offspring * (12 * task.n + 5 * task.functions.rows + SLOTS + self.offspring) + 4 * POOL
+
+
+def toss(key: Key, like: Tensor, count: int, top: int, pf: float) -> Tensor:
+    """The masks [waves, runs, pairs] of `count` sweeps over `count` points, for `bubble_sort`.
+
+    Each wave reads its coins from a random window of one pool, since a draw for each
+    comparison would cost more than all the rest of a generation.
+    """
+    waves, pairs, device = 2 * (count - 1) + top, (count + 1) // 2, like.device
+    heads = key.uniform(COIN, like, POOL + pairs - 1) < pf
+    pool = heads.int() * (BY_F - BY_VIOLATION) + BY_VIOLATION
+    first = torch.arange(pool.shape[0], device=device) * pool.shape[1]
+    start = index_below(POOL, key.uniform(WINDOW, like, waves)).T + first
+    masks = pool.flatten().unfold(0, pairs, 1).index_select(0, start.flatten()).view(waves, -1, pairs)
+    wave = torch.arange(waves, device=device)[:, None]
+    place = 2 * torch.arange(pairs, device=device) + wave % 2
+    due = (place <= wave) & (wave - place < 2 * count) & (place < count - 1)
+    return masks.mul_(due.int()[:, None])
+
+
+def bubble_sort(points: Points, masks: Tensor, top: int) -> Tensor:
+    """The indices [runs, top] of the points that the stochastic bubble sort puts first.
+
+    Sweep s compares places j and j + 1 in wave j + 2s, under `masks[j + 2s, :, j // 2]`. Each sweep
+    trails the one before by two places, so a wave's pairs are disjoint, and the outcome is that
+    of one sweep after another.
+    """
+    runs, count = points.f.shape
+    order = points.order()
+    words = (places(points.f.argsort(dim=1, stable=True)) * (2 * BY_VIOLATION) + places(order)).int()
+    words = torch.nn.functional.pad(words, (0, count % 2))
+    # All runs lie end to end, which makes each wave contiguous; the pair across two runs has mask 0.
+    even, odd = words.reshape(-1, 2).T.contiguous()
+    masks = masks.flatten(1)
+    sides = (even, odd), (odd[:-1], even[1:])
+    schedule = masks[0::2].unbind(), masks[1::2, :-1].unbind()
+    for wave in range(len(masks)):
+        left, right = sides[wave % 2]
+        gap = right - left
+        gap *= (gap & schedule[wave % 2][wave // 2]).sign_()
+        left += gap
+        right -= gap
+    words = torch.stack([even, odd], dim=1).view(runs, -1)[:, :top]
+    return order.gather(1, (words & (BY_VIOLATION - 1)).long())

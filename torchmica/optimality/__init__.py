@@ -1,0 +1,1 @@
+"""The last check of an answer, its multipliers and its derivatives."""

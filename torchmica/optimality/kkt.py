@@ -1,0 +1,89 @@
+"""The Lagrange multipliers at a point, and how nearly they meet the KKT conditions."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.task import Task
+from ..search.model import to_float64
+
+
+class Kkt(NamedTuple):
+    """Rows are the constraints, then the lower and the upper bounds."""
+
+    multipliers: Tensor  # [instances, m + 2n]
+    active: Tensor  # [instances, m + 2n]
+    residual: Tensor  # [instances]
+    jacobian: Tensor  # [instances, 1 + m, n]
+    scale: Tensor  # [instances, n]: the typical size of each variable
+
+
+def kkt_at(task: Task, x: Tensor) -> Kkt:
+    """Costs one linearisation at `x` [instances, 1, n]. Integers are held, and get no multipliers."""
+    n, m, split = task.n, task.functions.rows - 1, task.functions.n_ineq
+    width = task.high - task.low
+    scale = torch.minimum(width, x.abs() + width.clamp(max=1e3).nan_to_num(posinf=1.0) * 1e-3 + (width > 1e3))
+    scale = torch.where(scale > 0, scale, 1.0)
+    values, jacobian = (to_float64(part[:, 0]) for part in task.linearise(x, scale))
+    near = torch.finfo(x.dtype).eps ** 0.5 * 4
+    x, scale, low, high = (to_float64(part[:, 0]) for part in (x, scale, task.low, task.high))
+    continuous = ~task.is_integer[:, 0]
+    jacobian = torch.where(continuous[:, None], jacobian, 0.0)
+    sound = (jacobian * 0).sum((1, 2)) + (values * 0).sum(1) == 0
+    gradient, rows = jacobian.nan_to_num(0.0, 0.0, 0.0).split([1, m], dim=1)
+
+    slack = torch.cat([values[:, 1:], low - x, x - high], dim=1)
+    reach = torch.cat([(rows.abs() * (scale + x.abs())[:, None]).sum(-1), scale, scale], dim=1)
+    place = torch.arange(m + 2 * n, device=x.device)
+    signed = (place >= split) & (place < m)  # an equality's multiplier may have either sign
+    active = ((slack >= -near * reach) | signed) & torch.cat(
+        [torch.ones_like(rows[..., 0]) > 0, continuous, continuous], 1
+    )
+
+    # Only the active rows enter the least squares, however many constraints there are.
+    index = (~active).long().argsort(dim=1, stable=True)[:, : max(1, int(active.sum(1).max()))]
+    axis = (index - m)[..., None]
+    variable = torch.arange(n, device=x.device)
+    normals = (axis == variable + n).to(x.dtype) - (axis == variable).to(x.dtype)
+    if m:
+        normals = torch.where(axis < 0, rows.take_along_dim(index.clamp(max=m - 1)[..., None], dim=1), normals)
+    found = _least_squares(normals * scale[:, None], gradient * scale[:, None], active.gather(1, index), signed[index])
+    multipliers = torch.zeros_like(slack).scatter(1, index, found)
+
+    stationarity = (gradient + found[:, None] @ normals).abs().amax((1, 2))
+    complementarity = torch.where(active & ~signed, multipliers * slack, 0.0).abs().amax(1)
+    residual = torch.maximum(stationarity, complementarity) / gradient.abs().amax((1, 2)).clamp(min=1)
+    if m:
+        residual = torch.maximum(residual, task.excess(values[:, None])[:, 0].amax(1))
+    blank = torch.where(sound, 0.0, torch.nan)
+    return Kkt(multipliers + blank[:, None], active, residual + blank, jacobian, scale)
+
+
+def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:
+    """The y [instances, k] that minimises |gradient + y normals|, with y >= 0 unless `signed`.
+
+    Block pivoting; a small ridge shares the load among redundant rows, and refinement removes its bias.
+    """
+    length: Tensor = normals.norm(dim=-1).clamp(min=torch.finfo(normals.dtype).tiny ** 0.5)
+    normals = normals / length[..., None]
+    gram, pull = normals @ normals.mT, -normals @ gradient.mT
+    ridge = torch.finfo(normals.dtype).eps ** 0.75
+    used, best, least = active, torch.zeros_like(length), torch.full_like(length[:, :1], torch.inf)
+    for sweep in range(30):
+        mask = used[..., None].to(gram.dtype)
+        system = gram * mask * mask.mT
+        factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge + 1 - mask[..., 0]))[0]
+        y = torch.zeros_like(pull)
+        for _ in range(3):
+            y = y + torch.cholesky_solve(pull * mask - system @ y, factor)
+        proper = torch.where(signed, y[..., 0], y[..., 0].clamp(min=0))
+        misfit = (gradient + proper[:, None] @ normals).norm(dim=-1)
+        best, least = torch.where(misfit < least, proper, best), torch.fmin(misfit, least)
+        noise = 1e3 * torch.finfo(normals.dtype).eps * gradient.norm(dim=-1)
+        wrong = active & ~signed & torch.where(used, y[..., 0] < -noise, (pull - gram @ y)[..., 0] > noise)
+        if not wrong.any():
+            break
+        # Changing one row at a time cannot cycle.
+        used = used ^ (wrong if sweep < 5 else wrong & (wrong.cumsum(1) == 1))
+    return best / length

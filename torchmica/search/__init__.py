@@ -1,0 +1,1 @@
+"""The parts of the default method: SQP searches, their starts, integer moves and the exploring move."""

@@ -1,0 +1,25 @@
+"""The default method's own rule for stopping a run."""
+
+from torch import Tensor
+
+from ..base.points import Points
+from .review import Evidence, Roles
+
+UNANIMOUS_TRIES, UNANIMOUS_SHARE = 0.5, 7 / 8  # tries are multiples of the searches in the widest era
+CONFIRMED_TRIES, CONFIRMED_HITS, LEAST_HITS = 2, 1 / 8, 3
+HOPELESS_TRIES = 8
+ERAS_WITHOUT_GAIN = 4
+
+
+def has_converged(archive: Points, roles: Roles, evidence: Evidence, widest: int) -> Tensor:
+    """A mask [runs]: random starts keep finding the best level, or else new empires keep failing to beat it."""
+    tried, hits = evidence.tried, evidence.hits
+    unanimous = (tried >= int(UNANIMOUS_TRIES * widest)) & (hits >= UNANIMOUS_SHARE * tried)
+    confirmed = (tried >= CONFIRMED_TRIES * widest) & (hits >= max(LEAST_HITS, int(CONFIRMED_HITS * widest)))
+    hopeless = ~archive.feasible[:, :1] & (evidence.eras_without_gain >= 1) & (tried >= HOPELESS_TRIES * widest)
+    polished = evidence.claimed & ~roles.leading.any(1, keepdim=True)
+    return (((unanimous | confirmed | hopeless) & polished) | (evidence.eras_without_gain >= ERAS_WITHOUT_GAIN))[:, 0]
+
+
+def searches_disagree(task, searches, roles, countries, best):
+    return roles.idle[:, 0] & False

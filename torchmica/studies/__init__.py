@@ -1,0 +1,1 @@
+"""What the commands measure: the paper's study, and throughput."""

@@ -1,0 +1,149 @@
+"""A tape, and the nodes by which formulas write themselves onto it.
+
+A tensor stands for a NumPy array of nodes, or for one node if it has no axes. NumPy then does the broadcasting.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+MOST_NODES = 200_000  # they take about half a second to record, and torch is faster on tensors that need more
+MOST_PRODUCTS = 20_000  # in matrix products, which torch does many times faster than a tape
+
+Nodes = Any  # a node, an array of nodes, or a number
+
+
+class NotRecordableError(Exception):
+    """Its text says what the tape cannot hold."""
+
+
+class Op(enum.IntEnum):
+    """As in core/kernels/tape.h. Truth values are 0 and 1."""
+
+    CONSTANT = 0
+    VARIABLE = enum.auto()
+    PARAMETER = enum.auto()
+    NEGATE = enum.auto()
+    ABS = enum.auto()
+    SQRT = enum.auto()
+    EXP = enum.auto()
+    LOG = enum.auto()
+    SIN = enum.auto()
+    COS = enum.auto()
+    TAN = enum.auto()
+    ASIN = enum.auto()
+    ACOS = enum.auto()
+    ATAN = enum.auto()
+    SINH = enum.auto()
+    COSH = enum.auto()
+    TANH = enum.auto()
+    ASINH = enum.auto()
+    ACOSH = enum.auto()
+    ATANH = enum.auto()
+    EXPM1 = enum.auto()
+    LOG1P = enum.auto()
+    ERF = enum.auto()
+    ERFC = enum.auto()
+    ERFINV = enum.auto()
+    LGAMMA = enum.auto()
+    DIGAMMA = enum.auto()
+    TRIGAMMA = enum.auto()
+    FLOOR = enum.auto()
+    ROUND = enum.auto()
+    SIGN = enum.auto()
+    TO_FLOAT32 = enum.auto()
+    ADD = enum.auto()
+    SUBTRACT = enum.auto()
+    MULTIPLY = enum.auto()
+    DIVIDE = enum.auto()
+    POWER = enum.auto()
+    ATAN2 = enum.auto()
+    FMOD = enum.auto()
+    MAXIMUM = enum.auto()
+    MINIMUM = enum.auto()
+    LESS = enum.auto()
+    LESS_EQUAL = enum.auto()
+    EQUAL = enum.auto()
+    WITH_SLOPE_OF = enum.auto()  # the value of its first operand, and the derivative of its second
+    WHERE = enum.auto()
+
+
+class Tape:
+    def __init__(self) -> None:
+        # Four numbers a node: its operation, and its operands, which are earlier nodes. A leaf has its place instead.
+        self.nodes: list[int] = []
+        self.constants: list[float] = []
+        self.products = 0
+        self.has_float32 = False
+        self.hides_slopes = False  # something was detached
+
+    def add(self, op: Op, a: int, b: int = 0, c: int = 0) -> "Node":
+        self.nodes += (op, a, b, c)
+        return Node(self, len(self.nodes) // 4 - 1)
+
+    def node(self, value: "Node | float") -> "Node":
+        """A number becomes a constant."""
+        if type(value) is Node:
+            return value
+        self.constants.append(float(value))  # type: ignore[arg-type]
+        return self.add(Op.CONSTANT, len(self.constants) - 1)
+
+    def make_room(self, nodes: int, products: int = 0) -> None:
+        """Refuse before the work of recording is done."""
+        self.products += products
+        if len(self.nodes) // 4 + nodes > MOST_NODES or self.products > MOST_PRODUCTS:
+            raise NotRecordableError("tensors so large")
+
+
+def _arithmetic(op: Op) -> tuple[Callable[["Node", Nodes], Nodes], Callable[["Node", Nodes], Nodes]]:
+    """An operator and its reflection. An array on the other side applies it to each of its entries."""
+
+    def forward(self: "Node", other: Nodes) -> Nodes:
+        if type(other) is np.ndarray:
+            return NotImplemented
+        return self.tape.add(op, self.index, self.tape.node(other).index)
+
+    def reflected(self: "Node", other: Nodes) -> Nodes:
+        return self.tape.add(op, self.tape.node(other).index, self.index)
+
+    return forward, reflected
+
+
+class Node:
+    __slots__ = ("index", "tape")
+
+    def __init__(self, tape: Tape, index: int) -> None:
+        self.tape, self.index = tape, index
+
+    __add__, __radd__ = _arithmetic(Op.ADD)
+    __sub__, __rsub__ = _arithmetic(Op.SUBTRACT)
+    __mul__, __rmul__ = _arithmetic(Op.MULTIPLY)
+    __truediv__, __rtruediv__ = _arithmetic(Op.DIVIDE)
+    __pow__, __rpow__ = _arithmetic(Op.POWER)
+
+    def __neg__(self) -> "Node":
+        return self.tape.add(Op.NEGATE, self.index)
+
+    def __bool__(self) -> bool:
+        raise NotRecordableError("a setting that depends on x")
+
+
+def primitive(op: Op, operands: int = 1) -> Any:
+    """`op` as a NumPy ufunc on nodes. At least one operand must be a node."""
+
+    def apply(*given: Any) -> Node:
+        tape = next(operand.tape for operand in given if type(operand) is Node)
+        return tape.add(op, *[tape.node(operand).index for operand in given])
+
+    return np.frompyfunc(apply, operands, 1)
+
+
+def as_array(nodes: Nodes) -> Any:
+    return np.asarray(nodes, dtype=object)
+
+
+def tape_of(nodes: Nodes) -> Tape:
+    tape: Tape = as_array(nodes).flat[0].tape
+    return tape
