@@ -15,7 +15,7 @@ CORE = Path("torchmica", "core")
 manifest = runpy.run_path(str(CORE / "manifest.py"))  # the package itself cannot be imported without torch
 
 # Products are never fused with sums, so that a tape rounds as torch does.
-FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-pthread"]
+FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-pthread"]
 FLAGS += ["-fvisibility=hidden", "-fno-wrapv"]
 VARIANTS = {"baseline": ["-DTORCHMICA_LANES=2"]}
 if sysconfig.get_platform().endswith("x86_64"):

@@ -9,6 +9,7 @@ from common import evaluations, geometric_mean, report
 
 import torchmica
 from torchmica import MicaSqp
+from torchmica.base.task import Task
 from torchmica.methods.base import Stage
 from torchmica.methods.eras import Era
 from torchmica.methods.mica_sqp import State
@@ -19,7 +20,6 @@ from torchmica.operators.exchange import exchange
 from torchmica.search.exploration import grade_countries
 from torchmica.search.starts import Starts
 from torchmica.studies.paper import SUCCESS, successes
-from torchmica.base.task import Task
 
 
 class NoExploringMove(MicaSqp):

@@ -1,43 +1,35 @@
-"""torchmica beside its peers, on one thread each: python bench/peers.py {solves,moves}."""
+"""torchmica beside its peers, on one thread each: python bench/peers.py {solves,moves,example}."""
 
 import os
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import math
+import statistics
 import sys
 import time
 from pathlib import Path
 
 import cyclopts
-import torch
+from cold import first_call
 from common import PAPER, geometric_mean, report
 from matplotlib.figure import Figure
 from peer_solvers import PEERS, Evox
 
 import torchmica
-from torchmica.adapt.probe import probe
-from torchmica.base.records import select
-from torchmica.studies.paper import SUCCESS, successes
-from torchmica.studies.throughput import compile_seconds, empty_compiler_caches, timed
+from torchmica.studies.paper import SUCCESS
+from torchmica.studies.throughput import timed
 
 app = cyclopts.App(default_parameter=cyclopts.Parameter(consume_multiple=True))
 
 
-def ours(name: str, runs: int, compiled: bool, seconds: float) -> float:
-    """Seconds a success, over as many batches with new seeds as fit in `seconds`, and at least one."""
-    problem, spent, solved, seed = torchmica.get_problem(name), 0.0, 0, 0
-    settings = {"target": problem.optimum + SUCCESS, "compile": compiled, "device": "cpu"}
-    while spent < seconds:
-        result, took, _ = timed(problem, runs=runs, seed=(seed := seed + 1), **settings)
-        spent, solved = spent + took, solved + int(successes(problem, result).sum())
-    return spent / solved
-
-
-def warm_up(name: str) -> float:
-    """The seconds of compilation, from empty caches."""
-    with empty_compiler_caches():
-        return compile_seconds(torchmica.get_problem(name), seed=0, compile=True, device="cpu")
+def ours(name: str, runs: int, processes: int) -> float:
+    """Seconds a success. Each process makes one call, with a seed of its own."""
+    before = f"problem = torchmica.get_problem({name!r}); target = problem.optimum + {SUCCESS}"
+    solved = "int((result.runs.feasible & (result.runs.fun <= target)).sum())"
+    calls = [f"result = torchmica.minimize(problem, runs={runs}, seed={seed}, target=target)" for seed in range(processes)]
+    seconds, counts = zip(*[first_call(call, before, solved) for call in calls], strict=True)
+    return sum(seconds) / sum(counts)
 
 
 @app.default
@@ -45,12 +37,13 @@ def solves(
     problems: tuple[str, ...] = tuple(PAPER),
     runs: tuple[int, ...] = (30, 1024),
     seconds: float = 2.0,
+    processes: int = 3,
     skip: tuple[str, ...] = (),
     plot: Path | None = None,
 ) -> None:
     """Milliseconds for each successful run. A peer has `seconds` on each problem, and more if all do badly."""
     times: dict[str, dict[str, float]] = {}
-    fastest, compiling = {}, {}
+    fastest = {}
     for name in problems:
         peers, limit = {label: peer for label, peer in PEERS.items() if label not in skip}, seconds
         found = {label: peer(name, limit) for label, peer in peers.items()}
@@ -59,9 +52,7 @@ def solves(
             found = {label: peer(name, limit) for label, peer in peers.items()}
         row = {label: spent / count if count else math.inf for label, (count, spent) in found.items()}
         fastest[name] = min(limit, *row.values())  # where no peer succeeds, they are credited with one success
-        compiling[name] = warm_up(name)
-        row |= {f"torchmica, {count} runs": ours(name, count, True, seconds) for count in runs}
-        times[name] = row | {f"torchmica eager, {runs[0]} runs": ours(name, runs[0], False, seconds)}
+        times[name] = row | {f"torchmica, {count} runs": ours(name, count, processes) for count in runs}
         print(name, {label: f"{1e3 * value:.3g}" for label, value in times[name].items()}, file=sys.stderr)
     labels = list(times[problems[0]])
     gains = [
@@ -69,11 +60,11 @@ def solves(
         for label in labels[len(peers) :]
     ]
     rows = [
-        [name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()], f"{compiling[name]:.0f}"]
+        [name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()]]
         for name, row in times.items()
     ]
     note = f"Speed against the fastest peer on each problem, in the geometric mean. {'; '.join(gains)}."
-    report("Milliseconds a success", ["problem", *labels, "compiling, s"], rows, note)
+    report("Milliseconds a success", ["problem", *labels], rows, note)
     if plot:
         axes = Figure((9, 4), layout="constrained", dpi=110).subplots()
         for label in labels:
@@ -84,37 +75,41 @@ def solves(
         axes.figure.savefig(plot)
 
 
-def best_rate(work, repeats: int = 3) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        return work() / (time.perf_counter() - start)
-
-    return max(once() for _ in range(repeats))
+def rate(work) -> float:
+    start = time.perf_counter()
+    return work() / (time.perf_counter() - start)
 
 
 @app.command
 def moves(problems: tuple[str, ...] = ("g02", "g07", "g10"), cycles: int = 100) -> None:
-    """Countries moved a second by a whole compiled `mica` cycle, at 30 x 500."""
+    """Countries moved a second by a whole `mica` cycle, at 30 x 500."""
     report(
         "Millions of countries a second",
-        ["problem", "mica", "EvoX DE", "ratio", "ceiling", "share of it", "first call of mica, s", "of EvoX, s"],
+        ["problem", "mica", "EvoX DE", "ratio", "EvoX compiling, s"],
         [moves_on(name, cycles) for name in problems],
     )
 
 
 def moves_on(name: str, cycles: int) -> list[str]:
     problem, size = torchmica.get_problem(name), 30 * 500 * cycles / 1e6
-    search = Evox(name, 30, 500)
-    theirs = best_rate(lambda: search.advance(cycles) or size)
-    settings = {"method": "mica", "runs": 30, "seed": 0, "compile": True, "device": "cpu"}
-    with empty_compiler_caches():
-        first = timed(problem, max_cycles=1, **settings)[1]
-    mica = best_rate(lambda: timed(problem, max_cycles=cycles, **settings) and size)
-    task = select(probe(problem, torch.float64, torch.device("cpu")).task, torch.zeros(30, dtype=torch.long))
-    x, alone = task.sample(torch.rand(30, problem.n, 500, dtype=torch.float64).mT), torch.compile(task.values)
-    ceiling = best_rate(lambda: all(alone(x) is not None for _ in range(cycles)) and size)
-    figures = [f"{mica:.2f}", f"{theirs:.2f}", f"{mica / theirs:.2f}x", f"{ceiling:.1f}", f"{mica / ceiling:.0%}"]
-    return [name, *figures, f"{first:.0f}", f"{search.compile_seconds:.0f}"]
+    search, settings = Evox(name, 30, 500), {"method": "mica", "runs": 30, "seed": 0, "device": "cpu"}
+    theirs = mica = 0.0
+    for _ in range(3):  # by turns, so that both meet the same machine
+        theirs = max(theirs, rate(lambda: search.advance(cycles) or size))
+        mica = max(mica, rate(lambda: timed(problem, max_cycles=cycles, **settings) and size))
+    return [name, f"{mica:.2f}", f"{theirs:.2f}", f"{mica / theirs:.1f}x", f"{search.compile_seconds:.0f}"]
+
+
+@app.command
+def example(processes: int = 5) -> None:
+    """The README's example as a first call, by the core and by the tensor engine."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    call = readme.partition("```python\n")[2].partition("print(")[0]
+    calls = {"core": call, "tensor engine": call.replace("seed=0", "seed=0, compile=False")}
+    seconds = [[first_call(text)[0] for text in calls.values()] for _ in range(processes)]
+    core, tensors = (statistics.median(column) for column in zip(*seconds, strict=True))
+    row = [f"{1e3 * core:,.0f}", f"{1e3 * tensors:,.0f}", f"{tensors / core:.0f}x"]
+    report("The README's example, in milliseconds", [*calls, "ratio"], [row], f"Medians of {processes} processes.")
 
 
 if __name__ == "__main__":

@@ -19,10 +19,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Mica, get_problem
 from torchmica.adapt.probe import probe
-from torchmica.methods.registry import get_method
-from torchmica.native.cache import kernels_for
 from torchmica.base.records import apply
 from torchmica.base.rng import Key
+from torchmica.methods.registry import get_method
+from torchmica.native.cache import kernels_for
 from torchmica.studies.throughput import empty_compiler_caches, timed
 
 app = cyclopts.App()

@@ -1,6 +1,7 @@
 """Batched constrained global optimisation in PyTorch. Start with `minimize`."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -53,3 +54,7 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+if "torch" in sys.modules:  # there is nothing to wait for, so the first solve need not load anything
+    importlib.import_module(".solve", __name__)

@@ -133,16 +133,10 @@ class Result:
 _SCALARS = {"fun": float, "violation": float, "success": bool, "status": Status, "differentiable": bool}
 
 
-def assemble(parts: dict[str, Any]) -> Result:
-    """A result whose tensors without axes have become Python values."""
-    plain: dict[str, Any] = {name: kind(parts[name].item()) for name, kind in _SCALARS.items() if parts[name].ndim == 0}
-    return Result(**parts | plain)
-
-
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a file that `Result.save` wrote, on the CPU."""
     tensors, header = read_file(Path(path), "result")
     kinds = get_type_hints(Result) | dict.fromkeys(_SCALARS, Tensor)
-    return assemble(
-        {name: header[name] if name in header else rebuild(kind, tensors, name) for name, kind in kinds.items()}
-    )
+    parts = {name: header[name] if name in header else rebuild(kind, tensors, name) for name, kind in kinds.items()}
+    plain: dict[str, Any] = {name: kind(parts[name].item()) for name, kind in _SCALARS.items() if parts[name].ndim == 0}
+    return Result(**parts | plain)

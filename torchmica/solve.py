@@ -20,6 +20,7 @@ from .adapt.placement import place_and_probe
 from .adapt.probe import Probed, function_fingerprint
 from .base.names import unknown
 from .base.task import Task
+from .core.library import CoreUnavailableError, load_core
 from .driver.checkpoint import check_path, stored_settings
 from .driver.choice import Choice
 from .driver.drive import Job, drive
@@ -32,6 +33,8 @@ from .methods.registry import get_method
 from .optimality.conclusion import closing_cost, conclude
 from .problem import Problem
 from .result import Result
+
+_STATEMENT = list(inspect.signature(Problem).parameters)
 
 
 def minimize(
@@ -121,7 +124,7 @@ def minimize(
         _check_fit(task, settings, reserve, derive)
         sign = -1.0 if problem.maximize else 1.0
         outcome = drive(Job(task, settings, engine, ranks, sign, reserve, started, fingerprint))
-        result = conclude(problem, probed, outcome, _info(problem, probed, settings, engine, ranks), derive)
+        result = conclude(probed, outcome, _info(problem, probed, settings, engine, ranks), problem.params, derive)
     result.info["seconds"] = time.monotonic() - started
     if outcome.error is not None:
         outcome.error.partial_result = result  # type: ignore[attr-defined]
@@ -131,10 +134,9 @@ def minimize(
 
 
 def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any]) -> Problem:
-    known = [*inspect.signature(Problem).parameters, *inspect.signature(minimize).parameters][:-1]
     for name in statement:
-        if name not in known:
-            raise TypeError(unknown("argument", name, known))
+        if name not in _STATEMENT:
+            raise TypeError(unknown("argument", name, [*_STATEMENT, *inspect.signature(minimize).parameters][:-1]))
     if not isinstance(fun, Problem):
         return Problem(fun, bounds, **statement)
     if bounds is not None or statement:
@@ -193,3 +195,7 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "device": str(task.low.device),
         "versions": {"torchmica": __version__, "torch": str(torch.__version__), "python": platform.python_version()},
     }
+
+
+with contextlib.suppress(CoreUnavailableError):  # with the import, as any extension; a solve tells of a failure
+    load_core()

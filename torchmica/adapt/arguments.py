@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -71,29 +72,31 @@ def _check_bounds(box: Tensor, instances: int | None) -> Tensor:
             f"bounds must have shape [n, 2]{family}, but has shape {list(box.shape)}; "
             "write one (low, high) pair for each variable, such as [(0, 1), (0, None)]"
         )
-    low, high = box.unbind(-1)
-    _reject(box, box.isnan().any(-1), "holds NaN; write None or infinity for an open side")
+    low, high = box.numpy()[..., 0], box.numpy()[..., 1]
+    _reject(box, np.isnan(low) | np.isnan(high), "holds NaN; write None or infinity for an open side")
     _reject(box, low > high, "has low > high; write each pair as (low, high)")
     _reject(box, (low == math.inf) | (high == -math.inf), "holds no finite value")
     return box
 
 
-def _reject(box: Tensor, wrong: Tensor, reason: str) -> None:
+def _reject(box: Tensor, wrong: NDArray[np.bool_], reason: str) -> None:
     if wrong.any():
-        place = wrong.nonzero()[0].tolist()
+        place = np.argwhere(wrong)[0].tolist()
         raise ValueError(f"bounds{place} = {tuple(box[tuple(place)].tolist())} {reason}")
 
 
 def read_integrality(integrality: Any, box: Tensor) -> Tensor:
     """A mask [n] of the integer variables."""
     n = box.shape[-2]
-    mask = as_float64(0 if integrality is None else integrality, "integrality")
+    if integrality is None:
+        return torch.from_numpy(np.zeros(n, np.bool_))
+    mask = as_float64(integrality, "integrality")
     if mask.shape not in ((), (1,), (n,)) or not ((mask == 0) | (mask == 1)).all():
         raise ValueError(
             f"integrality must be a mask of {n} booleans, one for each variable, but got {integrality!r:.200}"
         )
     whole = mask.bool().expand(n).clone()
-    _reject(box, whole & (box[..., 0].ceil() > box[..., 1].floor()), "holds no whole number")
+    _reject(box, (whole & (box[..., 0].ceil() > box[..., 1].floor())).numpy(), "holds no whole number")
     return whole
 
 

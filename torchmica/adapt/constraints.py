@@ -91,13 +91,13 @@ def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row],
     eq: list[Row] = []
     output = 1
     for statement, size in zip(statements[1:], sizes[1:], strict=True):
-        sides = [as_float64(side, statement.name).flatten() for side in (statement.low, statement.high)]
+        sides = [_limits(side, statement.name) for side in (statement.low, statement.high)]
         if any(len(side) not in (1, size) for side in sides):
             raise ValueError(
                 f"{statement.name} returns {size} values, but has {len(sides[0])} lower "
                 f"and {len(sides[1])} upper limits; give one limit or {size}"
             )
-        for index, (low, high) in enumerate(zip(*[side.expand(size).tolist() for side in sides], strict=True)):
+        for index, (low, high) in enumerate(zip(*[side * size if len(side) == 1 else side for side in sides], strict=True)):
             name = f"{statement.name}[{index}]" if size > 1 else statement.name
             if not low <= high:
                 raise ValueError(f"{name} has the limits ({low}, {high}); write lb <= ub, without NaN")
@@ -110,3 +110,7 @@ def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row],
                 ineq.append(Row(name + " upper" * both, output, 1.0, high))
             output += 1
     return ineq, eq
+
+
+def _limits(side: Any, name: str) -> list[float]:
+    return [side] if isinstance(side, float) else as_float64(side, name).flatten().tolist()

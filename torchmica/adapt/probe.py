@@ -1,15 +1,16 @@
 """Try the user's functions on a few points, to learn how they can be called and differentiated."""
 
 import dataclasses
-import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.task import Task
+from ..base.task import FAR_BOUND, Task
 from ..driver.memory import check_jacobian_fits
 from .calls import Call, choose_call
 from .constraints import Row, read_rows
@@ -17,6 +18,15 @@ from .functions import Functions
 
 if TYPE_CHECKING:
     from ..problem import Problem
+
+Array = NDArray[Any]
+
+# Trial points keep off the edges of their cells, in golden steps, and near 0 along an open side.
+GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
+CENTRAL_POWER, LONGER = 0.33, 4  # central differences are best at eps to this power; a second pair is longer
+# A slope is wrong if it misses by more than these shares of its size, of the two pairs' disagreement and of eps.
+SLOPE_SLACK, DISAGREEMENT_SLACK, ROUNDING_SLACK = 1e-3, 20, 100
+WRONG_POINTS = 2  # one may lie on a kink
 
 
 class Probed(NamedTuple):
@@ -26,26 +36,27 @@ class Probed(NamedTuple):
     seconds: float  # that one call of the functions took
     warning: str  # why the solve will be slow, if it will
     not_recorded: str = ""  # what a tape could not hold, if one was tried
-    slack: float = math.inf  # by which f on the tape may differ from the function's
+    slack: tuple[float, float] = (0.0, 0.0)  # by which f on a tape may differ by rounding: absolutely, and relatively
 
 
 def probe(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Probed:
     """Adapt the problem, and settle how its gradients are found."""
     start = time.monotonic()
     task, nfev, obstacle = adapt(problem, dtype, device)
-    return choose_gradient(problem, Probed(task, nfev, 0, time.monotonic() - start, ""), obstacle, is_whole=False)
+    probed = Probed(task, nfev, 0, time.monotonic() - start, "")
+    return choose_gradient(problem, probed, trial_points(task), obstacle, is_whole=False)
 
 
-def choose_gradient(problem: "Problem", probed: Probed, obstacle: str, is_whole: bool) -> Probed:
-    """Fall back on differences where autograd is wrong. A derivative that `is_whole` has no detached term."""
+def choose_gradient(problem: "Problem", probed: Probed, x: Tensor, obstacle: str, is_whole: bool) -> Probed:
+    """Fall back on differences where autograd is wrong at `x`. A derivative that `is_whole` has no detached term."""
     task, flaw, points, njev = probed.task, "", 0, 0
     slow = [call.name for call in task.functions.calls if call.looped]
     check_jacobian_fits(task)
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not slow):
-        flaw, points, njev = _check_autograd(task, is_whole)
+        flaw, points, njev = _check_autograd(task, x, is_whole)
         if "Inference tensors" in flaw:  # constants made under inference_mode
             task = task._replace(functions=dataclasses.replace(task.functions, functional=True))
-            flaw, points, njev = _check_autograd(task, is_whole)
+            flaw, points, njev = _check_autograd(task, x, is_whole)
     if flaw and problem.gradient == "autograd":
         raise ValueError(f"gradient='autograd', but {flaw}; write it with torch alone, or pass gradient='finite'")
     warning = ""
@@ -87,28 +98,37 @@ def state_rows(problem: "Problem", task: Task, calls: Sequence[Call], sizes: Seq
         task.functions, calls=tuple(calls), names=names[1:], n_ineq=len(ineq), n_eq=len(eq), layout=layout
     )
     eq_tol, ineq_tol = problem.tolerances(like.dtype)
-    tolerance = like.new_tensor([ineq_tol] * len(ineq) + [eq_tol] * len(eq)).expand(len(like), 1, -1)
+    tolerance = like.new_tensor([[[ineq_tol] * len(ineq) + [eq_tol] * len(eq)]]).expand(len(like), 1, -1)
     return task._replace(functions=functions, tolerance=tolerance), rows
 
 
 def frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
-    """The task before anything is known of its functions."""
-    params = problem.params
+    """The task before anything is known of its functions. NumPy does such small sums in a fraction of torch's time."""
+    params, real = problem.params, np.float64 if dtype == torch.float64 else np.float32
     instances = 1 if params is None else len(params)
     if params is not None:
         params = params.detach().to(device, dtype if params.is_floating_point() else None, copy=True)
-    whole = problem.integrality
-    exact_low, exact_high = problem.bounds.expand(instances, -1, -1)[:, None].unbind(-1)
-    low = torch.where(whole, exact_low.ceil(), exact_low).to(dtype)
-    high = torch.where(whole, exact_high.floor(), exact_high).to(dtype)
-    # Rounding to float32 must not widen the box.
-    low = torch.where(low < exact_low, low.nextafter(high), low)
-    high = torch.where(high > exact_high, high.nextafter(low), high)
+    whole, bounds = problem.integrality.numpy(), np.empty((instances, 1, problem.n, 2))
+    bounds[:, 0] = problem.bounds.numpy()
+    exact_low, exact_high = bounds[..., 0], bounds[..., 1]
+    with np.errstate(over="ignore"):
+        low = np.where(whole, np.ceil(exact_low), exact_low).astype(real)
+        high = np.where(whole, np.floor(exact_high), exact_high).astype(real)
+        # Rounding to float32 must not widen the box.
+        low = np.where(low < exact_low, np.nextafter(low, high), low)
+        high = np.where(high > exact_high, np.nextafter(high, low), high)
+        x0 = _confine(problem.x0.numpy().astype(real), low, high, whole)
     gradient = "autograd" if problem.gradient == "auto" else problem.gradient
     functions = Functions((), (), 0, 0, int(whole.sum()), gradient, None)
-    low, high, whole = low.to(device), high.to(device), whole.to(device).expand_as(low)
-    task = Task(functions, low, high, whole, low[..., :0], low[:, :0], params)
-    return task._replace(x0=task.confine(problem.x0.to(dtype).to(device)))
+    arrays = (low, high, whole[None, None].repeat(instances, 0), low[..., :0], x0)
+    return Task(functions, *[torch.from_numpy(array).to(device) for array in arrays], params)  # type: ignore[call-arg, arg-type]
+
+
+def _confine(x: Array, low: Array, high: Array, whole: Array) -> Array:
+    """As `Task.confine`."""
+    largest = np.finfo(x.dtype).max
+    x = np.minimum(np.maximum(x, np.maximum(low, -largest)), np.minimum(high, largest))
+    return np.where(whole, x.round(), x)
 
 
 def function_fingerprint(task: Task) -> Tensor:
@@ -118,41 +138,50 @@ def function_fingerprint(task: Task) -> Tensor:
 
 def trial_points(task: Task) -> Tensor:
     """Points [1, points, n] of the first instance that cover each axis; never n of them, to tell axes apart."""
-    count = 5 if task.n == 4 else 4
-    shift = torch.arange(1, task.n + 1, device=task.low.device, dtype=task.low.dtype) * 0.618034 % 0.6 + 0.2
-    cell = torch.arange(count, device=task.low.device)[:, None] + torch.arange(task.n, device=task.low.device)
-    first = task._replace(low=task.low[:1], high=task.high[:1], is_integer=task.is_integer[:1])
-    return first.sample(((cell % count + shift) / count)[None], first.box(3.0))
+    low, high, whole = (part.cpu().numpy()[:1] for part in (task.low, task.high, task.is_integer))
+    count, axes = 5 if task.n == 4 else 4, np.arange(task.n, dtype=low.dtype)
+    shift = (axes + 1) * GOLDEN % (1 - 2 * CELL_MARGIN) + CELL_MARGIN
+    draws = ((np.arange(count, dtype=low.dtype)[:, None] + axes) % count + shift) / count
+    anchor, half = np.minimum(np.maximum(low, 0), high), whole.astype(low.dtype) / 2
+    span = TRIAL_REACH * (1 + FAR_BOUND * abs(anchor))
+    start, end = np.where(np.isinf(low), anchor - span, low) - half, np.where(np.isinf(high), anchor + span, high) + half
+    return torch.from_numpy(_confine((1 - draws) * start + draws * end, low, high, whole)).to(task.low.device)
 
 
-def _check_autograd(task: Task, is_whole: bool) -> tuple[str, int, int]:
-    """What is wrong with autograd's derivatives, if anything, and the `nfev` and `njev` of finding out."""
-    x = trial_points(task)
+def _check_autograd(task: Task, x: Tensor, is_whole: bool) -> tuple[str, int, int]:
+    """What is wrong with autograd's derivatives at `x`, if anything, and the `nfev` and `njev` of finding out."""
     count, params = x.shape[1], None if task.params is None else task.params[:1]
     try:
         values, jacobian = task.functions.jacobian(x, params)
     except Exception as error:
         return f"autograd failed ({str(error).partition(chr(10))[0][:120]})", 0, 0
-    low, high = (side[:1] for side in task.box(3.0))
+    if is_whole and not np.isnan(jacobian.numpy()).any():  # the usual case on a tape, made quick
+        return "", count, count
+    low, high = (side[:1] for side in task.box(TRIAL_REACH))
     free = (high > low) & ~task.is_integer[:1]
     jacobian = torch.where(free[:, :, None], jacobian, 0.0)
     sound = values.isfinite().all(-1, keepdim=True)
-    names = ("fun", *task.functions.names)
     if (sound & jacobian.isnan().any(-1)).any():
         return "autograd gives NaN where the functions are finite", count, count
     if is_whole:
         return "", count, count
+    room = torch.where(free, torch.minimum(x - low, high - x), 0.0)
+    wrong = (sound & _misses_slope(task, x, room, values, jacobian))[0].sum(0) >= WRONG_POINTS
+    name = ("fun", *task.functions.names)[int(wrong.int().argmax())]
+    return f"autograd misses part of the slope of {name}" if wrong.any() else "", 5 * count, count
 
-    # A detached term is silent, so compare with central differences of two lengths. Where those
-    # two disagree, the function is noisy or has a kink, and they prove nothing.
-    eps = torch.finfo(x.dtype).eps
-    direction = torch.where(free, torch.minimum(x - low, high - x), 0.0) * eps**0.33
-    moved = [x + length * direction for length in (1, -1, 4, -4)]
-    near, near_back, far, far_back = task.functions.values(torch.cat(moved, 1), params).split(count, 1)
-    short, long = (near - near_back) / 2, (far - far_back) / 8
+
+def _misses_slope(task: Task, x: Tensor, room: Tensor, values: Tensor, jacobian: Tensor) -> Tensor:
+    """A mask [1, points, 1 + m]. A detached term is silent, so compare with central differences of two lengths.
+
+    Where those two disagree, the function is noisy or has a kink, and they prove nothing.
+    """
+    eps, params = torch.finfo(x.dtype).eps, None if task.params is None else task.params[:1]
+    direction = room * eps**CENTRAL_POWER
+    moved = [x + length * direction for length in (1, -1, LONGER, -LONGER)]
+    near, near_back, far, far_back = task.functions.values(torch.cat(moved, 1), params).split(x.shape[1], 1)
+    short, long = (near - near_back) / 2, (far - far_back) / (2 * LONGER)
     predicted = (jacobian * ((moved[0] - moved[1]) / 2)[:, :, None]).sum(-1)
     size = (jacobian * direction[:, :, None]).abs().sum(-1) + short.abs()
-    noise = 1e-3 * size + 20 * (short - long).abs() + 100 * eps * values.abs()
-    wrong = (sound & ((predicted - short).abs() > noise))[0].sum(0) >= 2
-    flaw = f"autograd misses part of the slope of {names[int(wrong.int().argmax())]}" if wrong.any() else ""
-    return flaw, 5 * count, count
+    noise = SLOPE_SLACK * size + DISAGREEMENT_SLACK * (short - long).abs() + ROUNDING_SLACK * eps * values.abs()
+    return (predicted - short).abs() > noise

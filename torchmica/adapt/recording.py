@@ -1,19 +1,23 @@
 """Recording a problem's functions, and making sure that the tape can stand in for them."""
 
+import contextlib
 import dataclasses
+import gc
+import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.task import Task
-from ..tape.effects import watching
+from ..tape.effects import CHANGE, watching
 from ..tape.nodes import Node, NotRecordableError, Op, Tape, as_array
 from ..tape.recorder import Recorder, ValueRead
+from ..tape.scalars import record_formula
 from .calls import Call, reject_tensors_in_numpy
 from .constraints import Linear, Row, Statement
 from .functions import Replay
@@ -26,7 +30,7 @@ if TYPE_CHECKING:
 Compile = Callable[[Tape, Sequence[Node], int, int, bool], Replay]
 
 AGREEMENT = {False: 1e-8, True: 1e-3}  # between tape and function, relatively, without and with float32 on the tape
-MOST_PARAMS = 20_000  # numbers for each instance
+MOST_INPUTS = 20_000  # variables, and numbers in the params of an instance
 
 
 class Attempt(NamedTuple):
@@ -36,10 +40,10 @@ class Attempt(NamedTuple):
 
 
 def record(problem: "Problem", dtype: torch.dtype, compile: Compile) -> Attempt:
-    """Record one call of each function, and compare the tape with it and with a second call, which is watched."""
+    """Watch one call of each function, record another at another point, and compare the tape with the first."""
     recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _no_collection():
             reject_tensors_in_numpy()
             return Attempt(recording.probe(compile), 0, "")
     except NotRecordableError as error:
@@ -48,10 +52,26 @@ def record(problem: "Problem", dtype: torch.dtype, compile: Compile) -> Attempt:
         return Attempt(None, recording.evaluated, f"a call that raises {type(error).__name__} on a tensor")
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The nodes would set off the garbage collector, which takes longer than a solve once torch is loaded.
+
+    Its callbacks and finalisers would also pass for effects of the user's code.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 class _Recording:
     def __init__(self, problem: "Problem", task: Task) -> None:
         self.problem, self.task, self.tape = problem, task, Tape()
-        self.points = trial_points(task)[0]
+        self.trials = trial_points(task)
+        self.points = self.trials[0]
         self.params = None if task.params is None else task.params[0]
         self.calls = [_call(statement, problem.batched, self.points) for statement in problem.statements]
         # A batch of copies of one point; never as many as there are variables, so that axes cannot be mixed up.
@@ -59,25 +79,25 @@ class _Recording:
         self.evaluated = 0
 
     def probe(self, compile: Compile) -> Probed:
-        recorded, outputs = self._record(self.points[0])
         start = time.monotonic()
-        with watching((call.function, call.args) for call in self.calls) as effects:
-            called = [self._evaluate(call, self.points[1], self.params) for call in self.calls]
-        if effects:
-            raise NotRecordableError(effects[0])
-        seconds = time.monotonic() - start
+        called = self._watch()
+        seconds, outputs = time.monotonic() - start, self._record()
+        sizes = [len(values) for values in called]
+        if sizes != [len(nodes) for nodes in outputs]:
+            raise NotRecordableError("a changing number of values")
 
-        task, rows = state_rows(self.problem, self.task, self.calls, [len(values) for values in recorded])
+        task, rows = state_rows(self.problem, self.task, self.calls, sizes)
         differentiate = self.problem.gradient in ("auto", "autograd")
+        nodes = [node for part in outputs for node in part]
         try:
             count = 0 if self.params is None else self.params.numel()
-            replay = compile(self.tape, [_row(row, outputs) for row in rows], task.n, count, differentiate)
+            replay = compile(self.tape, [_row(row, nodes) for row in rows], task.n, count, differentiate)
         except ValueError as error:
             raise NotRecordableError("derivatives so long") from error
         task = task._replace(functions=dataclasses.replace(task.functions, replay=replay))
-        slack = self._compare(replay, rows, [recorded, called])
+        slack = self._compare(replay, rows, [value for part in called for value in part])
         probed = Probed(task, self.evaluated, 0, seconds, "", slack=slack)
-        return choose_gradient(self.problem, probed, "", is_whole=not self.tape.hides_slopes)
+        return choose_gradient(self.problem, probed, self.trials, "", is_whole=not self.tape.hides_slopes)
 
     def _evaluate(self, call: Call, x: Tensor, params: Tensor | None) -> Tensor:
         """The outputs [size] at one point."""
@@ -90,41 +110,57 @@ class _Recording:
         self.evaluated += self.copies * (call is self.calls[0])
         return values
 
-    def _record(self, point: Tensor) -> tuple[list[Tensor], list[Node]]:
-        """Each function's values, and the nodes of them all."""
-        recorder, tape = Recorder(self.tape), self.tape
-        x, params = point.clone(), None if self.params is None else self.params.clone()
-        for tensor, op in ((x, Op.VARIABLE), (params, Op.PARAMETER)):
-            if tensor is not None:
-                if tensor.numel() > MOST_PARAMS:
-                    raise NotRecordableError("tensors so large")
-                recorder.shadow.write(tensor, as_array([tape.add(op, k) for k in range(tensor.numel())]).reshape(tensor.shape))
-        values, nodes = [], list[Node]()
-        for call in self.calls:
-            try:
-                with recorder:
-                    values.append(self._evaluate(call, x, params))
-            except ValueRead:
-                assert recorder.obstacle
-            if recorder.obstacle:
-                raise NotRecordableError(f"{recorder.obstacle} in {call.name}")
-            nodes.extend(recorder.shadow.read(values[-1]))
-        return values, nodes
+    def _watch(self) -> list[list[float]]:
+        """Each function's values, if it has no effects. A first call may fill a cache, so a change gets a second."""
+        for _ in range(2):
+            with watching((call.function, call.args) for call in self.calls) as effects:
+                values = [self._evaluate(call, self.points[0], self.params).tolist() for call in self.calls]
+            if effects != [CHANGE]:
+                break
+        if effects:
+            raise NotRecordableError(effects[0])
+        return values
 
-    def _compare(self, replay: Replay, rows: list[Row], calls: list[list[Tensor]]) -> float:
-        """Refuse a tape that differs from the `calls` at the first points. Returns how far f may differ by rounding."""
-        _, index, sign, offset = zip(*rows, strict=True)
-        outputs = np.array([[value for part in call for value in part.tolist()] for call in calls])[:, index]
-        params = np.zeros((2, 0)) if self.params is None else np.tile(self.params.numpy().ravel(), (2, 1))
-        found = replay.values(self.points[:2].numpy(), params)
-        with np.errstate(all="ignore"):
-            expected = np.array(sign) * (outputs - np.array(offset))
-            sizes = np.where(np.isfinite(outputs), abs(outputs), 0).max(0) + np.abs(offset)
-            slack = AGREEMENT[self.tape.has_float32 or self.points.dtype == torch.float32] * sizes
-            same = (abs(found - expected) <= slack) | (found == expected) | (np.isnan(found) & np.isnan(expected))
-        if not same.all():
-            raise NotRecordableError(f"all that {rows[int(same.all(0).argmin())].name} does, as their values differ")
-        return float(slack[0])
+    def _record(self) -> list[list[Node]]:
+        """The nodes of each function's values."""
+        tape, shape = self.tape, () if self.params is None else self.params.shape
+        if self.task.n + math.prod(shape) > MOST_INPUTS:
+            raise NotRecordableError("tensors so large")
+        inputs: list[Any] = [[tape.add(Op.VARIABLE, j) for j in range(self.task.n)]]
+        if self.params is not None:
+            inputs.append(as_array([tape.add(Op.PARAMETER, k) for k in range(math.prod(shape))]).reshape(shape)[()])
+        dtypes = {part.dtype for part in (self.points, self.params) if part is not None}
+        plain = dtypes == {torch.float64} and len(shape) < 2 and not self.problem.batched
+        outputs = []
+        for call in self.calls:
+            nodes = record_formula(call.function, inputs, call.args, tape) if plain else None
+            outputs.append(self._record_tensors(call, inputs) if nodes is None else nodes)
+        tape.make_room(0)
+        return outputs
+
+    def _record_tensors(self, call: Call, inputs: list[Any]) -> list[Node]:
+        recorder, x, params = Recorder(self.tape), self.points[1], self.params
+        for tensor, nodes in zip((x, params), inputs, strict=False):
+            assert tensor is not None
+            recorder.shadow.write(tensor, nodes)
+        with contextlib.suppress(ValueRead), recorder:
+            values = self._evaluate(call, x, params)
+        if recorder.obstacle:
+            raise NotRecordableError(f"{recorder.obstacle} in {call.name}")
+        return list(recorder.shadow.read(values))
+
+    def _compare(self, replay: Replay, rows: list[Row], outputs: list[float]) -> tuple[float, float]:
+        """Refuse a tape that differs from the `outputs` at the first point. Returns how far f may differ by rounding."""
+        params = np.zeros(0) if self.params is None else self.params.numpy()
+        found = replay.values(self.points.numpy(), params.reshape(1, -1).repeat(len(self.points), 0))
+        share = AGREEMENT[self.tape.has_float32 or self.points.dtype == torch.float32]
+        slacks = (share * np.where(np.isfinite(found), abs(found), 0.0).max(0)).tolist()
+        for row, taped, slack in zip(rows, found[0].tolist(), slacks, strict=True):
+            expected = row.sign * (outputs[row.output] - row.offset)
+            close = math.isclose(taped, expected, rel_tol=share, abs_tol=slack + share * abs(row.offset))
+            if not (close or (math.isnan(taped) and math.isnan(expected))):
+                raise NotRecordableError(f"all that {row.name} does, as their values differ")
+        return slacks[0], share
 
 
 def _call(statement: Statement, batched: bool, like: Tensor) -> Call:

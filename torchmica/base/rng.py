@@ -9,8 +9,8 @@ import math
 import zlib
 from typing import NamedTuple
 
-import numpy as np
 import torch
+from numpy.random import SeedSequence
 from torch import Tensor
 
 from .compiler import stored
@@ -31,6 +31,11 @@ def purpose(name: str) -> int:
     return zlib.crc32(name.encode())
 
 
+def seed_words(seed: int) -> list[int]:
+    """Two words that depend on every bit of a seed of any size."""
+    return [int(word) for word in SeedSequence(seed).generate_state(2)]
+
+
 class Key(NamedTuple):
     """Where each run stands in its own sequence. Each stage of a cycle takes one tick."""
 
@@ -40,7 +45,7 @@ class Key(NamedTuple):
     @staticmethod
     def start(seed: int, runs: Tensor) -> "Key":
         """The keys of the runs numbered `runs` [runs]."""
-        first, second = np.random.SeedSequence(seed).generate_state(2).tolist()
+        first, second = seed_words(seed)
         word = mix((runs + first) & MASK)
         counter = torch.stack([word, mix(word ^ second)], dim=-1)
         return Key(counter, counter).next()

@@ -1,6 +1,7 @@
 """The core's calls back to Python: for functions that have no tape, and to ask whether time is up."""
 
 import ctypes
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,41 +20,40 @@ _EVALUATE = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_int64] * 3, *[ctypes.c_voi
 
 
 class Callbacks:
-    """For one call of the core. No exception can pass through it, so the first is kept in `error`."""
+    """For one call of the core. No exception can pass through it, so they are kept in `errors`."""
 
-    def __init__(self, task: Task, is_late: Callable[[], bool]) -> None:
-        """`task` has the runs whose points will be asked for."""
-        self.task = task
-        self.error: BaseException | None = None
-        self._functions = {"poll": _POLL(self._guard(is_late)), "callback": _EVALUATE(self._guard(self._evaluate))}
+    def __init__(self, is_late: Callable[[], bool], task: Task | None) -> None:
+        """`task` has the runs whose points will be asked for, if any will."""
+        self.errors: list[BaseException] = []
+        self._poll = _POLL(functools.partial(_guarded, self.errors, is_late))
+        self._evaluate = _EVALUATE(functools.partial(_guarded, self.errors, _evaluate, task)) if task else _EVALUATE()
 
     def addresses(self) -> dict[str, Address]:
-        return {name: Address(ctypes.c_size_t.from_buffer(function).value) for name, function in self._functions.items()}
+        functions = {"poll": self._poll, "callback": self._evaluate}
+        return {name: Address(ctypes.c_size_t.from_buffer(function).value) for name, function in functions.items()}
 
-    def _guard(self, function: Callable[..., Any]) -> Callable[..., int]:
-        def guarded(*arguments: Any) -> int:
-            try:
-                return bool(function(*arguments))
-            except BaseException as error:
-                self.error = self.error or error
-                return True
 
-        return guarded
+def _guarded(errors: list[BaseException], function: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        return bool(function(*arguments))
+    except BaseException as error:
+        errors.append(error)
+        return True
 
-    def _evaluate(self, wanted: int, count: int, stride: int, x_at: int, values_at: int, slopes_at: int) -> None:
-        task, functions = self.task, self.task.functions
-        runs, n, rows = len(task.low), task.n, functions.rows
-        # The points are copied, since the functions may keep them, and the core's memory does not last.
-        x = _view(x_at, n, stride)[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
-        values = _view(values_at, rows, stride)[:, :count].T.unflatten(0, (runs, -1))
-        if wanted == VALUES:
-            values.copy_(task.values(x))
-        elif wanted == JACOBIANS:
-            found, jacobians = functions.jacobian(x.contiguous(), task.params)
-            values.copy_(found)
-            _view(slopes_at, *jacobians.shape).copy_(jacobians)
-        else:
-            _view(slopes_at, *x.shape).copy_(steepest_slope(task, x, feasible=values[..., 0] != 0))
+
+def _evaluate(task: Task, wanted: int, count: int, stride: int, x_at: int, values_at: int, slopes_at: int) -> None:
+    runs, n, rows = len(task.low), task.n, task.functions.rows
+    # The points are copied, since the functions may keep them, and the core's memory does not last.
+    x = _view(x_at, n, stride)[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
+    values = _view(values_at, rows, stride)[:, :count].T.unflatten(0, (runs, -1))
+    if wanted == VALUES:
+        values.copy_(task.values(x))
+    elif wanted == JACOBIANS:
+        found, jacobians = task.functions.jacobian(x.contiguous(), task.params)
+        values.copy_(found)
+        _view(slopes_at, *jacobians.shape).copy_(jacobians)
+    else:
+        _view(slopes_at, *x.shape).copy_(steepest_slope(task, x, feasible=values[..., 0] != 0))
 
 
 def _view(address: int, *shape: int) -> Tensor:

@@ -50,14 +50,17 @@ class Packed(NamedTuple):
 def pack(arguments: Mapping[str, Any]) -> Packed:
     """Each is a contiguous NumPy array, an `Address` or a number."""
     rows = []
-    for name, value in arguments.items():
+    for value in arguments.values():
         if type(value) is np.ndarray:
-            if not value.flags.c_contiguous:
-                raise ValueError(f"the core was given {name} out of order")
-            rows.append(ARGUMENT.pack(value.ctypes.data, value.nbytes, 0.0))
+            rows.append(ARGUMENT.pack(_address(value), value.nbytes, 0.0))
         else:
             rows.append(ARGUMENT.pack(value, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, value))
     return Packed(" ".join([*arguments, ""]).encode(), b"".join(rows), arguments)
+
+
+def _address(array: Any) -> int:
+    """ctypes refuses an array that is not contiguous and writable, and is quicker than NumPy's own attribute."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
 
 
 class Core:

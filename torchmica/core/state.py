@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.task import Task
 from ..operators.archive import SLOTS
 
 Arrays = dict[str, NDArray[Any]]
@@ -68,6 +69,25 @@ def _new_evidence(runs: int) -> Arrays:
         **{f"evidence.{field}": np.zeros((runs, 1)) for field in ("level", "resolution")},
         "evidence.claimed": np.zeros((runs, 1), np.bool_),
         **{f"evidence.{field}": np.zeros((runs, 1), np.int64) for field in ("tried", "hits", "eras_without_gain")},
+    }
+
+
+def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
+    """The task, as host/state.h reads it. Only a tape has a use for params."""
+    functions = task.functions
+    reals = {"low": task.low, "high": task.high, "tolerance": task.tolerance, "x0": task.x0}
+    arrays = {name: np.ascontiguousarray(tensor.numpy(), np.float64) for name, tensor in reals.items()}
+    params = task.params.numpy() if with_params and task.params is not None else np.empty((len(task.low), 0))
+    return arrays | {
+        "params": np.ascontiguousarray(params, np.float64),
+        "is_integer": np.ascontiguousarray(task.is_integer.numpy()),
+        "n": task.n,
+        "n_ineq": functions.n_ineq,
+        "n_eq": functions.n_eq,
+        "integers": functions.integers,
+        "x0_count": task.x0.shape[1],
+        "param_count": params[0].size,
+        "single": task.low.dtype == torch.float32,
     }
 
 

@@ -13,7 +13,6 @@ from ..base.records import flatten, rebuild
 from ..base.storage import checksum, read_file, write_file
 from ..base.task import Task
 from ..methods.base import Method
-from .history import Trace
 from .ledger import Ledger
 from .migration import upgrade_checkpoint
 from .settings import Settings
@@ -66,7 +65,8 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self.due
 
-    def load(self) -> tuple[Snapshot, Trace] | None:
+    def load(self) -> tuple[Snapshot, Tensor] | None:
+        """The snapshot, and the history [runs, records, 3] up to it."""
         if not self.path.exists():
             return None
         tensors, info = read_checkpoint(self.path)
@@ -82,12 +82,12 @@ class Checkpoint:
             Cohort(**entry, rows=tensors[f"cohorts.{k}.rows"], state=rebuild(self.state_type, tensors, f"cohorts.{k}.state"))
             for k, entry in enumerate(info["cohorts"])
         ]
-        return Snapshot(cohorts, rebuild(Ledger, tensors, "ledger"), info["work"]), rebuild(Trace, tensors, "trace")
+        return Snapshot(cohorts, rebuild(Ledger, tensors, "ledger"), info["work"]), tensors["history"]
 
-    def save(self, snapshot: Snapshot, trace: Trace) -> None:
+    def save(self, snapshot: Snapshot, history: Tensor) -> None:
         """A failed save costs the solve nothing: it warns once, and keeps the last good file."""
         start = time.monotonic()
-        tensors = flatten(trace, "trace") | flatten(snapshot.ledger, "ledger") | {"fingerprint": self.fingerprint}
+        tensors = flatten(snapshot.ledger, "ledger") | {"history": history, "fingerprint": self.fingerprint}
         for k, cohort in enumerate(snapshot.cohorts):
             tensors |= flatten(cohort, f"cohorts.{k}")
         cohorts = [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in snapshot.cohorts]

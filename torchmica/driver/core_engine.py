@@ -10,11 +10,22 @@ from torch import Tensor
 
 from ..base.points import Points
 from ..base.records import flatten, rebuild, select
+from ..base.rng import seed_words
 from ..base.status import Status
 from ..core.callbacks import Callbacks
 from ..core.library import Address, CallbackError, Core, Packed, pack
 from ..core.recording import Recording
-from ..core.state import Arrays, Sizes, from_tensors, new_countries, new_points, new_searches, new_state, to_tensors
+from ..core.state import (
+    Arrays,
+    Sizes,
+    from_tensors,
+    new_countries,
+    new_points,
+    new_searches,
+    new_state,
+    task_arguments,
+    to_tensors,
+)
 from ..methods.base import Method, Stage
 from ..methods.ica import Ica
 from ..methods.imperial import Imperial
@@ -49,7 +60,7 @@ class CoreEngine(Engine):
         ledger |= {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
         shared = Shared(self, piece, ledger, History.empty(runs, torch.from_numpy(ledger["archive.f"])))
         batch = CoreBatch(shared, np.arange(runs), new_state(sizes))
-        seed = np.random.SeedSequence(piece.seed).generate_state(2).astype(np.int64)
+        seed = np.array(seed_words(piece.seed), np.int64)
         batch.run([Cycle([Stage(method.init)], sizes.countries, 0, record=0)], counted=0, seed=seed)
         return shared.books, [batch]
 
@@ -79,20 +90,9 @@ class Shared:
         self.arguments = pack(self._problem() | self._settings() | {f"ledger.{name}": ledger[name] for name in ledger})
 
     def _problem(self) -> dict[str, Any]:
-        task, functions, recording = self.piece.task, self.piece.task.functions, self.engine.recording
-        params = task.params if recording and task.params is not None else task.low[:, :0]
-        reals = {"low": task.low, "high": task.high, "tolerance": task.tolerance, "x0": task.x0, "params": params}
-        return {
-            **{name: np.ascontiguousarray(tensor.numpy(), np.float64) for name, tensor in reals.items()},
-            "is_integer": np.ascontiguousarray(task.is_integer.numpy()),
+        functions, recording = self.piece.task.functions, self.engine.recording
+        return task_arguments(self.piece.task, with_params=recording is not None) | {
             "numbers": np.ascontiguousarray(self.piece.numbers.numpy()),
-            "n": task.n,
-            "n_ineq": functions.n_ineq,
-            "n_eq": functions.n_eq,
-            "integers": functions.integers,
-            "x0_count": task.x0.shape[1],
-            "param_count": params.numel() // len(params),
-            "single": task.low.dtype == torch.float32,
             "has_gradient": functions.gradient != "none",
             "by_differences": functions.gradient == "finite",
             "recording": recording.address if recording else Address(0),
@@ -123,7 +123,7 @@ class CoreBatch(Batch):
 
     def without_finished(self, every_one: bool) -> Batch | None:
         """The core skips finished runs for nothing, but a call back is for the whole batch."""
-        going = np.flatnonzero(self.shared.status[self._rows] == Status.RUNNING)
+        going = np.flatnonzero(self.shared.status[self._rows] == int(Status.RUNNING))
         if 0 < len(going) < len(self._rows) and (every_one or not self.shared.engine.recording):
             return self.select(going)
         return self if len(going) else None
@@ -145,16 +145,16 @@ class CoreBatch(Batch):
         codes = [engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
         plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
         history = shared.books.history.rows.numpy()
-        callbacks = Callbacks(task if engine.recording else select(task, self.rows), task.functions.clock.overdue)
+        callbacks = Callbacks(task.functions.clock.overdue, None if engine.recording else select(task, self.rows))
         more |= {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
         more |= {"history": history, "records": len(history), **callbacks.addresses()}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
         try:
             engine.core.call("advance", pack(more), self.packed, shared.arguments)
         except CallbackError:
-            assert callbacks.error is not None
-        if callbacks.error is not None:
-            raise callbacks.error
+            assert callbacks.errors
+        if callbacks.errors:
+            raise callbacks.errors[0]
 
     def _counts(self) -> dict[str, int]:
         sizes = self._sizes()

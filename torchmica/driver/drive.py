@@ -2,18 +2,19 @@
 
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.records import apply, select
+from ..base.records import select
 from ..base.status import Status
 from ..base.task import Task
+from .accounts import Accounts, Part, join
 from .checkpoint import Checkpoint
 from .engine import Engine, Piece
-from .history import Trace
-from .ledger import CycleLimits, Ledger
+from .ledger import CycleLimits
 from .loop import Loop, Solve
 from .memory import batch_size, split
 from .ranks import Ranks
@@ -37,8 +38,8 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    ledger: Ledger  # [instances * runs]
-    trace: Trace
+    accounts: Accounts  # [instances * runs]
+    cycles: NDArray[Any]  # [records]: of their history
     halt: Status | None
     error: Exception | None
 
@@ -50,7 +51,7 @@ def drive(job: Job) -> Outcome:
     share = split(range(total), ranks.size)[ranks.rank]
     spans = split(share, math.ceil(len(share) / size)) if share else []
     end = job.started + (settings.max_time or math.inf)
-    parts: list[tuple[Ledger, Trace]] = []
+    parts: list[Part] = []
     with (
         catch_interrupt(clock) as interrupt,
         progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show,
@@ -73,11 +74,11 @@ def drive(job: Job) -> Outcome:
             parts, solve.error = [], error
     clock.deadline = math.inf if not interrupt.seen and settings.max_time is None else min(end, clock.deadline)
     if ranks.size > 1:
-        parts = _gather(parts, solve, ranks, task.low.device)
-    return Outcome(*_join(parts), solve.halt, solve.error)
+        parts = _gather(parts, solve, ranks)
+    return Outcome(*join(parts), solve.halt, solve.error)
 
 
-def _run_piece(job: Job, solve: Solve, span: range, total: int) -> tuple[Ledger, Trace]:
+def _run_piece(job: Job, solve: Solve, span: range, total: int) -> Part:
     settings, tolerance = job.settings, job.task.tolerance
     slack = (TOLERANCE_SHARE * tolerance).clamp(max=TOLERANCE_ROUNDINGS * torch.finfo(tolerance.dtype).eps)
     numbers = torch.arange(span.start, span.stop, device=tolerance.device)
@@ -90,32 +91,13 @@ def _run_piece(job: Job, solve: Solve, span: range, total: int) -> tuple[Ledger,
     return Loop(solve, Piece(settings.method, task, numbers % settings.runs, settings.seed, limits), file).run()
 
 
-def _gather(
-    parts: list[tuple[Ledger, Trace]], solve: Solve, ranks: Ranks, device: torch.device
-) -> list[tuple[Ledger, Trace]]:
+def _gather(parts: list[Part], solve: Solve, ranks: Ranks) -> list[Part]:
     """A failure on one rank is raised on all, so that none waits for it."""
-    local = [(apply(Tensor.cpu, ledger), apply(Tensor.cpu, trace)) for ledger, trace in parts]
-    reports = ranks.gather((local, solve.halt, None if solve.error is None else repr(solve.error)))
+    reports = ranks.gather((parts, solve.halt, None if solve.error is None else repr(solve.error)))
     if solve.error is not None:
         raise solve.error
     for rank, (_, halt, failure) in enumerate(reports):
         if failure is not None:
             raise RuntimeError(f"rank {rank} of {ranks.size} failed: {failure}")
         solve.halt = solve.halt or halt
-    return [
-        (apply(lambda tensor: tensor.to(device), ledger), Trace(trace.cycles, trace.rows.to(device)))
-        for report in reports
-        for ledger, trace in report[0]
-    ]
-
-
-def _join(parts: list[tuple[Ledger, Trace]]) -> tuple[Ledger, Trace]:
-    """Pieces that ended early repeat their last record."""
-    if len(parts) == 1:
-        return parts[0]
-    ledgers, traces = zip(*parts, strict=True)
-    cycles = max((trace.cycles for trace in traces), key=lambda recorded: int(recorded[-1]))
-    rows = [
-        trace.rows[:, torch.searchsorted(trace.cycles, cycles).clamp(max=len(trace.cycles) - 1)] for trace in traces
-    ]
-    return apply(lambda *tensors: torch.cat(tensors), *ledgers), Trace(cycles, torch.cat(rows))
+    return [part for report in reports for part in report[0]]

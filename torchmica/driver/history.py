@@ -1,18 +1,16 @@
 """Each run's best point after the cycles that have at most two significant digits: 461 of the first million."""
 
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from .accounts import Accounts, Part
 from .ledger import Ledger
 
 FIRST_ROOM = 32  # records
-
-
-class Trace(NamedTuple):
-    cycles: Tensor  # [records]
-    rows: Tensor  # [runs, records, 3]: as `Ledger.summary` gives them
 
 
 def record_of(cycle: int) -> int:
@@ -42,13 +40,20 @@ class History:
             old, self.rows = self.rows, self.rows.new_empty(2 * record, *self.rows.shape[1:])
             self.rows[: len(old)] = old
 
-    def trace(self, ledger: Ledger) -> Trace:
-        """Up to the last cycle in the `ledger`, whether that has a record or not."""
-        ends = ledger.counts[:, :1]
-        last, cycles = int(ends.max()), list[int]()
+    def accounts(self, ledger: Ledger, dtype: torch.dtype) -> Part:
+        """The `ledger` with its history, and the cycles of that. The last is there whether it has a record or not."""
+        real = np.float64 if dtype == torch.float64 else np.float32
+        x, f, f2, violation = (_on_host(part).astype(real, copy=False) for part in ledger.archive)
+        counts, cycles = _on_host(ledger.counts), list[int]()
+        last = int(counts[:, 0].max())
         while (cycle := cycle_of(len(cycles))) < last:
             cycles.append(cycle)
-        final, earlier = ledger.summary()[:, None], self.rows[: len(cycles)].transpose(0, 1)
-        recorded = torch.tensor([*cycles, last])
-        going = recorded[:-1].to(ends.device) < ends
-        return Trace(recorded, torch.cat([torch.where(going[..., None], earlier, final), final], dim=1))
+        rows, recorded = np.empty((len(f), len(cycles) + 1, 3), real), np.array([*cycles, last])
+        rows[:] = np.array([f[:, 0], violation[:, 0], counts[:, 1] + x.shape[2] * counts[:, 2]]).T[:, None]
+        earlier = _on_host(self.rows)[: len(cycles)].swapaxes(0, 1)
+        np.copyto(rows[:, :-1], earlier, where=(recorded[:-1] < counts[:, :1])[..., None])
+        return Accounts(x, f, f2, violation, _on_host(ledger.status).copy(), counts, rows), recorded
+
+
+def _on_host(tensor: Tensor) -> NDArray[Any]:
+    return (tensor if tensor.is_cpu else tensor.cpu()).numpy()

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..base.records import apply
 from ..base.status import Status
+from .accounts import Part
 from .checkpoint import Checkpoint, Cohort, Snapshot
 from .engine import Batch, Books, Cycle, Engine, Piece
-from .history import History, Trace, record_of
+from .history import History, record_of
 from .ledger import Ledger
 from .settings import Settings
 from .watch import Interrupt, Watcher
@@ -50,7 +51,8 @@ class Loop:
         self.whole: Snapshot | None = None  # the last one with no work left out
         self._keep_snapshot()
 
-    def run(self) -> tuple[Ledger, Trace]:
+    def run(self) -> Part:
+        """The accounts of the piece, and the cycles of their history."""
         solve = self.solve
         try:
             while (status := solve.halt or self._advance()) is None:
@@ -62,17 +64,16 @@ class Loop:
         except Exception as error:
             status, solve.halt, solve.error = Status.ERROR, Status.ERROR, error
         self._save()
-        ledger = self._closed(status)
-        return ledger, self._trace(ledger)
+        return self._close(status)
 
     def _start(self) -> tuple[Books, list[Group]]:
         books, (batch,) = self.solve.engine.start(self.piece)
         self._refund(books.ledger, batch.rows)
         return books, [Group(batch, course=0, cycle=0, spent=self.piece.method.init_cost(self.piece.task))]
 
-    def _resume(self, snapshot: Snapshot, trace: Trace) -> tuple[Books, list[Group]]:
+    def _resume(self, snapshot: Snapshot, history: Tensor) -> tuple[Books, list[Group]]:
         engine, cohorts = self.solve.engine, snapshot.cohorts
-        books = Books(snapshot.ledger, History(trace.rows.transpose(0, 1).contiguous()))
+        books = Books(snapshot.ledger, History(history.transpose(0, 1).contiguous()))
         books, batches = engine.resume(self.piece, books, [(cohort.rows, cohort.state) for cohort in cohorts])
         engine.work = snapshot.work
         groups = [Group(batch, at.course, at.cycle, at.spent) for batch, at in zip(batches, cohorts, strict=True)]
@@ -174,18 +175,13 @@ class Loop:
             return ledger
         return ledger._replace(archive=apply(lambda tensor: tensor.to(dtype), ledger.archive))
 
-    def _trace(self, ledger: Ledger) -> Trace:
-        trace = self.books.history.trace(ledger)
-        return trace._replace(rows=trace.rows.to(ledger.archive.f.dtype))
-
-    def _closed(self, status: Status) -> Ledger:
-        """The ledger, in which the runs that are still going have their group's limit, or else `status`."""
-        ledger = self._ledger()
-        codes = ledger.status.clone()
+    def _close(self, status: Status) -> Part:
+        """The runs that are still going get their group's limit, or else `status`."""
+        accounts, cycles = self.books.history.accounts(self.books.ledger, self.piece.task.low.dtype)
         for group in self.groups:
-            rows = group.batch.rows
-            codes[rows] = torch.where(codes[rows] == Status.RUNNING, group.limit or status, codes[rows])
-        return ledger._replace(status=codes)
+            rows = group.batch.rows.cpu().numpy()
+            accounts.status[rows[accounts.status[rows] == Status.RUNNING]] = group.limit or status
+        return accounts, cycles
 
     def _keep_snapshot(self) -> None:
         """A copy, since the engines write in place, and an exception or the deadline may leave a cycle half done."""
@@ -196,4 +192,5 @@ class Loop:
 
     def _save(self) -> None:
         if self.checkpoint and self.whole:
-            self.checkpoint.save(self.whole, self._trace(self.whole.ledger))
+            accounts, _ = self.books.history.accounts(self.whole.ledger, self.piece.task.low.dtype)
+            self.checkpoint.save(self.whole, torch.from_numpy(accounts.history))

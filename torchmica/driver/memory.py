@@ -1,5 +1,6 @@
 """Splitting a solve into batches that fit in memory."""
 
+import functools
 import itertools
 import os
 from pathlib import Path
@@ -14,6 +15,7 @@ from ..operators.archive import SLOTS
 CPU_BATCH = 1.5e9
 
 
+@functools.cache
 def device_memory(device: torch.device) -> float:
     """The device's total, which unlike its free memory is the same when a solve resumes."""
     if device.type == "cuda":

@@ -19,15 +19,13 @@ def upgrade_checkpoint(tensors: dict[str, Tensor], info: dict[str, Any]) -> Cont
 
 def _from_1(old: dict[str, Tensor], info: dict[str, Any]) -> Contents:
     """Format 1 had one group of runs, whose part of the ledger stood apart as the tally."""
-    tensors = {"fingerprint": old["witness"], "cohorts.0.rows": old["rows"]}
+    tensors = {"fingerprint": old["witness"], "history": old["trace.rows"], "cohorts.0.rows": old["rows"]}
     for name, tensor in old.items():
         record, _, field = name.partition(".")
         if record == "state":
             tensors[f"cohorts.0.{RENAMED_IN_2.get(name, name)}"] = tensor
         elif record == "ledger":
             tensors[name] = tensor.index_copy(0, old["rows"], old[f"tally.{field}"])
-        elif record == "trace":
-            tensors[name] = tensor
     # Its `mica` never let an imperialist leave the feasible set.
     inherited = {"keep_feasible": True} if info["identity"]["method"]["name"] == "mica" else {}
     identity = info["identity"] | {"method": info["identity"]["method"] | inherited}

@@ -15,6 +15,7 @@ from ..operators.archive import SLOTS, best_of, update_archive
 from ..operators.competition import compete
 from ..operators.empires import Empires, form_empires
 from ..operators.exchange import exchange
+from ..search.effort import has_many_basins
 from ..search.exploration import explore, grade_countries, spreads
 from ..search.integers import dive, neighbour_count, neighbours
 from ..search.launch import first_searches, launch, regroup
@@ -23,7 +24,7 @@ from ..search.review import Evidence, Roles, by_violation, review
 from ..search.searches import Searches
 from ..search.sqp import EVALUATIONS, evaluate_only, sqp_step
 from ..search.starts import Starts, choose_starts, scatter
-from ..search.stopping import has_converged, searches_disagree
+from ..search.stopping import has_converged
 from .base import Method, Stage
 from .eras import MOST_COUNTRIES, Era, era_at, eras, most_searches
 from .imperial import CONTEST, DEAL
@@ -93,7 +94,7 @@ class MicaSqp(Method):
         return not course and last is not None and last.forks
 
     def choose_courses(self, state: State, task: Task) -> Tensor:
-        return searches_disagree(task, state.searches, state.roles, state.countries, best_of(state.archive)).long()
+        return has_many_basins(task, state.searches, state.countries, best_of(state.archive)).long()
 
     def init(self, key: Key, task: Task) -> State:
         x, reach = scatter(task, key, self.init_cost(task))

@@ -6,7 +6,6 @@ the best point, the last slot the least f1, and a point may fill several slots i
 """
 
 import torch
-from torch import Tensor
 
 from ..base.points import Points
 from ..base.records import choose
@@ -33,8 +32,3 @@ def update_archive(archive: Points | None, points: Points) -> Points:
 def best_of(archive: Points) -> Points:
     """The best feasible point [runs, 1], else the least violating one."""
     return Points(archive.x[:, :1], archive.f[:, :1], archive.f2[:, :1], archive.violation[:, :1])
-
-
-def distinct(archive: Points) -> Tensor:
-    """A mask [runs, SLOTS] of the finite points, each once."""
-    return torch.cat([archive.f[:, :1].isfinite(), archive.f[:, 1:] < archive.f[:, :-1]], dim=1)

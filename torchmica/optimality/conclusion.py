@@ -1,23 +1,30 @@
-"""From the driver's ledger to a `Result`: check each run's point, pick the best, and explain."""
+"""From the driver's accounts to a `Result`: check each run's point, pick the best, and explain.
+
+The arrays are small and each step is taken once, so it works in NumPy, whose calls cost a fraction of torch's.
+"""
 
 import time
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..adapt.probe import Probed
-from ..base.points import Points, first_best
-from ..base.records import apply
 from ..base.status import Status
 from ..base.task import Task
 from ..driver.drive import Outcome
-from ..operators.archive import distinct
-from ..problem import Problem
 from ..report.messages import explain
-from ..result import Archive, Constraints, History, Multipliers, Result, Runs, assemble
+from ..result import Archive, Constraints, History, Multipliers, Result, Runs
+from .check import Checked, check_points, unchecked
 from .implicit import Answer, Sensitivity
-from .kkt import Kkt, kkt_at
+from .kkt import Kkt, kkt_at, kkt_by_core
+
+Array = NDArray[Any]
+
+LEAST_SPARE = 0.4  # seconds that the closing work may take after the deadline
+OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 
 
 def closing_cost(task: Task) -> int:
@@ -26,101 +33,120 @@ def closing_cost(task: Task) -> int:
     return 1 + nfev + task.n * njev
 
 
-def conclude(problem: Problem, probed: Probed, outcome: Outcome, info: dict[str, Any], derive: bool) -> Result:
+def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Tensor | None, derive: bool) -> Result:
     """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
-    task, sign = probed.task, -1.0 if problem.maximize else 1.0
-    instances, m, n = len(task.low), task.functions.rows - 1, task.n
-    ledger = apply(lambda tensor: tensor.unflatten(0, (instances, -1)), outcome.ledger)
-    points = Points(*[part[:, :, 0] for part in ledger.archive])
-    cycles, nfev, njev = ledger.counts.clone().unbind(-1)
+    task, sign, instances = probed.task, -1.0 if info["maximize"] else 1.0, len(probed.task.low)
+    accounts = outcome.accounts.by_instance(instances)
+    cycles, nfev, njev = accounts.counts.transpose(2, 0, 1).copy()
     nfev[0, 0] += probed.nfev
     njev[0, 0] += probed.njev
 
-    spare = max(0.4, task.functions.clock.deadline - time.monotonic())
-
-    def affordable(calls: int) -> bool:
-        """A function that raised is not called again, nor a slow one after the deadline."""
-        return outcome.error is None and calls * probed.seconds < spare
-
-    looped = any(call.looped for call in task.functions.calls)
-    checks, slopes = affordable(points.f.numel() if looped else 1), task.linearise_cost(1)
-    has_slopes = task.functions.gradient != "none" and affordable((instances * slopes[0] if looped else 1) + 1)
-    has_slopes = has_slopes and instances * n * n * (n + m) < 1e9 * spare  # about what the least squares take
+    checks, has_slopes = _affordable(probed, outcome, cycles.size)
     task.functions.clock.deadline = torch.inf
-    values = points.x.new_full((*points.f.shape, 1 + m), torch.nan)
-    if checks:  # with the user's own functions, uncompiled
-        values = task.values(points.x)
-        points = task.grade(points.x, values)
-        nfev += 1
+    points = check_points(probed, accounts) if checks else unchecked(task, accounts)
+    nfev += points.evaluated
+    status = _run_statuses(accounts.status, points)
+    chosen = np.arange(instances), _best_runs(points)
+    best = Checked(*[part[chosen] for part in points])
+    verdict = _verdicts(status, status[chosen], outcome.halt)
+    success = best.feasible & (verdict != Status.UNBOUNDED)
 
-    finite = points.f.isfinite()
-    gave_up = (ledger.status == Status.CONVERGED) & ~points.feasible
-    status = ledger.status.masked_fill(gave_up, Status.INFEASIBLE).masked_fill(gave_up & ~finite, Status.NOT_FINITE)
-    index = first_best(points.f, torch.where(points.feasible, -1.0, points.violation))
-    best, values = points.take(index), values.take_along_dim(index[..., None], dim=1)
-    verdict = status.gather(1, index)[:, 0]
-    verdict = verdict.masked_fill((status == Status.UNBOUNDED).any(1), Status.UNBOUNDED)
-    if outcome.halt:
-        verdict = verdict.masked_fill((status == outcome.halt).any(1), outcome.halt)
-    success = best.feasible[:, 0] & (verdict != Status.UNBOUNDED)
+    on_cpu = task.low.is_cpu
 
-    x, f, differentiable = best.x[:, 0].contiguous(), best.f[:, 0], torch.zeros_like(success)
-    kkt = None
-    if has_slopes or (derive and outcome.error is None):
-        kkt = kkt_at(task, best.x)
-        nfev[:, 0] += slopes[0]
-        njev[:, 0] += slopes[1]
-    if derive and kkt:
-        sensitivity = Sensitivity(task, best.x, kkt, success)
-        differentiable = sensitivity.defined
-    violated = (task.excess(values) > 0)[:, 0]
-    active = kkt.active[:, :m] & ~violated if kkt else torch.zeros_like(violated)
-    constraints = Constraints(values[:, 0, 1:], active, violated)
+    def tensor(array: Array) -> Tensor:
+        """On the device of the solve, and without the axis of instances if there is no family."""
+        made = torch.from_numpy(np.asarray(array[0] if params is None else array, order="C"))
+        return made if on_cpu else made.to(task.low.device)
 
-    with torch.set_grad_enabled(derive):
-        if derive and kkt:
-            x, f = Answer.apply(problem.params, x, f, sensitivity)  # type: ignore[no-untyped-call]
-        fun = _shown(f, sign)
-    trace, archive = outcome.trace.rows.unflatten(0, (instances, -1)), ledger.archive
-    parts = {
-        "x": x,
-        "fun": fun,
-        "violation": best.violation[:, 0],
-        "success": success,
-        "status": verdict,
-        "differentiable": differentiable,
-        "runs": Runs(
-            points.x.contiguous(), _shown(points.f, sign), points.violation, points.feasible, status, cycles, nfev, njev
-        ),
-        "multipliers": _multipliers(task, kkt, x.new_full((instances, m + 2 * n), torch.nan)),
-        "constraints": constraints,
-        "history": History(
-            outcome.trace.cycles.to(x.device).expand(instances, -1),
-            sign * trace[..., 0],
-            trace[..., 1],
-            trace[..., 2].long(),
-        ),
-        "archive": Archive(
-            archive.x,
-            sign * archive.f,
-            archive.violation,
-            archive.f2,
-            distinct(outcome.ledger.archive).view_as(archive.f),
-        ),
-    }
-    messages: Any = explain(verdict, best, constraints, info)
-    if problem.params is None:
-        parts, messages = ({name: apply(lambda tensor: tensor[0], part) for name, part in parts.items()}, messages[0])
-    return assemble(parts | {"message": messages, "info": info})
+    def scalar(array: Array) -> Any:
+        return array.item() if params is None else tensor(array)
+
+    x, fun, differentiable, kkt = tensor(best.x), scalar(_shown(best.f, sign)), scalar(np.zeros_like(success)), None
+    if derive and outcome.error is None:
+        kkt, x, fun, differentiable = _differentiable_answer(task, params, x, tensor(best.f), tensor(success), sign)
+    elif has_slopes:
+        kkt = kkt_by_core(task, best.x) or kkt_at(task, x.reshape(instances, 1, -1)).on_host()
+    if kkt:
+        nfev[:, 0] += task.linearise_cost(1)[0]
+        njev[:, 0] += task.linearise_cost(1)[1]
+
+    m, history, f = task.functions.rows - 1, accounts.history, accounts.f
+    active = kkt.active[:, :m] & ~best.violated if kkt else np.zeros_like(best.violated)
+    runs = (points.x, _shown(points.f, sign), points.violation, points.feasible, status, cycles, nfev, njev)
+    recorded = outcome.cycles[None].repeat(instances, 0)
+    distinct = np.concatenate([np.isfinite(f[..., :1]), f[..., 1:] < f[..., :-1]], axis=-1)
+    messages = explain(verdict, best.f, best.violation, best.feasible, best.values[:, 1:], best.violated, info)
+    return Result(
+        x=x,
+        fun=fun,
+        violation=scalar(best.violation),
+        success=scalar(success),
+        status=Status(verdict.item()) if params is None else tensor(verdict),
+        message=messages[0] if params is None else messages,
+        differentiable=differentiable,
+        runs=Runs(*map(tensor, runs)),
+        multipliers=Multipliers(*map(tensor, _multipliers(task, kkt, best.x))),
+        constraints=Constraints(*map(tensor, (best.values[:, 1:], active, best.violated))),
+        history=History(*map(tensor, (recorded, sign * history[..., 0], history[..., 1], history[..., 2].astype(np.int64)))),
+        archive=Archive(*map(tensor, (accounts.x, sign * f, accounts.violation, accounts.f2, distinct))),
+        info=info,
+    )
 
 
-def _shown(f: Tensor, sign: float) -> Tensor:
+def _affordable(probed: Probed, outcome: Outcome, points: int) -> tuple[bool, bool]:
+    """Whether to check so many `points`, and whether to find multipliers.
+
+    A function that raised is not called again, nor a slow one after the deadline.
+    """
+    task, functions, instances = probed.task, probed.task.functions, len(probed.task.low)
+    spare = max(LEAST_SPARE, functions.clock.deadline - time.monotonic()) if outcome.error is None else 0.0
+    looped = any(call.looped for call in functions.calls)
+    checking, linearising = (points, instances * task.linearise_cost(1)[0]) if looped else (1, 1)
+    least_squares = instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
+    has_slopes = functions.gradient != "none" and max((linearising + 1) * probed.seconds, least_squares) < spare
+    return checking * probed.seconds < spare, has_slopes
+
+
+def _run_statuses(status: Array, points: Checked) -> Array:
+    """A run that stopped by its own rule with no feasible point has given up."""
+    gave_up = np.where(np.isfinite(points.f), int(Status.INFEASIBLE), int(Status.NOT_FINITE))
+    return np.where((status == Status.CONVERGED) & ~points.feasible, gave_up, status)
+
+
+def _best_runs(points: Checked) -> Array:
+    """Each instance's first run with the least f among the feasible, or else among the least violating."""
+    distance = np.where(points.feasible, -1.0, points.violation)
+    best: Array = np.where(distance == distance.min(1, keepdims=True), points.f, np.inf).argmin(1)
+    return best
+
+
+def _verdicts(statuses: Array, of_best: Array, halt: Status | None) -> Array:
+    """Each instance's status: that of its best run, unless any run was halted or found no bound."""
+    for status in (Status.UNBOUNDED, halt):
+        if status:
+            of_best = np.where((statuses == status).any(1), int(status), of_best)
+    return of_best
+
+
+def _differentiable_answer(
+    task: Task, params: Tensor | None, x: Tensor, f: Tensor, success: Tensor, sign: float
+) -> tuple[Kkt, Tensor, Tensor, Tensor]:
+    """The multipliers; x and the objective, tied to `params`; and where those have a derivative."""
+    linearised = kkt_at(task, x[:, None])
+    sensitivity = Sensitivity(task, x[:, None], linearised, success)
+    with torch.enable_grad():
+        x, f = Answer.apply(params, x, f, sensitivity)  # type: ignore[no-untyped-call]
+        return linearised.on_host(), x, sign * (f + torch.where(f.isfinite(), 0.0, torch.nan)), sensitivity.defined
+
+
+def _shown(f: Array, sign: float) -> Array:
     """The objective in the user's sense; NaN where no finite point was found."""
-    return sign * (f + torch.where(f.isfinite(), 0.0, torch.nan))
+    return np.where(np.isfinite(f), sign * f, np.nan)
 
 
-def _multipliers(task: Task, kkt: Kkt | None, blank: Tensor) -> Multipliers:
-    sizes = [task.functions.n_ineq, task.functions.n_eq, task.n, task.n]
-    found, residual = (kkt.multipliers, kkt.residual) if kkt else (blank, blank[:, 0])
-    ineq, eq, lower, upper = found.to(blank.dtype).split(sizes, dim=1)
-    return Multipliers(ineq, eq, lower, upper, residual.to(blank.dtype))
+def _multipliers(task: Task, kkt: Kkt | None, x: Array) -> list[Array]:
+    """The fields of `Multipliers`, for the points `x` [instances, n]."""
+    p, m, n = task.functions.n_ineq, task.functions.rows - 1, task.n
+    kkt = kkt or Kkt(np.full((len(x), m + 2 * n), np.nan), x, np.full(len(x), np.nan))
+    found = kkt.multipliers.astype(x.dtype)
+    return [found[:, :p], found[:, p:m], found[:, m : m + n], found[:, m + n :], kkt.residual.astype(x.dtype)]

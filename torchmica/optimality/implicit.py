@@ -13,13 +13,13 @@ from torch import Tensor
 from ..adapt.networks import evaluation_mode
 from ..base.task import Task
 from ..search.model import to_float64
-from .kkt import Kkt
+from .kkt import LinearisedKkt
 
 
 class Sensitivity:
     """The KKT system of each instance, in units in which its entries are of order 1."""
 
-    def __init__(self, task: Task, x: Tensor, kkt: Kkt, success: Tensor) -> None:
+    def __init__(self, task: Task, x: Tensor, kkt: LinearisedKkt, success: Tensor) -> None:
         """`x` is [instances, 1, n] and `success` is [instances]."""
         n, m, eps = task.n, task.functions.rows - 1, torch.finfo(x.dtype).eps
         self.task, self.x = task, x

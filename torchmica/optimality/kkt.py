@@ -1,32 +1,66 @@
 """The Lagrange multipliers at a point, and how nearly they meet the KKT conditions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.task import Task
+from ..core.library import pack
+from ..core.recording import Recording
+from ..core.state import task_arguments
 from ..search.model import to_float64
+
+WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
+NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps
+MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 5, 3  # of the least squares
+RIDGE_POWER, NOISE_ROUNDINGS = 0.75, 1e3
 
 
 class Kkt(NamedTuple):
     """Rows are the constraints, then the lower and the upper bounds."""
 
-    multipliers: Tensor  # [instances, m + 2n]
-    active: Tensor  # [instances, m + 2n]
-    residual: Tensor  # [instances]
+    multipliers: NDArray[Any]  # [instances, m + 2n]
+    active: NDArray[Any]  # [instances, m + 2n]
+    residual: NDArray[Any]  # [instances]
+
+
+class LinearisedKkt(NamedTuple):
+    """The same on the solve's device, with what the derivatives of the answer need."""
+
+    multipliers: Tensor
+    active: Tensor
+    residual: Tensor
     jacobian: Tensor  # [instances, 1 + m, n]
     scale: Tensor  # [instances, n]: the typical size of each variable
 
+    def on_host(self) -> Kkt:
+        return Kkt(self.multipliers.cpu().numpy(), self.active.cpu().numpy(), self.residual.cpu().numpy())
 
-def kkt_at(task: Task, x: Tensor) -> Kkt:
+
+def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
+    """`kkt_at` for the points `x` [instances, n], if a tape gives their Jacobians."""
+    recording = task.functions.replay
+    if not isinstance(recording, Recording) or task.functions.gradient != "autograd":
+        return None
+    given, x = task_arguments(task, with_params=True), x.astype(np.float64)
+    values, jacobians = recording.linearise(x, given["params"])
+    shape = (len(x), task.functions.rows - 1 + 2 * task.n)
+    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)))
+    recording.core.call("kkt", pack(given | kkt._asdict() | {"x": x, "values": values, "jacobians": jacobians}))
+    return kkt
+
+
+def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
     """Costs one linearisation at `x` [instances, 1, n]. Integers are held, and get no multipliers."""
     n, m, split = task.n, task.functions.rows - 1, task.functions.n_ineq
     width = task.high - task.low
-    scale = torch.minimum(width, x.abs() + width.clamp(max=1e3).nan_to_num(posinf=1.0) * 1e-3 + (width > 1e3))
+    scale = torch.minimum(width, x.abs() + width.clamp(max=WIDE_BOX) * SHARE_OF_BOX + (width > WIDE_BOX))
     scale = torch.where(scale > 0, scale, 1.0)
     values, jacobian = (to_float64(part[:, 0]) for part in task.linearise(x, scale))
-    near = torch.finfo(x.dtype).eps ** 0.5 * 4
+    near = torch.finfo(x.dtype).eps ** 0.5 * NEAR_ROUNDINGS
     x, scale, low, high = (to_float64(part[:, 0]) for part in (x, scale, task.low, task.high))
     continuous = ~task.is_integer[:, 0]
     jacobian = torch.where(continuous[:, None], jacobian, 0.0)
@@ -57,7 +91,7 @@ def kkt_at(task: Task, x: Tensor) -> Kkt:
     if m:
         residual = torch.maximum(residual, task.excess(values[:, None])[:, 0].amax(1))
     blank = torch.where(sound, 0.0, torch.nan)
-    return Kkt(multipliers + blank[:, None], active, residual + blank, jacobian, scale)
+    return LinearisedKkt(multipliers + blank[:, None], active, residual + blank, jacobian, scale)
 
 
 def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:
@@ -68,22 +102,22 @@ def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Te
     length: Tensor = normals.norm(dim=-1).clamp(min=torch.finfo(normals.dtype).tiny ** 0.5)
     normals = normals / length[..., None]
     gram, pull = normals @ normals.mT, -normals @ gradient.mT
-    ridge = torch.finfo(normals.dtype).eps ** 0.75
+    ridge = torch.finfo(normals.dtype).eps ** RIDGE_POWER
     used, best, least = active, torch.zeros_like(length), torch.full_like(length[:, :1], torch.inf)
-    for sweep in range(30):
+    for sweep in range(MOST_SWEEPS):
         mask = used[..., None].to(gram.dtype)
         system = gram * mask * mask.mT
         factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge + 1 - mask[..., 0]))[0]
         y = torch.zeros_like(pull)
-        for _ in range(3):
+        for _ in range(REFINEMENTS):
             y = y + torch.cholesky_solve(pull * mask - system @ y, factor)
         proper = torch.where(signed, y[..., 0], y[..., 0].clamp(min=0))
         misfit = (gradient + proper[:, None] @ normals).norm(dim=-1)
         best, least = torch.where(misfit < least, proper, best), torch.fmin(misfit, least)
-        noise = 1e3 * torch.finfo(normals.dtype).eps * gradient.norm(dim=-1)
+        noise = NOISE_ROUNDINGS * torch.finfo(normals.dtype).eps * gradient.norm(dim=-1)
         wrong = active & ~signed & torch.where(used, y[..., 0] < -noise, (pull - gram @ y)[..., 0] > noise)
         if not wrong.any():
             break
         # Changing one row at a time cannot cycle.
-        used = used ^ (wrong if sweep < 5 else wrong & (wrong.cumsum(1) == 1))
+        used = used ^ (wrong if sweep < BLOCK_SWEEPS else wrong & (wrong.cumsum(1) == 1))
     return best / length

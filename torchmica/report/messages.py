@@ -1,15 +1,13 @@
 """The message of a result: what happened, and on a failure what to try."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from torch import Tensor
+from numpy.typing import NDArray
 
-from ..base.points import Points
 from ..base.status import Status
 
-if TYPE_CHECKING:
-    from ..result import Constraints
+Array = NDArray[Any]
 
 STOPS = {
     Status.CONVERGED: "further search found nothing better",
@@ -25,12 +23,12 @@ STOPS = {
 }
 
 
-def explain(status: Tensor, best: Points, constraints: "Constraints", info: dict[str, Any]) -> list[str]:
-    """One message for each instance."""
+def explain(
+    status: Array, fun: Array, violations: Array, feasibles: Array, values: Array, violated: Array, info: dict[str, Any]
+) -> list[str]:
+    """One message for each instance, from its best point, whose constraints have the `values` [instances, m]."""
     messages = []
-    columns = zip(
-        status.tolist(), *[part[:, 0].tolist() for part in (best.f, best.violation, best.feasible)], strict=True
-    )
+    columns = zip(*[part.tolist() for part in (status, fun, violations, feasibles)], strict=True)
     for instance, (code, f, violation, feasible) in enumerate(columns):
         stop = STOPS.get(code)
         if code == Status.UNBOUNDED:
@@ -47,7 +45,7 @@ def explain(status: Tensor, best: Points, constraints: "Constraints", info: dict
                 f"{stop}. Check the functions, narrow the bounds to where they are defined, or give an x0."
             )
         else:
-            names = name_rows(info["constraints"], constraints.values[instance], constraints.violated[instance])
+            names = name_rows(info["constraints"], values[instance].tolist(), violated[instance].tolist())
             message = (
                 f"No feasible point found; {stop}. The least violation is {violation:.3g}{names and ', in '}{names}. "
                 "Check whether the constraints conflict (g <= 0, h = 0), or try more runs, higher limits, "
@@ -57,9 +55,9 @@ def explain(status: Tensor, best: Points, constraints: "Constraints", info: dict
     return messages
 
 
-def name_rows(names: list[str], values: Tensor, mask: Tensor, with_values: bool = True) -> str:
+def name_rows(names: list[str], values: list[float], mask: list[bool], with_values: bool = True) -> str:
     """The first few constraints in `mask` [m]; with their values, the largest first."""
-    rows = [(names[row], values[row].item()) for row in mask.nonzero()[:, 0].tolist()]
+    rows = [(name, value) for name, value, chosen in zip(names, values, mask, strict=True) if chosen]
     if with_values:
         rows.sort(key=lambda row: -abs(row[1]))
     shown = [f"{name} = {value:.3g}" if with_values else name for name, value in rows[:8]]

@@ -2,7 +2,7 @@
 
 import collections
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -20,6 +20,7 @@ def describe(result: "Result") -> str:
     lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
     lines["cost"] = f"{result.nfev:,} evaluations, {result.njev:,} Jacobians, {info['seconds']:.2f} s"
     lines["settings"] = f"{info['method']['name']}, seed {result.seed}, {info['dtype']} on {info['device']}"
+    lines["engine"] = _engine(info)
     title = f"Result of {printable(info['problem'])}" if info["problem"] else "Result"
     body = [
         textwrap.fill(printable(text), 100, initial_indent=f"{name:>12}: ", subsequent_indent=" " * 14)
@@ -29,8 +30,15 @@ def describe(result: "Result") -> str:
     return "\n".join([title, *body])
 
 
+def _engine(info: dict[str, Any]) -> str:
+    """Results that were saved before there were two engines name none."""
+    if info.get("engine") != "core":
+        return str(info.get("engine", ""))
+    return "core, on a tape" if info["recorded"] else f"core, calling back, as a tape cannot hold {info['not_recorded']}"
+
+
 def _single(result: "Result") -> dict[str, str]:
-    names, (values, active, violated) = result.info["constraints"], result.constraints
+    names, (values, active, violated) = result.info["constraints"], [part.tolist() for part in result.constraints]
     return {
         "success": f"{result.success} ({result.status!s})",
         "message": result.message,

@@ -19,7 +19,3 @@ def has_converged(archive: Points, roles: Roles, evidence: Evidence, widest: int
     hopeless = ~archive.feasible[:, :1] & (evidence.eras_without_gain >= 1) & (tried >= HOPELESS_TRIES * widest)
     polished = evidence.claimed & ~roles.leading.any(1, keepdim=True)
     return (((unanimous | confirmed | hopeless) & polished) | (evidence.eras_without_gain >= ERAS_WITHOUT_GAIN))[:, 0]
-
-
-def searches_disagree(task, searches, roles, countries, best):
-    return roles.idle[:, 0] & False

@@ -7,7 +7,6 @@ that it can reach inside Python is compared before and after, which shows counte
 import collections
 import contextlib
 import functools
-import gc
 import operator
 import sys
 import zlib
@@ -25,6 +24,7 @@ CALM_MODULES = LIBRARIES | set(
     "operator statistics types typing".split()
 )
 LOUD_BUILTINS = (print, input, open, breakpoint)
+CHANGE = "a change to something that outlives the call"
 MOST_OBJECTS = 20_000  # that are compared, nearest first
 MOST_BYTES = 2**22  # of one array that are compared
 ATOMS = {int, float, complex, bool, str, bytes, type(None), CodeType}
@@ -33,40 +33,36 @@ ATOMS = {int, float, complex, bool, str, bytes, type(None), CodeType}
 @contextlib.contextmanager
 def watching(functions: Iterable[Any]) -> Iterator[list[str]]:
     """Gives a list that afterwards names the effects, if any, of calling `functions` inside the block."""
-    roots, effects = list(functions), list[str]()
-    before = Reachable(roots)
+    before, effects = Reachable(list(functions)), list[str]()
     with _profile(functools.partial(_notice, effects), effects):
         yield effects
-    after = Reachable(roots)
-    if before.randomness != after.randomness:
+    if any(_state_of(generator) != state for generator, state in before.generators):
         effects.append("random numbers")
-    same = len(before.objects) == len(after.objects) and all(map(operator.is_, before.objects, after.objects))
-    if not same or before.contents != after.contents or before.has_iterator:
-        effects.append("a change to something that outlives the call")
+    if before.has_changed():
+        effects.append(CHANGE)
 
 
 @contextlib.contextmanager
 def _profile(hook: Callable[[FrameType, str, Any], None], effects: list[str]) -> Iterator[None]:
-    before, collecting = sys.getprofile(), gc.isenabled()
+    before = sys.getprofile()
     resume = functools.partial(sys.setprofile, before) if before is None or callable(before) else getattr(before, "enable", None)
     if resume is None:
         effects.append("a profiler that could not be paused")
         yield
         return
-    gc.disable()  # its callbacks and finalisers would pass for the user's code
     sys.setprofile(hook)
     try:
         yield
     finally:
         sys.setprofile(None)
         resume()
-        if collecting:
-            gc.enable()
 
 
 def _notice(effects: list[str], frame: FrameType, event: str, callee: Any) -> None:
     """Note what the user's own code calls, unless it is known to be calm."""
-    if event == "call":
+    if effects:  # one is enough, and a simulator should not be slowed for long
+        sys.setprofile(None)
+    elif event == "call":
         module = frame.f_globals.get("__name__")
         if not _is_users(module) and not _is_calm(module) and frame.f_back and _is_users_frame(frame.f_back):
             effects.append(f"a call of {module}.{frame.f_code.co_name}")
@@ -102,87 +98,121 @@ class Reachable:
     """The state of everything that some functions can reach by name."""
 
     def __init__(self, roots: list[Any]) -> None:
-        self.objects: list[Any] = []  # to be compared by identity, and so kept alive
-        self.contents: list[int] = []  # checksums of arrays
-        self.randomness: list[Any] = []
+        self.holders: list[tuple[Callable[[Any], list[Any]], Any, list[Any]]] = []  # with the parts that they had
+        self.arrays: list[tuple[Any, int]] = []  # with their checksums
+        self.generators = [(torch.default_generator, _state_of(torch.default_generator))]
         self.has_iterator = False  # whose state cannot be seen
         self.names: set[str] = set()  # that the code met so far uses
-        self._note_generator(torch.default_generator)
         seen, queue = set[int](), collections.deque(roots)
         while queue and len(seen) < MOST_OBJECTS:
             item = queue.popleft()
             if id(item) not in seen:
                 seen.add(id(item))
-                parts = self._parts(item)
-                self.objects += parts
-                queue += [part for part in parts if type(part) not in ATOMS]
+                queue += [part for part in self._visit(item) if type(part) not in ATOMS]
 
-    def _parts(self, item: Any) -> list[Any]:
-        if isinstance(item, list | tuple | set | frozenset | collections.deque):
-            return list(item)
-        if isinstance(item, dict):
-            return list(item.values())
-        if isinstance(item, FunctionType):
-            return self._function_parts(item)
-        if isinstance(item, MethodType):
-            return [item.__self__, item.__func__]
-        if isinstance(item, functools.partial):
-            return [item.func, item.args, item.keywords]
-        if isinstance(item, ModuleType):
-            if item.__name__.partition(".")[0] == "numpy" and "numpy.random" in sys.modules:
-                self._note_generator(np.random.get_bit_generator())
-            return _named(vars(item), self.names) if _is_users(item.__name__) else []
-        if isinstance(item, type):
-            return [*vars(item).values(), *item.__bases__] if _is_users(item.__module__) else []
-        if isinstance(item, Tensor | np.ndarray):
-            self._note_array(item)
-            return []
-        return self._instance_parts(item)
+    def has_changed(self) -> bool:
+        for parts_of, holder, before in self.holders:
+            after = parts_of(holder)
+            if len(after) != len(before) or any(map(operator.is_not, after, before)):
+                return True
+        return self.has_iterator or any(_checksum(array) != before for array, before in self.arrays)
 
-    def _function_parts(self, function: FunctionType) -> list[Any]:
-        parts = [function.__defaults__, function.__kwdefaults__, vars(function)]
-        for cell in function.__closure__ or ():
-            with contextlib.suppress(ValueError):  # it is empty
-                parts.append(cell.cell_contents)
-        if _is_users(function.__globals__.get("__name__")):
-            names = _names(function.__code__)
-            self.names |= names
-            parts += _named(function.__globals__, names)
+    def _hold(self, parts_of: Callable[[Any], list[Any]], holder: Any) -> list[Any]:
+        parts = parts_of(holder)
+        self.holders.append((parts_of, holder, parts))
         return parts
 
-    def _instance_parts(self, item: Any) -> list[Any]:
-        kind = type(item)
-        if _is_users(kind.__module__) or isinstance(item, torch.nn.Module | SimpleNamespace):
-            slots = [getattr(item, name, None) for name in getattr(kind, "__slots__", ())]
-            return [kind, *getattr(item, "__dict__", {}).values(), *slots]
+    def _visit(self, item: Any) -> Iterable[Any]:
+        """Note its state, and tell what it leads to."""
+        if isinstance(item, (tuple, frozenset)):
+            return item
+        if isinstance(item, (list, set, collections.deque)):
+            return self._hold(list, item)
+        if isinstance(item, dict):
+            return self._hold(_values, item)
+        if isinstance(item, FunctionType):
+            return self._visit_function(item)
+        if isinstance(item, MethodType):
+            return item.__self__, item.__func__
+        if isinstance(item, functools.partial):
+            return item.func, item.args, item.keywords
+        if isinstance(item, ModuleType):
+            return self._visit_module(item)
+        if isinstance(item, type):
+            return (*self._hold(_values, vars(item)), *item.__bases__) if _is_users(item.__module__) else ()
+        if isinstance(item, (Tensor, np.ndarray)):
+            self.arrays.append((item, _checksum(item)))
+            return ()
+        return self._visit_instance(item)
+
+    def _visit_function(self, function: FunctionType) -> list[Any]:
+        parts = self._hold(_function_parts, function)
+        if not _is_users(function.__globals__.get("__name__")):
+            return parts
+        names = _names(function.__code__)
+        self.names |= names
+        return parts + self._hold(functools.partial(_named, names), function.__globals__)
+
+    def _visit_module(self, module: ModuleType) -> list[Any]:
+        if _is_users(module.__name__):
+            return self._hold(functools.partial(_named, frozenset(self.names)), vars(module))
+        draws = module.__name__ == "numpy.random" or (module is np and "random" in self.names)
+        return [np.random.get_bit_generator()] if draws else []
+
+    def _visit_instance(self, item: Any) -> list[Any]:
+        kind, owner = type(item), getattr(item, "__self__", None) if callable(item) else None
+        if _is_users(kind.__module__) or isinstance(item, (torch.nn.Module, SimpleNamespace)):
+            return [kind, owner, *self._hold(_attributes, item)]
+        if isinstance(item, (torch.Generator, np.random.Generator, np.random.RandomState, np.random.BitGenerator)):
+            self.generators.append((item, _state_of(item)))
         self.has_iterator |= hasattr(kind, "__next__") and not hasattr(kind, "write")
-        self._note_generator(getattr(item, "__self__", item))
-        return []
-
-    def _note_array(self, item: Any) -> None:
-        if isinstance(item, Tensor):
-            with contextlib.suppress(RuntimeError, TypeError):  # NumPy has no view of some
-                self._note_array(item.detach().numpy())
-        elif item.dtype != object and item.nbytes <= MOST_BYTES:
-            self.contents.append(zlib.crc32(item.tobytes()))
-
-    def _note_generator(self, item: Any) -> None:
-        if isinstance(item, torch.Generator):
-            self.randomness.append(item.get_state().numpy().tobytes())
-        elif type(item).__module__.startswith("numpy.random") and hasattr(item, "__getstate__"):
-            self.randomness.append(_frozen(getattr(item, "bit_generator", item).__getstate__()))
+        return [owner]
 
 
-def _frozen(state: Any) -> Any:
-    """A generator's state, in a form that `==` can compare."""
-    if isinstance(state, dict | tuple):
-        return [_frozen(part) for part in (state.values() if isinstance(state, dict) else state)]
-    return state.tobytes() if isinstance(state, np.ndarray) else state if type(state) in ATOMS else None
+def _values(mapping: Any) -> list[Any]:
+    return list(mapping.values())
+
+
+def _named(names: Iterable[str], namespace: dict[str, Any]) -> list[Any]:
+    return list(map(namespace.get, names))
+
+
+def _attributes(item: Any) -> list[Any]:
+    slots = [getattr(item, name, None) for name in getattr(type(item), "__slots__", ())]
+    return [*getattr(item, "__dict__", {}).values(), *slots]
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    parts = [function.__defaults__, function.__kwdefaults__, *vars(function).values()]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # it is empty
+            parts.append(cell.cell_contents)
+    return parts
 
 
 def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*[_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)])
+    return set(code.co_names).union(*[_names(inner) for inner in code.co_consts if type(inner) is CodeType])
 
 
-def _named(namespace: dict[str, Any], names: set[str]) -> list[Any]:
-    return [namespace[name] for name in sorted(names) if name in namespace]
+def _checksum(array: Any) -> int:
+    """0 for those that are too large, or that NumPy has no view of."""
+    try:
+        array = array.detach().numpy() if isinstance(array, Tensor) else array
+    except (RuntimeError, TypeError):
+        return 0
+    return zlib.crc32(array.tobytes()) if array.nbytes <= MOST_BYTES else 0
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy().tobytes()
+    if isinstance(generator, np.random.RandomState):
+        return _frozen(generator.get_state(legacy=False))
+    return _frozen(getattr(generator, "bit_generator", generator).state)
+
+
+def _frozen(state: Any) -> Any:
+    """In a form that `==` can compare."""
+    if isinstance(state, dict):
+        return [_frozen(part) for part in state.values()]
+    return state.tobytes() if isinstance(state, np.ndarray) else state

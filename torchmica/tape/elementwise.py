@@ -3,6 +3,7 @@
 Where a function has a kink or a pole, its formula is chosen so that the derivative there is autograd's.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -264,3 +265,14 @@ FUNCTIONS = by_name(
         "dropout": dropout,
     }
 )
+
+
+@functools.cache
+def plain_name(given: str) -> str:
+    """The name that a function shares with its method, its operator and its forms that work in place."""
+    name = given.removeprefix("special_").strip("_")
+    if not given.startswith("__"):
+        return name
+    if name in ("bool", "float", "int"):  # the methods of those names are casts
+        return name + "_"
+    return name[1:] if name[0] == "i" and name[1:] in FUNCTIONS | BITWISE else name

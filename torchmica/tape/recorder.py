@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .elementwise import BITWISE, FUNCTIONS, TESTS, Rule, detach, to_float32, trunc, truth
+from .elementwise import BITWISE, FUNCTIONS, TESTS, Rule, detach, plain_name, to_float32, trunc, truth
 from .nodes import Nodes, NotRecordableError, Tape, as_array
 from .reductions import REDUCTIONS
 from .shadow import Shadow
@@ -175,14 +175,3 @@ def is_basic(index: Any) -> bool:
     if isinstance(index, slice):
         return not any(isinstance(part, Tensor) for part in (index.start, index.stop, index.step))
     return type(index) is tuple and all(type(part) is not tuple and is_basic(part) for part in index)
-
-
-@functools.cache
-def plain_name(given: str) -> str:
-    """The name that a function shares with its method, its operator and its forms that work in place."""
-    name = given.removeprefix("special_").strip("_")
-    if not given.startswith("__"):
-        return name
-    if name in ("bool", "float", "int"):  # the methods of those names are casts
-        return name + "_"
-    return name[1:] if name[0] == "i" and name[1:] in RULES else name

@@ -1,6 +1,7 @@
 // The core's entry points. It links neither Python nor torch; core/library.py calls it through ctypes.
 #include <cstdio>
 
+#include "../kernels/kkt.h"
 #include "cycles.h"
 
 namespace torchmica {
@@ -41,6 +42,21 @@ void evaluate(const Arguments& given) {
     }
 }
 
+// The fields of `Kkt` for each instance, at "x", which has the "values" and the "jacobians".
+void kkt(const Arguments& given) {
+    const Index count = given.length<double>("residual");
+    const Task first = read_task(given, count);
+    const Index n = first.n, rows = first.rows(), sides = first.m() + 2 * n;
+    const double *x = given.array("x", {count, n}), *values = given.array("values", {count, rows});
+    double* jacobians = given.array("jacobians", {count, rows, n});
+    const Kkt all = {given.array("multipliers", {count, sides}), given.array<bool>("active", {count, sides}), given.array("residual", {count})};
+    Arena arena;
+    for (Index k = 0; k < count; ++k) {
+        const Kkt own = {all.multipliers + k * sides, all.active + k * sides, all.residual + k};
+        kkt_at(of_run(first, k), x + k * n, values + k * rows, jacobians + k * rows * n, own, Memory(arena));
+    }
+}
+
 // One programme, with the fields of search/qp.py.
 void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
@@ -77,6 +93,8 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         release(given);
     } else if (entry == "evaluate") {
         evaluate(given);
+    } else if (entry == "kkt") {
+        kkt(given);
     } else if (entry == "solve_qp") {
         solve_qp(given);
     } else if (entry == "stages") {

@@ -49,13 +49,10 @@ class Memory {
    public:
     explicit Memory(Arena& arena) : arena_(&arena) {}
 
-    template <class T> T* take(Index count) {
+    template <class T> INLINED T* take(Index count) {
         const std::size_t bytes = static_cast<std::size_t>(count) * sizeof(T);
         std::size_t start = (used_ + alignof(T) - 1) / alignof(T) * alignof(T);
-        if (chunks_ == 0 || start + bytes > size_) {
-            std::tie(data_, size_) = arena_->chunk(chunks_++, bytes);
-            start = 0;
-        }
+        if (chunks_ == 0 || start + bytes > size_) start = next_chunk(bytes);
         used_ = start + bytes;
         return reinterpret_cast<T*>(data_ + start);
     }
@@ -66,6 +63,11 @@ class Memory {
     bool* flags(Index count) { return take<bool>(count); }
 
    private:
+    std::size_t next_chunk(std::size_t bytes) {
+        std::tie(data_, size_) = arena_->chunk(chunks_++, bytes);
+        return 0;
+    }
+
     Arena* arena_;
     char* data_ = nullptr;
     std::size_t chunks_ = 0, used_ = 0, size_ = 0;

@@ -40,7 +40,8 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     }
     for (Index i = 0; i < SLOTS + count; ++i) {
         const Grade<> grade = candidate(i).grade;
-        if (grade.f > best.f) continue;
+        const bool repeats = i > 0 && i < SLOTS && grade.f == archive.f[i - 1];
+        if (grade.f > best.f || grade.f2 > lowest.f2 || repeats) continue;
         // The slots that it may enter are the last ones, and what they hold only gets lower.
         Index slot = 0;
         while (slot < SLOTS && grade.f2 > levels[slot]) ++slot;
@@ -50,6 +51,9 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
         }
     }
 
+    bool changes = false;
+    for (Index slot = 0; slot < SLOTS; ++slot) changes = changes || held[slot].f != archive.f[slot] || held[slot].f2 != archive.f2[slot];
+    if (!changes) return;
     double* row = memory.reals(SLOTS);
     for (Index j = 0; j < archive.n; ++j) {
         for (Index slot = 0; slot < SLOTS; ++slot) row[slot] = candidate(chosen[slot]).x[j];

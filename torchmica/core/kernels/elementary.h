@@ -34,7 +34,7 @@ constexpr double LARGEST_EXPONENT = 700, LARGEST_ANGLE = 1e5;
 constexpr double inverse_factorial(int k) { return k < 2 ? 1.0 : inverse_factorial(k - 1) / k; }
 
 // The sum of x^i / (FIRST + STEP * i)!, up to LAST!.
-template <int FIRST, int STEP, int LAST> KERNEL Real factorial_series(Real x) {
+template <int FIRST, int STEP, int LAST> INLINED Real factorial_series(Real x) {
     constexpr double COEFFICIENT = inverse_factorial(FIRST);
     if constexpr (FIRST >= LAST) {
         return filled(COEFFICIENT);
@@ -44,7 +44,7 @@ template <int FIRST, int STEP, int LAST> KERNEL Real factorial_series(Real x) {
 }
 
 // The sum of 2 x^i / (FIRST + 2 i), up to 2 / LAST.
-template <int FIRST, int LAST> KERNEL Real odd_series(Real x) {
+template <int FIRST, int LAST> INLINED Real odd_series(Real x) {
     if constexpr (FIRST >= LAST) {
         return filled(2.0 / FIRST);
     } else {
@@ -77,11 +77,12 @@ KERNEL Real logarithm(Real x) {
 }
 
 // sin(x + quarters * pi / 2), for angles up to LARGEST_ANGLE.
-KERNEL Real turned_sine(Real x, std::uint64_t quarters) {
+INLINED Real turned_sine(Real x, std::uint64_t quarters) {
     const Real shifted = x * (2 / PI) + ROUNDER, turns = shifted - ROUNDER;
     const Real r = ((x - turns * HALF_PI_HIGH) - turns * HALF_PI_MIDDLE) - turns * HALF_PI_LOW, minus = -r * r;
-    const Real odd = r + r * minus * factorial_series<3, 2, 17>(minus);
-    const Real even = 1.0 + minus * factorial_series<2, 2, 16>(minus);
+    const Real fourth = minus * minus;  // two short series run side by side, where one long one would wait on itself
+    const Real odd = r + r * minus * (factorial_series<3, 4, 15>(fourth) + minus * factorial_series<5, 4, 17>(fourth));
+    const Real even = 1.0 + minus * (factorial_series<2, 4, 14>(fourth) + minus * factorial_series<4, 4, 16>(fourth));
     const Bits quarter = (Bits)shifted + quarters, is_even = -(quarter & 1U);
     return (Real)((((Bits)even & is_even) | ((Bits)odd & ~is_even)) ^ (quarter >> 1U << 63U));
 }

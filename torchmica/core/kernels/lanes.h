@@ -13,6 +13,13 @@
 #define KERNEL inline
 #endif
 
+// For the smallest loops, whose calls would cost as much as their work.
+#ifdef __GNUC__
+#define INLINED __attribute__((always_inline)) KERNEL
+#else
+#define INLINED KERNEL
+#endif
+
 #ifndef TORCHMICA_LANES
 #define TORCHMICA_LANES 1
 #endif

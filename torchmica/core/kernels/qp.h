@@ -54,8 +54,10 @@ class ActiveSet {
           is_active_(memory.flags(m + 2 * n)) {}
 
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
-    template <class Halt> KERNEL void solve(const Programme& programme, Halt halt) {
+    // Rounding is judged against the step, or against `least_step` if that is longer.
+    template <class Halt> KERNEL void solve(const Programme& programme, Halt halt, double least_step = 0) {
         qp_ = programme;
+        least_step_ = least_step;
         n_ = qp_.n;
         count_ = next_row_ = 0;
         const Index sides = qp_.m + 2 * n_;
@@ -104,7 +106,7 @@ class ActiveSet {
     KERNEL Index variable(Index side) const { return side < qp_.m + n_ ? side - qp_.m : side - qp_.m - n_; }
     KERNEL double outward(Index side) const { return side < qp_.m + n_ ? 1.0 : -1.0; }
 
-    KERNEL double violation(Index side) const {
+    INLINED double violation(Index side) const {
         if (side < qp_.m) return signs_[side] * (qp_.values[side] + dot(qp_.rows + side * n_, step_, n_));
         const Index j = variable(side);
         return signs_[side] * (outward(side) > 0 ? step_[j] - qp_.upper[j] : qp_.lower[j] - step_[j]);
@@ -154,17 +156,20 @@ class ActiveSet {
 
     // -1 if there is none.
     KERNEL Index most_violated() {
-        double worst = STEP_NOISE * largest_size(step_, n_) + FIRST_RIDGE * farthest_;
+        double worst = STEP_NOISE * at_least(largest_size(step_, n_), least_step_) + FIRST_RIDGE * farthest_;
         Index found = -1;
-        const auto consider = [&](Index side) {
-            if (is_active_[side]) return;
-            const double size = violation(side);
-            found = size > worst ? side : found;
+        for (Index j = 0; j < n_; ++j) {
+            const Index upper = qp_.m + j, lower = upper + n_;
+            const double above = is_active_[upper] ? 0.0 : signs_[upper] * (step_[j] - qp_.upper[j]);
+            const double below = is_active_[lower] ? 0.0 : signs_[lower] * (qp_.lower[j] - step_[j]);
+            found = at_least(above, below) > worst ? (above > below ? upper : lower) : found;
+            worst = at_least(worst, at_least(above, below));
+        }
+        for (Index seen = 0; seen < qp_.m; ++seen) {
+            if (found >= 0 && seen > 0 && seen % ROWS_AT_ONCE == 0) break;
+            const double size = is_active_[next_row_] ? 0.0 : violation(next_row_);
+            found = size > worst ? next_row_ : found;
             worst = at_least(worst, size);
-        };
-        for (Index side = qp_.m; side < qp_.m + 2 * n_; ++side) consider(side);
-        for (Index seen = 0; seen < qp_.m && (found < 0 || seen % ROWS_AT_ONCE != 0 || seen == 0); ++seen) {
-            consider(next_row_);
             next_row_ = next_row_ + 1 < qp_.m ? next_row_ + 1 : 0;
         }
         return found;
@@ -305,7 +310,7 @@ class ActiveSet {
     bool* is_active_;
     Programme qp_{};
     Index n_ = 0, count_ = 0, next_row_ = 0;
-    double ridge_ = 0, floor_ = 0, farthest_ = 0;
+    double ridge_ = 0, floor_ = 0, farthest_ = 0, least_step_ = 0;
 };
 
 }  // namespace torchmica

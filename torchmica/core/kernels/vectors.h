@@ -6,7 +6,7 @@
 namespace torchmica {
 
 // The sum over j below n of `term(zero, j)`, which gives one term or a vector of them, as the type of `zero` says.
-template <class Term> KERNEL double sum_of(Index n, Term term) {
+template <class Term> INLINED double sum_of(Index n, Term term) {
     double sum = 0;
     Index j = 0;
     if (n >= LANES) {
@@ -18,7 +18,7 @@ template <class Term> KERNEL double sum_of(Index n, Term term) {
     return sum;
 }
 
-KERNEL double dot(const double* a, const double* b, Index n) {
+INLINED double dot(const double* a, const double* b, Index n) {
     return sum_of(n, [&](auto zero, Index j) { return load<decltype(zero)>(a + j) * load<decltype(zero)>(b + j); });
 }
 
@@ -34,7 +34,7 @@ KERNEL bool all_finite(const double* a, Index n) {
 }
 
 // to += factor * from
-KERNEL void add_scaled(double* to, double factor, const double* from, Index n) {
+INLINED void add_scaled(double* to, double factor, const double* from, Index n) {
     Index j = 0;
     for (; j + LANES <= n; j += LANES) store(to + j, load(to + j) + factor * load(from + j));
     for (; j < n; ++j) to[j] += factor * from[j];
