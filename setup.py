@@ -14,12 +14,12 @@ from setuptools.command.build_ext import build_ext
 CORE = Path("torchmica", "core")
 manifest = runpy.run_path(str(CORE / "manifest.py"))  # the package itself cannot be imported without torch
 
-# Products are never fused with sums, so that a tape rounds as torch does.
+# Products are fused with sums only where the source says so, so that a tape rounds as torch does.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-pthread"]
 FLAGS += ["-fvisibility=hidden", "-fno-wrapv"]
 VARIANTS = {"baseline": ["-DTORCHMICA_LANES=2"]}
 if sysconfig.get_platform().endswith("x86_64"):
-    VARIANTS["avx2"] = ["-DTORCHMICA_LANES=4", "-mavx2"]
+    VARIANTS["avx2"] = ["-DTORCHMICA_LANES=4", "-mavx2", "-mfma"]
     VARIANTS["avx512"] = ["-DTORCHMICA_LANES=8", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]
 
 

@@ -1,8 +1,11 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torchmica.core import library
 
 settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -12,6 +15,16 @@ settings.load_profile("quick")
 # Tests run side by side, and threads that wait on each other would slow them all.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--core", help="a library to use in place of the installed core, such as a sanitised one")
+
+
+def pytest_configure(config):
+    if path := config.getoption("core"):
+        core = library.Core(Path(path).resolve(), "given")
+        library.open_core = lambda *_: core
 
 
 def pytest_runtest_setup(item):

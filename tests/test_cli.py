@@ -138,6 +138,6 @@ def test_bench(capsys, tmp_path):
     assert (code, [row["runs"] for row in report["rows"]]) == (0, [1, 3, 1, 3])
     eager, compiled = report["rows"][1::2]
     assert (eager["compile_cold_seconds"], compiled["mode"]) == (None, "compiled")
-    assert compiled["compile_cold_seconds"] > 0
+    assert (eager["engine"], compiled["engine"], compiled["compile_cold_seconds"]) == ("tensor", "core", 0)
     assert all(row["evaluations_per_second"] > row["countries_per_second"] > 0 for row in report["rows"])
     assert report["machine"]["torch"] in out

@@ -165,5 +165,5 @@ def test_kkt_residual_exposes_an_unpolished_point():
 def test_a_swollen_hessian_does_not_coarsen_what_counts_as_a_gain():
     method, task = MicaSqp(), make_task("g11")
     searches = run_cycle(method, start(method, task), task, 0).searches
-    _, outcome = sqp_step(task, searches._replace(hessian=1e40 * searches.hessian))
-    assert outcome.resolution.max() < 1e-12
+    _, report = sqp_step(task, searches._replace(hessian=1e40 * searches.hessian))
+    assert report.resolution.max() < 1e-12

@@ -8,9 +8,9 @@ from helpers import assert_same, make_task, run_cycle, start
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, load, minimize
+from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
 from torchmica.base.compiler import compiled as compiled_once
-from torchmica.driver import engine
+from torchmica.driver import choice, tensor_engine
 from torchmica.methods.registry import METHODS
 from torchmica.base.records import apply, flatten
 
@@ -66,14 +66,14 @@ def test_a_cycle_never_waits_and_keeps_its_shapes(name, problem, record_property
     with torch.no_grad(), NoWaits() as mode:
         after = run_cycle(method, state, task, 4)
     record_property("operations", mode.count)
-    shapes = [{name: (t.shape, t.dtype) for name, t in flatten(record, "").items()} for record in (state, after)]
+    shapes = [{name: (t.shape, t.dtype) for name, t in flatten(record).items()} for record in (state, after)]
     assert shapes[0] == shapes[1]
 
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    """Without the CPU's kernels, stages go to `torch.compile`."""
-    monkeypatch.setattr(engine, "find_kernels", lambda *_, **__: None)
+    """Without the core, stages go to `torch.compile`."""
+    monkeypatch.setattr(choice, "has_twin", lambda _: False)
 
 
 @pytest.fixture
@@ -107,11 +107,11 @@ def test_graphs_compile_once_for_any_seed_limit_or_batch(traced, method):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_torch_compiles_what_no_kernel_can():
+def test_torch_compiles_a_rival():
     problem = Problem(lambda x: x.lgamma().sum(), [(1, 3)] * 2, ineq=lambda x: 3.5 - x.sum())
-    settings = {"method": Ica(countries=24, empires=3), "runs": 2, "seed": 0, "max_cycles": 4}
+    settings = {"method": Smes(parents=6, offspring=12), "runs": 2, "seed": 0, "max_cycles": 4}
     compiled, eager = (minimize(problem, compile=mode, **settings) for mode in (True, False))
-    assert compiled.info["compiled"]
+    assert (compiled.info["engine"], compiled.info["compiled"]) == ("tensor", True)
     assert_same(compiled, eager, rtol=1e-8, atol=1e-10)
 
 
@@ -120,8 +120,8 @@ def test_without_a_compiler_auto_says_so_once(monkeypatch, traced):
         raise OSError("no C++ compiler")
 
     monkeypatch.undo()
-    monkeypatch.setattr(engine, "find_kernels", lambda *_, **__: None)
-    monkeypatch.setattr(engine, "GRAPHS_WORTH", 0.01)
+    monkeypatch.setattr(choice, "has_twin", lambda _: False)
+    monkeypatch.setattr(tensor_engine, "COMPILING_PAYS", 0.01)
     compile = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: compile(f, backend=broken, **more))
     settings = {

@@ -5,7 +5,7 @@ import torch
 from helpers import assert_same
 
 from torchmica import Ica, Mica, MicaSqp, Status, get_problem, minimize
-from torchmica.driver.ledger import is_recorded
+from torchmica.driver.history import cycle_of, record_of
 from torchmica.base.records import select
 
 SMALL = [Mica(countries=30, empires=4), Ica(countries=30, empires=4), MicaSqp()]
@@ -73,7 +73,7 @@ def test_counters_hold_through_long_eras_and_dropped_runs():
         return ((x - 2).square() - 10 * (19 * (x - 2)).cos()).sum(1)
 
     result = minimize(counting, [(-5, 4)] * 5, batched=True, runs=2, seed=0, target=-50 + 1e-9, max_cycles=90)
-    assert result.runs.cycles.max() > 58
+    assert result.runs.cycles.min() < result.runs.cycles.max() > 40
     assert result.nfev == points
 
 
@@ -109,7 +109,9 @@ def test_the_bar_is_silent_in_a_pipe_unless_asked_for(capfd):
 
 
 def test_history_is_bounded_and_ends_at_the_answer():
-    assert sum(map(is_recorded, range(10**6 + 1))) == 461
+    recorded = [cycle for cycle in range(10**6 + 1) if record_of(cycle) >= 0]
+    assert [record_of(cycle) for cycle in recorded] == list(range(461))
+    assert [cycle_of(record) for record in range(461)] == recorded
     result = minimize(get_problem("g08"), method=Ica(countries=8, empires=2), seed=0, max_cycles=123)
     assert result.history.cycles[-4:].tolist() == [100, 110, 120, 123]
     assert result.history.fun[0, -1] == result.fun

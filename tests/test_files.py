@@ -17,7 +17,8 @@ import torch
 from helpers import assert_same
 
 import torchmica
-from torchmica import Mica, Problem, Status, get_problem, minimize, storage
+from torchmica import Mica, Problem, Status, get_problem, minimize
+from torchmica.base import storage
 from torchmica.driver import checkpoint
 
 DATA = Path(__file__).parent / "data"
@@ -88,14 +89,14 @@ def test_kill_9(tmp_path):
     path = tmp_path / "state"
     script = (
         "import sys, torchmica as t, torchmica.driver.checkpoint as c; c.INTERVAL = 0.05;"
-        "t.minimize(t.get_problem('g07'), runs=2, seed=3, max_cycles=9999, checkpoint=sys.argv[1])"
+        "t.minimize(t.get_problem('g07'), runs=2, seed=3, max_cycles=10**7, checkpoint=sys.argv[1])"
     )
     with subprocess.Popen([sys.executable, "-c", script, path]) as process:
         while not path.exists() and process.poll() is None:
             time.sleep(0.05)
         time.sleep(0.4)
         process.kill()
-    settings = {"runs": 2, "seed": 3, "max_cycles": storage.read_file(path, "checkpoint")[1]["cycle"] + 3}
+    settings = {"runs": 2, "seed": 3, "max_cycles": storage.read_file(path, "checkpoint")[1]["cohorts"][0]["cycle"] + 3}
     assert_same(minimize(get_problem("g07"), checkpoint=path, **settings), minimize(get_problem("g07"), **settings))
 
 
@@ -109,7 +110,7 @@ def test_kill_9(tmp_path):
         ({"runs": 2}, "another runs"),
         (lambda content: content[:-9], "truncated"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
-        (lambda content: content.replace(b'version\\": 1', b'version\\": 9'), "newer format"),
+        (lambda content: content.replace(b'version\\": 2', b'version\\": 9'), "newer format"),
         (lambda content: b"my thesis", "not a torchmica checkpoint"),
     ],
 )

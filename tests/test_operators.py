@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, Problem
-from torchmica.operators.archive import SLOTS, best_of, distinct, update_archive
+from torchmica.operators.archive import SLOTS, best_of, update_archive
 from torchmica.operators.assimilation import Draws, assimilate, assimilate_originally
 from torchmica.operators.competition import compete
 from torchmica.operators.empires import form_empires
@@ -148,14 +148,14 @@ def test_competition(world, weakest):
 
 @pytest.mark.parametrize("gradient", ["autograd", "finite"])
 @given(st.integers(0, 10**6))
-def test_local_search(gradient, seed):
+def test_local_search_that_keeps_feasible(gradient, seed):
     problem = Problem(
         lambda x: (x - 1).square().sum(), [(-2, 2)] * 3, ineq=lambda x: x @ x - 0.7, ineq_tol=0, gradient=gradient
     )
     task = make_task(problem, runs=1)
     torch.manual_seed(seed)
     state, draws = start(Mica(countries=COUNTRIES, empires=EMPIRES), task, seed), rand(1, EMPIRES)
-    found = local_search(task, state.countries, state.empires, draws).x[0].numpy()
+    found = local_search(task, state.countries, state.empires, draws, keep_feasible=True).x[0].numpy()
     expected = state.countries.x[0].numpy().copy()
     for i, shift in zip(state.empires.imperialist[0].tolist(), draws[0].tolist(), strict=True):
         x = expected[i]
@@ -163,6 +163,24 @@ def test_local_search(gradient, seed):
         ladder = [(x - 4 * 0.1 ** (rung + shift) * slope / abs(slope).max()).clip(-2, 2) for rung in range(RUNGS)]
         expected[i] = min([x, *ladder], key=lambda y: (max(y @ y - 0.7, 0), ((y - 1) ** 2).sum()))
     assert found == pytest.approx(expected, abs=1e-6)
+
+
+@given(st.integers(0, 10**6))
+def test_local_search_finds_the_minimum_on_its_line(seed):
+    """Formulas (13) and (14): f1 from a feasible point, even if that leaves the feasible set, and f2 from another."""
+    problem = Problem(lambda x: (x - 1).square().sum(), [(-2, 2)] * 3, ineq=lambda x: x @ x - 2.5, ineq_tol=0)
+    task = make_task(problem, runs=1)
+    torch.manual_seed(seed)
+    state = start(Mica(countries=COUNTRIES, empires=8), task, seed)
+    found = local_search(task, state.countries, state.empires, rand(1, 8) / 2, keep_feasible=False)
+    for i in state.empires.imperialist[0].tolist():
+        before, after = state.countries.x[0, i].numpy(), found.x[0, i].numpy()
+        if before @ before <= 2.5:
+            assert after == pytest.approx([1, 1, 1], abs=1e-9)
+            assert not found.feasible[0, i]
+        else:
+            assert np.cross(before, after) == pytest.approx([0, 0, 0], abs=1e-12)
+            assert found.feasible[0, i]
 
 
 @given(worlds)
@@ -176,11 +194,10 @@ def test_archive(world):
     levels = [near + (far - near) * (slot / (SLOTS - 1)) ** 6 for slot in range(SLOTS - 1)] + [far]
     kept = list(zip(*plain(archive)[1:3], strict=True))
     assert kept == [min(p for p in front if p[1] <= level) for level in levels]
-    assert sorted(p for p, own in zip(kept, distinct(archive)[0], strict=True) if own) == sorted(set(kept))
 
 
 @pytest.mark.parametrize(
-    "method", [Mica(countries=12, empires=5), Mica(countries=12, empires=5, reform=True), Ica(countries=12, empires=5)]
+    "method", [Mica(countries=12, empires=5, keep_feasible=True), Mica(countries=12, empires=5, reform=True, keep_feasible=True), Ica(countries=12, empires=5)]
 )
 @given(seed=st.integers(0, 10**6), name=st.sampled_from(["g06", "g08", "g11"]))
 def test_what_every_cycle_keeps(method, seed, name):

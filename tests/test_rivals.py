@@ -10,7 +10,7 @@ from scipy import stats
 import torchmica
 from torchmica.methods.registry import get_method
 from torchmica.base.points import Points
-from torchmica.rivals import ispaes, saff, smes, sres, strategy
+from torchmica.methods.rivals import ispaes, saff, smes, sres, strategy
 from torchmica.base.rng import Key
 
 NAMES = ["sres", "smes", "saff", "ispaes"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import random_programmes
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
@@ -19,6 +19,8 @@ from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.ledger import CycleLimits, horizon, judge
 from torchmica.base.rng import Key
+from torchmica.core.state import ROUNDED
+from torchmica.optimality.kkt import kkt_at, kkt_by_core
 from torchmica.search import integers, qp, subproblem
 
 pytestmark = pytest.mark.kernels
@@ -101,6 +103,7 @@ class ExactSolution:
     def __init__(self, programme, accuracy, halt):
         self.programme, found = programme, qp.solve_qp(programme, 1e-12, halt)
         self.step, self.multipliers = found.step, found.multipliers
+        self.step = self.step + self.correction(programme.values + (programme.rows @ self.step[..., None])[..., 0])
 
     def correction(self, error):
         moves = []
@@ -151,3 +154,118 @@ def test_the_default_method(problem, recorded):
         for stage in twins.method.stages(twins.task, cycle):
             twins.run([stage])
             twins.check(1e-5)
+
+
+@pytest.mark.parametrize("problem", ["inequalities", "equality", "some integers", "no gradient"])
+def test_the_changes_of_era(problem):
+    """The core runs on alone between them."""
+    twins, changes = Twins(MicaSqp(), PROBLEMS[problem]()), 0
+    for cycle in range(110):
+        stages = twins.method.stages(twins.task, cycle)
+        first = list(itertools.takewhile(lambda stage: not stage.steady, stages))
+        if first:
+            twins.run(first)
+            twins.check(1e-12)
+        twins.run(stages[len(first) :], with_twin=False)
+        changes += bool(first)
+    assert changes >= 3
+
+
+@pytest.mark.parametrize("problem", ["inequalities", "equality", "infeasible", "some integers"])
+def test_the_review_and_the_own_rule_as_searches_end(problem):
+    """Near its end a search turns on rounding. Here searches end early, by age, and start again."""
+    twins, verdicts = Twins(MicaSqp(searches=3), PROBLEMS[problem]()), set()
+    for cycle in range(4):
+        twins.batch.arrays["searches.age"][:, cycle % 3] = 1000
+        twins.batch.arrays["evidence.tried"][:] = [[0], [31], [600]]
+        twins.batch.arrays["evidence.hits"][:] = [[0], [31], [8 * (cycle % 2)]]
+        twins.batch.arrays["evidence.eras_without_gain"][:] = cycle + 1
+        for stage in twins.method.stages(twins.task, 4 * cycle + 20)[-2:]:
+            twins.run([stage])
+            twins.check(1e-5)
+        state = twins.state()
+        expected = judge(twins.task, state.archive, twins.method.converged(state, twins.task), -np.inf, None)
+        assert torch.equal(twins.books.ledger.status, expected)
+        verdicts |= set(expected.tolist())
+    assert 0 in verdicts
+
+
+@pytest.mark.parametrize("method", [Mica(countries=21, empires=3, keep_feasible=True), Ica(countries=21, empires=3), MicaSqp()], ids=lambda m: m.name)
+def test_float32(method):
+    problem = Problem(lambda x: (x - 0.3).square().sum() + x[0] * x[1], [(-2, 2)] * 3, ineq=lambda x: 1 - x.square().sum())
+    twins = Twins(method, problem, dtype=torch.float32)
+    twins.check(1e-5)
+    twins.run(method.stages(twins.task, 0))
+    twins.check(1e-3)
+    for name, array in twins.batch.arrays.items():  # so that a checkpoint loses nothing
+        assert not name.startswith(ROUNDED) or (array.astype(np.float32) == array).all(), name
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_runs_that_have_escaped(seed, equality):
+    statement = {"eq": lambda x: x[0] - x[1]} if equality else {}
+    twins = Twins(Ica(countries=4, empires=1), Problem(lambda x: x[0], [(0, None), (-3e13, None)], **statement))
+    random, arrays = np.random.default_rng(seed), twins.batch.arrays
+    arrays["archive.x"][:] = 10 ** random.choice([0, 14, 16, 17.0], arrays["archive.x"].shape, p=[0.85, 0.05, 0.05, 0.05])
+    arrays["archive.f"][:] = -(10 ** random.choice([0, 200, 300.0], (RUNS, 1)))
+    arrays["archive.f2"][:] = random.choice([0, 0, 1], (RUNS, 1))
+    arrays["archive.violation"][:] = 10 ** random.choice([0, 12.0], arrays["archive.violation"].shape)
+    twins.books.ledger.status.zero_()
+    twins.batch.run([Cycle([], 0, 0, record=-1)])
+    assert torch.equal(twins.books.ledger.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task)))
+
+
+def by_active_sets(programme, k):
+    given = {name: part[k].numpy().copy() for name, part in programme._asdict().items()}
+    found = {"step": np.zeros_like(given["lower"]), "multipliers": np.zeros_like(given["values"])}
+    load_core().call("solve_qp", pack(given | found | {"penalty": given["penalty"].item()}))
+    return found["step"], found["multipliers"]
+
+
+def objective(programme, k, step):
+    hessian, gradient, rows, values, _, _, penalty = (part[k].numpy() for part in programme)
+    return gradient @ step + step @ hessian @ step / 2 + penalty[0] * np.maximum(values + rows @ step, 0).sum()
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from([1, 2, 5, 13]), st.sampled_from([0, 1, 4, 30, 300]))
+def test_the_two_methods_for_programmes_agree(seed, n, m):
+    programme = random_programmes(seed, n, m)
+    programme = programme._replace(upper=programme.upper + 0.1)
+    expected = qp.solve_qp(programme, 1e-12, lambda: False)
+    for k in range(3):
+        step, multipliers = by_active_sets(programme, k)
+        np.testing.assert_allclose(step, expected.step[k], atol=1e-6)
+        np.testing.assert_allclose(multipliers, expected.multipliers[k], atol=1e-3)
+
+
+@settings(max_examples=60)
+@given(st.integers(0, 10**6), st.sampled_from([2, 6, 15]), st.sampled_from([0.0, 1e-14, 1e-7, 1e9]))
+def test_active_sets_on_flat_and_degenerate_programmes(seed, n, curvature):
+    """Each row stands twice and once reversed, so it is a repeated equality."""
+    programme = random_programmes(seed, n, n // 2 + 1)
+    rows, values = (torch.cat([part, part, -part], dim=1) for part in (programme.rows, 0.1 * programme.values))
+    programme = programme._replace(hessian=curvature * programme.hessian, rows=rows, values=values, upper=programme.upper + 0.1)
+    expected = qp.solve_qp(programme, 1e-11, lambda: False)
+    for k in range(3):
+        step = by_active_sets(programme, k)[0]
+        assert objective(programme, k, step) <= objective(programme, k, expected.step[k].numpy()) + 1e-9
+
+
+@pytest.mark.parametrize("spoilt", [np.nan, np.inf, -1e9])
+def test_a_programme_that_cannot_be_solved_gets_no_step(spoilt):
+    programme = random_programmes(0, 4, 3)
+    programme.hessian[0, 1, 1] = spoilt
+    assert not by_active_sets(programme._replace(upper=programme.upper + 0.1), 0)[0].any()
+
+
+@pytest.mark.parametrize("name", ["g04", "g05", "g07", "g10", "g14", "g19", "pressure_vessel", "hanging_chain"])
+@pytest.mark.parametrize("shift", [0.0, 1e-3])
+def test_the_multipliers(name, shift):
+    problem = get_problem(name)
+    task = record(problem, torch.float64, lambda *given: Recording(load_core(), *given)).probed.task
+    x = task.confine(problem.solution[None, None] * (1 + shift))
+    ours, theirs = kkt_by_core(task, x[0].numpy()), kkt_at(task, x).on_host()
+    np.testing.assert_array_equal(ours.active, theirs.active)
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(ours.residual, theirs.residual, rtol=1e-5, atol=1e-9)

@@ -30,7 +30,7 @@ def bench(
         countries: Sizes of a population.
         variables: Sizes of the hanging chain that is solved; even numbers.
         dtype: float64, float32 or both.
-        mode: eager, compiled or both. Compiling takes some seconds on a CPU, and longer on a GPU.
+        mode: eager, compiled or both. Compiled is the core on a CPU, and torch.compile on a GPU.
         cycles: Cycles of mica in each timing.
         device: auto, cpu, cuda, cuda:N or mps.
         threads: CPU threads.

@@ -38,7 +38,9 @@ from .history import History
 from .ledger import Ledger
 
 SLICE = 0.05  # seconds in the core, between looks at the limits, the bar and the checkpoint
-FIRST_SPAN, SPAN_GROWTH = 4, 4  # cycles in the first call, and the most that one call may multiply them by
+# Before any call has been timed, its cycles times the numbers that its runs hold are kept to this.
+FIRST_WORK, FIRST_SPAN = 10**8, 16
+SPAN_GROWTH = 4  # the most that one call may multiply the cycles by
 
 
 def has_twin(method: Method) -> bool:
@@ -86,7 +88,7 @@ class Shared:
         self.engine, self.piece, self.status = engine, piece, ledger["status"]
         tensors = to_tensors(ledger, torch.float64)
         self.books = Books(Ledger(rebuild(Points, tensors, "archive"), tensors["status"], tensors["counts"]), history)
-        self.span = FIRST_SPAN
+        self.span = max(1, min(FIRST_SPAN, FIRST_WORK // (len(self.status) * piece.method.footprint(piece.task))))
         self.arguments = pack(self._problem() | self._settings() | {f"ledger.{name}": ledger[name] for name in ledger})
 
     def _problem(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -125,12 +126,13 @@ class Loop:
     def _plan(self, group: Group) -> list[Cycle]:
         """The next cycles, up to a limit or a change of shapes. If a limit allows none, the group is marked."""
         method, task, cycles, spent = self.piece.method, self.piece.task, list[Cycle](), group.spent
-        span = group.batch.span(group.cycle)
+        span, n = group.batch.span(group.cycle), task.n
         span = 1 if self.solve.watcher.sees_each_cycle and task.low.is_cpu else span
-        for number in range(group.cycle, group.cycle + span):
-            stages = method.stages(task, number, group.course)
-            nfev, njev = sum(stage.nfev for stage in stages), sum(stage.njev for stage in stages)
-            spent += nfev + task.n * njev
+        known, nfev, njev = None, 0, 0
+        for number, stages in enumerate(islice(method.schedule(task, group.cycle, group.course), span), group.cycle):
+            if stages is not known:
+                known, nfev, njev = stages, sum(stage.nfev for stage in stages), sum(stage.njev for stage in stages)
+            spent += nfev + n * njev
             limit = self._limit(number, spent)
             if limit or (cycles and not stages[0].steady):
                 group.limit = None if cycles else limit
@@ -150,7 +152,7 @@ class Loop:
         self.books.history.make_room(max(cycle.record for cycle in cycles))
         cycles = cycles[: group.batch.advance(cycles)]
         group.cycle += len(cycles)
-        group.spent += sum(cycle.nfev + self.piece.task.n * cycle.njev for cycle in cycles)
+        group.spent += sum(cycle.nfev for cycle in cycles) + self.piece.task.n * sum(cycle.njev for cycle in cycles)
         self._refund(self.books.ledger, group.batch.rows, group.cycle)
 
     def _refund(self, ledger: Ledger, rows: Tensor, cycle: int = 0) -> None:

@@ -2,9 +2,10 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
@@ -65,8 +66,8 @@ class Method(abc.ABC):
         """The points that `init` evaluates in each run."""
 
     @abc.abstractmethod
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
-        """What cycle number `cycle`, counted from 0, consists of on that `course`; usually `step` alone."""
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
+        """What cycle number `cycle`, counted from 0, consists of; usually `step` alone."""
 
     @abc.abstractmethod
     def footprint(self, task: Task) -> int:
@@ -75,6 +76,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def default_cycles(self, task: Task) -> int:
         """Where a run ends if the user sets no limit."""
+
+    def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
+        """The stages of that cycle and of all later ones, for a run on `course`. Most methods have only course 0."""
+        return (self.stages(task, number) for number in itertools.count(cycle))
 
     def forks(self, task: Task, cycle: int, course: int) -> bool:
         """Whether, before that cycle, each run on `course` chooses the course that it goes on with."""

@@ -78,9 +78,10 @@ def _within(value: int, limits: tuple[int, int]) -> int:
     return min(max(value, limits[0]), limits[1])
 
 
-def era_at(plan: Iterator[Era], cycle: int) -> tuple[Era, Era | None]:
-    """The era of a cycle, and the one before it if the cycle is its first."""
-    last, era = None, next(plan)
-    while cycle >= era.cycles:
-        cycle, last, era = cycle - era.cycles, era, next(plan)
-    return era, last if cycle == 0 else None
+def eras_from(plan: Iterator[Era], cycle: int) -> Iterator[tuple[int, Era, Era | None]]:
+    """The era of `cycle` and all later ones, each with its first cycle and with the era before it."""
+    first, last = 0, None
+    for era in plan:
+        if first + era.cycles > cycle:
+            yield first, era, last
+        first, last = first + era.cycles, era

@@ -39,5 +39,5 @@ class Ica(Imperial):
         empires = compete(countries, empires, contest, self.sigma, weakest=True)
         return World(key.next(), countries, empires, update_archive(archive, countries))
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         return [Stage(self.step, self.countries)]

@@ -53,7 +53,7 @@ class Mica(Imperial):
             empires = form_empires(countries, self.empires, key.uniform(DEAL, task.low, self.countries))
         return World(key.next(), countries, empires, update_archive(archive, countries))
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         searches = 0 if task.functions.gradient == "none" else self.empires
         nfev, njev = task.linearise_cost(searches)
         return [Stage(self.step, self.countries + nfev + search_cost(self.keep_feasible) * searches, njev)]

@@ -26,7 +26,7 @@ from ..search.sqp import EVALUATIONS, evaluate_only, sqp_step
 from ..search.starts import Starts, choose_starts, scatter
 from ..search.stopping import has_converged
 from .base import Method, Stage
-from .eras import MOST_COUNTRIES, Era, era_at, eras, most_searches
+from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches
 from .imperial import CONTEST, DEAL
 
 RATES = purpose("rates")
@@ -66,10 +66,19 @@ class MicaSqp(Method):
     def plan(self, task: Task, course: int) -> Iterator[Era]:
         return eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
-        era, last = era_at(self.plan(task, course), cycle)
-        stages = [] if last is None else self.change_of_era(last, era)
-        stages += [Stage(self.assimilate, era.countries)] * era.generations
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
+        return next(self.schedule(task, cycle, course=0))
+
+    def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
+        for first, era, last in eras_from(self.plan(task, course), cycle):
+            with_integers = self.cycle_of(task, era, moves_integers=task.functions.integers > 0)
+            plain = with_integers if task.functions.integers in (0, task.n) else self.cycle_of(task, era, False)
+            for number in range(max(first, cycle), first + era.cycles):
+                stages = plain if number % INTEGERS_EVERY else with_integers
+                yield self.change_of_era(last, era) + stages if last and number == first else stages
+
+    def cycle_of(self, task: Task, era: Era, moves_integers: bool) -> list[Stage]:
+        stages = [Stage(self.assimilate, era.countries)] * era.generations
         if task.functions.gradient == "none":
             return [*stages, Stage(self.step_without_gradient)]
         nfev, njev = task.linearise_cost(era.searches)
@@ -77,9 +86,7 @@ class MicaSqp(Method):
         if task.functions.integers == task.n:
             stages += [Stage(self.try_neighbours, neighbour_count(task))] * NEIGHBOUR_ROUNDS
             step = step._replace(nfev=era.searches, njev=0)
-        if task.functions.integers == task.n or (task.functions.integers and cycle % INTEGERS_EVERY == 0):
-            stages.append(Stage(self.move_integers, nfev, njev, long=True))
-        return [*stages, step]
+        return [*stages, *[Stage(self.move_integers, nfev, njev, long=True)] * moves_integers, step]
 
     def change_of_era(self, last: Era, era: Era) -> list[Stage]:
         stages = [Stage(partial(self.regroup, searches=era.searches), steady=False)]
@@ -90,8 +97,8 @@ class MicaSqp(Method):
         return stages
 
     def forks(self, task: Task, cycle: int, course: int) -> bool:
-        last = era_at(self.plan(task, course), cycle)[1]
-        return not course and last is not None and last.forks
+        first, _, last = next(eras_from(self.plan(task, course), cycle))
+        return not course and cycle == first and last is not None and last.forks
 
     def choose_courses(self, state: State, task: Task) -> Tensor:
         return has_many_basins(task, state.searches, state.countries, best_of(state.archive)).long()

@@ -93,7 +93,8 @@ def survey(
         with empty_compiler_caches():
             cold = cached = None
             if mode == "compiled":
-                cold, cached = (compile_seconds(problem, **mica) for _ in range(2))
+                prebuilt = read_device(device).type == "cpu"
+                cold, cached = (0.0 if prebuilt else compile_seconds(problem, **mica) for _ in range(2))
             alone = _cycle_seconds(problem, cycles, runs=1, **mica)[0]
             timed(problem, runs=2, max_cycles=1, **common)
             for count in runs:
@@ -105,6 +106,7 @@ def survey(
                     "variables": n,
                     "dtype": dtype,
                     "mode": mode,
+                    "engine": solved.info["engine"],
                     "countries_per_second": count * size / seconds,
                     "evaluations_per_second": evaluations / seconds,
                     "solves_per_second": int(successes(problem, solved).sum()) / solve_seconds,

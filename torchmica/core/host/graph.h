@@ -2,6 +2,7 @@
 #pragma once
 
 #include <array>
+#include <cstring>
 #include <stdexcept>
 #include <unordered_map>
 #include <vector>
@@ -44,6 +45,7 @@ class Graph {
         // 0 times infinity is NaN, but a variable is always finite.
         if (op == Op::MULTIPLY && equals(b, 0) && nodes_[a].op == Op::VARIABLE) return b;
         if (op == Op::POWER && equals(b, 0)) return constant(1);
+        if (op == Op::POWER && equals(b, -0.5)) return intern({Op::DIVIDE, {constant(1), make(Op::SQRT, a), NONE}, 0.0});
         return intern({op, {a, b, c}, 0.0});
     }
 

@@ -60,17 +60,20 @@ void kkt(const Arguments& given) {
 // One programme, with the fields of search/qp.py.
 void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
-    const Programme programme = {n,
-                                 m,
-                                 given.array("hessian", {n, n}),
-                                 given.array("gradient", {n}),
-                                 given.array("rows", {m, n}),
-                                 given.array("values", {m}),
-                                 given.array("lower", {n}),
-                                 given.array("upper", {n}),
-                                 given.number("penalty")};
     Arena arena;
     Memory memory(arena);
+    Programme programme = make_programme(n, m, memory);
+    const auto read = [&](Padded to, const char* name, Index count, Index size) {
+        const double* from = given.array(name, {count, size});
+        for (Index i = 0; i < count; ++i) to.row(i, size).set(size, [&](Index j) { return from[i * size + j]; });
+    };
+    read(programme.hessian, "hessian", n, n);
+    read(programme.gradient, "gradient", 1, n);
+    read(programme.rows, "rows", m, n);
+    read(programme.values, "values", 1, m);
+    read(programme.lower, "lower", 1, n);
+    read(programme.upper, "upper", 1, n);
+    programme.penalty = given.number("penalty");
     ActiveSet solver(n, m, memory);
     solver.solve(programme, [] { return false; });
     copy(given.array("step", {n}), solver.step(), n);

@@ -67,7 +67,17 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
 }
 
 template <class Memory> KERNEL void update_archive(const Points& archive, const Points& points, Memory memory) {
-    update_archive(archive, points.count, [&](Index i) { return Offer{points.point(i), points.grade(i)}; }, memory);
+    // Most points are no better than the archive's best in either objective, and are ruled out a vector at a time.
+    Index *hopeful = memory.indices(points.count), count = 0;
+    for (Index first = 0; first < points.count; first += LANES) {
+        const Grade<Real> grades = points.grades_from(first);
+        if (!any(grades.f < archive.f[0] || grades.f2 < archive.f2[0])) continue;
+        for (Index i = first; i < at_most(first + LANES, points.count); ++i) {
+            hopeful[count] = i;
+            count += points.f[i] < archive.f[0] || points.f2[i] < archive.f2[0] ? 1 : 0;
+        }
+    }
+    update_archive(archive, count, [&](Index k) { return Offer{points.point(hopeful[k]), points.grade(hopeful[k])}; }, memory);
 }
 
 // An archive that any finite point will replace.

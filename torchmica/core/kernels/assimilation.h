@@ -57,7 +57,7 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
                        const Key& key, double phi, double tau, const Trials& moved, Memory memory) {
     const Index count = countries.count;
     const Draws draws = key.uniform(MOVE);
-    Real* vectors = memory.vectors(3 * task.n);
+    Real* scratch = memory.vectors(3 * task.n);
     Index *feasible_ones = memory.indices(count), feasible_count = 0;
     for (Index i = 0; i < count; ++i) {
         feasible_ones[feasible_count] = i;
@@ -68,7 +68,7 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
     if (feasible_count == 0) feasible_ones[feasible_count++] = from_archive ? 0 : countries.best();
 
     for (Index first = 0; first < count; first += LANES) {
-        Colonies colonies(countries, empires, key, first, vectors);
+        Colonies colonies(countries, empires, key, first, scratch);
         const auto feasible = load(countries.f2 + first, count - first) == 0.0;
         const auto led_feasibly = gather(countries.f2, colonies.leaders()) == 0.0;
 
@@ -91,7 +91,7 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
         for (Index j = 0; j < task.n; ++j) {
             Real x = (feasible ? colonies.x(j) : colonies.imperialist(j)) + colonies.step(j);
             if (any(neither)) {
-                x = neither ? (colonies.x(j) + colonies.imperialist(j) + gather(partners.axis(j), partner)) / 3.0 : x;
+                x = neither ? (colonies.x(j) + colonies.imperialist(j) + gather(partners.axis(j), partner)) * (1.0 / 3) : x;
             }
             store(moved.axis(j) + first, task.confine(j, x));
         }
@@ -103,9 +103,9 @@ template <class Memory>
 KERNEL void assimilate_originally(const Task& task, const Points& countries, const Empires& empires, const Key& key,
                                   double beta, double gamma, const Trials& moved, Memory memory) {
     const Draws draws = key.uniform(MOVE);
-    Real* vectors = memory.vectors(3 * task.n);
+    Real* scratch = memory.vectors(3 * task.n);
     for (Index first = 0; first < countries.count; first += LANES) {
-        Colonies colonies(countries, empires, key, first, vectors);
+        Colonies colonies(countries, empires, key, first, scratch);
         const Real angle = gamma * (2.0 * draws.from(first) - 1.0), share = beta * draws.from(countries.count + first);
         colonies.deviate(share * cosine(angle), share * sine(angle), task.precision.tiny);
         for (Index j = 0; j < task.n; ++j) {

@@ -39,7 +39,7 @@ template <int FIRST, int STEP, int LAST> INLINED Real factorial_series(Real x) {
     if constexpr (FIRST >= LAST) {
         return filled(COEFFICIENT);
     } else {
-        return COEFFICIENT + x * factorial_series<FIRST + STEP, STEP, LAST>(x);
+        return fused(x, factorial_series<FIRST + STEP, STEP, LAST>(x), filled(COEFFICIENT));
     }
 }
 
@@ -48,12 +48,14 @@ template <int FIRST, int LAST> INLINED Real odd_series(Real x) {
     if constexpr (FIRST >= LAST) {
         return filled(2.0 / FIRST);
     } else {
-        return 2.0 / FIRST + x * odd_series<FIRST + 2, LAST>(x);
+        return fused(x, odd_series<FIRST + 2, LAST>(x), filled(2.0 / FIRST));
     }
 }
 
-template <class Function> KERNEL Real unless(Mask served, Real result, Real x, Function function) {
-    return any(~served) ? (served ? result : map(x, function)) : result;
+template <class Function> __attribute__((noinline)) Real rarely(Real x, Function function) { return map(x, function); }
+
+template <class Function> INLINED Real unless(Mask served, Real result, Real x, Function function) {
+    return any(~served) ? (served ? result : rarely(x, function)) : result;
 }
 
 KERNEL Real exponential(Real x) {
@@ -78,20 +80,20 @@ KERNEL Real logarithm(Real x) {
 
 // sin(x + quarters * pi / 2), for angles up to LARGEST_ANGLE.
 INLINED Real turned_sine(Real x, std::uint64_t quarters) {
-    const Real shifted = x * (2 / PI) + ROUNDER, turns = shifted - ROUNDER;
-    const Real r = ((x - turns * HALF_PI_HIGH) - turns * HALF_PI_MIDDLE) - turns * HALF_PI_LOW, minus = -r * r;
-    const Real fourth = minus * minus;  // two short series run side by side, where one long one would wait on itself
-    const Real odd = r + r * minus * (factorial_series<3, 4, 15>(fourth) + minus * factorial_series<5, 4, 17>(fourth));
-    const Real even = 1.0 + minus * (factorial_series<2, 4, 14>(fourth) + minus * factorial_series<4, 4, 16>(fourth));
+    const Real shifted = fused(x, filled(2 / PI), filled(ROUNDER)), turns = ROUNDER - shifted;
+    const Real near = fused(turns, filled(HALF_PI_MIDDLE), fused(turns, filled(HALF_PI_HIGH), x));
+    const Real r = fused(turns, filled(HALF_PI_LOW), near), minus = -r * r;
+    const Real odd = fused(r * minus, factorial_series<3, 2, 17>(minus), r);
+    const Real even = factorial_series<0, 2, 16>(minus);
     const Bits quarter = (Bits)shifted + quarters, is_even = -(quarter & 1U);
     return (Real)((((Bits)even & is_even) | ((Bits)odd & ~is_even)) ^ (quarter >> 1U << 63U));
 }
 
-KERNEL Real sine(Real x) {
+INLINED Real sine(Real x) {
     return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 0), x, [](double y) { return std::sin(y); });
 }
 
-KERNEL Real cosine(Real x) {
+INLINED Real cosine(Real x) {
     return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 1), x, [](double y) { return std::cos(y); });
 }
 

@@ -48,22 +48,19 @@ KERNEL void least_squares(const Task& task, const double* scale, const double* j
     }
     Programme qp = make_programme(n, count, memory);
     double *sizes = memory.reals(count), *found = memory.reals(count);
-    const auto normalise = [&](double* to, Index row, double sign) {
-        for (Index j = 0; j < n; ++j) to[j] = sign * jacobian[row * n + j] * scale[j];
-        const double size = at_least(largest_size(to, n), TINY);
-        for (Index j = 0; j < n; ++j) to[j] /= size;
+    const auto normalise = [&](Padded to, Index row, double sign) {
+        double size = TINY;
+        for (Index j = 0; j < n; ++j) size = at_least(size, absolute(jacobian[row * n + j] * scale[j]));
+        to.set(n, [&](Index j) { return sign * jacobian[row * n + j] * scale[j] / size; });
         return sign * size;
     };
     const auto constraint = [&](Index k) { return sides[k] < m ? sides[k] : sides[k] - task.n_eq; };
     const double height = normalise(qp.gradient, 0, 1), room = 2 * std::sqrt(static_cast<double>(n));
-    for (Index k = 0; k < count; ++k) sizes[k] = normalise(qp.rows + k * n, 1 + constraint(k), sides[k] < m ? 1 : -1);
-    fill(qp.values, 0, count);
-    fill(qp.hessian, 0, n * n);
-    for (Index j = 0; j < n; ++j) {
-        qp.hessian[j * n + j] = 1;
-        qp.lower[j] = kkt.active[m + j] ? 0.0 : -room;
-        qp.upper[j] = kkt.active[m + n + j] ? 0.0 : room;
-    }
+    for (Index k = 0; k < count; ++k) sizes[k] = normalise(qp.row(k), 1 + constraint(k), sides[k] < m ? 1 : -1);
+    qp.values.clear(count);
+    for (Index j = 0; j < n; ++j) qp.hessian_row(j).set(n, [&](Index k) { return k == j ? 1.0 : 0.0; });
+    qp.lower.set(n, [&](Index j) { return kkt.active[m + j] ? 0.0 : -room; });
+    qp.upper.set(n, [&](Index j) { return kkt.active[m + n + j] ? 0.0 : room; });
     qp.penalty = UNAFFORDABLE;
     ActiveSet solver(n, count, memory);
     solver.solve(qp, [] { return false; }, 1.0);

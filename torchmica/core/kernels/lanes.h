@@ -5,7 +5,6 @@
 
 #include <cmath>
 #include <cstdint>
-#include <cstring>
 
 #ifdef __CUDACC__
 #define KERNEL __host__ __device__ inline
@@ -18,6 +17,12 @@
 #define INLINED __attribute__((always_inline)) KERNEL
 #else
 #define INLINED KERNEL
+#endif
+
+#if defined(__GNUC__) && !defined(__CUDACC__)
+#define UNROLLED _Pragma("GCC unroll 4")
+#else
+#define UNROLLED
 #endif
 
 #ifndef TORCHMICA_LANES
@@ -45,6 +50,7 @@ KERNEL double to_float32(double x) { return static_cast<float>(x); }
 #if TORCHMICA_LANES == 1
 
 using Real = double;
+using Unaligned = double;
 using Word = std::uint32_t;
 
 template <class Function> KERNEL Real each_lane(Function function) { return function(0); }
@@ -54,6 +60,7 @@ KERNEL Word lane_numbers() { return 0; }
 #else
 
 using Real = double __attribute__((vector_size(8 * LANES)));
+typedef double Unaligned __attribute__((vector_size(8 * LANES), aligned(8)));  // NOLINT(modernize-use-using)
 using Mask = decltype(Real{} < 0.0);
 using Bits = std::uint64_t __attribute__((vector_size(8 * LANES)));
 using Word = std::uint32_t __attribute__((vector_size(4 * LANES)));
@@ -72,9 +79,7 @@ template <class Function> KERNEL Real each_lane(Function function) {
 KERNEL double lane(Real x, Index k) { return x[k]; }
 
 KERNEL Word lane_numbers() {
-    Word numbers{};
-    for (std::uint32_t k = 0; k < LANES; ++k) numbers[k] = k;
-    return numbers;
+    return __builtin_convertvector(each_lane([](Index k) { return static_cast<double>(k); }), Word);
 }
 
 KERNEL Real absolute(Real x) { return (Real)((Bits)x << 1U >> 1U); }
@@ -107,15 +112,29 @@ KERNEL Real to_float32(Real x) {
 
 #endif
 
-template <class T = Real> KERNEL T filled(double value) { return value - T{}; }
-
-template <class T = Real> KERNEL T load(const double* from) {
-    T x;
-    std::memcpy(&x, from, sizeof x);
-    return x;
+// a * b + c, in one rounding where the CPU can.
+KERNEL Real fused(Real a, Real b, Real c) {
+#if TORCHMICA_LANES == 8 && defined(__AVX512F__)
+    return _mm512_fmadd_pd(a, b, c);
+#elif TORCHMICA_LANES == 4 && defined(__FMA__)
+    return _mm256_fmadd_pd(a, b, c);
+#else
+    return a * b + c;
+#endif
 }
 
-template <class T> KERNEL void store(double* to, T x) { std::memcpy(to, &x, sizeof x); }
+template <class T = Real> KERNEL T filled(double value) { return value - T{}; }
+
+// Not by memcpy, after which the compiler would have to read every size and pointer again.
+template <class T = Real> KERNEL T load(const double* from) {
+    if constexpr (sizeof(T) == sizeof(double)) {
+        return *from;
+    } else {
+        return *reinterpret_cast<const Unaligned*>(from);
+    }
+}
+
+KERNEL void store(double* to, Real x) { *reinterpret_cast<Unaligned*>(to) = x; }
 
 // For arrays that have only `left` more numbers. Spare lanes repeat the last one.
 KERNEL Real load(const double* from, Index left) {
@@ -140,6 +159,12 @@ KERNEL double total(Real x) {
     return sum;
 }
 
+KERNEL double greatest(Real x) {
+    double found = lane(x, 0);
+    for (Index k = 1; k < LANES; ++k) found = lane(x, k) > found ? lane(x, k) : found;
+    return found;
+}
+
 // As torch.clamp: a NaN in `x` stays.
 template <class T, class Limit> KERNEL T at_least(T x, Limit limit) { return x < limit ? limit - T{} : x; }
 template <class T, class Limit> KERNEL T at_most(T x, Limit limit) { return x > limit ? limit - T{} : x; }
@@ -147,7 +172,8 @@ template <class T, class Limit> KERNEL T clamp(T x, Limit low, Limit high) { ret
 
 template <class T> KERNEL auto is_finite(T x) { return absolute(x) < INFINITE; }
 template <class T> KERNEL T finite_or_zero(T x) { return is_finite(x) ? x : T{}; }
-template <class T> KERNEL T number_or_zero(T x) { return absolute(x) >= 0.0 ? x : T{}; }
+template <class T> KERNEL auto is_number(T x) { return x == x; }  // NOLINT(misc-redundant-expression)
+template <class T> KERNEL T number_or_zero(T x) { return is_number(x) ? x : T{}; }
 
 // To the nearest whole number, and to the even one on a tie. Beyond 2^52 every number is whole.
 template <class T> KERNEL T nearest(T x) {

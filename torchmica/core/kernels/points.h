@@ -71,8 +71,7 @@ class Cost {
             const Grade<Real> grades = points.grades_from(i);
             worst = grades.feasible() ? at_least(worst, grades.f) : worst;
         }
-        for (Index k = 0; k < LANES; ++k) worst_ = at_least(worst_, lane(worst, k));
-        worst_ = finite_or_zero(worst_);
+        worst_ = finite_or_zero(greatest(worst));
     }
 
     KERNEL double operator[](Index i) const {
@@ -81,7 +80,7 @@ class Cost {
 
    private:
     Points points_;
-    double limit_, worst_ = -INFINITE;
+    double limit_, worst_ = 0;
 };
 
 // A uniformly chosen index below `count` at which `holds` is true; else 0.

@@ -18,22 +18,27 @@ constexpr double FIRST_RIDGE = 16 * EPS, RIDGE_GROWTH = 1e3;  // shares of the d
 constexpr double DEPENDENT = 1e-13;                           // a side with less of its own lies in the others' span
 constexpr double STEP_NOISE = 1e-13;                          // violations below this share of the step are rounding
 constexpr Index MOST_REFINEMENTS = 3, PIVOTS_PER_SIDE = 10;
+constexpr double FAR_START = 30;     // a path that went so many steps' lengths out has lost digits worth regaining
 constexpr Index ROWS_AT_ONCE = 256;  // among which the most violated is sought
 constexpr Index SLOW_SIZE = 100;     // from which one programme is slow enough to watch the time
 
 // Scale it so that the gradient and each row are of order 1. Every variable has room to move.
 struct Programme {
     Index n, m;
-    double* hessian;   // [n, n]
-    double* gradient;  // [n]
-    double* rows;      // [m, n]
-    double* values;    // [m]
-    double *lower, *upper;
+    Padded hessian;    // [n, n]
+    Padded gradient;   // [n]
+    Padded rows;       // [m, n]
+    Padded values;     // [m]
+    Padded lower, upper;
     double penalty;
+
+    KERNEL Padded hessian_row(Index j) const { return hessian.row(j, n); }
+    KERNEL Padded row(Index i) const { return rows.row(i, n); }
 };
 
 template <class Memory> KERNEL Programme make_programme(Index n, Index m, Memory& memory) {
-    return {n, m, memory.reals(n * n), memory.reals(n), memory.reals(m * n), memory.reals(m), memory.reals(n), memory.reals(n), 0.0};
+    const auto take = [&](Index count, Index size) { return make_padded(memory, count, size); };
+    return {n, m, take(n, n), take(1, n), take(m, n), take(1, m), take(1, n), take(1, n), 0.0};
 }
 
 // With H = L L' and the active normals N, it keeps J = L^-T Q and the triangle R, where J' N = [R; 0].
@@ -42,164 +47,190 @@ class ActiveSet {
     // With room for programmes of up to n variables and m rows.
     template <class Memory>
     KERNEL ActiveSet(Index n, Index m, Memory& memory)
-        : basis_(memory.reals(n * n)),
-          triangle_(memory.reals(n * n)),
-          step_(memory.reals(n)),
+        : basis_(make_padded(memory, n, n)),
+          triangle_(make_padded(memory, n, n)),
+          columns_(make_padded(memory, n, m)),
+          step_(make_padded(memory, 1, n)),
+          move_(make_padded(memory, 1, n)),
+          coordinates_(make_padded(memory, 1, n)),
+          rest_(make_padded(memory, 1, n)),
+          gates_(make_padded(memory, 1, padded(m) + 2 * padded(n))),
+          signs_(memory.reals(padded(m) + 2 * padded(n))),
+          inverses_(memory.reals(n)),
           duals_(memory.reals(n)),
-          coordinates_(memory.reals(n)),
-          move_(memory.reals(n)),
           trade_(memory.reals(n)),
-          signs_(memory.reals(m + 2 * n)),
-          active_(memory.indices(n)),
-          is_active_(memory.flags(m + 2 * n)) {}
+          active_(memory.indices(n)) {}
 
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
     // Rounding is judged against the step, or against `least_step` if that is longer.
     template <class Halt> KERNEL void solve(const Programme& programme, Halt halt, double least_step = 0) {
-        qp_ = programme;
-        least_step_ = least_step;
-        n_ = qp_.n;
-        count_ = next_row_ = 0;
-        const Index sides = qp_.m + 2 * n_;
+        begin(programme);
         const auto late = [&] { return n_ >= SLOW_SIZE && halt(); };
-        fill(signs_, 1, sides);
-        fill(is_active_, false, sides);
-        fill(step_, 0, n_);
         if (factorise(late)) {
+            for (Index k = 0; k < n_; ++k) coordinates_[k] = dot(column(k), qp_.gradient, k + 1);
+            go(-1, coordinates_.data(), 0, n_);
             Index refinements = 0;
-            for (Index k = 0; k < n_; ++k) add_scaled(step_, -dot(column(k), qp_.gradient, k + 1), column(k), k + 1);
-            farthest_ = largest_size(step_, n_);
-            bool refined = false;
-            for (Index left = PIVOTS_PER_SIDE * sides; left > 0 && !late(); --left) {
-                const Index side = most_violated();
-                if (side < 0 && (refined || refinements++ == MOST_REFINEMENTS)) break;
-                refined = side < 0;
-                refined ? refine() : take_in(side);
+            for (Index left = PIVOTS_PER_SIDE * (qp_.m + 2 * n_); left > 0 && !late(); --left) {
+                const Index side = most_violated(STEP_NOISE * at_least(length_, least_step) + FIRST_RIDGE * farthest_);
+                if (side >= 0) {
+                    take_in(side);
+                } else if (farthest_ > FAR_START * length_ && refinements++ < MOST_REFINEMENTS) {
+                    refine();
+                } else {
+                    break;
+                }
             }
         }
-        for (Index j = 0; j < n_; ++j) step_[j] = clamp(number_or_zero(step_[j]), qp_.lower[j], qp_.upper[j]);
+        for (Index v = 0; v < vectors(n_); ++v) {
+            step_.at(v) = clamp(number_or_zero(step_.at(v)), qp_.lower.at(v), qp_.upper.at(v));
+        }
     }
 
-    KERNEL const double* step() const { return step_; }
+    KERNEL const double* step() const { return step_.data(); }
 
     KERNEL void multipliers(double* found) const {
         for (Index i = 0; i < qp_.m; ++i) found[i] = signs_[i] < 0 ? qp_.penalty : 0.0;
         for (Index k = 0; k < count_; ++k) {
-            if (active_[k] < qp_.m) found[active_[k]] += signs_[active_[k]] * number_or_zero(duals_[k]);
+            if (is_row(active_[k])) found[active_[k]] += signs_[active_[k]] * number_or_zero(duals_[k]);
         }
     }
 
     // The second-order correction [n]: the least move that cancels `error(row)` in the active rows.
     template <class Error> KERNEL const double* correction(Error error) {
-        for (Index k = 0; k < count_; ++k) trade_[k] = active_[k] < qp_.m ? signs_[active_[k]] * error(active_[k]) : 0.0;
-        solve_transposed(trade_);
-        fill(move_, 0, n_);
-        for (Index k = 0; k < count_; ++k) add_scaled(move_, -trade_[k], column(k), n_);
-        for (Index j = 0; j < n_; ++j) move_[j] = finite_or_zero(move_[j]);
-        return move_;
+        for (Index k = 0; k < count_; ++k) trade_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
+        solve_transposed();
+        combine(trade_, 0, count_);
+        for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = finite_or_zero(move_.at(v));
+        return move_.data();
     }
 
    private:
-    KERNEL double* column(Index k) const { return basis_ + k * n_; }
-    KERNEL double* triangle(Index k) const { return triangle_ + k * n_; }  // column k of R
-    KERNEL double cap(Index side) const { return side < qp_.m ? qp_.penalty : BOUND_PENALTY * qp_.penalty; }
-    KERNEL Index variable(Index side) const { return side < qp_.m + n_ ? side - qp_.m : side - qp_.m - n_; }
-    KERNEL double outward(Index side) const { return side < qp_.m + n_ ? 1.0 : -1.0; }
+    // Each kind of side starts at a whole vector.
+    KERNEL Index first_upper() const { return padded(qp_.m); }
+    KERNEL Index first_lower() const { return padded(qp_.m) + padded(n_); }
+    KERNEL bool is_row(Index side) const { return side < first_upper(); }
+    KERNEL Index variable(Index side) const { return side - (side < first_lower() ? first_upper() : first_lower()); }
+    KERNEL double outward(Index side) const { return side < first_lower() ? 1.0 : -1.0; }
+    KERNEL double cap(Index side) const { return is_row(side) ? qp_.penalty : BOUND_PENALTY * qp_.penalty; }
+    KERNEL Padded column(Index k) const { return basis_.row(k, n_); }
+    KERNEL Padded triangle(Index k) const { return triangle_.row(k, n_); }
 
-    INLINED double violation(Index side) const {
-        if (side < qp_.m) return signs_[side] * (qp_.values[side] + dot(qp_.rows + side * n_, step_, n_));
+    KERNEL void begin(const Programme& programme) {
+        qp_ = programme;
+        n_ = qp_.n;
+        count_ = next_rows_ = 0;
+        farthest_ = length_ = 0;
+        fill(signs_, 1, first_lower() + padded(n_));
+        for (Index v = 0; v < vectors(first_lower() + padded(n_)); ++v) gates_.at(v) = filled(1.0);
+        step_.clear(n_);
+        for (Index j = 0; j < n_; ++j) {
+            columns_.row(j, qp_.m).set(qp_.m, [&](Index i) { return qp_.row(i)[j]; });
+        }
+    }
+
+    KERNEL double violation(Index side) const {
+        if (is_row(side)) return signs_[side] * (qp_.values[side] + dot(qp_.row(side), step_, n_));
         const Index j = variable(side);
         return signs_[side] * (outward(side) > 0 ? step_[j] - qp_.upper[j] : qp_.lower[j] - step_[j]);
     }
 
-    // to += factor * the side's normal, as it was stated
-    KERNEL void add_normal(double* to, double factor, Index side) const {
-        if (side < qp_.m) {
-            add_scaled(to, factor, qp_.rows + side * n_, n_);
+    // move += factor * the side's normal, as it was stated
+    KERNEL void add_normal(double factor, Index side) const {
+        if (is_row(side)) {
+            add_scaled(move_, factor, qp_.row(side), n_);
         } else {
-            to[variable(side)] += factor * outward(side);
+            move_[variable(side)] += factor * outward(side);
         }
     }
 
-    // J = L^-T. The first rows of L, which R has no use for yet, stand in `triangle_`.
+    // move = the columns of J from `first` up to `last`, times their `weights`
+    KERNEL void combine(const double* weights, Index first, Index last) const {
+        for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = Real{};
+        for (Index k = first; k < last; ++k) add_scaled(move_, weights[k], column(k), n_);
+    }
+
+    // step += factor * that move
+    KERNEL void go(double factor, const double* weights, Index first, Index last) {
+        combine(weights, first, last);
+        Real sizes{};
+        for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, absolute(step_.at(v) += factor * move_.at(v)));
+        length_ = greatest(sizes);
+        farthest_ = at_least(farthest_, length_);
+    }
+
     template <class Late> KERNEL bool factorise(Late late) {
-        double size = TINY;
-        for (Index j = 0; j < n_; ++j) size = at_least(size, qp_.upper[j] - qp_.lower[j]);
-        floor_ = LEAST_CURVATURE / size;
-        for (ridge_ = FIRST_RIDGE; !cholesky(late); ridge_ *= RIDGE_GROWTH) {
+        Real sizes = filled(TINY);
+        for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, qp_.upper.at(v) - qp_.lower.at(v));
+        floor_ = LEAST_CURVATURE / greatest(sizes);
+        for (ridge_ = FIRST_RIDGE; !eliminate(late); ridge_ *= RIDGE_GROWTH) {
             if (ridge_ > 1 || late()) return false;
         }
-        for (Index i = 0; i < n_; ++i) {
-            if (late()) return false;
-            const double* row = triangle(i);
-            fill(column(i), 0, n_);
-            for (Index k = 0; k < i; ++k) {
-                if (row[k] != 0) add_scaled(column(i), -row[k] * row[i], column(k), k + 1);
+        return true;
+    }
+
+    // J = L^-T, by the row operations that turn H into L'. R has no use for its memory yet.
+    template <class Late> KERNEL bool eliminate(Late late) {
+        for (Index v = 0; v < n_ * vectors(n_); ++v) {
+            triangle_.at(v) = qp_.hessian.at(v);
+            basis_.at(v) = Real{};
+        }
+        for (Index k = 0; k < n_; ++k) {
+            const Padded row = triangle(k), done = column(k);
+            const double ridge = ridge_ * qp_.hessian_row(k)[k], pivot = row[k] + ridge + floor_;
+            if (!(pivot > 0.5 * ridge && pivot > 0 && pivot < INFINITE) || late()) return false;
+            const double inverse = 1 / pivot, root = std::sqrt(inverse);
+            done.at(k / LANES) += each_lane([&](Index place) { return place == k % LANES ? 1.0 : 0.0; });
+            for (Index i = k + 1; i < n_; ++i) {
+                const double factor = -row[i] * inverse;
+                if (factor == 0) continue;
+                const Padded later = triangle(i);
+                for (Index v = i / LANES; v < vectors(n_); ++v) later.at(v) += factor * row.at(v);
+                add_scaled(column(i), factor, done, k + 1);
             }
-            column(i)[i] = row[i];
+            for (Index v = 0; v < vectors(k + 1); ++v) done.at(v) *= root;
         }
         return true;
     }
 
-    // The diagonal holds inverses.
-    template <class Late> KERNEL bool cholesky(Late late) {
-        for (Index i = 0; i < n_; ++i) {
-            double* row = triangle(i);
-            const double* given = qp_.hessian + i * n_;
-            for (Index k = 0; k < i; ++k) row[k] = (given[k] - dot(row, triangle(k), k)) * triangle(k)[k];
-            const double pivot = given[i] * (1 + ridge_) + floor_ - dot(row, row, i);
-            if (!(pivot > 0.5 * ridge_ * given[i] && pivot > 0 && pivot < INFINITE) || late()) return false;
-            row[i] = 1 / std::sqrt(pivot);
+    // The side that is violated most, if that is by more than `noise`; else -1.
+    KERNEL Index most_violated(double noise) {
+        Real worst = filled(noise), found = filled(-1.0);
+        const auto consider = [&](Index first, Real violations) {
+            violations *= gates_.at(first / LANES);
+            found = violations > worst ? to_real(lane_numbers()) + static_cast<double>(first) : found;
+            worst = at_least(worst, violations);
+        };
+        for (Index v = 0; v < vectors(n_); ++v) {
+            consider(first_upper() + v * LANES, step_.at(v) - qp_.upper.at(v));
+            consider(first_lower() + v * LANES, qp_.lower.at(v) - step_.at(v));
         }
-        return true;
-    }
-
-    // -1 if there is none.
-    KERNEL Index most_violated() {
-        double worst = STEP_NOISE * at_least(largest_size(step_, n_), least_step_) + FIRST_RIDGE * farthest_;
-        Index found = -1;
-        for (Index j = 0; j < n_; ++j) {
-            const Index upper = qp_.m + j, lower = upper + n_;
-            const double above = is_active_[upper] ? 0.0 : signs_[upper] * (step_[j] - qp_.upper[j]);
-            const double below = is_active_[lower] ? 0.0 : signs_[lower] * (qp_.lower[j] - step_[j]);
-            found = at_least(above, below) > worst ? (above > below ? upper : lower) : found;
-            worst = at_least(worst, at_least(above, below));
+        for (Index seen = 0; seen < qp_.m; seen += LANES) {
+            if (seen > 0 && seen % ROWS_AT_ONCE == 0 && any(found >= 0.0)) break;
+            Real levels = qp_.values.at(next_rows_);
+            for (Index j = 0; j < n_; ++j) levels += step_[j] * columns_.row(j, qp_.m).at(next_rows_);
+            consider(next_rows_ * LANES, levels);
+            next_rows_ = next_rows_ + 1 < vectors(qp_.m) ? next_rows_ + 1 : 0;
         }
-        for (Index seen = 0; seen < qp_.m; ++seen) {
-            if (found >= 0 && seen > 0 && seen % ROWS_AT_ONCE == 0) break;
-            const double size = is_active_[next_row_] ? 0.0 : violation(next_row_);
-            found = size > worst ? next_row_ : found;
-            worst = at_least(worst, size);
-            next_row_ = next_row_ + 1 < qp_.m ? next_row_ + 1 : 0;
-        }
-        return found;
+        return static_cast<Index>(greatest(worst == greatest(worst) ? found : filled(-1.0)));
     }
 
     // Raise the side's multiplier until it is met or has reached its cap; others leave as theirs reach 0 or a cap.
     KERNEL void take_in(Index side) {
-        const double sign = side < qp_.m ? signs_[side] : signs_[side] * outward(side);
-        for (Index k = 0; k < n_; ++k) {
-            coordinates_[k] = sign * (side < qp_.m ? dot(column(k), qp_.rows + side * n_, n_) : column(k)[variable(side)]);
+        if (is_row(side)) {
+            coordinates_.set(n_, [&](Index k) { return signs_[side] * dot(column(k), qp_.row(side), n_); });
+        } else {
+            coordinates_.set(n_, [&](Index k) { return signs_[side] * outward(side) * column(k)[variable(side)]; });
         }
         double dual = 0, unmet = violation(side);
         for (;;) {
-            const double spanned = dot(coordinates_, coordinates_, count_);
-            double own = dot(coordinates_ + count_, coordinates_ + count_, n_ - count_);
-            own = own > DEPENDENT * DEPENDENT * spanned ? own : 0.0;
-            copy(trade_, coordinates_, count_);
-            solve_triangle(trade_);
-
+            const double own = split_coordinates();
+            solve_triangle();
             double rise = cap(side) - dual;
             const bool reachable = unmet < rise * own;
             rise = reachable ? unmet / own : rise;
             const Index leaving = first_to_leave(rise);
-            if (own > 0) {
-                fill(move_, 0, n_);
-                for (Index k = count_; k < n_; ++k) add_scaled(move_, coordinates_[k], column(k), n_);
-                add_scaled(step_, -rise, move_, n_);
-                farthest_ = at_least(farthest_, largest_size(step_, n_));
-            }
-            add_scaled(duals_, -rise, trade_, count_);
+            if (own > 0) go(-rise, coordinates_.data(), count_, n_);
+            for (Index k = 0; k < count_; ++k) duals_[k] -= rise * trade_[k];
             dual += rise;
             unmet = at_least(unmet - rise * own, 0.0);
             if (leaving >= 0) {
@@ -209,19 +240,31 @@ class ActiveSet {
                 add(side, dual, own);
                 return;
             } else {
-                signs_[side] *= -1;
+                gates_[side] = signs_[side] *= -1;
                 return;
             }
         }
+    }
+
+    // Put the coordinates that the active sides span in `rest_`. Returns the square of the others, unless it is noise.
+    KERNEL double split_coordinates() const {
+        Real spanned{}, own{};
+        for (Index v = 0; v < vectors(n_); ++v) {
+            const auto is_spanned = to_real(lane_numbers()) < static_cast<double>(count_ - v * LANES);
+            const Real part = coordinates_.at(v), inside = rest_.at(v) = is_spanned ? part : Real{};
+            spanned += inside * inside;
+            own += is_spanned ? Real{} : part * part;
+        }
+        return total(own) > DEPENDENT * DEPENDENT * total(spanned) ? total(own) : 0.0;
     }
 
     // The place of the active side that first stops the `rise`, which is shortened to it; else -1.
     KERNEL Index first_to_leave(double& rise) const {
         Index leaving = -1;
         for (Index k = 0; k < count_; ++k) {
-            const double room = at_least(trade_[k] > 0 ? duals_[k] : cap(active_[k]) - duals_[k], 0.0);
-            if (room < rise * absolute(trade_[k])) {
-                rise = room / absolute(trade_[k]);
+            const double dual = duals_[k], after = dual - rise * trade_[k], most = cap(active_[k]);
+            if (after < 0 || after > most) {
+                rise = at_most(at_least(trade_[k] > 0 ? dual : most - dual, 0.0) / absolute(trade_[k]), rise);
                 leaving = k;
             }
         }
@@ -231,86 +274,85 @@ class ActiveSet {
     // A Householder reflection turns the free columns of J so that only the first meets the new normal.
     KERNEL void add(Index side, double dual, double own) {
         const double first = coordinates_[count_], length = -std::copysign(std::sqrt(own), first);
-        const double factor = 1 / (own - first * length);
+        const double factor = -1 / (own - first * length);
+        split_coordinates();
+        for (Index v = 0; v < vectors(n_); ++v) triangle(count_).at(v) = rest_.at(v);
         add_scaled(move_, -length, column(count_), n_);
-        coordinates_[count_] -= length;
-        for (Index k = count_; k < n_; ++k) add_scaled(column(k), -factor * coordinates_[k], move_, n_);
-        copy(triangle(count_), coordinates_, count_);
-        triangle(count_)[count_] = length;
+        add_scaled(column(count_), factor * (first - length), move_, n_);
+        for (Index k = count_ + 1; k < n_; ++k) add_scaled(column(k), factor * coordinates_[k], move_, n_);
+        inverses_[count_] = 1 / length;
         duals_[count_] = dual;
         active_[count_++] = side;
-        is_active_[side] = true;
+        gates_[side] = 0;
     }
 
     // Givens rotations make R a triangle again. They turn J, and the coordinates of the side that is on its way in.
     KERNEL void drop(Index place) {
-        is_active_[active_[place]] = false;
+        gates_[active_[place]] = signs_[active_[place]];
         --count_;
         for (Index k = place; k < count_; ++k) {
             active_[k] = active_[k + 1];
             duals_[k] = duals_[k + 1];
-            copy(triangle(k), triangle(k + 1), k + 2);
-        }
-        for (Index k = place; k < count_; ++k) {
-            const double a = triangle(k)[k], b = triangle(k)[k + 1], inverse = 1 / std::sqrt(a * a + b * b);
-            const double cosine = a * inverse, sine = b * inverse;
-            const auto rotate = [=](double& x, double& y) {
-                const double turned = cosine * x + sine * y;
+            for (Index v = 0; v < vectors(n_); ++v) triangle(k).at(v) = triangle(k + 1).at(v);
+            const double a = triangle(k)[k], b = 1 / inverses_[k + 1];
+            inverses_[k] = 1 / std::sqrt(a * a + b * b);
+            triangle(k)[k] = 0;
+            const auto rotate = [cosine = a * inverses_[k], sine = b * inverses_[k]](auto& x, auto& y) {
+                const auto turned = cosine * x + sine * y;
                 y = cosine * y - sine * x;
                 x = turned;
             };
-            double *left = column(k), *right = column(k + 1);
-            for (Index j = 0; j < n_; ++j) rotate(left[j], right[j]);
-            for (Index later = k; later < count_; ++later) rotate(triangle(later)[k], triangle(later)[k + 1]);
+            for (Index v = 0; v < vectors(n_); ++v) rotate(column(k).at(v), column(k + 1).at(v));
+            for (Index later = k + 2; later <= count_; ++later) rotate(triangle(later)[k], triangle(later)[k + 1]);
             rotate(coordinates_[k], coordinates_[k + 1]);
         }
     }
 
     // A Newton step on the active set removes the rounding of a path that began far outside the box.
     KERNEL void refine() {
-        for (Index j = 0; j < n_; ++j) {
-            const double* row = qp_.hessian + j * n_;
-            move_[j] = qp_.gradient[j] + dot(row, step_, n_) + (ridge_ * row[j] + floor_) * step_[j];
+        move_.set(n_, [&](Index j) { return qp_.gradient[j] + (ridge_ * qp_.hessian_row(j)[j] + floor_) * step_[j]; });
+        for (Index j = 0; j < n_; ++j) add_scaled(move_, step_[j], qp_.hessian_row(j), n_);
+        for (Index side = 0; side < first_lower() + n_; ++side) {
+            if (signs_[side] < 0) add_normal(cap(side), side);
         }
-        for (Index side = 0; side < qp_.m + 2 * n_; ++side) {
-            if (signs_[side] < 0) add_normal(move_, cap(side), side);
-        }
-        for (Index k = 0; k < count_; ++k) add_normal(move_, signs_[active_[k]] * duals_[k], active_[k]);
-        for (Index k = 0; k < n_; ++k) coordinates_[k] = dot(column(k), move_, n_);
-        for (Index k = count_; k < n_; ++k) add_scaled(step_, -coordinates_[k], column(k), n_);
+        for (Index k = 0; k < count_; ++k) add_normal(signs_[active_[k]] * duals_[k], active_[k]);
+        coordinates_.set(n_, [&](Index k) { return dot(column(k), move_, n_); });
+        go(-1, coordinates_.data(), count_, n_);
         for (Index k = 0; k < count_; ++k) trade_[k] = violation(active_[k]);
-        solve_transposed(trade_);
-        for (Index k = 0; k < count_; ++k) {
-            add_scaled(step_, -trade_[k], column(k), n_);
-            trade_[k] -= coordinates_[k];
-        }
-        solve_triangle(trade_);
+        solve_transposed();
+        go(-1, trade_, 0, count_);
+        rest_.set(count_, [&](Index k) { return trade_[k] - coordinates_[k]; });
+        solve_triangle();
         for (Index k = 0; k < count_; ++k) duals_[k] = clamp(duals_[k] + trade_[k], 0.0, cap(active_[k]));
-        farthest_ = largest_size(step_, n_);
+        farthest_ = length_;
     }
 
-    // x = R^-1 x
-    KERNEL void solve_triangle(double* x) const {
-        for (Index k = count_ - 1; k >= 0; --k) {
-            x[k] /= triangle(k)[k];
-            add_scaled(x, -x[k], triangle(k), k);
+    // trade = R^-1 rest, which is used up
+    KERNEL void solve_triangle() const {
+        for (Index k = count_ - 1; k >= 0; --k) add_scaled(rest_, -(trade_[k] = rest_[k] * inverses_[k]), triangle(k), k);
+    }
+
+    // trade = R^-T trade
+    KERNEL void solve_transposed() const {
+        for (Index k = 0; k < count_; ++k) {
+            double left = trade_[k];
+            for (Index i = 0; i < k; ++i) left -= triangle(k)[i] * trade_[i];
+            trade_[k] = left * inverses_[k];
         }
     }
 
-    // x = R^-T x
-    KERNEL void solve_transposed(double* x) const {
-        for (Index k = 0; k < count_; ++k) x[k] = (x[k] - dot(triangle(k), x, k)) / triangle(k)[k];
-    }
-
-    double *basis_, *triangle_;  // J and R, by columns
-    double *step_, *duals_;
-    double *coordinates_, *move_, *trade_;  // J' a for a new normal a, and how step and duals change with its dual
-    double* signs_;                         // -1 for a side that lives on as its opposite
+    Padded basis_, triangle_;  // J, and R above its diagonal, by columns
+    Padded columns_;           // of A
+    Padded step_, move_;
+    Padded coordinates_, rest_;  // J' a for a new normal a, and a part of that
+    Padded gates_;               // a side's sign, or 0 while it is active
+    double* signs_;              // -1 for a side that lives on as its opposite
+    double* inverses_;           // of R's diagonal
+    double *duals_, *trade_;     // of the active sides, and how they fall as a new one's rises
     Index* active_;
-    bool* is_active_;
     Programme qp_{};
-    Index n_ = 0, count_ = 0, next_row_ = 0;
-    double ridge_ = 0, floor_ = 0, farthest_ = 0, least_step_ = 0;
+    Index n_ = 0, count_ = 0, next_rows_ = 0;
+    double ridge_ = 0, floor_ = 0, length_ = 0, farthest_ = 0;
 };
 
 }  // namespace torchmica

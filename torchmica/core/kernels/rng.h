@@ -28,13 +28,15 @@ struct Draws {
     std::uint32_t offset, code;
     bool single;  // as float32 draws them
 
-    KERNEL double operator[](Index position) const { return at(static_cast<std::uint32_t>(position)); }
+    KERNEL double operator[](Index position) const { return draw(counter(position)); }
 
     // Those at `position` and after it, one to a lane.
-    KERNEL Real from(Index position) const { return at(lane_numbers() + static_cast<std::uint32_t>(position)); }
+    KERNEL Real from(Index position) const { return draw(lane_numbers() * STRIDE + counter(position)); }
 
-    template <class T> KERNEL auto at(T position) const -> decltype(to_real(position)) {
-        const T word = mix((offset + position * STRIDE) ^ code);
+    KERNEL std::uint32_t counter(Index position) const { return offset + static_cast<std::uint32_t>(position) * STRIDE; }
+
+    template <class T> INLINED auto draw(T count) const -> decltype(to_real(count)) {
+        const T word = mix(count ^ code);
         return single ? (to_real(word >> 9U) + 0.5) * 0x1p-23 : (to_real(word) + 0.5) * 0x1p-32;
     }
 };

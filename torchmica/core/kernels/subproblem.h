@@ -66,22 +66,25 @@ class Subproblem {
             step[j] = bounds.is_movable(j) ? 0.0 : bounds.below[j];
             displaced = displaced || step[j] != 0;
         }
-        const auto take_scaled = [&](double* to, const double* from, double factor) {
-            for (Index k = 0; k < count; ++k) to[k] = from[movable_[k]] * scale[movable_[k]] * factor;
+        const auto take_scaled = [&](Padded to, const double* from, double factor) {
+            to.set(count, [&](Index k) { return from[movable_[k]] * scale[movable_[k]] * factor; });
         };
+        const auto after_held = [&](double level, const double* slope) { return displaced ? level + dot(slope, step, n) : level; };
+        const double per_objective = at_most(1 / objective_scale_, LARGEST);
         for (Index k = 0; k < count; ++k) {
+            take_scaled(programme_.hessian_row(k), hessian + movable_[k] * n, scale[movable_[k]] * per_objective);
+        }
+        programme_.gradient.set(count, [&](Index k) {
             const Index j = movable_[k];
-            const double factor = scale[j] / objective_scale_;
-            take_scaled(programme_.hessian + k * count, hessian + j * n, factor);
-            programme_.gradient[k] = (model.gradient[j] + (displaced ? dot(hessian + j * n, step, n) : 0.0)) * factor;
-            programme_.lower[k] = bounds.below[j] / scale[j];
-            programme_.upper[k] = bounds.above[j] / scale[j];
-        }
-        for (Index i = 0; i < model.rows; ++i) {
+            return after_held(model.gradient[j], hessian + j * n) * scale[j] * per_objective;
+        });
+        programme_.lower.set(count, [&](Index k) { return bounds.below[movable_[k]] / scale[movable_[k]]; });
+        programme_.upper.set(count, [&](Index k) { return bounds.above[movable_[k]] / scale[movable_[k]]; });
+        programme_.values.set(model.rows, [&](Index i) {
             const double factor = at_most(1 / row_scale_[i], LARGEST);
-            take_scaled(programme_.rows + i * count, model.row(i), factor);
-            programme_.values[i] = (c[i] + (displaced ? dot(model.row(i), step, n) : 0.0)) * factor;
-        }
+            take_scaled(programme_.row(i), model.row(i), factor);
+            return after_held(c[i], model.row(i)) * factor;
+        });
         programme_.penalty = penalty;
         solver_.solve(programme_, halt);
         for (Index k = 0; k < count; ++k) step[movable_[k]] = solver_.step()[k] * scale[movable_[k]];

@@ -67,8 +67,8 @@ KERNEL double rare_operation(Op op, double a, double b) {
 template <class Test> KERNEL Real indicator(Test holds) { return holds ? filled(1.0) : Real{}; }
 
 // As torch.maximum and torch.minimum: a NaN in either wins.
-KERNEL Real maximum(Real a, Real b) { return absolute(b) >= 0.0 ? at_least(a, b) : b; }
-KERNEL Real minimum(Real a, Real b) { return absolute(b) >= 0.0 ? at_most(a, b) : b; }
+KERNEL Real maximum(Real a, Real b) { return is_number(b) ? at_least(a, b) : b; }
+KERNEL Real minimum(Real a, Real b) { return is_number(b) ? at_most(a, b) : b; }
 
 // Run `count` instructions on VECTORS * LANES points. Several vectors share the cost of reading an instruction.
 // `slots` has VECTORS vectors for each slot.
@@ -77,7 +77,7 @@ template <Index VECTORS> KERNEL void replay(const Instruction* program, Index co
         Real* const to = slots + step->to * VECTORS;
         const Real *const a = slots + step->a * VECTORS, *const b = slots + step->b * VECTORS;
         const auto set = [&](auto function) {
-            for (Index v = 0; v < VECTORS; ++v) to[v] = function(v);
+            UNROLLED for (Index v = 0; v < VECTORS; ++v) to[v] = function(v);
         };
         const double number = step->number;
         const Index place = step->place;
@@ -119,9 +119,9 @@ template <Index VECTORS> KERNEL void replay(const Instruction* program, Index co
             case Op::ADD_SCALED: set([&](Index v) { return a[v] + b[v] * number; }); break;
             case Op::WHOLE_POWER: set([&](Index v) { return whole_power(a[v], static_cast<int>(number)); }); break;
             default:
-                set([&](Index v) {
-                    return map(a[v], b[v], [&](double x, double y) { return rare_operation(step->op, x, y); });
-                });
+                for (Index v = 0; v < VECTORS; ++v) {
+                    to[v] = map(a[v], b[v], [&](double x, double y) { return rare_operation(step->op, x, y); });
+                }
         }
         // clang-format on
     }

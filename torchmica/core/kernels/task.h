@@ -48,7 +48,7 @@ struct Task {
     KERNEL Index rows() const { return 1 + m(); }
 
     // The nearest value of variable j at which the user's functions may be called.
-    template <class T> KERNEL T confine(Index j, T x) const {
+    template <class T> INLINED T confine(Index j, T x) const {
         x = clamp(number_or_zero(x), at_least(low[j], -precision.largest), at_most(high[j], precision.largest));
         return precision.round(is_integer[j] ? nearest(x) : x);
     }

@@ -54,6 +54,48 @@ template <class T, class Value> KERNEL void fill(T* to, Value value, Index n) {
     for (Index j = 0; j < n; ++j) to[j] = static_cast<T>(value);
 }
 
+KERNEL Index vectors(Index n) { return static_cast<Index>(static_cast<std::uint64_t>(n + LANES - 1) / LANES); }
+KERNEL Index padded(Index n) { return vectors(n) * LANES; }
+
+// Numbers in whole vectors, filled up with zeros. Loops over them need no ends of their own, which small sizes feel.
+class Padded {
+   public:
+    Padded() = default;
+    KERNEL explicit Padded(Real* first) : first_(first) {}
+
+    KERNEL Real& at(Index vector) const { return first_[vector]; }
+    KERNEL double* data() const { return reinterpret_cast<double*>(first_); }
+    KERNEL double& operator[](Index j) const { return data()[j]; }
+    KERNEL Padded row(Index i, Index n) const { return Padded(first_ + i * vectors(n)); }
+
+    KERNEL void clear(Index n) const {
+        for (Index v = 0; v < vectors(n); ++v) at(v) = Real{};
+    }
+
+    // Number j becomes `entry(j)`.
+    template <class Entry> INLINED void set(Index n, Entry entry) const {
+        if (n > 0) at(vectors(n) - 1) = Real{};
+        for (Index j = 0; j < n; ++j) data()[j] = entry(j);
+    }
+
+   private:
+    Real* first_ = nullptr;
+};
+
+template <class Memory> KERNEL Padded make_padded(Memory& memory, Index rows, Index n) {
+    return Padded(memory.vectors(rows * vectors(n)));
+}
+
+INLINED double dot(Padded a, Padded b, Index n) {
+    Real sums{};
+    for (Index v = 0; v < vectors(n); ++v) sums = fused(a.at(v), b.at(v), sums);
+    return total(sums);
+}
+
+INLINED void add_scaled(Padded to, double factor, Padded from, Index n) {
+    for (Index v = 0; v < vectors(n); ++v) to.at(v) = fused(filled(factor), from.at(v), to.at(v));
+}
+
 // Numbers that lie `stride` apart: one point of an array that has the points axis last.
 struct Column {
     double* first;

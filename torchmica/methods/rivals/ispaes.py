@@ -112,7 +112,7 @@ class Ispaes(Method):
     def init_cost(self, task: Task) -> int:
         return self.size
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         due = (cycle + 1) % self.shrink_every == 0
         return [Stage(self.step, self.offspring), *[Stage(self.shrink)] * due]
 

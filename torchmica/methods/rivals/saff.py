@@ -82,7 +82,7 @@ class Saff(Method):
     def init_cost(self, task: Task) -> int:
         return self.countries
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         return [Stage(self.step, self.countries - 1)]  # the best point lives on unevaluated
 
     def default_cycles(self, task: Task) -> int:

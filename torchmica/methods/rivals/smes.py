@@ -75,7 +75,7 @@ class Smes(Method):
     def init_cost(self, task: Task) -> int:
         return self.parents
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         return [Stage(self.step, self.offspring)]
 
     def default_cycles(self, task: Task) -> int:

@@ -74,7 +74,7 @@ class Sres(Method):
     def init_cost(self, task: Task) -> int:
         return self.offspring
 
-    def stages(self, task: Task, cycle: int, course: int = 0) -> list[Stage]:
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
         return [Stage(self.step, self.offspring, long=True)]  # the sort has hundreds of waves
 
     def default_cycles(self, task: Task) -> int:
