@@ -3,6 +3,7 @@
 import json
 import os
 import runpy
+import shlex
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -47,6 +48,7 @@ class BuildCore(build_ext):
         name, target = extension.name.rpartition(".")[2], self.get_ext_fullpath(extension.name)
         # Microsoft's compiler has no vector types, so it builds one lane.
         flags = ["/std:c++17", "/EHsc"] if self.compiler.compiler_type == "msvc" else FLAGS + VARIANTS[name]
+        flags += shlex.split(os.environ.get("CXXFLAGS", ""))  # last, so that the user's own win
         try:
             Path(target).unlink(missing_ok=True)
             objects = self.compiler.compile(extension.sources, str(Path(self.build_temp, name)), extra_postargs=flags)

@@ -34,30 +34,37 @@ class NoExploringMove(MicaSqp):
 
 
 class NoCompetition(MicaSqp):
-    def contest(self, state: State) -> Empires:
+    def compete(self, state: State) -> Empires:
         return state.empires
 
 
 class NoRestarts(MicaSqp):
     """The first empires live on, at their first size."""
 
-    def plan(self, task: Task) -> Iterator[Era]:
-        return (era._replace(countries=self.init_cost(task), long=False) for era in super().plan(task))
+    def plan(self, task: Task, course: int) -> Iterator[Era]:
+        return (era._replace(countries=self.init_cost(task), long=False) for era in super().plan(task, course))
 
 
 class NoPopulation(MicaSqp):
     """SQP from random starts alone, after the first sample."""
 
-    def plan(self, task: Task) -> Iterator[Era]:
-        return (era._replace(long=False) for era in super().plan(task))
+    def plan(self, task: Task, course: int) -> Iterator[Era]:
+        return (era._replace(long=False) for era in super().plan(task, course))
 
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [stage for stage in super().stages(task, cycle) if stage.update != self.assimilate]
+    def cycle_of(self, task: Task, era: Era, moves_integers: bool) -> list[Stage]:
+        return super().cycle_of(task, era._replace(generations=0), moves_integers)
 
     def starts(self, state: State, task: Task) -> Starts:
         starts = super().starts(state, task)
         no = torch.zeros_like(starts.seen)
         return starts._replace(x=starts.random, independent=~no, seen=no)
+
+
+class NoFork(MicaSqp):
+    """No run puts its countries first."""
+
+    def forks(self, task: Task, cycle: int, course: int) -> bool:
+        return False
 
 
 VARIANTS = {
@@ -66,12 +73,13 @@ VARIANTS = {
     "no exploring move": NoExploringMove(),
     "no competition": NoCompetition(),
     "no restarts": NoRestarts(),
+    "no fork": NoFork(),
     "no population": NoPopulation(),
 }
 
 
 def main(runs: int = 10, budget: int = 300_000, seed: int = 8) -> None:
-    """Cells give the successful runs, and the evaluations spent for each success."""
+    """Cells give the successful runs, and the evaluations a success. Subclasses run on the tensor engine."""
     rows, solved, costs = [], dict.fromkeys(VARIANTS, 0), {label: [] for label in VARIANTS}
     for name in torchmica.list_problems():
         if name == "g20":

@@ -27,7 +27,9 @@ def ours(name: str, runs: int, processes: int) -> float:
     """Seconds a success. Each process makes one call, with a seed of its own."""
     before = f"problem = torchmica.get_problem({name!r}); target = problem.optimum + {SUCCESS}"
     solved = "int((result.runs.feasible & (result.runs.fun <= target)).sum())"
-    calls = [f"result = torchmica.minimize(problem, runs={runs}, seed={seed}, target=target)" for seed in range(processes)]
+    calls = [
+        f"result = torchmica.minimize(problem, runs={runs}, seed={seed}, target=target)" for seed in range(processes)
+    ]
     seconds, counts = zip(*[first_call(call, before, solved) for call in calls], strict=True)
     return sum(seconds) / sum(counts)
 
@@ -59,10 +61,7 @@ def solves(
         f"{label}: {geometric_mean(fastest[name] / times[name][label] for name in times):.2f}x"
         for label in labels[len(peers) :]
     ]
-    rows = [
-        [name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()]]
-        for name, row in times.items()
-    ]
+    rows = [[name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()]] for name, row in times.items()]
     note = f"Speed against the fastest peer on each problem, in the geometric mean. {'; '.join(gains)}."
     report("Milliseconds a success", ["problem", *labels], rows, note)
     if plot:

@@ -96,20 +96,24 @@ def float32(seed: int = 7, runs: int = 10) -> None:
 
 
 @app.command
-def reform(seed: int = 7, runs: int = 10, cycles: int = 300) -> None:
-    """The two readings of the paper's Step 6: empires kept, or formed anew in each cycle."""
-    rows = []
+def readings(seed: int = 7, runs: int = 10) -> None:
+    """`mica` under other readings of the paper: of formula (13), and of Step 6."""
+    methods = {
+        "as published": torchmica.Mica(),
+        "keep_feasible": torchmica.Mica(keep_feasible=True),
+        "reform": torchmica.Mica(reform=True),
+    }
+    rows, totals = [], dict.fromkeys(methods, 0)
     for name in PAPER:
         problem = torchmica.get_problem(name)
         rows.append([name])
-        for method in (torchmica.Mica(), torchmica.Mica(reform=True)):
-            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, max_cycles=cycles)
-            values = result.runs.fun[result.runs.feasible]
-            rows[-1] += [
-                f"{int(successes(problem, result).sum())}/{runs}",
-                f"{values.median():.6g}" if len(values) else "-",
-            ]
-    report("Step 6", ["problem", "kept: successful", "median f", "formed anew: successful", "median f"], rows)
+        for label, method in methods.items():
+            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed)
+            values, solved = result.runs.fun[result.runs.feasible], int(successes(problem, result).sum())
+            rows[-1].append(f"{solved} ({values.median():.6g})" if len(values) else "0")
+            totals[label] += solved
+    rows.append(["all", *map(str, totals.values())])
+    report(f"Successes in {runs} runs (median f of the feasible ones)", ["problem", *methods], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """What a GPU needs of a cycle, shown without one; and the same on real devices where they exist."""
 
+import shutil
+import subprocess
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
@@ -10,9 +13,10 @@ from torch.utils._pytree import tree_leaves
 
 from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
 from torchmica.base.compiler import compiled as compiled_once
+from torchmica.base.records import apply, flatten
+from torchmica.core import library
 from torchmica.driver import choice, tensor_engine
 from torchmica.methods.registry import METHODS
-from torchmica.base.records import apply, flatten
 
 WAITING = {
     "_local_scalar_dense", "nonzero", "masked_select", "bincount", "repeat_interleave", "one_hot", "lift_fresh",
@@ -161,3 +165,13 @@ def test_a_gpu_solves_repeats_and_saves(device, tmp_path):
     assert_same(first, second)
     first.save(tmp_path / "result")
     assert torch.equal(load(tmp_path / "result").x, first.x.cpu())
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs CUDA's compiler")
+def test_the_kernels_are_device_code(tmp_path):
+    source = Path(__file__).with_name("device_code.cu")
+    headers = {path.name for path in (library.FOLDER / "kernels").iterdir()}
+    included = subprocess.check_output(["nvcc", "-std=c++17", "-M", "-I", library.FOLDER, source], text=True)
+    assert [name for name in headers if name not in included] == []
+    command = ["nvcc", "-std=c++17", "-Werror", "all-warnings", "-ptx", "-G", "-I", library.FOLDER, source]
+    subprocess.run([*command, "-o", tmp_path / "kernels.ptx"], check=True)

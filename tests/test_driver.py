@@ -5,8 +5,8 @@ import torch
 from helpers import assert_same
 
 from torchmica import Ica, Mica, MicaSqp, Status, get_problem, minimize
-from torchmica.driver.history import cycle_of, record_of
 from torchmica.base.records import select
+from torchmica.driver.history import cycle_of, record_of
 
 SMALL = [Mica(countries=30, empires=4), Ica(countries=30, empires=4), MicaSqp()]
 every_method = pytest.mark.parametrize("method", SMALL, ids=lambda method: method.name)

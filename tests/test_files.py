@@ -17,7 +17,7 @@ import torch
 from helpers import assert_same
 
 import torchmica
-from torchmica import Mica, Problem, Status, get_problem, minimize
+from torchmica import Ica, Mica, Problem, Status, get_problem, minimize
 from torchmica.base import storage
 from torchmica.driver import checkpoint
 
@@ -45,15 +45,29 @@ def test_result_format_1_opens():
     assert result.runs.x.shape == (2, 2)
 
 
-@pytest.mark.parametrize("method", ["mica-sqp", SMALL], ids=["mica-sqp", "mica"])
-def test_checkpoint_format_1_resumes(method, tmp_path):
-    path = shutil.copy(DATA / f"checkpoint-1-{getattr(method, 'name', method)}.safetensors", tmp_path)
-    cycles = []
-    result = minimize(
-        get_problem("g06"), method=method, max_cycles=6, checkpoint=path, callback=lambda p: cycles.append(p.cycle)
-    )
-    assert cycles == [4, 5, 6]
-    assert result.history.cycles.tolist() == list(range(7))
+@pytest.mark.parametrize("compiled", ["auto", False])
+@pytest.mark.parametrize(
+    ("file", "name", "method", "cycles", "values"),
+    [
+        ("1-mica", "g06", SMALL, (3, 6), [-4568.516179611623]),
+        ("1-ica", "g06", Ica(countries=12, empires=3), (3, 7), [-7405.02238696, -7736.03992364, -2630.80828556]),
+        ("1-mica-sqp", "g06", "mica-sqp", (3, 6), [-6961.81387557774]),
+        ("1-mica-sqp-g08", "g08", "mica-sqp", (13, 17), [-0.095825041388, -0.095825041418, -0.095825041418]),
+        ("2-mica-sqp", "g06", "mica-sqp", (3, 6), [-6961.81387557912] * 2),
+    ],
+)
+def test_each_format_resumes_to_the_values_that_its_release_reached(
+    file, name, method, cycles, values, compiled, tmp_path
+):
+    """In two steps, so that the file is written in the present format and read again."""
+    path, seen = shutil.copy(DATA / f"checkpoint-{file}.safetensors", tmp_path), []
+    settings = {"method": method, "runs": len(values), "checkpoint": path, "compile": compiled}
+    for last in (cycles[0] + 1, cycles[1]):
+        result = minimize(get_problem(name), max_cycles=last, callback=lambda p: seen.append(p.cycle), **settings)
+    assert seen == list(range(cycles[0] + 1, cycles[1] + 1))
+    assert result.history.cycles.tolist() == list(range(cycles[1] + 1))
+    assert result.runs.fun.tolist() == pytest.approx(values, rel=1e-10)
+    assert result.info["method"].get("keep_feasible", True)
 
 
 def test_exports_keep_text_as_text(tmp_path):

@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, Problem
+from torchmica.base.points import Points
 from torchmica.operators.archive import SLOTS, best_of, update_archive
 from torchmica.operators.assimilation import Draws, assimilate, assimilate_originally
 from torchmica.operators.competition import compete
 from torchmica.operators.empires import form_empires
 from torchmica.operators.exchange import exchange
 from torchmica.operators.local_search import RUNGS, local_search
-from torchmica.base.points import Points
 
 COUNTRIES, EMPIRES = 14, 4
 worlds = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.0, 0.3, 1.0]))
@@ -168,7 +168,7 @@ def test_local_search_that_keeps_feasible(gradient, seed):
 @given(st.integers(0, 10**6))
 def test_local_search_finds_the_minimum_on_its_line(seed):
     """Formulas (13) and (14): f1 from a feasible point, even if that leaves the feasible set, and f2 from another."""
-    problem = Problem(lambda x: (x - 1).square().sum(), [(-2, 2)] * 3, ineq=lambda x: x @ x - 2.5, ineq_tol=0)
+    problem = Problem(lambda x: (x - 1).square().sum(), [(-2, 3)] * 3, ineq=lambda x: x @ x - 2.5, ineq_tol=0)
     task = make_task(problem, runs=1)
     torch.manual_seed(seed)
     state = start(Mica(countries=COUNTRIES, empires=8), task, seed)
@@ -197,7 +197,12 @@ def test_archive(world):
 
 
 @pytest.mark.parametrize(
-    "method", [Mica(countries=12, empires=5, keep_feasible=True), Mica(countries=12, empires=5, reform=True, keep_feasible=True), Ica(countries=12, empires=5)]
+    "method",
+    [
+        Mica(countries=12, empires=5, keep_feasible=True),
+        Mica(countries=12, empires=5, reform=True, keep_feasible=True),
+        Ica(countries=12, empires=5),
+    ],
 )
 @given(seed=st.integers(0, 10**6), name=st.sampled_from(["g06", "g08", "g11"]))
 def test_what_every_cycle_keeps(method, seed, name):
@@ -213,6 +218,15 @@ def test_what_every_cycle_keeps(method, seed, name):
         assert not before.beats(best_of(state.archive)).any()
         assert not countries.beats(best_of(state.archive)).any()
         torch.testing.assert_close(tuple(task.evaluate(countries.x)), tuple(countries))
+
+
+@given(st.integers(0, 10**6))
+def test_the_literal_search_loses_no_feasible_point(seed):
+    task, method = make_task("g04", runs=3), Mica(countries=12, empires=3)
+    state = start(method, task, seed)
+    draws = Draws.make(state.key, state.countries.x)
+    moved = task.evaluate(assimilate(state.countries, state.empires, best_of(state.archive), draws, 0.75, 0.45))
+    assert not moved.beats(best_of(method.step(state, task).archive)).any()
 
 
 def test_what_is_not_finite_ranks_last_and_underflow_is_not_feasible():

@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 
 import torchmica
-from torchmica.methods.registry import get_method
 from torchmica.base.points import Points
-from torchmica.methods.rivals import ispaes, saff, smes, sres, strategy
 from torchmica.base.rng import Key
+from torchmica.methods.registry import get_method
+from torchmica.methods.rivals import ispaes, saff, smes, sres, strategy
 
 NAMES = ["sres", "smes", "saff", "ispaes"]
 RUNS = 4

@@ -58,7 +58,9 @@ def compare(function, points, tolerance=1e-12, as_formula=False, strict=True):
         expected, expected_slopes = by_torch(function, x)
         np.testing.assert_allclose(ours, expected, rtol=tolerance, atol=tolerance, err_msg=f"values at {x}")
         known = np.isfinite(expected_slopes) & np.isfinite(expected)[:, None] | strict
-        np.testing.assert_allclose(slopes[known], expected_slopes[known], rtol=tolerance, atol=tolerance, err_msg=f"slopes at {x}")
+        np.testing.assert_allclose(
+            slopes[known], expected_slopes[known], rtol=tolerance, atol=tolerance, err_msg=f"slopes at {x}"
+        )
 
 
 PLAIN = """abs neg sign sqrt rsqrt square reciprocal exp exp2 expm1 log log2 log10 log1p sin cos tan asin acos atan sinh
@@ -92,8 +94,8 @@ COMPOSED = {
     "casts": lambda x: x.clamp(-9, 9).nan_to_num(0.0, 0.0, 0.0).long() * x + (x > 0).double() + x.bool(),
     "tests": lambda x: x * ((x.isnan() | x.isinf()) ^ ~x.isfinite() | ((x >= 1) & (x != 2)) | (x == -1)),
 }
-BINARY = {name: getattr(torch, name) for name in "add sub mul div pow atan2 maximum minimum".split()}
-COMPOSED_BINARY = {name: getattr(torch, name) for name in "hypot logaddexp xlogy fmod remainder".split()} | {
+BINARY = {name: getattr(torch, name) for name in ["add", "sub", "mul", "div", "pow", "atan2", "maximum", "minimum"]}
+COMPOSED_BINARY = {name: getattr(torch, name) for name in ["hypot", "logaddexp", "xlogy", "fmod", "remainder"]} | {
     "floor_divide": lambda a, b: torch.div(a, b, rounding_mode="floor") * a,
     "clamp": lambda a, b: a.clamp(min=b),
     "lerp": lambda a, b: torch.lerp(a, b, 0.3) + torch.addcmul(a, a, b, value=2) + a.sub(b, alpha=3),
@@ -233,7 +235,9 @@ def formulas(unary, binary):
 # No composition of these magnifies a rounding error without limit.
 SMOOTH = "abs neg sqrt square reciprocal log log1p atan tanh asinh erf relu sigmoid clamp inverse difference"
 EXPRESSIONS = formulas([UNARY[name] for name in SMOOTH.split()], [BINARY[name] for name in BINARY if name != "pow"])
-POINTS = st.lists(st.lists(st.sampled_from([0.0, 1.0, -1.0, 0.37, -2.2, 5.1]), min_size=3, max_size=3), min_size=9, max_size=9)
+POINTS = st.lists(
+    st.lists(st.sampled_from([0.0, 1.0, -1.0, 0.37, -2.2, 5.1]), min_size=3, max_size=3), min_size=9, max_size=9
+)
 
 
 @settings(max_examples=150)

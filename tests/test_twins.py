@@ -13,13 +13,13 @@ from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
 from torchmica.adapt.probe import probe
 from torchmica.adapt.recording import record
 from torchmica.base.records import flatten, select
+from torchmica.base.rng import Key
 from torchmica.core.library import load_core, pack
 from torchmica.core.recording import Recording
+from torchmica.core.state import ROUNDED
 from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.ledger import CycleLimits, horizon, judge
-from torchmica.base.rng import Key
-from torchmica.core.state import ROUNDED
 from torchmica.optimality.kkt import kkt_at, kkt_by_core
 from torchmica.search import integers, qp, subproblem
 
@@ -94,7 +94,13 @@ class Twins:
             elif expected.numel():
                 size = expected.nan_to_num(0.0, 0.0, 0.0).abs().flatten(1).amax(1).clamp(min=1e-3)
                 size = size.view(-1, *[1] * (expected.ndim - 1))
-                torch.testing.assert_close(ours[name] / size, expected / size, rtol=0, atol=tolerance, msg=lambda text, name=name: f"{name}: {text}")
+                torch.testing.assert_close(
+                    ours[name] / size,
+                    expected / size,
+                    rtol=0,
+                    atol=tolerance,
+                    msg=lambda text, name=name: f"{name}: {text}",
+                )
 
 
 class ExactSolution:
@@ -190,9 +196,15 @@ def test_the_review_and_the_own_rule_as_searches_end(problem):
     assert 0 in verdicts
 
 
-@pytest.mark.parametrize("method", [Mica(countries=21, empires=3, keep_feasible=True), Ica(countries=21, empires=3), MicaSqp()], ids=lambda m: m.name)
+@pytest.mark.parametrize(
+    "method",
+    [Mica(countries=21, empires=3, keep_feasible=True), Ica(countries=21, empires=3), MicaSqp()],
+    ids=lambda m: m.name,
+)
 def test_float32(method):
-    problem = Problem(lambda x: (x - 0.3).square().sum() + x[0] * x[1], [(-2, 2)] * 3, ineq=lambda x: 1 - x.square().sum())
+    problem = Problem(
+        lambda x: (x - 0.3).square().sum() + x[0] * x[1], [(-2, 2)] * 3, ineq=lambda x: 1 - x.square().sum()
+    )
     twins = Twins(method, problem, dtype=torch.float32)
     twins.check(1e-5)
     twins.run(method.stages(twins.task, 0))
@@ -206,13 +218,17 @@ def test_runs_that_have_escaped(seed, equality):
     statement = {"eq": lambda x: x[0] - x[1]} if equality else {}
     twins = Twins(Ica(countries=4, empires=1), Problem(lambda x: x[0], [(0, None), (-3e13, None)], **statement))
     random, arrays = np.random.default_rng(seed), twins.batch.arrays
-    arrays["archive.x"][:] = 10 ** random.choice([0, 14, 16, 17.0], arrays["archive.x"].shape, p=[0.85, 0.05, 0.05, 0.05])
+    arrays["archive.x"][:] = 10 ** random.choice(
+        [0, 14, 16, 17.0], arrays["archive.x"].shape, p=[0.85, 0.05, 0.05, 0.05]
+    )
     arrays["archive.f"][:] = -(10 ** random.choice([0, 200, 300.0], (RUNS, 1)))
     arrays["archive.f2"][:] = random.choice([0, 0, 1], (RUNS, 1))
     arrays["archive.violation"][:] = 10 ** random.choice([0, 12.0], arrays["archive.violation"].shape)
     twins.books.ledger.status.zero_()
     twins.batch.run([Cycle([], 0, 0, record=-1)])
-    assert torch.equal(twins.books.ledger.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task)))
+    assert torch.equal(
+        twins.books.ledger.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task))
+    )
 
 
 def by_active_sets(programme, k):
@@ -245,7 +261,9 @@ def test_active_sets_on_flat_and_degenerate_programmes(seed, n, curvature):
     """Each row stands twice and once reversed, so it is a repeated equality."""
     programme = random_programmes(seed, n, n // 2 + 1)
     rows, values = (torch.cat([part, part, -part], dim=1) for part in (programme.rows, 0.1 * programme.values))
-    programme = programme._replace(hessian=curvature * programme.hessian, rows=rows, values=values, upper=programme.upper + 0.1)
+    programme = programme._replace(
+        hessian=curvature * programme.hessian, rows=rows, values=values, upper=programme.upper + 0.1
+    )
     expected = qp.solve_qp(programme, 1e-11, lambda: False)
     for k in range(3):
         step = by_active_sets(programme, k)[0]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .constraints import Function, Linear, Statement
 
-Style = Literal["recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
+Style = Literal["formula", "recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
 FEW_POINTS = 2  # which are quicker one by one than through `vmap`
 
 
@@ -33,6 +33,8 @@ class Call:
     def many(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Outputs [points, size] at `x` [points, n]."""
         inputs = (x,) if params is None else (x, params)
+        if self.style == "formula":
+            return self._formula(inputs)
         if self.style == "recorded" and len(x) > FEW_POINTS:
             with contextlib.suppress(Exception):  # a tape can hold more than `vmap` can, such as writes to zeros
                 return self._vectorised(inputs)
@@ -41,6 +43,14 @@ class Call:
         if self.looped or self.style == "recorded":
             return torch.stack([self.one(*point) for point in zip(*inputs, strict=True)])
         return self._columns(self._invoke(inputs), x)
+
+    def _formula(self, inputs: tuple[Tensor, ...]) -> Tensor:
+        """A formula in single numbers takes a vector of points for each, which is quicker than `vmap`."""
+        x = inputs[0]
+        output = self._invoke(tuple(item.t() for item in inputs))
+        if isinstance(output, Tensor):
+            return output.reshape(-1, len(x)).t()
+        return self._columns(output, x)
 
     def _vectorised(self, inputs: tuple[Tensor, ...]) -> Tensor:
         outputs: Tensor = torch.vmap(self.one)(*inputs)
@@ -90,7 +100,7 @@ class Call:
         points, columns = x.shape[0], []
         for item in output if isinstance(output, list | tuple) else [output]:
             column = self._tensor(item, x)
-            if column.ndim == 0 and not isinstance(item, Tensor | np.generic):
+            if column.ndim == 0 and (self.style == "formula" or not isinstance(item, Tensor | np.generic)):
                 column = column.expand(points)
             if column.ndim not in (1, 2) or column.shape[0] != points:
                 raise OutputError(
@@ -118,7 +128,8 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
         count = 1 if call.looped else len(x)
         try:
             with warnings.catch_warnings():
-                reject_tensors_in_numpy()
+                # NumPy accepts tensors, but slowly and with this complaint: give it arrays.
+                warnings.filterwarnings("error", ".*__array", DeprecationWarning)
                 size = call.many(x[:count], None if params is None else params[:count]).shape[1]
         except OutputError:
             raise
@@ -133,11 +144,6 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
             "write x[0] in place of x[:, 0], or pass batched=True"
         ) from failure
     raise errors[styles[-1]] if _wants_numpy(failure) else failure
-
-
-def reject_tensors_in_numpy() -> None:
-    """NumPy accepts them, but slowly and with a complaint. Make that an error, so that it is given arrays."""
-    warnings.filterwarnings("error", ".*__array", DeprecationWarning)
 
 
 def _wants_batch(error: Exception) -> bool:

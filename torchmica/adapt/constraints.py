@@ -97,7 +97,9 @@ def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row],
                 f"{statement.name} returns {size} values, but has {len(sides[0])} lower "
                 f"and {len(sides[1])} upper limits; give one limit or {size}"
             )
-        for index, (low, high) in enumerate(zip(*[side * size if len(side) == 1 else side for side in sides], strict=True)):
+        for index, (low, high) in enumerate(
+            zip(*[side * size if len(side) == 1 else side for side in sides], strict=True)
+        ):
             name = f"{statement.name}[{index}]" if size > 1 else statement.name
             if not low <= high:
                 raise ValueError(f"{name} has the limits ({low}, {high}); write lb <= ub, without NaN")

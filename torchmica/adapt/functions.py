@@ -46,7 +46,7 @@ class Functions:
 
     @property
     def traceable(self) -> bool:
-        return all(call.style in ("recorded", "vmap", "network", "batch") for call in self.calls)
+        return all(call.style in ("formula", "recorded", "vmap", "network", "batch") for call in self.calls)
 
     def values(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Values [runs, points, 1 + m] at `x` [runs, points, n], for `params` [runs, ...]."""
@@ -60,7 +60,9 @@ class Functions:
             runs, points, n = x.shape
             own = np.zeros((runs, 0)) if params is None else params.numpy()
             found = self.replay.linearise(x.numpy().reshape(-1, n), own.repeat(points, axis=0))
-            values, jacobian = (torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found)
+            values, jacobian = (
+                torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found
+            )
             return values, jacobian
         if self._late(x, jacobian=True):
             blank = x.new_full((*x.shape[:2], self.rows, x.shape[2]), torch.nan)

@@ -12,7 +12,12 @@ Place = tuple[torch.dtype, torch.device]
 
 
 def place_and_probe(
-    probe: Callable[[torch.dtype, torch.device], Probed], networks: Networks, dtype: torch.dtype, device: torch.device, any_dtype: bool, any_device: bool
+    probe: Callable[[torch.dtype, torch.device], Probed],
+    networks: Networks,
+    dtype: torch.dtype,
+    device: torch.device,
+    any_dtype: bool,
+    any_device: bool,
 ) -> Probed:
     """Probe the functions, and move the solve where the user named no dtype or device."""
     place, probed, failure, notes = (dtype, device), None, None, []

@@ -112,8 +112,8 @@ def frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
     bounds[:, 0] = problem.bounds.numpy()
     exact_low, exact_high = bounds[..., 0], bounds[..., 1]
     with np.errstate(over="ignore"):
-        low = np.where(whole, np.ceil(exact_low), exact_low).astype(real)
-        high = np.where(whole, np.floor(exact_high), exact_high).astype(real)
+        low: Array = np.where(whole, np.ceil(exact_low), exact_low).astype(real)
+        high: Array = np.where(whole, np.floor(exact_high), exact_high).astype(real)
         # Rounding to float32 must not widen the box.
         low = np.where(low < exact_low, np.nextafter(low, high), low)
         high = np.where(high > exact_high, np.nextafter(high, low), high)
@@ -121,14 +121,15 @@ def frame(problem: "Problem", dtype: torch.dtype, device: torch.device) -> Task:
     gradient = "autograd" if problem.gradient == "auto" else problem.gradient
     functions = Functions((), (), 0, 0, int(whole.sum()), gradient, None)
     arrays = (low, high, whole[None, None].repeat(instances, 0), low[..., :0], x0)
-    return Task(functions, *[torch.from_numpy(array).to(device) for array in arrays], params)  # type: ignore[call-arg, arg-type]
+    return Task(functions, *[torch.from_numpy(array).to(device) for array in arrays], params)  # type: ignore[call-arg]
 
 
 def _confine(x: Array, low: Array, high: Array, whole: Array) -> Array:
     """As `Task.confine`."""
     largest = np.finfo(x.dtype).max
     x = np.minimum(np.maximum(x, np.maximum(low, -largest)), np.minimum(high, largest))
-    return np.where(whole, x.round(), x)
+    confined: Array = np.where(whole, x.round(), x)
+    return confined
 
 
 def function_fingerprint(task: Task) -> Tensor:
@@ -144,7 +145,10 @@ def trial_points(task: Task) -> Tensor:
     draws = ((np.arange(count, dtype=low.dtype)[:, None] + axes) % count + shift) / count
     anchor, half = np.minimum(np.maximum(low, 0), high), whole.astype(low.dtype) / 2
     span = TRIAL_REACH * (1 + FAR_BOUND * abs(anchor))
-    start, end = np.where(np.isinf(low), anchor - span, low) - half, np.where(np.isinf(high), anchor + span, high) + half
+    start, end = (
+        np.where(np.isinf(low), anchor - span, low) - half,
+        np.where(np.isinf(high), anchor + span, high) + half,
+    )
     return torch.from_numpy(_confine((1 - draws) * start + draws * end, low, high, whole)).to(task.low.device)
 
 
@@ -180,8 +184,9 @@ def _misses_slope(task: Task, x: Tensor, room: Tensor, values: Tensor, jacobian:
     direction = room * eps**CENTRAL_POWER
     moved = [x + length * direction for length in (1, -1, LONGER, -LONGER)]
     near, near_back, far, far_back = task.functions.values(torch.cat(moved, 1), params).split(x.shape[1], 1)
-    short, long = (near - near_back) / 2, (far - far_back) / (2 * LONGER)
+    short: Tensor = (near - near_back) / 2
+    long = (far - far_back) / (2 * LONGER)
     predicted = (jacobian * ((moved[0] - moved[1]) / 2)[:, :, None]).sum(-1)
     size = (jacobian * direction[:, :, None]).abs().sum(-1) + short.abs()
-    noise = SLOPE_SLACK * size + DISAGREEMENT_SLACK * (short - long).abs() + ROUNDING_SLACK * eps * values.abs()
-    return (predicted - short).abs() > noise
+    noise: Tensor = SLOPE_SLACK * size + DISAGREEMENT_SLACK * (short - long).abs() + ROUNDING_SLACK * eps * values.abs()
+    return (short - predicted).abs().gt(noise)

@@ -18,7 +18,7 @@ from ..tape.effects import CHANGE, watching
 from ..tape.nodes import Node, NotRecordableError, Op, Tape, as_array
 from ..tape.recorder import Recorder, ValueRead
 from ..tape.scalars import record_formula
-from .calls import Call, reject_tensors_in_numpy
+from .calls import Call
 from .constraints import Linear, Row, Statement
 from .functions import Replay
 from .probe import Probed, choose_gradient, frame, state_rows, trial_points
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 Compile = Callable[[Tape, Sequence[Node], int, int, bool], Replay]
 
 AGREEMENT = {False: 1e-8, True: 1e-3}  # between tape and function, relatively, without and with float32 on the tape
+BAND_ROUNDINGS = 4  # that an equality's tolerance must span in float32
 MOST_INPUTS = 20_000  # variables, and numbers in the params of an instance
 
 
@@ -44,7 +45,7 @@ def record(problem: "Problem", dtype: torch.dtype, compile: Compile) -> Attempt:
     recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")))
     try:
         with warnings.catch_warnings(), _no_collection():
-            reject_tensors_in_numpy()
+            warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
             return Attempt(recording.probe(compile), 0, "")
     except NotRecordableError as error:
         return Attempt(None, recording.evaluated, str(error))
@@ -95,7 +96,7 @@ class _Recording:
         except ValueError as error:
             raise NotRecordableError("derivatives so long") from error
         task = task._replace(functions=dataclasses.replace(task.functions, replay=replay))
-        slack = self._compare(replay, rows, [value for part in called for value in part])
+        slack = self._compare(replay, rows, task.functions.n_eq, [value for part in called for value in part])
         probed = Probed(task, self.evaluated, 0, seconds, "", slack=slack)
         return choose_gradient(self.problem, probed, self.trials, "", is_whole=not self.tape.hides_slopes)
 
@@ -132,8 +133,10 @@ class _Recording:
         dtypes = {part.dtype for part in (self.points, self.params) if part is not None}
         plain = dtypes == {torch.float64} and len(shape) < 2 and not self.problem.batched
         outputs = []
-        for call in self.calls:
+        for place, call in enumerate(self.calls):
             nodes = record_formula(call.function, inputs, call.args, tape) if plain else None
+            if nodes is not None:
+                self.calls[place] = dataclasses.replace(call, style="formula")
             outputs.append(self._record_tensors(call, inputs) if nodes is None else nodes)
         tape.make_room(0)
         return outputs
@@ -149,18 +152,26 @@ class _Recording:
             raise NotRecordableError(f"{recorder.obstacle} in {call.name}")
         return list(recorder.shadow.read(values))
 
-    def _compare(self, replay: Replay, rows: list[Row], outputs: list[float]) -> tuple[float, float]:
-        """Refuse a tape that differs from the `outputs` at the first point. Returns how far f may differ by rounding."""
+    def _compare(self, replay: Replay, rows: list[Row], n_eq: int, outputs: list[float]) -> tuple[float, float]:
+        """Refuse a tape that differs from the `outputs` at the first point. Returns `Probed.slack`."""
         params = np.zeros(0) if self.params is None else self.params.numpy()
         found = replay.values(self.points.numpy(), params.reshape(1, -1).repeat(len(self.points), 0))
         share = AGREEMENT[self.tape.has_float32 or self.points.dtype == torch.float32]
-        slacks = (share * np.where(np.isfinite(found), abs(found), 0.0).max(0)).tolist()
+        sizes = np.where(np.isfinite(found), abs(found), 0.0).max(0)
+        if self.points.dtype == torch.float32 and n_eq:
+            self._check_band(sizes[-n_eq:].max())
+        slacks = (share * sizes).tolist()
         for row, taped, slack in zip(rows, found[0].tolist(), slacks, strict=True):
             expected = row.sign * (outputs[row.output] - row.offset)
             close = math.isclose(taped, expected, rel_tol=share, abs_tol=slack + share * abs(row.offset))
             if not (close or (math.isnan(taped) and math.isnan(expected))):
                 raise NotRecordableError(f"all that {row.name} does, as their values differ")
         return slacks[0], share
+
+    def _check_band(self, size: float) -> None:
+        """Where rounding decides whether an equality of that `size` holds, only the function's own will do."""
+        if BAND_ROUNDINGS * torch.finfo(torch.float32).eps * size > self.problem.tolerances(torch.float32)[0]:
+            raise NotRecordableError("the rounding of an equality in float32")
 
 
 def _call(statement: Statement, batched: bool, like: Tensor) -> Call:

@@ -1,4 +1,4 @@
-"""The error for a mistyped name."""
+"""Sets of names, and the error for a mistyped one."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,3 +10,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).lower(), names, n=3)
     advice = f"did you mean {' or '.join(map(repr, close))}?" if close else f"choose from {', '.join(names)}"
     return f"unknown {kind} {name!r}; {advice}"
+
+
+def words(text: str) -> frozenset[str]:
+    """A long set of names, written without quotes."""
+    return frozenset(text.split())

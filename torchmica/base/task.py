@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..adapt.functions import Functions
 from .compiler import across, stored
 from .points import Points
+from .records import apply, select
 
 OPEN_REACH = 100.0  # how far along an open side the published methods sample
 FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits
@@ -27,6 +30,15 @@ class Task(NamedTuple):
     @property
     def n(self) -> int:
         return self.low.shape[2]
+
+    def of_runs(self, rows: NDArray[np.int64]) -> "Task":
+        """As `select`. On a CPU it goes through NumPy, since a quick solve feels the first call of each of torch's."""
+        index = torch.from_numpy(rows).to(self.low.device)
+        if not index.is_cpu:
+            return select(self, index)
+        params = None if self.params is None else self.params[index]
+        arrays = apply(lambda tensor: torch.from_numpy(tensor.numpy()[rows]), self._replace(params=None))
+        return arrays._replace(params=params)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points [runs, points, n] at which the user's functions may be called."""

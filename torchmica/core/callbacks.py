@@ -58,4 +58,4 @@ def _evaluate(task: Task, wanted: int, count: int, stride: int, x_at: int, value
 
 def _view(address: int, *shape: int) -> Tensor:
     memory = (ctypes.c_double * math.prod(shape)).from_address(address)
-    return torch.from_numpy(np.frombuffer(memory).reshape(shape))
+    return torch.from_numpy(np.frombuffer(memoryview(memory)).reshape(shape))

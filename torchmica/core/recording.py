@@ -13,7 +13,9 @@ Array = NDArray[np.float64]
 
 
 class Recording:
-    def __init__(self, core: Core, tape: Tape, outputs: Sequence[Node], n: int, params: int, differentiate: bool) -> None:
+    def __init__(
+        self, core: Core, tape: Tape, outputs: Sequence[Node], n: int, params: int, differentiate: bool
+    ) -> None:
         """`params` is how many numbers each instance has. Raises `TooLongError`."""
         self.core, self.n, self.rows = core, n, len(outputs)
         handle = np.zeros(1, np.uint64)
@@ -22,7 +24,9 @@ class Recording:
             "constants": np.array(tape.constants, np.float64),
             "outputs": np.array([node.index for node in outputs], np.int64),
         }
-        core.call("compile", pack(arrays | {"n": n, "param_count": params, "differentiate": differentiate, "handle": handle}))
+        core.call(
+            "compile", pack(arrays | {"n": n, "param_count": params, "differentiate": differentiate, "handle": handle})
+        )
         self.address = Address(handle[0])
         self._own = pack({"recording": self.address})
         weakref.finalize(self, core.call, "release", self._own)

@@ -55,7 +55,13 @@ def new_countries(sizes: Sizes) -> Arrays:
 def new_searches(sizes: Sizes) -> Arrays:
     n, each = sizes.n, (sizes.runs, sizes.searches)
     shapes = {"x": (n,), "previous": (n,), "reach": (n,), "hessian": (n, n), "slope": (n,)}
-    shapes |= {"multipliers": (sizes.sides,), "weights": (sizes.sides,), "radius": (), "penalty": (), "objective_scale": ()}
+    shapes |= {
+        "multipliers": (sizes.sides,),
+        "weights": (sizes.sides,),
+        "radius": (),
+        "penalty": (),
+        "objective_scale": (),
+    }
     return {
         **{f"searches.{field}": np.zeros(each + shape) for field, shape in shapes.items()},
         **{f"searches.{field}": np.zeros(each, np.int64) for field in ("age", "stalls")},
@@ -94,12 +100,17 @@ def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
 def from_tensors(tensors: Mapping[str, Tensor]) -> Arrays:
     """Copies of the fields of a state."""
     arrays = {name: (tensor.mT if name in TRANSPOSED else tensor).numpy() for name, tensor in tensors.items()}
-    return {name: np.array(array, np.float64 if array.dtype.kind == "f" else None, order="C") for name, array in arrays.items()}
+    return {
+        name: np.array(array, np.float64 if array.dtype.kind == "f" else None, order="C")
+        for name, array in arrays.items()
+    }
 
 
 def to_tensors(arrays: Arrays, dtype: torch.dtype) -> dict[str, Tensor]:
     """The fields of a state. They may share memory with the arrays."""
-    tensors = {name: torch.from_numpy(array.swapaxes(1, 2) if name in TRANSPOSED else array) for name, array in arrays.items()}
+    tensors = {
+        name: torch.from_numpy(array.swapaxes(1, 2) if name in TRANSPOSED else array) for name, array in arrays.items()
+    }
     if dtype == torch.float64:
         return tensors
     return {name: tensor.to(dtype) if name.startswith(ROUNDED) else tensor for name, tensor in tensors.items()}

@@ -42,7 +42,9 @@ class Snapshot(NamedTuple):
 class Checkpoint:
     """The file of one piece: the runs numbered `span` of a solve."""
 
-    def __init__(self, path: Path, settings: Settings, task: Task, span: range, total: int, fingerprint: Tensor) -> None:
+    def __init__(
+        self, path: Path, settings: Settings, task: Task, span: range, total: int, fingerprint: Tensor
+    ) -> None:
         self.path = path.with_name(f"{path.name}.{span.start}") if span.start else path
         self.state_type, self.inherited = settings.method.state_type(), settings.inherited
         self.device, self.fingerprint = task.low.device, fingerprint
@@ -59,7 +61,9 @@ class Checkpoint:
             "gradient": functions.gradient,
             "problem size": [task.n, functions.n_ineq, functions.n_eq],
             "split into pieces and ranks": [span.start, span.stop, total],
-            "problem (bounds, integrality, tolerances, x0 or params)": checksum(tensor for tensor in data if tensor is not None),
+            "problem (bounds, integrality, tolerances, x0 or params)": checksum(
+                tensor for tensor in data if tensor is not None
+            ),
         }
 
     def is_due(self) -> bool:
@@ -79,7 +83,11 @@ class Checkpoint:
         if not torch.allclose(tensors["fingerprint"], self.fingerprint, rtol=close, atol=0, equal_nan=True):
             raise ValueError(f"checkpoint {self.path} is of another problem: its functions differ{advice}")
         cohorts = [
-            Cohort(**entry, rows=tensors[f"cohorts.{k}.rows"], state=rebuild(self.state_type, tensors, f"cohorts.{k}.state"))
+            Cohort(
+                **entry,
+                rows=tensors[f"cohorts.{k}.rows"],
+                state=rebuild(self.state_type, tensors, f"cohorts.{k}.state"),
+            )
             for k, entry in enumerate(info["cohorts"])
         ]
         return Snapshot(cohorts, rebuild(Ledger, tensors, "ledger"), info["work"]), tensors["history"]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.points import Points
-from ..base.records import flatten, rebuild, select
+from ..base.records import flatten, rebuild
 from ..base.rng import seed_words
 from ..base.status import Status
 from ..core.callbacks import Callbacks
@@ -34,7 +34,7 @@ from ..methods.mica_sqp import EMPIRES, MicaSqp
 from ..operators.archive import SLOTS
 from ..search.model import side_count
 from .engine import Batch, Books, Cycle, Engine, Piece
-from .history import History
+from .history import FIRST_ROOM, History
 from .ledger import Ledger
 
 SLICE = 0.05  # seconds in the core, between looks at the limits, the bar and the checkpoint
@@ -60,7 +60,7 @@ class CoreEngine(Engine):
         sizes = Sizes(runs, task.n, task.functions.rows - 1, side_count(task), *_populations(method, piece))
         ledger = new_points("archive", runs, SLOTS, task.n)
         ledger |= {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
-        shared = Shared(self, piece, ledger, History.empty(runs, torch.from_numpy(ledger["archive.f"])))
+        shared = Shared(self, piece, ledger, History(torch.from_numpy(np.empty((FIRST_ROOM, runs, 3)))))
         batch = CoreBatch(shared, np.arange(runs), new_state(sizes))
         seed = np.array(seed_words(piece.seed), np.int64)
         batch.run([Cycle([Stage(method.init)], sizes.countries, 0, record=0)], counted=0, seed=seed)
@@ -147,7 +147,7 @@ class CoreBatch(Batch):
         codes = [engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
         plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
         history = shared.books.history.rows.numpy()
-        callbacks = Callbacks(task.functions.clock.overdue, None if engine.recording else select(task, self.rows))
+        callbacks = Callbacks(task.functions.clock.overdue, None if engine.recording else task.of_runs(self._rows))
         more |= {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
         more |= {"history": history, "records": len(history), **callbacks.addresses()}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
@@ -168,13 +168,15 @@ class CoreBatch(Batch):
         populations = arrays["countries.f"].shape[1], arrays["empires.alive"].shape[1], searches
         return Sizes(len(self._rows), task.n, task.functions.rows - 1, side_count(task), *populations)
 
-    def _reshape(self, stages: list[Stage]) -> Arrays:
+    def _reshape(self, stages: list[Stage]) -> dict[str, Any]:
         """Make the arrays that `stages` will fill. Returns the old searches, under the names that the core reads."""
         old: dict[str, Any] = {}
         for stage in stages:
             if "searches" in stage.sizes:
                 searches = new_searches(self._sizes()._replace(**stage.sizes))
-                old = {f"old.{name}": self.arrays[name] for name in searches} | {"old.search_count": self._sizes().searches}
+                old = {f"old.{name}": self.arrays[name] for name in searches} | {
+                    "old.search_count": self._sizes().searches
+                }
                 self.arrays, self.packed = self.arrays | searches, None
             if "countries" in stage.sizes:
                 self.arrays, self.packed = self.arrays | new_countries(self._sizes()._replace(**stage.sizes)), None

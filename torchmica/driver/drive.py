@@ -4,11 +4,11 @@ import math
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.records import select
 from ..base.status import Status
 from ..base.task import Task
 from .accounts import Accounts, Part, join
@@ -79,16 +79,17 @@ def drive(job: Job) -> Outcome:
 
 
 def _run_piece(job: Job, solve: Solve, span: range, total: int) -> Part:
-    settings, tolerance = job.settings, job.task.tolerance
-    slack = (TOLERANCE_SHARE * tolerance).clamp(max=TOLERANCE_ROUNDINGS * torch.finfo(tolerance.dtype).eps)
-    numbers = torch.arange(span.start, span.stop, device=tolerance.device)
-    task = select(job.task._replace(tolerance=tolerance - slack), numbers // settings.runs)
+    settings, tolerance, device = job.settings, job.task.tolerance.cpu().numpy(), job.task.low.device
+    inside = tolerance - np.minimum(TOLERANCE_SHARE * tolerance, TOLERANCE_ROUNDINGS * np.finfo(tolerance.dtype).eps)
+    instances, numbers = np.divmod(np.arange(span.start, span.stop), settings.runs)
+    task = job.task._replace(tolerance=torch.from_numpy(inside).to(device)).of_runs(instances)
     target = -math.inf if settings.target is None else job.sign * settings.target
     limits = CycleLimits(target, own_rule=not settings.limited and settings.target is None)
     file = None
     if settings.checkpoint and job.fingerprint is not None:
         file = Checkpoint(settings.checkpoint, settings, task, span, total, job.fingerprint)
-    return Loop(solve, Piece(settings.method, task, numbers % settings.runs, settings.seed, limits), file).run()
+    piece = Piece(settings.method, task, torch.from_numpy(numbers).to(device), settings.seed, limits)
+    return Loop(solve, piece, file).run()
 
 
 def _gather(parts: list[Part], solve: Solve, ranks: Ranks) -> list[Part]:

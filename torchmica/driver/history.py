@@ -22,7 +22,7 @@ def record_of(cycle: int) -> int:
 
 def cycle_of(record: int) -> int:
     decades = max(record - 10, 0) // 90
-    return (record - 90 * decades) * 10**decades
+    return int((record - 90 * decades) * 10**decades)
 
 
 class History:
@@ -30,10 +30,6 @@ class History:
 
     def __init__(self, rows: Tensor) -> None:
         self.rows = rows
-
-    @staticmethod
-    def empty(runs: int, like: Tensor) -> "History":
-        return History(like.new_empty(FIRST_ROOM, runs, 3))
 
     def make_room(self, record: int) -> None:
         if record >= len(self.rows):

@@ -51,11 +51,11 @@ def judge(task: Task, archive: Points, converged: Tensor | None, target: float, 
 def has_escaped(task: Task, archive: Points, far: Tensor) -> Tensor:
     """A mask [runs] of the runs whose best points have gone `far` [runs, n]."""
     limits, size = torch.finfo(archive.f.dtype), archive.x.abs()
-    escaped = (size[:, 0] > far).any(-1) | (archive.f[:, 0] < -(limits.max**ABYSS_POWER))
+    escaped: Tensor = (size[:, 0] > far).any(-1) | (archive.f[:, 0] < -(limits.max**ABYSS_POWER))
     if not task.functions.n_eq:
         return escaped
     # Rounding alone breaks an equality long before the horizon.
-    rounded = archive.violation <= limits.eps**0.5 * size.amax(-1)
+    rounded: Tensor = archive.violation <= limits.eps**0.5 * size.amax(-1)
     return escaped | ((size > far[:, None]).any(-1) & rounded).any(1)
 
 

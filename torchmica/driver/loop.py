@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -116,10 +117,10 @@ class Loop:
             return [group]
         self._drop_finished(group, every_one=True)
         batch, parts = group.batch, []
-        courses = method.choose_courses(batch.state(), apply(lambda tensor: tensor[batch.rows], task))
+        courses = np.array(method.choose_courses(batch.state(), task.of_runs(batch.rows.cpu().numpy())))
         for course in sorted(set(courses.tolist())):
-            index = (courses == course).nonzero()[:, 0]
-            parts.append(Group(batch if len(index) == len(courses) else batch.select(index), course, group.cycle, group.spent))
+            index = torch.from_numpy(np.flatnonzero(courses == course)).to(task.low.device)
+            parts.append(Group(batch.select(index), course, group.cycle, group.spent))
         self.groups = [other for other in self.groups if other is not group] + parts
         return parts
 

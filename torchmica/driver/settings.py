@@ -75,7 +75,7 @@ def read_device(device: str | torch.device) -> torch.device:
     present = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
     if (chosen.index or 0) >= present.get(chosen.type, 0):
         raise ValueError(f"device {str(chosen)!r} is not available to this torch; use device='cpu' or 'auto'")
-    return torch.empty(0, device=chosen).device
+    return torch.device("cpu") if chosen.type == "cpu" else torch.empty(0, device=chosen).device
 
 
 def read_dtype(dtype: torch.dtype | str | None, device: torch.device) -> torch.dtype:

@@ -15,7 +15,7 @@ from ..base.task import Task
 from ..methods.base import Stage
 from .engine import Batch, Books, Cycle, Engine, Piece
 from .graphs import Update, call, capture, run_compiled, tidy
-from .history import History
+from .history import FIRST_ROOM, History
 from .ledger import Ledger, enter, horizon, judge
 from .settings import Settings
 
@@ -42,7 +42,9 @@ class TensorEngine(Engine):
         state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
         status = judge(task, state.archive, None, piece.limits.target, horizon(task))
         counts = status.new_tensor([0, piece.method.init_cost(task), 0]).repeat(runs, 1)
-        books = Books(Ledger(apply(torch.clone, state.archive), status, counts), History.empty(runs, task.low))
+        books = Books(
+            Ledger(apply(torch.clone, state.archive), status, counts), History(task.low.new_empty(FIRST_ROOM, runs, 3))
+        )
         books.history.rows[0] = books.ledger.summary()
         return self.resume(piece, books, [(torch.arange(runs, device=status.device), state)])
 

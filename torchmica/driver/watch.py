@@ -90,7 +90,9 @@ class Watcher:
         if self.show and draws:
             self.next_frame = now + FRAME
             share = (self.piece + max(share, float(progress.finished.float().mean()))) / self.pieces
-            self.show(min(max(share, progress.elapsed / (self.max_time or math.inf)), 1.0), headline(progress, self.sign))
+            self.show(
+                min(max(share, progress.elapsed / (self.max_time or math.inf)), 1.0), headline(progress, self.sign)
+            )
         try:
             return bool(self.callback and self.callback(progress))
         except StopIteration:
@@ -106,7 +108,7 @@ def headline(progress: Progress, sign: float) -> str:
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool | None, label: str) -> Iterator[Show | None]:
-    """Gives None where no bar is shown. The bar is made when it is first drawn, as that takes longer than many solves."""
+    """Gives None where no bar is shown. It is made when first drawn, which takes longer than many solves."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     with contextlib.ExitStack() as stack:

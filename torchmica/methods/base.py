@@ -85,8 +85,8 @@ class Method(abc.ABC):
         """Whether, before that cycle, each run on `course` chooses the course that it goes on with."""
         return False
 
-    def choose_courses(self, state: Any, task: Task) -> Tensor:
-        """Each run's course [runs] at a fork."""
+    def choose_courses(self, state: Any, task: Task) -> list[int]:
+        """Each run's course at a fork."""
         raise NotImplementedError
 
     def state_type(self) -> Any:

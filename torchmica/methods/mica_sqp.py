@@ -100,8 +100,8 @@ class MicaSqp(Method):
         first, _, last = next(eras_from(self.plan(task, course), cycle))
         return not course and cycle == first and last is not None and last.forks
 
-    def choose_courses(self, state: State, task: Task) -> Tensor:
-        return has_many_basins(task, state.searches, state.countries, best_of(state.archive)).long()
+    def choose_courses(self, state: State, task: Task) -> list[int]:
+        return [int(many) for many in has_many_basins(task, state.searches, state.countries, best_of(state.archive))]
 
     def init(self, key: Key, task: Task) -> State:
         x, reach = scatter(task, key, self.init_cost(task))

@@ -94,8 +94,8 @@ def parabola_minimum(heights: Tensor, ratio: float) -> Tensor:
     """Where [..., 1] the parabola through `heights` [..., 3] at 1 / ratio, 1 and `ratio` is least; else 1."""
     low, centre, high = heights.split(1, -1)
     left, right = (low - centre) * (ratio - 1), (high - centre) * (1 - 1 / ratio)
-    shift = 0.5 * (left * (ratio - 1) - right * (1 - 1 / ratio)) / (left + right)
-    return (1 + shift.nan_to_num(0.0, 0.0, 0.0)).clamp(1 / ratio, ratio)
+    shift: Tensor = 0.5 * (left * (ratio - 1) - right * (1 - 1 / ratio)) / (left + right)
+    return (shift.nan_to_num(0.0, 0.0, 0.0) + 1).clamp(1 / ratio, ratio)
 
 
 def _bracket(lengths: Tensor, heights: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ..adapt.functions import Replay
 from ..adapt.probe import Probed
 from ..base.task import Task
 from ..driver.accounts import Accounts
 
 Array = NDArray[Any]
+
+# A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.
+INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 0.9, 1.2, 1.5])
 
 
 class Checked(NamedTuple):
@@ -31,12 +35,47 @@ def check_points(probed: Probed, accounts: Accounts) -> Checked:
     checked = judge_points(task, accounts.x[:, :, 0])
     if task.functions.replay:
         _compare_with_tape(checked.f, accounts.f[:, :, 0], probed.slack)
+        lost = (accounts.f2[:, :, 0] == 0) & checked.violated.any(-1) & np.isfinite(checked.f)
+        if lost.any() and task.functions.gradient == "autograd":
+            checked = _step_inside(task, task.functions.replay, checked, lost)
     return checked
+
+
+def _step_inside(task: Task, replay: Replay, checked: Checked, lost: Array) -> Checked:
+    """Move the `lost` points [instances, runs] a few roundings inside, if the functions then accept them.
+
+    A method can come within one rounding of a constraint, where the tape and the function may round to different sides.
+    """
+    instances, runs = lost.nonzero()
+    own = task.of_runs(instances)
+    trials = judge_points(own, _points_inside(own, replay, checked.x[lost], checked.values[lost][:, 1:]))
+    first, mended = trials.feasible.argmax(1), trials.feasible.any(1)
+    checked.evaluated[lost] += len(INSIDE) + 1
+    for old, new in zip(checked[:-1], trials[:-1], strict=True):
+        old[instances[mended], runs[mended]] = new[mended, first[mended]]
+    return checked
+
+
+def _points_inside(task: Task, replay: Replay, x: Array, values: Array) -> Array:
+    """For each of `x` [k, n], the nearest points [k, len(INSIDE), n] with the constraints' `values` [k, m] inside."""
+    low, high, tolerance, is_integer = (part.numpy() for part in (task.low, task.high, task.tolerance, task.is_integer))
+    params = np.zeros((len(x), 0)) if task.params is None else task.params.numpy()
+    slopes, x = np.nan_to_num(replay.linearise(x, params)[1][:, 1:], posinf=0.0, neginf=0.0), x[:, None]
+    is_ineq = np.arange(values.shape[1]) < task.functions.n_ineq
+    outward = np.where(is_ineq, 1.0, np.sign(values))
+    excess = (outward * values - tolerance[:, 0])[..., None]
+    depth = np.finfo(x.dtype).eps * (abs(slopes) * abs(x)).sum(-1, keepdims=True) * INSIDE
+    near = excess + depth[..., -1:] > 0
+    depth = np.where(is_ineq[:, None], depth, np.minimum(depth, tolerance.swapaxes(1, 2) * INTO_BAND))
+    scale = abs(x) * ((x > low) & (x < high) & ~is_integer)  # integers and variables on bounds are held
+    moves = np.linalg.pinv(slopes * outward[..., None] * near * scale) @ np.maximum(excess + depth, 0.0)
+    inside: Array = (x - moves.swapaxes(1, 2) * scale).clip(low, high).astype(x.dtype)
+    return inside
 
 
 def judge_points(task: Task, x: Array) -> Checked:
     """Evaluate `x` [instances, points, n], and apply the tolerances as `Task.grade` does."""
-    x = np.ascontiguousarray(x)
+    x = np.array(x, order="C")
     values, split = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy(), 1 + task.functions.n_ineq
     residuals = np.concatenate([values[..., 1:split], abs(values[..., split:])], axis=-1)
     violated, finite = residuals > task.tolerance.cpu().numpy(), np.isfinite(values).all(-1)

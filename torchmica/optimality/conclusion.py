@@ -17,7 +17,7 @@ from ..base.task import Task
 from ..driver.drive import Outcome
 from ..report.messages import explain
 from ..result import Archive, Constraints, History, Multipliers, Result, Runs
-from .check import Checked, check_points, unchecked
+from .check import INSIDE, Checked, check_points, unchecked
 from .implicit import Answer, Sensitivity
 from .kkt import Kkt, kkt_at, kkt_by_core
 
@@ -30,7 +30,7 @@ OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 def closing_cost(task: Task) -> int:
     """The most that `conclude` adds to a run's nfev + n * njev."""
     nfev, njev = task.linearise_cost(task.functions.gradient != "none")
-    return 1 + nfev + task.n * njev
+    return 1 + nfev + task.n * njev + (len(INSIDE) + 1) * bool(task.functions.replay)
 
 
 def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Tensor | None, derive: bool) -> Result:
@@ -87,7 +87,9 @@ def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Ten
         runs=Runs(*map(tensor, runs)),
         multipliers=Multipliers(*map(tensor, _multipliers(task, kkt, best.x))),
         constraints=Constraints(*map(tensor, (best.values[:, 1:], active, best.violated))),
-        history=History(*map(tensor, (recorded, sign * history[..., 0], history[..., 1], history[..., 2].astype(np.int64)))),
+        history=History(
+            *map(tensor, (recorded, sign * history[..., 0], history[..., 1], history[..., 2].astype(np.int64)))
+        ),
         archive=Archive(*map(tensor, (accounts.x, sign * f, accounts.violation, accounts.f2, distinct))),
         info=info,
     )

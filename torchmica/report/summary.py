@@ -34,7 +34,9 @@ def _engine(info: dict[str, Any]) -> str:
     """Results that were saved before there were two engines name none."""
     if info.get("engine") != "core":
         return str(info.get("engine", ""))
-    return "core, on a tape" if info["recorded"] else f"core, calling back, as a tape cannot hold {info['not_recorded']}"
+    return (
+        "core, on a tape" if info["recorded"] else f"core, calling back, as a tape cannot hold {info['not_recorded']}"
+    )
 
 
 def _single(result: "Result") -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The evidence by which a run shifts its effort from the searches to the countries."""
 
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
 from ..base.points import Points
 from ..base.task import Task
@@ -12,12 +13,17 @@ SETTLING = 0.3  # a search whose radius is below this share of that distance is 
 SCATTERED_SHARE, FEASIBLE_SHARE = 0.25, 0.5  # of the searches, and of the countries
 
 
-def has_many_basins(task: Task, searches: Searches, countries: Points, best: Points) -> Tensor:
+def has_many_basins(task: Task, searches: Searches, countries: Points, best: Points) -> NDArray[np.bool_]:
     """A mask [runs]: the searches are settling far from the `best` point, and the countries have room to move.
 
-    More searches would then each find a basin of their own, and the countries are the better buy.
+    More searches would then each find a basin of their own, and the countries are the better buy. It is asked once
+    in a solve, on the host, where NumPy's first calls cost a fraction of torch's.
     """
-    distance = ((searches.x - best.x) / searches.scale(task)).square().mean(-1).sqrt()
-    scattered = (searches.age >= LEAST_AGE) & (distance > APART) & (searches.radius < SETTLING * distance)
-    has_room = countries.feasible.sum(1) >= FEASIBLE_SHARE * countries.f.shape[1]
-    return (scattered.sum(1) >= SCATTERED_SHARE * scattered.shape[1]) & has_room
+    parts = (task.low, task.high, searches.x, searches.reach, searches.radius, searches.age, countries.f2, best.x)
+    low, high, x, reach, radius, age, f2, best_x = (part.cpu().numpy() for part in parts)
+    with np.errstate(all="ignore"):
+        scale = np.minimum(high - low, abs(x) + reach)
+        distance = np.sqrt(np.square((x - best_x) / np.where(scale > 0, scale, 1.0)).mean(-1))
+    scattered = (age >= LEAST_AGE) & (distance > APART) & (radius < SETTLING * distance)
+    many: NDArray[np.bool_] = (scattered.mean(1) >= SCATTERED_SHARE) & ((f2 == 0).mean(1) >= FEASIBLE_SHARE)
+    return many

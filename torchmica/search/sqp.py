@@ -132,7 +132,9 @@ def may_end(task: Task, searches: Searches, landing: Landing) -> Tensor:
     return (largest(sides(task, landing.values)) == 0) | searches.restoring | spent
 
 
-def next_radius(radius: Tensor, direction: Direction, taken: Tensor, distance: Tensor, magnitudes: Magnitudes) -> Tensor:
+def next_radius(
+    radius: Tensor, direction: Direction, taken: Tensor, distance: Tensor, magnitudes: Magnitudes
+) -> Tensor:
     """The radius follows the steps, since the subproblem's accuracy is relative to it.
 
     A shortened step does not shrink it while the constraints are a `distance` away, or they could not be reached.

@@ -18,10 +18,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.names import words
+
 LIBRARIES = {"torch", "torchmica", "numpy"}
-CALM_MODULES = LIBRARIES | set(
+CALM_MODULES = LIBRARIES | words(
     "abc builtins cmath collections contextlib copy dataclasses enum fractions functools itertools math numbers "
-    "operator statistics types typing".split()
+    "operator statistics types typing"
 )
 LOUD_BUILTINS = (print, input, open, breakpoint)
 CHANGE = "a change to something that outlives the call"
@@ -45,7 +47,11 @@ def watching(functions: Iterable[Any]) -> Iterator[list[str]]:
 @contextlib.contextmanager
 def _profile(hook: Callable[[FrameType, str, Any], None], effects: list[str]) -> Iterator[None]:
     before = sys.getprofile()
-    resume = functools.partial(sys.setprofile, before) if before is None or callable(before) else getattr(before, "enable", None)
+    resume = (
+        functools.partial(sys.setprofile, before)
+        if before is None or callable(before)
+        else getattr(before, "enable", None)
+    )
     if resume is None:
         effects.append("a profiler that could not be paused")
         yield
@@ -100,7 +106,7 @@ class Reachable:
     def __init__(self, roots: list[Any]) -> None:
         self.holders: list[tuple[Callable[[Any], list[Any]], Any, list[Any]]] = []  # with the parts that they had
         self.arrays: list[tuple[Any, int]] = []  # with their checksums
-        self.generators = [(torch.default_generator, _state_of(torch.default_generator))]
+        self.generators: list[tuple[Any, Any]] = [(torch.default_generator, _state_of(torch.default_generator))]
         self.has_iterator = False  # whose state cannot be seen
         self.names: set[str] = set()  # that the code met so far uses
         seen, queue = set[int](), collections.deque(roots)
@@ -157,7 +163,7 @@ class Reachable:
         if _is_users(module.__name__):
             return self._hold(functools.partial(_named, frozenset(self.names)), vars(module))
         draws = module.__name__ == "numpy.random" or (module is np and "random" in self.names)
-        return [np.random.get_bit_generator()] if draws else []
+        return [np.random.get_bit_generator()] if draws else []  # type: ignore[attr-defined]
 
     def _visit_instance(self, item: Any) -> list[Any]:
         kind, owner = type(item), getattr(item, "__self__", None) if callable(item) else None

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..base.names import words
 from .elementwise import BITWISE, FUNCTIONS, TESTS, Rule, detach, plain_name, to_float32, trunc, truth
 from .nodes import Nodes, NotRecordableError, Tape, as_array
 from .reductions import REDUCTIONS
@@ -23,27 +24,27 @@ Keywords = dict[str, Any]
 
 RULES = FUNCTIONS | TESTS | BITWISE | REDUCTIONS
 # They give views or facts about shapes, or do what no value depends on.
-HARMLESS = set(
+HARMLESS = words(
     "get len iter hash dim ndimension size numel nelement stride is_contiguous is_floating_point is_complex "
-    "element_size result_type unbind split split_with_sizes tensor_split chunk hsplit vsplit select narrow t transpose "
-    "swapaxes swapdims permute movedim moveaxis squeeze unsqueeze unflatten unfold expand expand_as broadcast_to "
-    "broadcast_tensors meshgrid view_as diagonal linalg_diagonal atleast_1d atleast_2d atleast_3d pos positive conj "
-    "real zeros_like ones_like empty_like".split()
+    "element_size result_type unbind split split_with_sizes tensor_split chunk hsplit vsplit select narrow t "
+    "transpose swapaxes swapdims permute movedim moveaxis squeeze unsqueeze unflatten unfold expand expand_as "
+    "broadcast_to broadcast_tensors meshgrid view_as diagonal linalg_diagonal atleast_1d atleast_2d atleast_3d pos "
+    "positive conj real zeros_like ones_like empty_like"
 )
 # Only the first argument's dtype, device or shape is used.
 LIKE = {"full_like", "new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
 # They give the first argument's numbers in the same order, and maybe the very same memory.
-COPIES = set(
+COPIES = words(
     "clone contiguous reshape reshape_as flatten ravel view to type type_as as_tensor asarray cpu double float long "
-    "int bool".split()
+    "int bool"
 )
 # They pick numbers from the first argument, and fill in zeros.
-MOVES = set(
+MOVES = words(
     "getitem flip fliplr flipud roll rot90 repeat tile repeat_interleave gather index_select take take_along_dim "
-    "masked_select diag diagflat diag_embed tril triu hstack vstack dstack column_stack row_stack pad".split()
+    "masked_select diag diagflat diag_embed tril triu hstack vstack dstack column_stack row_stack pad"
 )
 # They turn numbers into Python's, where the tape cannot follow.
-READS = set("item tolist numpy array bool_ float_ int_ index complex repr format contains equal allclose tensor".split())
+READS = words("item tolist numpy array bool_ float_ int_ index complex repr format contains equal allclose tensor")
 
 
 class ValueRead(BaseException):
@@ -144,7 +145,11 @@ class Recorder(TorchFunctionMode):
             raise NotRecordableError("an index that depends on x")
         kwargs = dict(kwargs)
         table = [self.tape.node(kwargs.pop("value", None) or 0.0)]
-        source = [self._number(part, table) for part in args[0]] if isinstance(args[0], list | tuple) else self._number(args[0], table)
+        source = (
+            [self._number(part, table) for part in args[0]]
+            if isinstance(args[0], list | tuple)
+            else self._number(args[0], table)
+        )
         return as_array(table)[func(source, *args[1:], **kwargs).long().numpy()]
 
     def _number(self, tensor: Tensor, table: list[Any]) -> Tensor:

@@ -119,7 +119,9 @@ def linalg_norm(x: Nodes, ord: Any = None, dim: Axes = None, keepdim: bool = Fal
     return vector_norm(x, ord, dim, keepdim, **more)
 
 
-def norm(x: Nodes, p: Any = "fro", dim: Axes = None, keepdim: bool = False, out: None = None, dtype: Any = None) -> Nodes:
+def norm(
+    x: Nodes, p: Any = "fro", dim: Axes = None, keepdim: bool = False, out: None = None, dtype: Any = None
+) -> Nodes:
     return vector_norm(x, p, dim, keepdim)
 
 
@@ -165,7 +167,11 @@ def einsum(equation: str, *operands: Any) -> Nodes:
     terms = equation.replace(" ", "").partition("->")[0].split(",")
     if "." in equation:
         raise NotRecordableError("einsum with an ellipsis")
-    sizes = {axis: size for term, x in zip(terms, operands, strict=True) for axis, size in zip(term, np.shape(x), strict=True)}
+    sizes = {
+        axis: size
+        for term, x in zip(terms, operands, strict=True)
+        for axis, size in zip(term, np.shape(x), strict=True)
+    }
     count = math.prod(sizes.values())
     tape_of(operands[0]).make_room(len(operands) * count, products=count)
     return np.einsum(equation, *map(as_array, operands))
@@ -204,7 +210,9 @@ def batch_norm(
     return np.moveaxis(_affine(scaled, weight, bias), -1, 1)
 
 
-def layer_norm(x: Any, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Nodes:
+def layer_norm(
+    x: Any, normalized_shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Nodes:
     axes = range(-len(normalized_shape), 0)
     return _affine((x - mean(x, axes, True)) / sqrt(variance(x, axes, False, True) + eps), weight, bias)
 
@@ -268,6 +276,8 @@ REDUCTIONS = by_name(
         "mse_loss": _loss(lambda error: error**2),
         "l1_loss": _loss(absolute),
         "stack": lambda parts, dim=0: np.stack([as_array(part) for part in parts], dim),
-        "cat concat concatenate": lambda parts, dim=0: np.concatenate([part for part in parts if part.shape != (0,)], dim),
+        "cat concat concatenate": lambda parts, dim=0: np.concatenate(
+            [part for part in parts if part.shape != (0,)], dim
+        ),
     }
 )

@@ -116,7 +116,9 @@ def _apply(name: str, *args: Any) -> Scalar:
     return Scalar(FUNCTIONS[name](*plain))
 
 
-def record_formula(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape) -> list[Node] | None:
+def record_formula(
+    function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape
+) -> list[Node] | None:
     """The nodes of what `function` returns, if it is such a formula. `inputs` are nodes, or lists of them."""
     given = [Scalar(part) if type(part) is Node else Vector([Scalar(node) for node in part]) for part in inputs]
     try:

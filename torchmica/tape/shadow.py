@@ -43,7 +43,9 @@ class Shadow:
         nodes: list[Any] = list(map(self.nodes.get, _addresses(value)))
         if None in nodes:
             numbers = value.reshape(-1).tolist()
-            nodes = [self.tape.node(number) if node is None else node for node, number in zip(nodes, numbers, strict=True)]
+            nodes = [
+                self.tape.node(number) if node is None else node for node, number in zip(nodes, numbers, strict=True)
+            ]
         return np.fromiter(nodes, object, len(nodes)).reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Nodes) -> None:

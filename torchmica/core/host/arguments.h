@@ -39,13 +39,18 @@ class Arguments {
     }
 
     // A function, or an object of the core's, whose address Python holds.
-    template <class Pointer> Pointer address(std::string_view name) const {
+    template <class Pointer>
+    Pointer address(std::string_view name) const {
         return reinterpret_cast<Pointer>(find(name).data);
     }
 
-    template <class T> Index length(std::string_view name) const { return find(name).bytes / Index{sizeof(T)}; }
+    template <class T>
+    Index length(std::string_view name) const {
+        return find(name).bytes / Index{sizeof(T)};
+    }
 
-    template <class T = double> T* array(std::string_view name, std::initializer_list<Index> shape) const {
+    template <class T = double>
+    T* array(std::string_view name, std::initializer_list<Index> shape) const {
         double bytes = sizeof(T);  // which cannot overflow
         for (const Index size : shape) bytes *= static_cast<double>(size);
         const Argument& found = find(name);

@@ -60,12 +60,14 @@ struct Block {
     }
 
     // The values, and the `jacobians` [count, 1 + m, n]. `scales` [count, n] are the typical sizes of a move.
-    void linearise(const Trials& at, const Layout& layout, const double* scales, double* jacobians, Memory memory) const {
+    void linearise(const Trials& at, const Layout& layout, const double* scales, double* jacobians,
+                   Memory memory) const {
         const Index n = task().n;
         if (functions->by_differences) {
             const Trials stencils = trials(layout.count * (n + 1), memory);
             for (Index i = 0; i < layout.count; ++i) {
-                difference_stencil(runs[layout.run_of(i)].task, at.point(i), scales + i * n, stencils.from(i * (n + 1)));
+                difference_stencil(runs[layout.run_of(i)].task, at.point(i), scales + i * n,
+                                   stencils.from(i * (n + 1)));
             }
             evaluate(stencils, {layout.count * (n + 1), layout.each * (n + 1), layout.items, layout.first}, memory);
             for (Index i = 0; i < layout.count; ++i) {
@@ -93,7 +95,8 @@ struct Block {
         }
         linearise(at, layout, slopes, jacobians, memory);
         for (Index i = 0; i < layout.count; ++i) {
-            steepest_slope(runs[layout.run_of(i)].task, feasible[i] != 0, at.values_at(i), jacobians + i * size, slopes + i * n);
+            steepest_slope(runs[layout.run_of(i)].task, feasible[i] != 0, at.values_at(i), jacobians + i * size,
+                           slopes + i * n);
         }
     }
 
@@ -106,7 +109,8 @@ struct Block {
     };
 
     void call_back(Functions::Wanted wanted, const Trials& trials, Index count, double* slopes) const {
-        if (functions->callback(static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes) != 0) {
+        if (functions->callback(static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes) !=
+            0) {
             throw CallbackFailed();
         }
     }

@@ -67,7 +67,8 @@ class Cycles {
         Watch watch(given_->address<Watch::Poll>("poll"));
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
             Block block = {given_, &functions_, &watch, {}};
-            for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k) block.runs.push_back(state_.run(live[k]));
+            for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
+                block.runs.push_back(state_.run(live[k]));
             run_block(block, memory);
         });
     }
@@ -76,7 +77,8 @@ class Cycles {
     Index block_size(Index runs, Index threads) const {
         if (functions_.recording == nullptr) return std::max<Index>(runs, 1);
         const Run& shapes = state_.shapes();
-        const Index filling = shapes.roles.count > 0 ? BLOCK_SEARCHES / shapes.roles.count : BLOCK_COUNTRIES / shapes.countries.count;
+        const Index filling =
+            shapes.roles.count > 0 ? BLOCK_SEARCHES / shapes.roles.count : BLOCK_COUNTRIES / shapes.countries.count;
         return std::max<Index>(std::min(filling, runs / threads), 1);
     }
 
@@ -101,7 +103,8 @@ class Cycles {
             row[1] = run.archive.violation[0];
             row[2] = static_cast<double>(counts[1] + run.task.n * counts[2]);
         }
-        const bool converged = widest_ > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest_);
+        const bool converged =
+            widest_ > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest_);
         const Index status = status_[run.row] = judge(run.task, run.archive, converged, target_);
         if (status != RUNNING) of_run(archive_, run.row).put_all(run.archive);
         return status;
@@ -110,7 +113,8 @@ class Cycles {
     void check_plan() const {
         Index left = given_->length<Index>("stages");
         for (Index k = 0; k < left; ++k) {
-            if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0) Arguments::refuse("stages", "need searches");
+            if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0)
+                Arguments::refuse("stages", "need searches");
         }
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_; ++cycle) {
             const bool fits = cycle->stages >= 0 && cycle->stages <= left && cycle->record < given_->count("records");

@@ -25,7 +25,9 @@ inline Term chain(Term r, int k, Term seed) {
     const Node node = (*r.graph)[r.id];
     const Term a{r.graph, node.operands[0]}, b{r.graph, node.operands[1]}, zero = r.number(0), one = r.number(1);
     const auto gauss = [&](Term x) { return (x * x).apply(Op::NEGATE).apply(Op::EXP) * r.number(2 / std::sqrt(PI)); };
-    const auto if_greater = [&](Term x, Term y) { return (x < y).choose(zero, (x == y).choose(seed * r.number(0.5), seed)); };
+    const auto if_greater = [&](Term x, Term y) {
+        return (x < y).choose(zero, (x == y).choose(seed * r.number(0.5), seed));
+    };
     // clang-format off
     switch (node.op) {
         case Op::NEGATE: return -seed;

@@ -36,6 +36,7 @@ class Graph {
     Id leaf(Op op, double number) { return intern({op, {NONE, NONE, NONE}, number}); }
     Id constant(double value) { return leaf(Op::CONSTANT, value); }
 
+    // NOLINTNEXTLINE(misc-no-recursion): one level deep
     Id make(Op op, Id a, Id b = NONE, Id c = NONE) {
         if ((op == Op::ADD || op == Op::MULTIPLY) && is_constant(a)) std::swap(a, b);
         if (is_constant(a) && op == Op::WHERE) return equals(a, 0) ? c : b;
@@ -45,7 +46,8 @@ class Graph {
         // 0 times infinity is NaN, but a variable is always finite.
         if (op == Op::MULTIPLY && equals(b, 0) && nodes_[a].op == Op::VARIABLE) return b;
         if (op == Op::POWER && equals(b, 0)) return constant(1);
-        if (op == Op::POWER && equals(b, -0.5)) return intern({Op::DIVIDE, {constant(1), make(Op::SQRT, a), NONE}, 0.0});
+        if (op == Op::POWER && equals(b, -0.5))
+            return intern({Op::DIVIDE, {constant(1), make(Op::SQRT, a), NONE}, 0.0});
         return intern({op, {a, b, c}, 0.0});
     }
 
@@ -68,7 +70,8 @@ class Graph {
 
     Id intern(const Node& node) {
         Key key{};
-        const std::array<Id, 4> words = {static_cast<Id>(node.op), node.operands[0], node.operands[1], node.operands[2]};
+        const std::array<Id, 4> words = {static_cast<Id>(node.op), node.operands[0], node.operands[1],
+                                         node.operands[2]};
         std::memcpy(key.data(), words.data(), sizeof words);
         std::memcpy(&key[2], &node.number, sizeof node.number);
         key[2] ^= key[2] >> 32U;

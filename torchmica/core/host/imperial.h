@@ -19,7 +19,8 @@ inline void start_keys(const Block& block) {
 }
 
 // Every country becomes the point that `propose(run, trials)` gives it.
-template <class Propose> void move_countries(const Block& block, Memory& memory, Propose propose) {
+template <class Propose>
+void move_countries(const Block& block, Memory& memory, Propose propose) {
     block.try_points(block.runs.front().countries.count, memory, propose,
                      [](const Run& run, const Trials& moved) { adopt(run.task, run.countries, moved); });
 }

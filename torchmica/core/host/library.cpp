@@ -16,7 +16,9 @@ void compile(const Arguments& given) {
     *handle = new Recording(given);  // NOLINT(*-owning-memory): Python calls `release`
 }
 
-void release(const Arguments& given) { delete given.address<const Recording*>("recording"); }  // NOLINT(*-owning-memory)
+void release(const Arguments& given) {
+    delete given.address<const Recording*>("recording");
+}  // NOLINT(*-owning-memory)
 
 // The "values" [points, rows] at "x" [points, n], and the "jacobians" [points, rows, n] if those are given.
 void evaluate(const Arguments& given) {
@@ -49,7 +51,8 @@ void kkt(const Arguments& given) {
     const Index n = first.n, rows = first.rows(), sides = first.m() + 2 * n;
     const double *x = given.array("x", {count, n}), *values = given.array("values", {count, rows});
     double* jacobians = given.array("jacobians", {count, rows, n});
-    const Kkt all = {given.array("multipliers", {count, sides}), given.array<bool>("active", {count, sides}), given.array("residual", {count})};
+    const Kkt all = {given.array("multipliers", {count, sides}), given.array<bool>("active", {count, sides}),
+                     given.array("residual", {count})};
     Arena arena;
     for (Index k = 0; k < count; ++k) {
         const Kkt own = {all.multipliers + k * sides, all.active + k * sides, all.residual + k};
@@ -117,7 +120,8 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
 #endif
 
 // Returns a `Failure`, and writes its cause or the entry's answer to `message`.
-extern "C" EXPORTED int torchmica_call(const char* entry, const char* names, const torchmica::Argument* table, char* message) {
+extern "C" EXPORTED int torchmica_call(const char* entry, const char* names, const torchmica::Argument* table,
+                                       char* message) {
     using torchmica::Failure;
     const auto report = [&](Failure failure, const char* text) {
         static_cast<void>(std::snprintf(message, torchmica::MESSAGE_BYTES, "%s", text));

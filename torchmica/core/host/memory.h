@@ -49,7 +49,8 @@ class Memory {
    public:
     explicit Memory(Arena& arena) : arena_(&arena) {}
 
-    template <class T> INLINED T* take(Index count) {
+    template <class T>
+    INLINED T* take(Index count) {
         const std::size_t bytes = static_cast<std::size_t>(count) * sizeof(T);
         std::size_t start = (used_ + alignof(T) - 1) / alignof(T) * alignof(T);
         if (chunks_ == 0 || start + bytes > size_) start = next_chunk(bytes);

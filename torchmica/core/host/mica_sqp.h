@@ -25,7 +25,8 @@ struct Group {
     Layout layout(Index points) const { return {count * points, points, each_run(), first}; }
 };
 
-// A callback wants all searches at once. A recording wants enough to fill its lanes, and no more than stay in the cache.
+// A callback wants all searches at once. A recording wants enough to fill its lanes, and no more than stay in the
+// cache.
 inline Index group_size(const Block& block) {
     const Index all = block.size() * block.runs.front().roles.count, n = block.task().n;
     if (block.functions->recording == nullptr) return all;
@@ -33,13 +34,15 @@ inline Index group_size(const Block& block) {
     return std::min(all, fitting >= VECTORS_AT_ONCE * LANES ? VECTORS_AT_ONCE * LANES : LANES);
 }
 
-template <class Work> void for_each_group(const Block& block, Work work) {
+template <class Work>
+void for_each_group(const Block& block, Work work) {
     const Index all = block.size() * block.runs.front().roles.count, size = group_size(block);
     for (Index first = 0; first < all; first += size) work(Group{&block, first, std::min(size, all - first)});
 }
 
 // Offer `count` points to the archive, and end the stage.
-template <class Offers> void offer(const Run& run, Index count, Offers offers, const Memory& memory) {
+template <class Offers>
+void offer(const Run& run, Index count, Offers offers, const Memory& memory) {
     const Grade<> old = run.archive.grade(0);
     const auto ranked = [&](Index i) { return Offer{offers(i).x, by_violation(run.task.precision, offers(i).grade)}; };
     update_archive(run.archive, count, ranked, memory);
@@ -115,7 +118,8 @@ inline void assimilate(const Block& block, Memory memory) {
 }
 
 inline StartKind launch(const Run& run, Index i) {
-    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence, i);
+    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence,
+                  i);
 }
 
 inline void compete(const Run& run, const Memory& memory) {
@@ -132,7 +136,8 @@ inline void sqp_step(const Block& block, StepReport* reports, double* found, Mem
     for (Index i = 0; i < size; ++i) new (steps + i) SqpStep(block.task(), memory);
     const auto halt = [&] { return block.watch->is_late(); };
     for_each_group(block, [&](const Group& group) {
-        for (Index i = 0; i < group.count; ++i) steps[i].begin(group.run(i).task, group.search(i), start.from(i), scales + i * n);
+        for (Index i = 0; i < group.count; ++i)
+            steps[i].begin(group.run(i).task, group.search(i), start.from(i), scales + i * n);
         block.linearise(start, group.layout(1), scales, jacobians, memory);
         for (Index i = 0; i < group.count; ++i) {
             steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory, halt);
@@ -174,7 +179,8 @@ inline void step(const Block& block, Memory memory) {
     }
     for (Index k = 0; k < block.size(); ++k) {
         const Run& run = block.runs[k];
-        review(run.task, run.searches, reports + k * count, run.roles, run.evidence, run.archive, run.countries, memory);
+        review(run.task, run.searches, reports + k * count, run.roles, run.evidence, run.archive, run.countries,
+               memory);
         compete(run, memory);
         run.key.next();
     }
@@ -216,7 +222,9 @@ inline void move_integers(const Block& block, Memory memory) {
 
 inline void try_neighbours(const Block& block, Memory memory) {
     const Points points = make_points(memory, neighbour_count(block.task()), block.task().n);
-    const auto propose = [](const Run& run, const Trials& trials) { neighbours(run.task, run.key, run.archive.point(0), trials); };
+    const auto propose = [](const Run& run, const Trials& trials) {
+        neighbours(run.task, run.key, run.archive.point(0), trials);
+    };
     block.try_points(points.count, memory, propose, [&](const Run& run, const Trials& trials) {
         adopt(run.task, points, trials);
         offer(run, points, memory);

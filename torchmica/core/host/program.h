@@ -18,7 +18,9 @@ struct Program {
 inline Instruction lower(const Graph& graph, Id id, const std::vector<Id>& uses) {
     const Node& node = graph[id];
     const auto [a, b, c] = node.operands;
-    const auto unary = [&](Op op, Id operand, double number) { return Instruction{op, id, operand, NONE, NONE, 0, number}; };
+    const auto unary = [&](Op op, Id operand, double number) {
+        return Instruction{op, id, operand, NONE, NONE, 0, number};
+    };
     const auto is_scaled = [&](Id part) {
         return graph[part].op == Op::MULTIPLY && graph.is_constant(graph[part].operands[1]) && uses[part] == 1;
     };

@@ -14,7 +14,7 @@ constexpr Index VECTORS_AT_ONCE = 4, MOST_VECTORS = 16, CACHED_BYTES = 32768;
 
 // Room for `count` points. The stride is kept off the multiples of 4 KB, at which a cache would hold few rows.
 inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
-    const Index stride = ((count + VECTORS_AT_ONCE * LANES + 7) / 8 | 1) * 8;  // NOLINT(hicpp-signed-bitwise)
+    const Index stride = (count + VECTORS_AT_ONCE * LANES + 7) / 16 * 16 + 8;
     return {memory.reals(n * stride), memory.reals(rows * stride), stride};
 }
 
@@ -48,7 +48,8 @@ class Recording {
     bool has_jacobian() const { return slopes_.outputs > 0; }
 
     // Evaluate `count` trials. `params_of(point)` gives each one's parameters.
-    template <class Params> void values(const Trials& trials, Index count, Params params_of, Memory memory) const {
+    template <class Params>
+    void values(const Trials& trials, Index count, Params params_of, Memory memory) const {
         run(values_, trials, count, params_of, memory);
     }
 
@@ -97,16 +98,20 @@ class Recording {
     template <class Params>
     void run(const Program& program, const Trials& trials, Index count, Params params_of, Memory memory) const {
         // Spare lanes repeat the last point, as chance numbers could be slow to compute with.
-        const Index few = VECTORS_AT_ONCE * LANES, whole = count % few > LANES ? (count / few + 1) * few : padded(count);
-        const Index steps = static_cast<Index>(program.steps.size());
-        for (Index j = 0; whole > count && j < n_; ++j) fill(trials.axis(j) + count, trials.axis(j)[count - 1], whole - count);
-        const Index widest = program.slots * MOST_VECTORS * Index{sizeof(Real)} <= CACHED_BYTES ? MOST_VECTORS : VECTORS_AT_ONCE;
+        const Index few = VECTORS_AT_ONCE * LANES,
+                    whole = count % few > LANES ? (count / few + 1) * few : padded(count);
+        const auto steps = static_cast<Index>(program.steps.size());
+        for (Index j = 0; whole > count && j < n_; ++j)
+            fill(trials.axis(j) + count, trials.axis(j)[count - 1], whole - count);
+        const Index widest =
+            program.slots * MOST_VECTORS * Index{sizeof(Real)} <= CACHED_BYTES ? MOST_VECTORS : VECTORS_AT_ONCE;
         Real* slots = memory.vectors(program.slots * widest);
         std::array<const double*, MOST_VECTORS * LANES> params;  // NOLINT(*-member-init): filled where it is read
         for (Index first = 0; first < whole;) {
             Index width = widest;
             while (width * LANES > whole - first) width /= VECTORS_AT_ONCE;
-            for (Index k = 0; params_ > 0 && k < width * LANES; ++k) params[k] = params_of(std::min(first + k, count - 1));
+            for (Index k = 0; params_ > 0 && k < width * LANES; ++k)
+                params[k] = params_of(std::min(first + k, count - 1));
             const Ports ports = {trials.x + first, trials.values + first, trials.stride, params.data()};
             const auto narrower = width == 1 ? replay<1> : replay<VECTORS_AT_ONCE>;
             (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, ports, slots);

@@ -44,28 +44,23 @@ inline Points read_points(const Arguments& given, const std::string& name, Index
 
 inline Points of_run(const Points& points, Index run) {
     const Index first = run * points.count;
-    return {points.x + first * points.n, points.f + first, points.f2 + first, points.violation + first, points.count, points.n};
+    return {points.x + first * points.n, points.f + first, points.f2 + first,
+            points.violation + first,    points.count,     points.n};
 }
 
-inline Search read_searches(const Arguments& given, const std::string& name, const Task& task, Index runs, Index count) {
+inline Search read_searches(const Arguments& given, const std::string& name, const Task& task, Index runs,
+                            Index count) {
     const auto reals = [&](const char* field, Index size) { return given.array(name + field, {runs, count, size}); };
     const auto whole = [&](const char* field) { return given.array<Index>(name + field, {runs, count}); };
     const auto mask = [&](const char* field) { return given.array<bool>(name + field, {runs, count}); };
     const Index n = task.n, rows = side_count(task);
-    return {reals(".x", n),
-            reals(".previous", n),
-            reals(".reach", n),
-            reals(".hessian", n * n),
-            reals(".slope", n),
-            reals(".multipliers", rows),
-            reals(".weights", rows),
-            reals(".radius", 1),
-            reals(".penalty", 1),
-            reals(".objective_scale", 1),
-            whole(".age"),
-            whole(".stalls"),
-            mask(".avoids_bounds"),
-            mask(".restoring")};
+    return {reals(".x", n),          reals(".previous", n),
+            reals(".reach", n),      reals(".hessian", n * n),
+            reals(".slope", n),      reals(".multipliers", rows),
+            reals(".weights", rows), reals(".radius", 1),
+            reals(".penalty", 1),    reals(".objective_scale", 1),
+            whole(".age"),           whole(".stalls"),
+            mask(".avoids_bounds"),  mask(".restoring")};
 }
 
 inline Roles read_roles(const Arguments& given, const std::string& name, Index runs, Index count) {
@@ -156,7 +151,8 @@ class State {
         run.searches = run.search(k * run.roles.count);
         run.roles = of_run(run.roles, k);
         const Evidence& all = first_.evidence;
-        run.evidence = {all.level + k, all.resolution + k, all.claimed + k, all.tried + k, all.hits + k, all.eras_without_gain + k};
+        run.evidence = {all.level + k, all.resolution + k, all.claimed + k,
+                        all.tried + k, all.hits + k,       all.eras_without_gain + k};
         return run;
     }
 

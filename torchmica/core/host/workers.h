@@ -42,7 +42,8 @@ class Watch {
 
 // Call `work(block, memory)` for each block below `blocks`. Threads take the next one as they come free, so a thread
 // whose core is busy holds nobody up for long.
-template <class Work> void share_out(Index blocks, Index threads, Watch& watch, Work work) {
+template <class Work>
+void share_out(Index blocks, Index threads, Watch& watch, Work work) {
     std::atomic<Index> next{0};
     const auto worker = [&] {
         Arena arena;

@@ -44,7 +44,7 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
         if (grade.f > best.f || grade.f2 > lowest.f2 || repeats) continue;
         // The slots that it may enter are the last ones, and what they hold only gets lower.
         Index slot = 0;
-        while (slot < SLOTS && grade.f2 > levels[slot]) ++slot;
+        for (Index half = SLOTS / 2; half > 0; half /= 2) slot += grade.f2 > levels[slot + half - 1] ? half : 0;
         for (; slot < SLOTS && is_lower(grade, held[slot]); ++slot) {
             held[slot] = grade;
             chosen[slot] = i;
@@ -52,7 +52,8 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     }
 
     bool changes = false;
-    for (Index slot = 0; slot < SLOTS; ++slot) changes = changes || held[slot].f != archive.f[slot] || held[slot].f2 != archive.f2[slot];
+    for (Index slot = 0; slot < SLOTS; ++slot)
+        changes = changes || held[slot].f != archive.f[slot] || held[slot].f2 != archive.f2[slot];
     if (!changes) return;
     double* row = memory.reals(SLOTS);
     for (Index j = 0; j < archive.n; ++j) {
@@ -66,7 +67,8 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     }
 }
 
-template <class Memory> KERNEL void update_archive(const Points& archive, const Points& points, Memory memory) {
+template <class Memory>
+KERNEL void update_archive(const Points& archive, const Points& points, Memory memory) {
     // Most points are no better than the archive's best in either objective, and are ruled out a vector at a time.
     Index *hopeful = memory.indices(points.count), count = 0;
     for (Index first = 0; first < points.count; first += LANES) {
@@ -77,7 +79,8 @@ template <class Memory> KERNEL void update_archive(const Points& archive, const 
             count += points.f[i] < archive.f[0] || points.f2[i] < archive.f2[0] ? 1 : 0;
         }
     }
-    update_archive(archive, count, [&](Index k) { return Offer{points.point(hopeful[k]), points.grade(hopeful[k])}; }, memory);
+    update_archive(
+        archive, count, [&](Index k) { return Offer{points.point(hopeful[k]), points.grade(hopeful[k])}; }, memory);
 }
 
 // An archive that any finite point will replace.

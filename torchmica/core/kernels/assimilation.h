@@ -91,7 +91,8 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
         for (Index j = 0; j < task.n; ++j) {
             Real x = (feasible ? colonies.x(j) : colonies.imperialist(j)) + colonies.step(j);
             if (any(neither)) {
-                x = neither ? (colonies.x(j) + colonies.imperialist(j) + gather(partners.axis(j), partner)) * (1.0 / 3) : x;
+                x = neither ? (colonies.x(j) + colonies.imperialist(j) + gather(partners.axis(j), partner)) * (1.0 / 3)
+                            : x;
             }
             store(moved.axis(j) + first, task.confine(j, x));
         }

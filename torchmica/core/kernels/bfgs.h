@@ -13,7 +13,8 @@ KERNEL void diagonal_hessian(Index n, const double* gradient, const double* scal
     double steepest = 0;
     for (Index j = 0; j < n; ++j) steepest = at_least(steepest, absolute(gradient[j] * scale[j]));
     fill(hessian, 0, n * n);
-    for (Index j = 0; j < n; ++j) hessian[j * n + j] = (steepest > 0 ? steepest : 1.0) * stiffness / (scale[j] * scale[j]);
+    for (Index j = 0; j < n; ++j)
+        hessian[j * n + j] = (steepest > 0 ? steepest : 1.0) * stiffness / (scale[j] * scale[j]);
 }
 
 // Powell's damped update of `old` [n, n], for the `change` of gradient over `step`. `change` is overwritten.

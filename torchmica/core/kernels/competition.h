@@ -8,7 +8,8 @@ namespace torchmica {
 constexpr std::uint32_t CONTEST = purpose("contest");
 
 // The first empire among those that `count` with the greatest `score`.
-template <class Test, class Score> KERNEL Index greatest_empire(const Empires& empires, Test counts, Score score) {
+template <class Test, class Score>
+KERNEL Index greatest_empire(const Empires& empires, Test counts, Score score) {
     Index found = 0;
     double greatest = -INFINITE;
     for (Index e = 0; e < empires.count; ++e) {
@@ -37,7 +38,8 @@ KERNEL void compete(const Task& task, const Points& countries, const Empires& em
     for (Index e = 0; e < empires.count; ++e) {  // (15)
         total[e] = cost[empires.imperialist[e]] + sigma * (total[e] / static_cast<double>(at_least(size[e], 1)));
     }
-    const Index loser = greatest_empire(empires, [&](Index e) { return size[e] > 0; }, [&](Index e) { return total[e]; });
+    const Index loser =
+        greatest_empire(empires, [&](Index e) { return size[e] > 0; }, [&](Index e) { return total[e]; });
     power(empires, total);
     const Index winner = greatest_empire(  // (18)
         empires, [&](Index e) { return empires.alive[e]; }, [&](Index e) { return total[e] - draws[e]; });

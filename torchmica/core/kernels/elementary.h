@@ -8,11 +8,13 @@
 
 namespace torchmica {
 
-template <class Function> KERNEL Real map(Real x, Function function) {
+template <class Function>
+KERNEL Real map(Real x, Function function) {
     return each_lane([&](Index k) { return function(lane(x, k)); });
 }
 
-template <class Function> KERNEL Real map(Real x, Real y, Function function) {
+template <class Function>
+KERNEL Real map(Real x, Real y, Function function) {
     return each_lane([&](Index k) { return function(lane(x, k), lane(y, k)); });
 }
 
@@ -31,10 +33,15 @@ constexpr double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
 constexpr double HALF_PI_HIGH = 0x1.921fb544p0, HALF_PI_MIDDLE = 0x1.0b4611a6p-34, HALF_PI_LOW = 0x1.3198a2e037073p-69;
 constexpr double LARGEST_EXPONENT = 700, LARGEST_ANGLE = 1e5;
 
-constexpr double inverse_factorial(int k) { return k < 2 ? 1.0 : inverse_factorial(k - 1) / k; }
+constexpr double inverse_factorial(int k) {
+    double factorial = 1;
+    for (int factor = 2; factor <= k; ++factor) factorial *= factor;
+    return 1 / factorial;
+}
 
 // The sum of x^i / (FIRST + STEP * i)!, up to LAST!.
-template <int FIRST, int STEP, int LAST> INLINED Real factorial_series(Real x) {
+template <int FIRST, int STEP, int LAST>
+INLINED Real factorial_series(Real x) {
     constexpr double COEFFICIENT = inverse_factorial(FIRST);
     if constexpr (FIRST >= LAST) {
         return filled(COEFFICIENT);
@@ -44,7 +51,8 @@ template <int FIRST, int STEP, int LAST> INLINED Real factorial_series(Real x) {
 }
 
 // The sum of 2 x^i / (FIRST + 2 i), up to 2 / LAST.
-template <int FIRST, int LAST> INLINED Real odd_series(Real x) {
+template <int FIRST, int LAST>
+INLINED Real odd_series(Real x) {
     if constexpr (FIRST >= LAST) {
         return filled(2.0 / FIRST);
     } else {
@@ -52,9 +60,13 @@ template <int FIRST, int LAST> INLINED Real odd_series(Real x) {
     }
 }
 
-template <class Function> __attribute__((noinline)) Real rarely(Real x, Function function) { return map(x, function); }
+template <class Function>
+__attribute__((noinline)) Real rarely(Real x, Function function) {
+    return map(x, function);
+}
 
-template <class Function> INLINED Real unless(Mask served, Real result, Real x, Function function) {
+template <class Function>
+INLINED Real unless(Mask served, Real result, Real x, Function function) {
     return any(~served) ? (served ? result : rarely(x, function)) : result;
 }
 
@@ -63,16 +75,16 @@ KERNEL Real exponential(Real x) {
     const Real r = (x - doublings * LN2_HIGH) - doublings * LN2_LOW, square = r * r;
     const Real near =
         1.0 + (r + square * (factorial_series<2, 2, 12>(square) + r * factorial_series<3, 2, 13>(square)));
-    const Real result = (Real)((Bits)near + ((Bits)shifted << 52U));
+    const Real result = from_bits(bits_of(near) + (bits_of(shifted) << 52U));
     return unless(absolute(x) < LARGEST_EXPONENT, result, x, [](double y) { return std::exp(y); });
 }
 
 // With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 artanh(s).
 KERNEL Real logarithm(Real x) {
-    const Bits one = (Bits)filled(1.0), from_root = (Bits)x + (one - (Bits)filled(0.7071067811865476));
+    const Bits one = bits_of(filled(1.0)), from_root = bits_of(x) + (one - bits_of(filled(0.7071067811865476)));
     const Bits exponent = from_root >> 52U;
-    const Real doublings = (Real)(exponent | (Bits)filled(0x1p52)) - (0x1p52 + 1023);
-    const Real f = (Real)((Bits)x + one - (exponent << 52U)) - 1.0, s = f / (2.0 + f), half_square = 0.5 * f * f;
+    const Real doublings = from_bits(exponent | bits_of(filled(0x1p52))) - (0x1p52 + 1023);
+    const Real f = from_bits(bits_of(x) + one - (exponent << 52U)) - 1.0, s = f / (2.0 + f), half_square = 0.5 * f * f;
     const Real rest = s * (half_square + s * s * odd_series<3, 21>(s * s)) + doublings * LN2_LOW;
     const Real result = doublings * LN2_HIGH + (f - (half_square - rest));
     return unless((x >= TINY) & (x < INFINITE), result, x, [](double y) { return std::log(y); });
@@ -85,8 +97,8 @@ INLINED Real turned_sine(Real x, std::uint64_t quarters) {
     const Real r = fused(turns, filled(HALF_PI_LOW), near), minus = -r * r;
     const Real odd = fused(r * minus, factorial_series<3, 2, 17>(minus), r);
     const Real even = factorial_series<0, 2, 16>(minus);
-    const Bits quarter = (Bits)shifted + quarters, is_even = -(quarter & 1U);
-    return (Real)((((Bits)even & is_even) | ((Bits)odd & ~is_even)) ^ (quarter >> 1U << 63U));
+    const Bits quarter = bits_of(shifted) + quarters, is_even = -(quarter & 1U);
+    return from_bits(((bits_of(even) & is_even) | (bits_of(odd) & ~is_even)) ^ (quarter >> 1U << 63U));
 }
 
 INLINED Real sine(Real x) {
@@ -99,7 +111,8 @@ INLINED Real cosine(Real x) {
 
 #endif
 
-template <class T> KERNEL T whole_power(T x, int exponent) {
+template <class T>
+KERNEL T whole_power(T x, int exponent) {
     T result = filled<T>(1.0);
     for (int left = exponent < 0 ? -exponent : exponent; left > 0; left /= 2, x *= x) {
         if (left % 2 == 1) result *= x;
@@ -111,7 +124,8 @@ template <class T> KERNEL T whole_power(T x, int exponent) {
 constexpr double ASYMPTOTIC = 20;
 
 // The sum of B(2k) x^(-2k) * weight(2k), for the Bernoulli numbers B.
-template <class Weight> KERNEL double bernoulli_series(double x, Weight weight) {
+template <class Weight>
+KERNEL double bernoulli_series(double x, Weight weight) {
     const double y = 1 / (x * x);
     return y * (weight(2) / 6 -
                 y * (weight(4) / 30 - y * (weight(6) / 42 - y * (weight(8) / 30 - y * weight(10) * 5 / 66))));
@@ -133,7 +147,8 @@ KERNEL double trigamma(double x) {
     const bool reflected = x < 0.5;
     const double pole = reflected ? PI / std::sin(PI * x) : 0;
     double sum = 0;
-    for (x = reflected ? 1 - x : x; x < ASYMPTOTIC; ++x) sum += 1 / (x * x);  // NOLINT(*-flp30-c, *FloatLoopCounter)
+    x = reflected ? 1 - x : x;
+    while (x < ASYMPTOTIC) sum += 1 / std::pow(x++, 2);
     sum += (1 + 0.5 / x + bernoulli_series(x, [](double /*k*/) { return 1.0; })) / x;
     return reflected ? pole * pole - sum : sum;
 }

@@ -55,7 +55,8 @@ KERNEL void select_trials(const Task& task, const Key& key, const Points& countr
                           const Trials& trials) {
     const Index count = countries.count;
     for (Index first = 0; first < count; first += LANES) {
-        const Grade<Real> old = countries.grades_from(first), trial = grade_countries(task, trials.values_at(first), units);
+        const Grade<Real> old = countries.grades_from(first),
+                          trial = grade_countries(task, trials.values_at(first), units);
         const auto stays = old.beats(trial);
         if (!any(!stays)) continue;
         const auto replace = [&](double* kept, Real offered) {

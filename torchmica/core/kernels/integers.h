@@ -32,11 +32,13 @@ KERNEL bool is_free_integer(const Task& task, Index j) { return task.is_integer[
 KERNEL void neighbourhood(const Task& task, const double* x, bool must_move, const DiveDraws& draws,
                           const StepBounds& bounds) {
     double greatest = 0;
-    for (Index j = 0; j < task.n; ++j) greatest = is_free_integer(task, j) ? at_least(greatest, draws.hold(j)) : greatest;
+    for (Index j = 0; j < task.n; ++j)
+        greatest = is_free_integer(task, j) ? at_least(greatest, draws.hold(j)) : greatest;
     for (Index j = 0; j < task.n; ++j) {
         const bool integer = is_free_integer(task, j), moving = integer && must_move;
         const double below = task.low[j] - x[j], above = task.high[j] - x[j], scale = bounds.scale[j];
-        double radius = integer && scale != 1 ? at_least(nearest(std::pow(scale, draws.far() * draws.far())), 1.0) : scale;
+        double radius =
+            integer && scale != 1 ? at_least(nearest(std::pow(scale, draws.far() * draws.far())), 1.0) : scale;
         if (moving && draws.hold(j) < MOST_HELD * (2 * draws.share() - 1)) radius = 0;
         bounds.below[j] = at_least(below, -radius);
         bounds.above[j] = at_most(above, radius);
@@ -75,7 +77,8 @@ KERNEL void dive(const Task& task, const Key& key, Index i, double* x, double* s
     Subproblem subproblem(task, memory);
     linear_model(task, values, jacobian, model);
     for (Index j = 0; j < n; ++j) model.gradient[j] *= 1 - JITTER + 2 * JITTER * draws.jitter(j);
-    diagonal_hessian(n, model.gradient, scale, std::pow(10.0, CURVATURE_DECADES * draws.stiff() + FLATTEST_DECADE), hessian);
+    diagonal_hessian(n, model.gradient, scale, std::pow(10.0, CURVATURE_DECADES * draws.stiff() + FLATTEST_DECADE),
+                     hessian);
     neighbourhood(task, x, must_move, draws, bounds);
     subproblem.scale_model(model, model.c, hessian, bounds, INFINITE);
     for (Index left = at_most(1 + (task.integers + 1) / 2, MOST_ROUNDS); left > 0; --left) {

@@ -19,7 +19,8 @@ struct Kkt {
 
 KERNEL double typical_size(const Task& task, Index j, double x) {
     const double width = task.high[j] - task.low[j];
-    const double size = at_most(width, absolute(x) + at_most(width, WIDE_BOX) * SHARE_OF_BOX + (width > WIDE_BOX ? 1 : 0));
+    const double size =
+        at_most(width, absolute(x) + at_most(width, WIDE_BOX) * SHARE_OF_BOX + (width > WIDE_BOX ? 1 : 0));
     return size > 0 ? size : 1.0;
 }
 
@@ -40,7 +41,8 @@ KERNEL void find_active(const Task& task, const double* x, const double* scale, 
 
 // The multipliers of the constraints.
 template <class Memory>
-KERNEL void least_squares(const Task& task, const double* scale, const double* jacobian, const Kkt& kkt, Memory memory) {
+KERNEL void least_squares(const Task& task, const double* scale, const double* jacobian, const Kkt& kkt,
+                          Memory memory) {
     const Index n = task.n, m = task.m();
     Index *sides = memory.indices(side_count(task)), count = 0;
     for (Index i = 0; i < side_count(task); ++i) {
@@ -66,12 +68,14 @@ KERNEL void least_squares(const Task& task, const double* scale, const double* j
     solver.solve(qp, [] { return false; }, 1.0);
     solver.multipliers(found);
     fill(kkt.multipliers, 0, m);
-    for (Index k = 0; k < count; ++k) kkt.multipliers[constraint(k)] += found[k] == 0 ? 0.0 : found[k] * height / sizes[k];
+    for (Index k = 0; k < count; ++k)
+        kkt.multipliers[constraint(k)] += found[k] == 0 ? 0.0 : found[k] * height / sizes[k];
 }
 
 // At `x`, which has the `values` and the `jacobian` [1 + m, n], which is overwritten. Integers get no multipliers.
 template <class Memory>
-KERNEL void kkt_at(const Task& task, const double* x, const double* values, double* jacobian, const Kkt& kkt, Memory memory) {
+KERNEL void kkt_at(const Task& task, const double* x, const double* values, double* jacobian, const Kkt& kkt,
+                   Memory memory) {
     const Index n = task.n, m = task.m();
     double *scale = memory.reals(n), *slope = memory.reals(n), flaw = 0;
     for (Index j = 0; j < n; ++j) {
@@ -97,7 +101,8 @@ KERNEL void kkt_at(const Task& task, const double* x, const double* values, doub
         const double upper = kkt.active[m + n + j] ? at_least(-slope[j], 0.0) : 0.0;
         kkt.multipliers[m + j] = lower;
         kkt.multipliers[m + n + j] = upper;
-        const double slack = lower > 0 ? lower * (x[j] - task.low[j]) : (upper > 0 ? upper * (task.high[j] - x[j]) : 0.0);
+        const double slack =
+            lower > 0 ? lower * (x[j] - task.low[j]) : (upper > 0 ? upper * (task.high[j] - x[j]) : 0.0);
         worst = at_least(at_least(worst, absolute(slope[j] - lower + upper)), slack);
     }
     *kkt.residual = at_least(worst / at_least(largest_size(jacobian, n), 1.0), excess);

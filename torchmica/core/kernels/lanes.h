@@ -53,7 +53,10 @@ using Real = double;
 using Unaligned = double;
 using Word = std::uint32_t;
 
-template <class Function> KERNEL Real each_lane(Function function) { return function(0); }
+template <class Function>
+KERNEL Real each_lane(Function function) {
+    return function(0);
+}
 KERNEL double lane(Real x, Index /*lane*/) { return x; }
 KERNEL Word lane_numbers() { return 0; }
 
@@ -66,7 +69,8 @@ using Bits = std::uint64_t __attribute__((vector_size(8 * LANES)));
 using Word = std::uint32_t __attribute__((vector_size(4 * LANES)));
 
 // The vector whose lane k is function(k).
-template <class Function> KERNEL Real each_lane(Function function) {
+template <class Function>
+KERNEL Real each_lane(Function function) {
 #if TORCHMICA_LANES == 2
     return Real{function(0), function(1)};
 #elif TORCHMICA_LANES == 4
@@ -82,7 +86,9 @@ KERNEL Word lane_numbers() {
     return __builtin_convertvector(each_lane([](Index k) { return static_cast<double>(k); }), Word);
 }
 
-KERNEL Real absolute(Real x) { return (Real)((Bits)x << 1U >> 1U); }
+KERNEL Bits bits_of(Real x) { return reinterpret_cast<Bits>(x); }
+KERNEL Real from_bits(Bits bits) { return reinterpret_cast<Real>(bits); }
+KERNEL Real absolute(Real x) { return from_bits(bits_of(x) << 1U >> 1U); }
 
 KERNEL Real square_root(Real x) {
     return each_lane([&](Index k) { return std::sqrt(x[k]); });
@@ -90,19 +96,19 @@ KERNEL Real square_root(Real x) {
 
 KERNEL bool any(Mask mask) {
 #if TORCHMICA_LANES == 8 && defined(__AVX512DQ__)
-    return _mm512_movepi64_mask((__m512i)mask) != 0;
+    return _mm512_movepi64_mask(reinterpret_cast<__m512i>(mask)) != 0;
 #elif TORCHMICA_LANES == 4 && defined(__AVX__)
-    return _mm256_movemask_pd((__m256d)mask) != 0;
+    return _mm256_movemask_pd(reinterpret_cast<__m256d>(mask)) != 0;
 #else
-    auto found = mask[0];
-    for (Index k = 1; k < LANES; ++k) found |= mask[k];
-    return found != 0;
+    auto sum = mask[0];  // each true lane is -1
+    for (Index k = 1; k < LANES; ++k) sum += mask[k];
+    return sum != 0;
 #endif
 }
 
 KERNEL Real to_real(Word word) {
     using Signed = std::int32_t __attribute__((vector_size(4 * LANES)));  // most CPUs convert only these
-    return __builtin_convertvector((Signed)(word ^ 0x80000000U), Real) + 0x1p31;
+    return __builtin_convertvector(reinterpret_cast<Signed>(word ^ 0x80000000U), Real) + 0x1p31;
 }
 
 KERNEL Real to_float32(Real x) {
@@ -123,10 +129,14 @@ KERNEL Real fused(Real a, Real b, Real c) {
 #endif
 }
 
-template <class T = Real> KERNEL T filled(double value) { return value - T{}; }
+template <class T = Real>
+KERNEL T filled(double value) {
+    return value - T{};
+}
 
 // Not by memcpy, after which the compiler would have to read every size and pointer again.
-template <class T = Real> KERNEL T load(const double* from) {
+template <class T = Real>
+KERNEL T load(const double* from) {
     if constexpr (sizeof(T) == sizeof(double)) {
         return *from;
     } else {
@@ -166,22 +176,45 @@ KERNEL double greatest(Real x) {
 }
 
 // As torch.clamp: a NaN in `x` stays.
-template <class T, class Limit> KERNEL T at_least(T x, Limit limit) { return x < limit ? limit - T{} : x; }
-template <class T, class Limit> KERNEL T at_most(T x, Limit limit) { return x > limit ? limit - T{} : x; }
-template <class T, class Limit> KERNEL T clamp(T x, Limit low, Limit high) { return at_most(at_least(x, low), high); }
+template <class T, class Limit>
+KERNEL T at_least(T x, Limit limit) {
+    return x < limit ? limit - T{} : x;
+}
+template <class T, class Limit>
+KERNEL T at_most(T x, Limit limit) {
+    return x > limit ? limit - T{} : x;
+}
+template <class T, class Limit>
+KERNEL T clamp(T x, Limit low, Limit high) {
+    return at_most(at_least(x, low), high);
+}
 
-template <class T> KERNEL auto is_finite(T x) { return absolute(x) < INFINITE; }
-template <class T> KERNEL T finite_or_zero(T x) { return is_finite(x) ? x : T{}; }
-template <class T> KERNEL auto is_number(T x) { return x == x; }  // NOLINT(misc-redundant-expression)
-template <class T> KERNEL T number_or_zero(T x) { return is_number(x) ? x : T{}; }
+template <class T>
+KERNEL auto is_finite(T x) {
+    return absolute(x) < INFINITE;
+}
+template <class T>
+KERNEL T finite_or_zero(T x) {
+    return is_finite(x) ? x : T{};
+}
+template <class T>
+KERNEL auto is_number(T x) {
+    return x == x;  // NOLINT(misc-redundant-expression)
+}
+template <class T>
+KERNEL T number_or_zero(T x) {
+    return is_number(x) ? x : T{};
+}
 
 // To the nearest whole number, and to the even one on a tie. Beyond 2^52 every number is whole.
-template <class T> KERNEL T nearest(T x) {
+template <class T>
+KERNEL T nearest(T x) {
     const T shift = x < 0.0 ? filled<T>(-0x1p52) : filled<T>(0x1p52);
     return absolute(x) < 0x1p52 ? (x + shift) - shift : x;
 }
 
-template <class T> KERNEL T round_down(T x) {
+template <class T>
+KERNEL T round_down(T x) {
     const T whole = nearest(x);
     return whole > x ? whole - 1.0 : whole;
 }

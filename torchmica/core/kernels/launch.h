@@ -53,7 +53,9 @@ KERNEL StartKind launch(const Task& task, const Key& key, const Points& countrie
 template <class Memory>
 KERNEL void regroup(const Task& task, const Search& old, const Roles& old_roles, const Search& searches,
                     const Roles& roles, Memory memory) {
-    const auto worth = [&](Index i) { return old_roles.idle[i] ? -1 : old.age[i] + (old_roles.leading[i] ? LEADING_AGE : 0); };
+    const auto worth = [&](Index i) {
+        return old_roles.idle[i] ? -1 : old.age[i] + (old_roles.leading[i] ? LEADING_AGE : 0);
+    };
     Index* order = memory.indices(old_roles.count);
     argsort(order, old_roles.count, [&](Index a, Index b) { return worth(a) > worth(b); });
     for (Index i = 0; i < roles.count; ++i) {

@@ -28,7 +28,8 @@ KERNEL bool has_escaped(const Task& task, const Points& archive) {
         }
         escaped = escaped || (beyond && (slot == 0 || archive.violation[slot] <= std::sqrt(task.precision.eps) * size));
     }
-    return escaped || (open && archive.f[0] < -HORIZON && archive.f[0] < -std::pow(task.precision.largest, ABYSS_POWER));
+    return escaped ||
+           (open && archive.f[0] < -HORIZON && archive.f[0] < -std::pow(task.precision.largest, ABYSS_POWER));
 }
 
 KERNEL Index judge(const Task& task, const Points& archive, bool converged, double target) {

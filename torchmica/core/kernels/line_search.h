@@ -9,7 +9,9 @@ constexpr Index RUNGS = 4;
 constexpr double KEEP_OFF = 0.01, SHORT_OF_STEP = 1e-10, SHORT_OF_MOVE = 1e-7;
 
 // 1, 1/2, 1/8 and 1/64.
-KERNEL double rung_length(Index rung) { return 1.0 / static_cast<double>(1U << static_cast<unsigned>(rung * (rung + 1) / 2)); }
+KERNEL double rung_length(Index rung) {
+    return 1.0 / static_cast<double>(1U << static_cast<unsigned>(rung * (rung + 1) / 2));
+}
 
 // Where a search may go from `x`; all are [n].
 struct Region {
@@ -35,7 +37,8 @@ struct Region {
     }
 
     // Variable j after `move`, which is part of a step that is `whole` long there. Near a bound, it lands on it.
-    template <class T> KERNEL T land(const Task& task, Index j, T move, double whole) const {
+    template <class T>
+    KERNEL T land(const Task& task, Index j, T move, double whole) const {
         const T near = SHORT_OF_STEP * whole + SHORT_OF_MOVE * absolute(move), point = x[j] + move;
         const T high = point + near >= ceiling[j] ? filled<T>(ceiling[j]) : point;
         return task.confine(j, point - near <= floor[j] ? filled<T>(floor[j]) : high);

@@ -14,7 +14,8 @@ KERNEL void steepest_slope(const Task& task, bool feasible, Column values, const
     for (Index j = 0; j < task.n; ++j) slope[j] = feasible ? jacobian[j] : 0.0;
     for (Index i = 0; i < task.m(); ++i) {
         const double excess = task.residual(i, values[1 + i]) - task.tolerance[i];
-        if (excess > 0) add_scaled(slope, std::copysign(2 * excess, values[1 + i]), jacobian + (1 + i) * task.n, task.n);
+        if (excess > 0)
+            add_scaled(slope, std::copysign(2 * excess, values[1 + i]), jacobian + (1 + i) * task.n, task.n);
     }
 }
 
@@ -99,7 +100,8 @@ class LineSearch {
     }
 
    private:
-    template <class T> KERNEL T along(Index j, T length) const {
+    template <class T>
+    KERNEL T along(Index j, T length) const {
         return task_->confine(j, countries_->axis(j)[country_] + length * direction_[j]);
     }
 

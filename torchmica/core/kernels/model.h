@@ -29,20 +29,23 @@ struct Model {
 
 KERNEL Index side_count(const Task& task) { return task.n_ineq + 2 * task.n_eq; }
 
-template <class Memory> KERNEL Model make_model(const Task& task, Memory& memory) {
+template <class Memory>
+KERNEL Model make_model(const Task& task, Memory& memory) {
     const Index rows = side_count(task);
     return {task.n, rows, 0.0, memory.reals(task.n), memory.reals(rows), memory.reals(rows * task.n)};
 }
 
 // Row i of those that are <= 0 when feasible: g, then both sides of the band about h = 0.
-template <class Values> KERNEL double side(const Task& task, const Values& values, Index i) {
+template <class Values>
+KERNEL double side(const Task& task, const Values& values, Index i) {
     if (i < task.n_ineq) return values[1 + i];
     const Index equality = i < task.m() ? i : i - task.n_eq;
     return (i < task.m() ? values[1 + equality] : -values[1 + equality]) - task.tolerance[equality];
 }
 
 // A smooth stand-in for the largest violation among `c(0)` to `c(rows - 1)`.
-template <class Rows> KERNEL double smooth_violation(Index rows, Rows c) {
+template <class Rows>
+KERNEL double smooth_violation(Index rows, Rows c) {
     double top = TINY, sum = 0;
     for (Index i = 0; i < rows; ++i) top = at_least(top, c(i));
     for (Index i = 0; i < rows; ++i) sum += whole_power(at_least(c(i), 0.0) / top, NORM_POWER);

@@ -6,7 +6,8 @@
 
 namespace torchmica {
 
-template <class T = double> struct Grade {
+template <class T = double>
+struct Grade {
     T f, f2, violation;
 
     KERNEL auto feasible() const { return f2 == 0.0; }
@@ -58,7 +59,8 @@ struct Points {
     }
 };
 
-template <class Memory> KERNEL Points make_points(Memory& memory, Index count, Index n) {
+template <class Memory>
+KERNEL Points make_points(Memory& memory, Index count, Index n) {
     return {memory.reals(n * count), memory.reals(count), memory.reals(count), memory.reals(count), count, n};
 }
 
@@ -84,7 +86,8 @@ class Cost {
 };
 
 // A uniformly chosen index below `count` at which `holds` is true; else 0.
-template <class Test> KERNEL Index pick(Index count, Test holds, double draw) {
+template <class Test>
+KERNEL Index pick(Index count, Test holds, double draw) {
     Index found = 0;
     for (Index i = 0; i < count; ++i) found += holds(i) ? 1 : 0;
     Index skip = index_below(found, draw);

@@ -25,10 +25,10 @@ constexpr Index SLOW_SIZE = 100;     // from which one programme is slow enough 
 // Scale it so that the gradient and each row are of order 1. Every variable has room to move.
 struct Programme {
     Index n, m;
-    Padded hessian;    // [n, n]
-    Padded gradient;   // [n]
-    Padded rows;       // [m, n]
-    Padded values;     // [m]
+    Padded hessian;   // [n, n]
+    Padded gradient;  // [n]
+    Padded rows;      // [m, n]
+    Padded values;    // [m]
     Padded lower, upper;
     double penalty;
 
@@ -36,7 +36,8 @@ struct Programme {
     KERNEL Padded row(Index i) const { return rows.row(i, n); }
 };
 
-template <class Memory> KERNEL Programme make_programme(Index n, Index m, Memory& memory) {
+template <class Memory>
+KERNEL Programme make_programme(Index n, Index m, Memory& memory) {
     const auto take = [&](Index count, Index size) { return make_padded(memory, count, size); };
     return {n, m, take(n, n), take(1, n), take(m, n), take(1, m), take(1, n), take(1, n), 0.0};
 }
@@ -63,7 +64,8 @@ class ActiveSet {
 
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
     // Rounding is judged against the step, or against `least_step` if that is longer.
-    template <class Halt> KERNEL void solve(const Programme& programme, Halt halt, double least_step = 0) {
+    template <class Halt>
+    KERNEL void solve(const Programme& programme, Halt halt, double least_step = 0) {
         begin(programme);
         const auto late = [&] { return n_ >= SLOW_SIZE && halt(); };
         if (factorise(late)) {
@@ -96,8 +98,10 @@ class ActiveSet {
     }
 
     // The second-order correction [n]: the least move that cancels `error(row)` in the active rows.
-    template <class Error> KERNEL const double* correction(Error error) {
-        for (Index k = 0; k < count_; ++k) trade_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
+    template <class Error>
+    KERNEL const double* correction(Error error) {
+        for (Index k = 0; k < count_; ++k)
+            trade_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
         solve_transposed();
         combine(trade_, 0, count_);
         for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = finite_or_zero(move_.at(v));
@@ -158,7 +162,8 @@ class ActiveSet {
         farthest_ = at_least(farthest_, length_);
     }
 
-    template <class Late> KERNEL bool factorise(Late late) {
+    template <class Late>
+    KERNEL bool factorise(Late late) {
         Real sizes = filled(TINY);
         for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, qp_.upper.at(v) - qp_.lower.at(v));
         floor_ = LEAST_CURVATURE / greatest(sizes);
@@ -169,7 +174,8 @@ class ActiveSet {
     }
 
     // J = L^-T, by the row operations that turn H into L'. R has no use for its memory yet.
-    template <class Late> KERNEL bool eliminate(Late late) {
+    template <class Late>
+    KERNEL bool eliminate(Late late) {
         for (Index v = 0; v < n_ * vectors(n_); ++v) {
             triangle_.at(v) = qp_.hessian.at(v);
             basis_.at(v) = Real{};
@@ -329,7 +335,8 @@ class ActiveSet {
 
     // trade = R^-1 rest, which is used up
     KERNEL void solve_triangle() const {
-        for (Index k = count_ - 1; k >= 0; --k) add_scaled(rest_, -(trade_[k] = rest_[k] * inverses_[k]), triangle(k), k);
+        for (Index k = count_ - 1; k >= 0; --k)
+            add_scaled(rest_, -(trade_[k] = rest_[k] * inverses_[k]), triangle(k), k);
     }
 
     // trade = R^-T trade

@@ -69,7 +69,8 @@ struct Standing {
 
     // A gain within rounding would swap a polished point for a lucky one, so such a point is made the worst.
     KERNEL Grade<> without_petty_gain(Grade<> grade, bool held_back = false) const {
-        if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back)) grade.f = grade.f2 = INFINITE;
+        if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back))
+            grade.f = grade.f2 = INFINITE;
         return grade;
     }
 };
@@ -91,7 +92,7 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
     const Standing standing = {best, same_level(precision, best.f, *evidence.resolution),
                                precision.roundings(PETTY_GAIN) * *evidence.resolution};
     bool* ended = memory.flags(roles.count);
-    Offer* offers = memory.template take<Offer>(countries.count + roles.count);
+    auto* offers = memory.template take<Offer>(countries.count + roles.count);
     for (Index i = 0; i < countries.count; ++i) {
         offers[i] = {countries.point(i), standing.without_petty_gain(by_violation(precision, countries.grade(i)))};
     }
@@ -100,7 +101,8 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         const Grade<> found = by_violation(precision, reports[i].found);
         const bool leading = roles.leading[i], held_back = leading && reports[i].predicted_decrease <= standing.near;
         ended[i] = reports[i].ended || is_needless(task, searches.age[i], reports[i], leading, standing);
-        offers[countries.count + i] = {reports[i].x, leading && ended[i] ? found : standing.without_petty_gain(found, held_back)};
+        offers[countries.count + i] = {reports[i].x,
+                                       leading && ended[i] ? found : standing.without_petty_gain(found, held_back)};
     }
     update_archive(archive, countries.count + roles.count, [&](Index i) { return offers[i]; }, memory);
 
@@ -119,7 +121,8 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         const bool over = (i == source ? report.ended : ended[i]) || (searches.restoring[i] && feasible);
         if (over && roles.independent[i] && !roles.idle[i]) {
             ++*evidence.tried;
-            if (standing.is_known(report) || (feasible && absolute(standing.lag(report)) <= standing.near)) ++*evidence.hits;
+            if (standing.is_known(report) || (feasible && absolute(standing.lag(report)) <= standing.near))
+                ++*evidence.hits;
         }
         if (leading && !searches.restoring[i] && standing.lag(report) <= standing.near && feasible && !report.blocked) {
             resolution += report.resolution;

@@ -7,7 +7,8 @@ namespace torchmica {
 
 constexpr std::uint32_t STRIDE = 0x61C88647;
 
-template <class T> KERNEL T mix(T word) {
+template <class T>
+KERNEL T mix(T word) {
     word = (word ^ (word >> 16U)) * 0x21F0AAADU;
     word = (word ^ (word >> 15U)) * 0x735A2D97U;
     return word ^ (word >> 15U);
@@ -33,9 +34,12 @@ struct Draws {
     // Those at `position` and after it, one to a lane.
     KERNEL Real from(Index position) const { return draw(lane_numbers() * STRIDE + counter(position)); }
 
-    KERNEL std::uint32_t counter(Index position) const { return offset + static_cast<std::uint32_t>(position) * STRIDE; }
+    KERNEL std::uint32_t counter(Index position) const {
+        return offset + static_cast<std::uint32_t>(position) * STRIDE;
+    }
 
-    template <class T> INLINED auto draw(T count) const -> decltype(to_real(count)) {
+    template <class T>
+    INLINED auto draw(T count) const -> decltype(to_real(count)) {
         const T word = mix(count ^ code);
         return single ? (to_real(word >> 9U) + 0.5) * 0x1p-23 : (to_real(word) + 0.5) * 0x1p-32;
     }

@@ -33,14 +33,16 @@ struct Magnitudes {
     KERNEL bool is_still(const Task& task, const double* at, const double* step) const {
         const double of_x = task.precision.roundings(STILL_OF_X);
         for (Index j = 0; j < task.n; ++j) {
-            if (!(absolute(step[j]) <= task.precision.eps * (of_x * absolute(at[j]) + STILL_OF_SIZE * x[j]))) return false;
+            if (!(absolute(step[j]) <= task.precision.eps * (of_x * absolute(at[j]) + STILL_OF_SIZE * x[j])))
+                return false;
         }
         return true;
     }
 
     KERNEL double resolution(const Task& task, const double* hessian, const bool* free) const {
         const double eps = task.precision.eps;
-        const double share = task.precision.single ? std::pow(0x1p-23, CURVATURE_POWER) : std::pow(EPS, CURVATURE_POWER);
+        const double share =
+            task.precision.single ? std::pow(0x1p-23, CURVATURE_POWER) : std::pow(EPS, CURVATURE_POWER);
         double curvature = 0;
         for (Index j = 0; j < task.n; ++j) curvature += free[j] ? hessian[j * task.n + j] * x[j] * x[j] : 0.0;
         return RESOLUTION * eps * f + at_most(share * curvature, eps * (f + SMALL_OBJECTIVE));

@@ -19,9 +19,11 @@ struct Search {
     // The one that lies `i` places on.
     KERNEL Search next(const Task& task, Index i) const {
         const Index n = task.n, rows = side_count(task);
-        return {x + i * n,          previous + i * n, reach + i * n,     hessian + i * n * n, slope + i * n,
-                multipliers + i * rows, weights + i * rows, radius + i,    penalty + i,         objective_scale + i,
-                age + i,            stalls + i,       avoids_bounds + i, restoring + i};
+        return {x + i * n,           previous + i * n, reach + i * n,
+                hessian + i * n * n, slope + i * n,    multipliers + i * rows,
+                weights + i * rows,  radius + i,       penalty + i,
+                objective_scale + i, age + i,          stalls + i,
+                avoids_bounds + i,   restoring + i};
     }
 
     // Begin anew, from the `x`, `previous` and `reach` that it has been given.

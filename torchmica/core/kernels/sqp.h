@@ -58,7 +58,8 @@ class SqpStep {
         magnitudes_.measure(search_.x, bounds_.scale, model_);
 
         double* aimed = memory.reals(model_.rows);
-        for (Index i = 0; i < model_.rows; ++i) aimed[i] = model_.c[i] + (merit_.margin[i] = magnitudes_.margin(task, i));
+        for (Index i = 0; i < model_.rows; ++i)
+            aimed[i] = model_.c[i] + (merit_.margin[i] = magnitudes_.margin(task, i));
         region_.about(task, search_.x, free_, *search_.avoids_bounds);
         region_.step_bounds(task.n, *search_.radius, bounds_);
         subproblem_.scale_model(model_, aimed, hessian_, bounds_, *search_.objective_scale);
@@ -70,11 +71,13 @@ class SqpStep {
         }
         merit_.noise = magnitudes_.merit_noise(task, merit_.weights);
         merit_.restoring = *search_.restoring;
-        for (Index j = 0; j < task.n; ++j) plain.point(0)[j] = region_.land(task, j, step_[j], length_ * bounds_.scale[j]);
+        for (Index j = 0; j < task.n; ++j)
+            plain.point(0)[j] = region_.land(task, j, step_[j], length_ * bounds_.scale[j]);
     }
 
     // The model's error at the evaluated `plain` step bends the RUNGS points of the `arc`.
-    template <class Memory> KERNEL void propose_arc(const Trials& plain, const Trials& arc, Memory memory) {
+    template <class Memory>
+    KERNEL void propose_arc(const Trials& plain, const Trials& arc, Memory memory) {
         const Task& task = *task_;
         double* moved = memory.reals(task.n);
         for (Index j = 0; j < task.n; ++j) moved[j] = plain.point(0)[j] - search_.x[j];
@@ -97,7 +100,8 @@ class SqpStep {
         const Landing landing = best_on_arc(task, merit_, start, plain, arc);
         const Forecast forecast = forecast_step();
         *search_.stalls = landing.taken == 0 || forecast.stuck || !smooth_ ? *search_.stalls + 1 : 0;
-        const bool still = magnitudes_.is_still(task, search_.x, step_) || forecast.decrease <= NEGLIGIBLE * merit_.noise;
+        const bool still =
+            magnitudes_.is_still(task, search_.x, step_) || forecast.decrease <= NEGLIGIBLE * merit_.noise;
         bool ended = (still && smooth_ && may_end(landing)) || *search_.stalls >= MOST_STALLS;
         for (Index row = 0; row < task.rows(); ++row) ended = ended || !is_finite(start.values_at(0)[row]);
 
@@ -132,7 +136,8 @@ class SqpStep {
         smooth_ = all_finite(jacobian, task.rows() * task.n);
     }
 
-    template <class Memory> KERNEL void next_hessian(Memory memory) {
+    template <class Memory>
+    KERNEL void next_hessian(Memory memory) {
         const Index n = model_.n;
         if (*search_.age == 0 || *search_.stalls == RESET_STALLS) {
             diagonal_hessian(n, model_.gradient, bounds_.scale, FIRST_STEPS, hessian_);
@@ -184,7 +189,8 @@ class SqpStep {
         *search_.objective_scale = subproblem_.objective_scale();
         *search_.radius = next_radius(landing.taken, forecast.distance);
         const double calm = clamp(FIRST_PENALTY * penalty_share_, PENALTY_SHRINK, 1.0);
-        *search_.penalty = clamp(*search_.penalty * (forecast.blocked ? PENALTY_GROWTH : calm), FIRST_PENALTY, MOST_PENALTY);
+        *search_.penalty =
+            clamp(*search_.penalty * (forecast.blocked ? PENALTY_GROWTH : calm), FIRST_PENALTY, MOST_PENALTY);
         ++*search_.age;
     }
 
@@ -201,7 +207,8 @@ class SqpStep {
     // With no finite gradient, as at the root of x log x, go back towards the last point.
     KERNEL void edge_back() const {
         for (Index j = 0; j < model_.n; ++j) {
-            if (free_[j]) search_.x[j] = task_->confine(j, search_.x[j] + EDGE_BACK * (search_.previous[j] - search_.x[j]));
+            if (free_[j])
+                search_.x[j] = task_->confine(j, search_.x[j] + EDGE_BACK * (search_.previous[j] - search_.x[j]));
         }
         *search_.avoids_bounds = true;
     }

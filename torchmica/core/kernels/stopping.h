@@ -13,7 +13,8 @@ KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evide
     const auto share_of_widest = [&](double share) { return static_cast<Index>(share * static_cast<double>(widest)); };
     const bool unanimous = tried >= share_of_widest(UNANIMOUS_TRIES) &&
                            static_cast<double>(hits) >= UNANIMOUS_SHARE * static_cast<double>(tried);
-    const bool confirmed = tried >= CONFIRMED_TRIES * widest && hits >= at_least(share_of_widest(CONFIRMED_HITS), LEAST_HITS);
+    const bool confirmed =
+        tried >= CONFIRMED_TRIES * widest && hits >= at_least(share_of_widest(CONFIRMED_HITS), LEAST_HITS);
     const bool hopeless = !archive.grade(0).feasible() && eras >= 1 && tried >= HOPELESS_TRIES * widest;
     const bool polished = *evidence.claimed && !roles.has_leader();
     return ((unanimous || confirmed || hopeless) && polished) || eras >= ERAS_WITHOUT_GAIN;

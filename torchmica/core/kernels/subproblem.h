@@ -16,7 +16,8 @@ struct StepBounds {
     KERNEL bool is_movable(Index j) const { return above[j] > below[j]; }
 };
 
-template <class Memory> KERNEL StepBounds make_step_bounds(Index n, Memory& memory) {
+template <class Memory>
+KERNEL StepBounds make_step_bounds(Index n, Memory& memory) {
     return {memory.reals(n), memory.reals(n), memory.reals(n)};
 }
 
@@ -69,7 +70,9 @@ class Subproblem {
         const auto take_scaled = [&](Padded to, const double* from, double factor) {
             to.set(count, [&](Index k) { return from[movable_[k]] * scale[movable_[k]] * factor; });
         };
-        const auto after_held = [&](double level, const double* slope) { return displaced ? level + dot(slope, step, n) : level; };
+        const auto after_held = [&](double level, const double* slope) {
+            return displaced ? level + dot(slope, step, n) : level;
+        };
         const double per_objective = at_most(1 / objective_scale_, LARGEST);
         for (Index k = 0; k < count; ++k) {
             take_scaled(programme_.hessian_row(k), hessian + movable_[k] * n, scale[movable_[k]] * per_objective);
@@ -111,7 +114,8 @@ class Subproblem {
     }
 
     // The second-order correction [n] for `error(row)`; never longer than the step.
-    template <class Error> KERNEL void correction(Index n, const double* scale, Error error, double* found) {
+    template <class Error>
+    KERNEL void correction(Index n, const double* scale, Error error, double* found) {
         const double* move = solver_.correction([&](Index i) { return finite_or_zero(error(i) / row_scale_[i]); });
         const double share = at_most(number_or_zero(length() / largest_size(move, programme_.n)), 1.0);
         fill(found, 0, n);

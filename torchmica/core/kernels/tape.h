@@ -64,7 +64,10 @@ KERNEL double rare_operation(Op op, double a, double b) {
     // clang-format on
 }
 
-template <class Test> KERNEL Real indicator(Test holds) { return holds ? filled(1.0) : Real{}; }
+template <class Test>
+KERNEL Real indicator(Test holds) {
+    return holds ? filled(1.0) : Real{};
+}
 
 // As torch.maximum and torch.minimum: a NaN in either wins.
 KERNEL Real maximum(Real a, Real b) { return is_number(b) ? at_least(a, b) : b; }
@@ -72,13 +75,12 @@ KERNEL Real minimum(Real a, Real b) { return is_number(b) ? at_most(a, b) : b; }
 
 // Run `count` instructions on VECTORS * LANES points. Several vectors share the cost of reading an instruction.
 // `slots` has VECTORS vectors for each slot.
-template <Index VECTORS> KERNEL void replay(const Instruction* program, Index count, const Ports& ports, Real* slots) {
+template <Index VECTORS>
+KERNEL void replay(const Instruction* program, Index count, const Ports& ports, Real* slots) {
     for (const Instruction* step = program; step != program + count; ++step) {
         Real* const to = slots + step->to * VECTORS;
         const Real *const a = slots + step->a * VECTORS, *const b = slots + step->b * VECTORS;
-        const auto set = [&](auto function) {
-            UNROLLED for (Index v = 0; v < VECTORS; ++v) to[v] = function(v);
-        };
+        const auto set = [&](auto function) { UNROLLED for (Index v = 0; v < VECTORS; ++v) to[v] = function(v); };
         const double number = step->number;
         const Index place = step->place;
         // clang-format off

@@ -12,7 +12,10 @@ struct Precision {
     bool single;
     double eps, tiny, largest;
 
-    template <class T> KERNEL T round(T x) const { return single ? to_float32(x) : x; }
+    template <class T>
+    KERNEL T round(T x) const {
+        return single ? to_float32(x) : x;
+    }
     KERNEL double roundings(double count) const { return single ? std::pow(count, 0.2) : count; }
 };
 
@@ -48,7 +51,8 @@ struct Task {
     KERNEL Index rows() const { return 1 + m(); }
 
     // The nearest value of variable j at which the user's functions may be called.
-    template <class T> INLINED T confine(Index j, T x) const {
+    template <class T>
+    INLINED T confine(Index j, T x) const {
         x = clamp(number_or_zero(x), at_least(low[j], -precision.largest), at_most(high[j], precision.largest));
         return precision.round(is_integer[j] ? nearest(x) : x);
     }
@@ -73,11 +77,15 @@ struct Task {
     }
 
     // g or |h|, of constraint i.
-    template <class T> KERNEL T residual(Index i, T value) const { return i < n_ineq ? value : absolute(value); }
+    template <class T>
+    KERNEL T residual(Index i, T value) const {
+        return i < n_ineq ? value : absolute(value);
+    }
 
     // Formula (4) at the point, or the lanes of points, whose values start at `values`.
     // `excess(i, residual)` tells how far constraint i is beyond its tolerance.
-    template <class T, class Excess> KERNEL Grade<T> grade(Column values, Excess excess) const {
+    template <class T, class Excess>
+    KERNEL Grade<T> grade(Column values, Excess excess) const {
         const T f = load<T>(&values[0]);
         T flaw = f * 0.0, squares{}, farthest{}, violation{};
         for (Index i = 0; i < m(); ++i) {
@@ -93,13 +101,15 @@ struct Task {
         return {flaw == 0.0 ? f : worst, flaw == 0.0 ? f2 : worst, flaw == 0.0 ? violation : worst};
     }
 
-    template <class T = double> KERNEL Grade<T> grade(Column values) const {
+    template <class T = double>
+    KERNEL Grade<T> grade(Column values) const {
         return grade<T>(values, [&](Index i, T size) { return size - tolerance[i]; });
     }
 };
 
 // Take evaluated `trials` as `points`, graded by `grade(values)`.
-template <class Grader> KERNEL void adopt(const Points& points, const Trials& trials, Grader grade) {
+template <class Grader>
+KERNEL void adopt(const Points& points, const Trials& trials, Grader grade) {
     for (Index j = 0; j < points.n; ++j) copy(points.axis(j), trials.axis(j), points.count);
     for (Index i = 0; i < points.count; i += LANES) points.put_grades_from(i, grade(trials.values_at(i)));
 }
@@ -111,7 +121,8 @@ KERNEL void adopt(const Task& task, const Points& points, const Trials& trials) 
 // Formula (12): `x` and its n forward neighbours, turned round where they would leave the box.
 KERNEL void difference_stencil(const Task& task, Column x, const double* scale, const Trials& stencil) {
     for (Index j = 0; j < task.n; ++j) {
-        const double relative = std::sqrt(task.precision.eps * scale[j]) * std::sqrt(at_least(absolute(x[j]), scale[j]));
+        const double relative =
+            std::sqrt(task.precision.eps * scale[j]) * std::sqrt(at_least(absolute(x[j]), scale[j]));
         const double size = task.is_integer[j] ? 1.0 : relative;
         const bool forward = x[j] + size <= task.high[j] || task.high[j] - x[j] >= x[j] - task.low[j];
         fill(stencil.axis(j), x[j], task.n + 1);

@@ -6,7 +6,8 @@
 namespace torchmica {
 
 // The sum over j below n of `term(zero, j)`, which gives one term or a vector of them, as the type of `zero` says.
-template <class Term> INLINED double sum_of(Index n, Term term) {
+template <class Term>
+INLINED double sum_of(Index n, Term term) {
     double sum = 0;
     Index j = 0;
     if (n >= LANES) {
@@ -24,9 +25,8 @@ INLINED double dot(const double* a, const double* b, Index n) {
 
 // The sum of |a| b.
 KERNEL double absolute_dot(const double* a, const double* b, Index n) {
-    return sum_of(n, [&](auto zero, Index j) {
-        return absolute(load<decltype(zero)>(a + j)) * load<decltype(zero)>(b + j);
-    });
+    return sum_of(
+        n, [&](auto zero, Index j) { return absolute(load<decltype(zero)>(a + j)) * load<decltype(zero)>(b + j); });
 }
 
 KERNEL bool all_finite(const double* a, Index n) {
@@ -46,11 +46,13 @@ KERNEL double largest_size(const double* a, Index n) {
     return largest;
 }
 
-template <class T> KERNEL void copy(T* to, const T* from, Index n) {
+template <class T>
+KERNEL void copy(T* to, const T* from, Index n) {
     for (Index j = 0; j < n; ++j) to[j] = from[j];
 }
 
-template <class T, class Value> KERNEL void fill(T* to, Value value, Index n) {
+template <class T, class Value>
+KERNEL void fill(T* to, Value value, Index n) {
     for (Index j = 0; j < n; ++j) to[j] = static_cast<T>(value);
 }
 
@@ -73,7 +75,8 @@ class Padded {
     }
 
     // Number j becomes `entry(j)`.
-    template <class Entry> INLINED void set(Index n, Entry entry) const {
+    template <class Entry>
+    INLINED void set(Index n, Entry entry) const {
         if (n > 0) at(vectors(n) - 1) = Real{};
         for (Index j = 0; j < n; ++j) data()[j] = entry(j);
     }
@@ -82,7 +85,8 @@ class Padded {
     Real* first_ = nullptr;
 };
 
-template <class Memory> KERNEL Padded make_padded(Memory& memory, Index rows, Index n) {
+template <class Memory>
+KERNEL Padded make_padded(Memory& memory, Index rows, Index n) {
     return Padded(memory.vectors(rows * vectors(n)));
 }
 
@@ -105,7 +109,8 @@ struct Column {
 };
 
 // Shell's sort, which needs no memory.
-template <class T, class Before> KERNEL void sort(T* items, Index count, Before before) {
+template <class T, class Before>
+KERNEL void sort(T* items, Index count, Before before) {
     Index gap = 1;
     while (gap < count / 9) gap = 3 * gap + 1;
     for (; gap > 0; gap /= 3) {
@@ -119,7 +124,8 @@ template <class T, class Before> KERNEL void sort(T* items, Index count, Before 
 }
 
 // The indices 0 to count - 1 in the order of `before`; ties keep theirs.
-template <class Before> KERNEL void argsort(Index* order, Index count, Before before) {
+template <class Before>
+KERNEL void argsort(Index* order, Index count, Before before) {
     for (Index i = 0; i < count; ++i) order[i] = i;
     sort(order, count, [&](Index a, Index b) { return a < b ? !before(b, a) : before(a, b); });
 }
