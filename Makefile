@@ -7,13 +7,13 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: run test lint peers
 
-run: .venv/plot.installed
+run: .venv/stats.installed
 	$(BIN)/torchmica reproduce --methods mica-sqp mica
 
 test: .venv/test.installed
 	$(MAKE) -j 2 lint build/sanitised.so
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels --core build/sanitised.so --capture=sys
+		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels --core=build/sanitised.so --capture=sys
 	$(PYTEST)
 
 lint: .venv/test.installed

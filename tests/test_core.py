@@ -165,6 +165,12 @@ def test_the_obstacle_is_named_and_compile_true_warns(fun, cause):
     assert len(caught) == 1
 
 
+@pytest.mark.parametrize("pick", [lambda x, k: x[k], lambda x, k: x.select(0, k), lambda x, k: x.narrow(0, k, 1)])
+def test_an_index_that_depends_on_x_is_not_frozen(pick):
+    result = minimize(lambda x: pick(x, (x[0] > 1.99).long()), [(0, 2), (-2, 2)], x0=[2, 0], gradient="finite", **QUICK)
+    assert (result.info["recorded"], result.fun) == (False, -2)
+
+
 @pytest.mark.parametrize("written", [lambda x, p: (x[0] - p[0]) ** 2, lambda x, p: (x - p[:1]).square().sum()])
 def test_a_changed_closure_or_parameter_is_not_frozen(written):
     shift = [0.0]

@@ -45,6 +45,7 @@ class Settings:
             self.target = float(given)
         if self.compile not in (True, False, "auto"):
             raise ValueError(f"compile must be True, False or 'auto', but got {self.compile!r}")
+        self.compile = "auto" if self.compile == "auto" else bool(self.compile)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one Progress, but got {self.callback!r}")
 

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..adapt.functions import Replay
 from ..adapt.probe import Probed
 from ..base.task import Task
 from ..driver.accounts import Accounts
@@ -24,10 +23,10 @@ class Checked(NamedTuple):
     x: Array  # [instances, runs, n]
     values: Array  # [instances, runs, 1 + m]
     violated: Array  # [instances, runs, m]
-    f: Array  # [instances, runs], as are the rest
+    f: Array  # [instances, runs], as are the next two
     violation: Array
     feasible: Array
-    evaluated: Array  # how many points the check took
+    cost: Array  # [instances, runs, 2]: what the check added to nfev and njev
 
 
 def check_points(probed: Probed, accounts: Accounts) -> Checked:
@@ -35,32 +34,36 @@ def check_points(probed: Probed, accounts: Accounts) -> Checked:
     checked = judge_points(task, accounts.x[:, :, 0])
     if task.functions.replay:
         _compare_with_tape(checked.f, accounts.f[:, :, 0], probed.slack)
-        lost = (accounts.f2[:, :, 0] == 0) & checked.violated.any(-1) & np.isfinite(checked.f)
-        if lost.any() and task.functions.gradient == "autograd":
-            checked = _step_inside(task, task.functions.replay, checked, lost)
-    return checked
+    lost = (accounts.f2[:, :, 0] == 0) & checked.violated.any(-1) & np.isfinite(checked.f)
+    return _step_inside(task, checked, lost) if lost.any() and task.functions.gradient == "autograd" else checked
 
 
-def _step_inside(task: Task, replay: Replay, checked: Checked, lost: Array) -> Checked:
+def check_cost(task: Task) -> int:
+    """The most that `check_points` adds to a run's nfev + n * njev."""
+    return 1 + (len(INSIDE) + 1 + task.n) * (task.functions.gradient == "autograd")
+
+
+def _step_inside(task: Task, checked: Checked, lost: Array) -> Checked:
     """Move the `lost` points [instances, runs] a few roundings inside, if the functions then accept them.
 
-    A method can come within one rounding of a constraint, where the tape and the function may round to different sides.
+    A method can come within one rounding of a constraint, where a tape, or another batch, may round to the other side.
     """
     instances, runs = lost.nonzero()
     own = task.of_runs(instances)
-    trials = judge_points(own, _points_inside(own, replay, checked.x[lost], checked.values[lost][:, 1:]))
+    trials = judge_points(own, _points_inside(own, checked.x[lost], checked.values[lost][:, 1:]))
     first, mended = trials.feasible.argmax(1), trials.feasible.any(1)
-    checked.evaluated[lost] += len(INSIDE) + 1
+    checked.cost[lost] += len(INSIDE) + 1, 1
     for old, new in zip(checked[:-1], trials[:-1], strict=True):
         old[instances[mended], runs[mended]] = new[mended, first[mended]]
     return checked
 
 
-def _points_inside(task: Task, replay: Replay, x: Array, values: Array) -> Array:
+def _points_inside(task: Task, x: Array, values: Array) -> Array:
     """For each of `x` [k, n], the nearest points [k, len(INSIDE), n] with the constraints' `values` [k, m] inside."""
-    low, high, tolerance, is_integer = (part.numpy() for part in (task.low, task.high, task.tolerance, task.is_integer))
-    params = np.zeros((len(x), 0)) if task.params is None else task.params.numpy()
-    slopes, x = np.nan_to_num(replay.linearise(x, params)[1][:, 1:], posinf=0.0, neginf=0.0), x[:, None]
+    low, high, tolerance, is_integer = (p.cpu().numpy() for p in (task.low, task.high, task.tolerance, task.is_integer))
+    x = x[:, None]
+    jacobian = task.functions.jacobian(torch.from_numpy(x).to(task.low.device), task.params)[1]
+    slopes = np.nan_to_num(jacobian[:, 0, 1:].cpu().numpy(), posinf=0.0, neginf=0.0)
     is_ineq = np.arange(values.shape[1]) < task.functions.n_ineq
     outward = np.where(is_ineq, 1.0, np.sign(values))
     excess = (outward * values - tolerance[:, 0])[..., None]
@@ -80,7 +83,7 @@ def judge_points(task: Task, x: Array) -> Checked:
     residuals = np.concatenate([values[..., 1:split], abs(values[..., split:])], axis=-1)
     violated, finite = residuals > task.tolerance.cpu().numpy(), np.isfinite(values).all(-1)
     f, violation = (np.where(finite, part, np.inf) for part in (values[..., 0], residuals.max(-1, initial=0)))
-    return Checked(x, values, violated, f, violation, finite & ~violated.any(-1), np.ones(f.shape, np.int64))
+    return Checked(x, values, violated, f, violation, finite & ~violated.any(-1), np.full((*f.shape, 2), (1, 0)))
 
 
 def unchecked(task: Task, accounts: Accounts) -> Checked:
@@ -88,7 +91,7 @@ def unchecked(task: Task, accounts: Accounts) -> Checked:
     f, f2, violation = (part[:, :, 0] for part in (accounts.f, accounts.f2, accounts.violation))
     values = np.full((*f.shape, task.functions.rows), np.nan, f.dtype)
     violated = np.zeros(values[..., 1:].shape, np.bool_)
-    return Checked(accounts.x[:, :, 0], values, violated, f, violation, f2 == 0, np.zeros(f.shape, np.int64))
+    return Checked(accounts.x[:, :, 0], values, violated, f, violation, f2 == 0, np.full((*f.shape, 2), 0))
 
 
 def _compare_with_tape(f: Array, taped: Array, slack: tuple[float, float]) -> None:

@@ -17,7 +17,7 @@ from ..base.task import Task
 from ..driver.drive import Outcome
 from ..report.messages import explain
 from ..result import Archive, Constraints, History, Multipliers, Result, Runs
-from .check import INSIDE, Checked, check_points, unchecked
+from .check import Checked, check_cost, check_points, unchecked
 from .implicit import Answer, Sensitivity
 from .kkt import Kkt, kkt_at, kkt_by_core
 
@@ -30,7 +30,7 @@ OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 def closing_cost(task: Task) -> int:
     """The most that `conclude` adds to a run's nfev + n * njev."""
     nfev, njev = task.linearise_cost(task.functions.gradient != "none")
-    return 1 + nfev + task.n * njev + (len(INSIDE) + 1) * bool(task.functions.replay)
+    return check_cost(task) + nfev + task.n * njev
 
 
 def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Tensor | None, derive: bool) -> Result:
@@ -44,7 +44,8 @@ def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Ten
     checks, has_slopes = _affordable(probed, outcome, cycles.size)
     task.functions.clock.deadline = torch.inf
     points = check_points(probed, accounts) if checks else unchecked(task, accounts)
-    nfev += points.evaluated
+    nfev += points.cost[..., 0]
+    njev += points.cost[..., 1]
     status = _run_statuses(accounts.status, points)
     chosen = np.arange(instances), _best_runs(points)
     best = Checked(*[part[chosen] for part in points])

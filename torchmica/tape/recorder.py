@@ -31,6 +31,7 @@ HARMLESS = words(
     "broadcast_to broadcast_tensors meshgrid view_as diagonal linalg_diagonal atleast_1d atleast_2d atleast_3d pos "
     "positive conj real zeros_like ones_like empty_like"
 )
+PLACED = {"select", "narrow", "tensor_split"}  # but these take tensors as places
 # Only the first argument's dtype, device or shape is used.
 LIKE = {"full_like", "new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
 # They give the first argument's numbers in the same order, and maybe the very same memory.
@@ -60,7 +61,8 @@ class Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Arguments = (), kwargs: Keywords | None = None) -> Any:
         kwargs = kwargs or {}
         name = plain_name(getattr(func, "__name__", type(func).__name__))
-        if self.obstacle or name in HARMLESS or (name == "getitem" and is_basic(args[1])):
+        harmless = name in HARMLESS and not (name in PLACED and self.shadow.holds([args[1:], *kwargs.values()]))
+        if self.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
             return func(*args, **kwargs)
         finish = self._attempt(name, self._prepare, func, name, args, kwargs)
         result = func(*args, **kwargs)
