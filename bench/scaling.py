@@ -1,6 +1,5 @@
 """How time and memory grow, and what a busy machine does to them: python bench/scaling.py COMMAND."""
 
-import itertools
 import statistics
 import subprocess
 import sys

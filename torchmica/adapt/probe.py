@@ -189,4 +189,5 @@ def _misses_slope(task: Task, x: Tensor, room: Tensor, values: Tensor, jacobian:
     predicted = (jacobian * ((moved[0] - moved[1]) / 2)[:, :, None]).sum(-1)
     size = (jacobian * direction[:, :, None]).abs().sum(-1) + short.abs()
     noise: Tensor = SLOPE_SLACK * size + DISAGREEMENT_SLACK * (short - long).abs() + ROUNDING_SLACK * eps * values.abs()
-    return (short - predicted).abs().gt(noise)
+    missed: Tensor = (short - predicted).abs() > noise
+    return missed
