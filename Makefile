@@ -20,6 +20,7 @@ lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CORE) tests/*.cu
 	$(BIN)/clang-tidy --quiet torchmica/core/host/library.cpp -- $(CORE_FLAGS)
 

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
@@ -13,7 +14,9 @@ class Table:
 
     def __init__(self, values: Sequence[float | Sequence[float]]) -> None:
         self._values = values
-        self._copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        with torch.inference_mode(False):
+            copies = [torch.tensor(values, dtype=dtype, device="cpu") for dtype in (torch.float32, torch.float64)]
+        self._copies = {(copy.device, copy.dtype): copy for copy in copies}
 
     def like(self, x: Tensor) -> Tensor:
         """The constants on the device of `x`, in its dtype. The result is shared: do not write to it."""
@@ -21,15 +24,11 @@ class Table:
             # The graph stores the constant itself. Reading the cache would recompile as it fills.
             return torch.tensor(self._values, dtype=x.dtype, device=x.device)
         key = (x.device, x.dtype)
-        return self._copies[key] if key in self._copies else self._copy(x)
-
-    def _copy(self, x: Tensor) -> Tensor:
-        # The copy outlives this call, so it must belong to neither inference mode nor a torch.func level.
-        with torch.inference_mode(False), torch._C._DisableFuncTorch():
-            copy = torch.tensor(self._values, dtype=x.dtype, device=x.device)
-        if type(copy) is Tensor:  # a tracer's fake tensor holds no data
-            self._copies[x.device, x.dtype] = copy
-        return copy
+        if key not in self._copies:
+            # The copy outlives this call. A new thread is in no inference mode and no torch.func transform.
+            with ThreadPoolExecutor(1) as pool:
+                self._copies[key] = pool.submit(torch.tensor, self._values, dtype=x.dtype, device=x.device).result()
+        return self._copies[key]
 
 
 def product(x: Tensor) -> Tensor:

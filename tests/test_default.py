@@ -28,15 +28,15 @@ def test_qp_agrees_with_scipy(seed, n, m):
         method="SLSQP",
         tol=1e-13,
     )
-    assert solve_qp(qp, 1e-10, lambda: False).step[0].tolist() == pytest.approx(expected.x[:n], abs=1e-5)
+    assert solve_qp(qp, 1e-10).step[0].tolist() == pytest.approx(expected.x[:n], abs=1e-5)
 
 
 @pytest.mark.parametrize("n", [3, 10])
 def test_a_failed_factorisation_touches_no_other_programme(n):
     qp = random_programmes(0, n, 4, batch=4)
-    sound = solve_qp(qp, 1e-9, lambda: False).step
+    sound = solve_qp(qp, 1e-9).step
     qp.hessian[1], qp.rows[2] = -1e9 * torch.eye(n), torch.nan
-    spoilt = solve_qp(qp, 1e-9, lambda: False).step
+    spoilt = solve_qp(qp, 1e-9).step
     assert torch.equal(spoilt[[0, 3]], sound[[0, 3]])
     assert spoilt.isfinite().all()
 

@@ -9,13 +9,12 @@ import pytest
 import torch
 from helpers import assert_same, make_task, run_cycle, start
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
-from torchmica.base.compiler import compiled as compiled_once
 from torchmica.base.records import apply, flatten
 from torchmica.core import library
 from torchmica.driver import choice, tensor_engine
+from torchmica.driver.graphs import compiled_call
 from torchmica.methods.registry import METHODS
 
 WAITING = {
@@ -32,7 +31,8 @@ class NoWaits(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         name = operation.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        given = [part if isinstance(part, list | tuple) else [part] for part in (*args, *(kwargs or {}).values())]
+        tensors = [leaf for part in given for leaf in part if isinstance(leaf, torch.Tensor)]
         assert name not in WAITING, name
         assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), f"{name} mixes devices"
         assert name != "index" or all(t.dtype != torch.bool and t.ndim for t in tensors[1:]), "index"
@@ -91,21 +91,21 @@ def traced(monkeypatch, as_on_a_gpu):
 
     compile = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: compile(f, backend=backend, **more))
-    compiled_once.cache_clear()
+    compiled_call.cache_clear()
     torch.compiler.reset()
     yield graphs
-    compiled_once.cache_clear()
+    compiled_call.cache_clear()
     torch.compiler.reset()
 
 
 @pytest.mark.parametrize("method", [Mica(countries=30, empires=4), MicaSqp()], ids=["mica", "mica-sqp"])
-def test_graphs_compile_once_for_any_seed_limit_or_batch(traced, method):
+def test_a_few_graphs_serve_any_seed_limit_or_batch(traced, method):
     problem, settings = get_problem("g08"), {"method": method, "target": -0.0958, "runs": 7}
     compiled = minimize(problem, seed=0, max_cycles=22, compile=True, **settings)
     assert len(set(compiled.runs.cycles.tolist())) > 2
-    assert len(traced) == 1
+    assert 1 <= (count := len(traced)) <= 3
     minimize(get_problem("g08"), seed=1, max_cycles=25, compile=True, **settings | {"runs": 9})
-    assert len(traced) == 1
+    assert len(traced) == count
     eager = minimize(problem, seed=0, max_cycles=22, compile=False, **settings)
     assert_same(compiled.runs, eager.runs, rtol=1e-6, atol=1e-6)
 

@@ -248,7 +248,7 @@ def under_transforms(function, x):
 
 @pytest.mark.parametrize("first_use", [under_inference_mode, under_transforms])
 def test_table_outlives_the_mode_of_its_first_use(first_use):
-    table, x = Table([1, 2]), torch.ones(2)
+    table, x = Table([1, 2]), torch.ones(2, device="meta")
     first_use(lambda point: (table.like(point) * point**2).sum(), x)
     constants = table.like(x)
     assert constants is table.like(x)

@@ -33,7 +33,7 @@ def test_waves_equal_one_sweep_after_another(count, top):
     points, masks = some_points(count), sres.toss(KEY, LIKE, count, top, 0.45)
     ranked = sres.bubble_sort(points, masks, top)
     for run in range(RUNS):
-        f, f2, coins = points.f[run].tolist(), points.f2[run].tolist(), masks[:, run].tolist()
+        f, f2, coins = points.f[run].tolist(), points.infeasibility[run].tolist(), masks[:, run].tolist()
         order = list(range(count))
         for sweep in range(count):
             for j in range(count - 1):
@@ -70,7 +70,7 @@ def test_survivors(feasible):
     pool, draws = some_points(30, feasible), uniform(3, 10)
     kept = smes.survivors(pool, draws, 0.4)
     for run in range(RUNS):
-        merit = list(zip(pool.f2[run].tolist(), pool.f[run].tolist(), strict=True))
+        merit = list(zip(pool.infeasibility[run].tolist(), pool.f[run].tolist(), strict=True))
         queue, expected = sorted(range(30), key=merit.__getitem__), []
         for draw in draws[run].tolist():
             group = range(10) if draw < 0.2 else range(10, 30) if draw < 0.4 else []
@@ -99,9 +99,9 @@ def penalised_plainly(f, miss):
 @pytest.mark.parametrize("feasible", [0.0, 0.3, 0.7, 1.0])
 def test_penalties(feasible):
     points = some_points(12, feasible)
-    cost, _ = saff.penalise(points.f, points.f2)
+    cost, _ = saff.penalise(points.f, points.infeasibility)
     for run in range(RUNS):
-        expected = penalised_plainly(points.f[run].tolist(), points.f2[run].tolist())
+        expected = penalised_plainly(points.f[run].tolist(), points.infeasibility[run].tolist())
         assert cost[run].tolist() == pytest.approx(expected)
 
 
@@ -151,7 +151,7 @@ def test_grid_counts():
 @pytest.mark.parametrize("count", [1, 8, 20])
 def test_elite_with_one_constraint_is_the_best_held(count):
     points, held = some_points(20), uniform(3, 20) < 0.7
-    chosen = ispaes.elite(points, torch.stack([points.f, points.f2], dim=2), held, count)
+    chosen = ispaes.elite(points, torch.stack([points.f, points.infeasibility], dim=2), held, count)
     for run in range(RUNS):
         expected = [i for i in points.order()[run].tolist() if held[run, i]][:count]
         assert set(chosen[run].tolist()) == set(expected)

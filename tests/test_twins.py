@@ -69,7 +69,8 @@ class Twins:
         tape = record(problem, dtype, lambda *given: Recording(core, *given)).probed.task.functions.replay
         self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
-        self.books, (self.batch,) = CoreEngine(core, tape if recorded else None, 1).start(piece)
+        runner = CoreEngine(core, tape if recorded else None, 1).open(piece)
+        self.books, self.batch = runner.books, runner.start()
         self.expected = method.init(Key.start(seed, torch.arange(RUNS)), self.task)
 
     def state(self):
@@ -106,8 +107,8 @@ class Twins:
 class ExactSolution:
     """The interior-point method's active set, solved again by NumPy. Its own weights only approach an active set."""
 
-    def __init__(self, programme, accuracy, halt):
-        self.programme, found = programme, qp.solve_qp(programme, 1e-12, halt)
+    def __init__(self, programme, accuracy):
+        self.programme, found = programme, qp.solve_qp(programme, 1e-12)
         self.step, self.multipliers = found.step, found.multipliers
         self.step = self.step + self.correction(programme.values + (programme.rows @ self.step[..., None])[..., 0])
 
@@ -222,7 +223,7 @@ def test_runs_that_have_escaped(seed, equality):
         [0, 14, 16, 17.0], arrays["archive.x"].shape, p=[0.85, 0.05, 0.05, 0.05]
     )
     arrays["archive.f"][:] = -(10 ** random.choice([0, 200, 300.0], (RUNS, 1)))
-    arrays["archive.f2"][:] = random.choice([0, 0, 1], (RUNS, 1))
+    arrays["archive.infeasibility"][:] = random.choice([0, 0, 1], (RUNS, 1))
     arrays["archive.violation"][:] = 10 ** random.choice([0, 12.0], arrays["archive.violation"].shape)
     twins.books.ledger.status.zero_()
     twins.batch.run([Cycle([], 0, 0, record=-1)])
@@ -248,7 +249,7 @@ def objective(programme, k, step):
 def test_the_two_methods_for_programmes_agree(seed, n, m):
     programme = random_programmes(seed, n, m)
     programme = programme._replace(upper=programme.upper + 0.1)
-    expected = qp.solve_qp(programme, 1e-12, lambda: False)
+    expected = qp.solve_qp(programme, 1e-12)
     for k in range(3):
         step, multipliers = by_active_sets(programme, k)
         np.testing.assert_allclose(step, expected.step[k], atol=1e-6)
@@ -264,7 +265,7 @@ def test_active_sets_on_flat_and_degenerate_programmes(seed, n, curvature):
     programme = programme._replace(
         hessian=curvature * programme.hessian, rows=rows, values=values, upper=programme.upper + 0.1
     )
-    expected = qp.solve_qp(programme, 1e-11, lambda: False)
+    expected = qp.solve_qp(programme, 1e-11)
     for k in range(3):
         step = by_active_sets(programme, k)[0]
         assert objective(programme, k, step) <= objective(programme, k, expected.step[k].numpy()) + 1e-9

@@ -4,12 +4,14 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from .base.version import VERSION
+
 if TYPE_CHECKING:
     from .base.status import Status as Status
     from .driver.watch import Progress as Progress
+    from .methods.default.mica_sqp import MicaSqp as MicaSqp
     from .methods.ica import Ica as Ica
     from .methods.mica import Mica as Mica
-    from .methods.mica_sqp import MicaSqp as MicaSqp
     from .methods.rivals.ispaes import Ispaes as Ispaes
     from .methods.rivals.saff import Saff as Saff
     from .methods.rivals.smes import Smes as Smes
@@ -21,14 +23,14 @@ if TYPE_CHECKING:
     from .suites import get_problem as get_problem
     from .suites import list_problems as list_problems
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 # Names load on first use, so that `torchmica --help` need not wait for torch.
 _HOMES = {
     "Ica": "methods.ica",
     "Ispaes": "methods.rivals.ispaes",
     "Mica": "methods.mica",
-    "MicaSqp": "methods.mica_sqp",
+    "MicaSqp": "methods.default.mica_sqp",
     "Problem": "problem",
     "Progress": "driver.watch",
     "Result": "result",

@@ -44,7 +44,9 @@ def convergence(result: Result, instance: int = 0, axes: "Axes | None" = None) -
     """Each run's distance from the best value, or its violation if no run is feasible, by cycle."""
     figure, axes = _canvas(axes)
     history, info = result.history, result.info
-    cycles, fun, violation, feasible = _of(result, instance, *history[:3], result.runs.feasible)
+    cycles, fun, violation, feasible = _of(
+        result, instance, history.cycles, history.fun, history.violation, result.runs.feasible
+    )
     if feasible.any():
         fun = -fun if info["maximize"] else fun
         inside = violation <= max(info["eq_tol"], info["ineq_tol"])

@@ -8,16 +8,15 @@ from torch import Tensor
 
 from .adapt import arguments
 from .adapt.constraints import Function, read_statements
+from .adapt.definition import Definition
+from .adapt.frame import frame
 from .adapt.networks import evaluation_mode
 from .adapt.probe import adapt
 
 GRADIENTS = ("auto", "autograd", "finite", "none")
 
-# eq_tol and ineq_tol, where the problem gives none.
-TOLERANCES = {torch.float64: (1e-8, 1e-8), torch.float32: (1e-4, 1e-5)}
 
-
-class Problem:
+class Problem(Definition):
     """Minimise `fun(x)` subject to `ineq(x) <= 0`, `eq(x) = 0` and bounds.
 
     Args:
@@ -34,6 +33,9 @@ class Problem:
         eq_tol, ineq_tol: What counts as feasible; 1e-8 in float64, 1e-4 and 1e-5 in float32.
         maximize: Seek the greatest `fun`.
         name, optimum, solution, source: Notes on a benchmark problem. No method reads them.
+
+    Returns:
+        An object to pass to `minimize`. It keeps `n`, `bounds`, `integrality`, the tolerances and the notes.
 
     >>> problem = Problem(lambda x: x.sum(), [(0, 1), (0, 1)], ineq=lambda x: 1 - x[0])
     >>> f, g, h = problem.evaluate([0.25, 0.5])
@@ -64,34 +66,34 @@ class Problem:
     ) -> None:
         if gradient not in GRADIENTS:
             raise ValueError(f"gradient must be one of {GRADIENTS}, but got {gradient!r}")
-        self.params = arguments.read_params(params)
-        instances = None if self.params is None else len(self.params)
-        self.bounds = arguments.read_bounds(bounds, x0, instances)
-        self.n = self.bounds.shape[-2]
-        self.integrality = arguments.read_integrality(integrality, self.bounds)
-        self.x0 = arguments.read_x0(x0, self.n, instances)
-        self.statements = read_statements(fun, ineq, eq, constraints, self.n)
-        self._eq_tol = arguments.read_tolerance(eq_tol, "eq_tol")
-        self._ineq_tol = arguments.read_tolerance(ineq_tol, "ineq_tol")
-        self.batched, self.gradient, self.maximize = batched, gradient, maximize
+        params = arguments.read_params(params)
+        instances = None if params is None else len(params)
+        box = arguments.read_bounds(bounds, x0, instances)
+        n = box.shape[-2]
+        super().__init__(
+            bounds=box,
+            integrality=arguments.read_integrality(integrality, box),
+            x0=arguments.read_x0(x0, n, instances),
+            statements=read_statements(fun, ineq, eq, constraints, n),
+            params=params,
+            batched=batched,
+            gradient=gradient,
+            maximize=maximize,
+            given_eq_tol=arguments.read_tolerance(eq_tol, "eq_tol"),
+            given_ineq_tol=arguments.read_tolerance(ineq_tol, "ineq_tol"),
+        )
         self.name, self.optimum, self.source = name, optimum, source
         self.solution = None if solution is None else arguments.as_float64(solution, "solution")
 
     @property
     def eq_tol(self) -> float:
-        return self.tolerances(torch.float64)[0]
+        """The largest |h| that counts as feasible in float64."""
+        return self.tolerances(torch.float64).eq
 
     @property
     def ineq_tol(self) -> float:
-        return self.tolerances(torch.float64)[1]
-
-    def tolerances(self, dtype: torch.dtype) -> tuple[float, float]:
-        """`eq_tol` and `ineq_tol` in a solve of that dtype."""
-        eq_tol, ineq_tol = TOLERANCES.get(dtype, TOLERANCES[torch.float32])
-        return (
-            eq_tol if self._eq_tol is None else self._eq_tol,
-            ineq_tol if self._ineq_tol is None else self._ineq_tol,
-        )
+        """The largest g that counts as feasible in float64."""
+        return self.tolerances(torch.float64).ineq
 
     def evaluate(self, x: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Map `x` [..., n] to f [...], g [..., p] and h [..., q]. For a family, `x` is [P, ..., n]."""
@@ -104,7 +106,7 @@ class Problem:
         flat = points.reshape(instances, -1, self.n)
         with evaluation_mode():
             trial = flat[0, :1].detach().expand(self.n + 1, -1) if flat.numel() else None
-            task = adapt(self, points.dtype, points.device, trial)[0]
+            task = adapt(self, frame(self, points.dtype, points.device), trial).task
             values = task.values(flat).reshape(*points.shape[:-1], task.functions.rows)
         f, g, h = values.split([1, task.functions.n_ineq, task.functions.n_eq], dim=-1)
         return -f[..., 0] if self.maximize else f[..., 0], g, h

@@ -3,140 +3,89 @@
 import os
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any, get_type_hints
 
 import torch
 from torch import Tensor
 
 from .base.records import flatten, rebuild
 from .base.status import Status
-from .base.storage import read_file, write_file
+from .base.storage import Contents, read_file, reading, write_file
+from .optimality.answer import Answer
 from .report.export import export_runs, run_records
 from .report.summary import describe
 
-
-class Runs(NamedTuple):
-    """Each run's best point and its cost."""
-
-    x: Tensor  # [runs, n]
-    fun: Tensor  # [runs]
-    violation: Tensor  # [runs]
-    feasible: Tensor  # [runs]
-    status: Tensor  # [runs]: codes of `Status`
-    cycles: Tensor  # [runs]
-    nfev: Tensor  # [runs]
-    njev: Tensor  # [runs]
-
-
-class Multipliers(NamedTuple):
-    """For L = f + ineq.g + eq.h + lower.(low - x) + upper.(x - high), with -f when maximising.
-
-    They are NaN where there is no gradient, or no time was left to find one.
-    """
-
-    ineq: Tensor  # [p]
-    eq: Tensor  # [q]
-    lower: Tensor  # [n]
-    upper: Tensor  # [n]
-    kkt_residual: Tensor  # []
-
-
-class Constraints(NamedTuple):
-    """The rows of g, then of h, at the result's x; `Result.info["constraints"]` names them."""
-
-    values: Tensor  # [p + q]
-    active: Tensor  # [p + q]
-    violated: Tensor  # [p + q]
-
-
-class History(NamedTuple):
-    """Each run's best point after every cycle up to 100, every tenth up to 1,000, and so on."""
-
-    cycles: Tensor  # [records]
-    fun: Tensor  # [runs, records]
-    violation: Tensor  # [runs, records]
-    evaluations: Tensor  # [runs, records]: nfev + n * njev
-
-
-class Archive(NamedTuple):
-    """Each run's trade-off between f and violation, best point first."""
-
-    x: Tensor  # [runs, slots, n]
-    fun: Tensor  # [runs, slots]
-    violation: Tensor  # [runs, slots]
-    f2: Tensor  # [runs, slots]: the squared violation by which the method ranks
-    mask: Tensor  # [runs, slots]: the slots that hold a point of their own
+_SCALARS = {"fun": float, "violation": float, "success": bool, "status": Status, "differentiable": bool}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
-    """The best of all runs: the best feasible point, or else the least violating one.
+class Result(Answer):
+    """What `minimize` returns: the best feasible point of all runs, or else the least violating one.
 
     For a family every field gains a leading axis P; the numbers become tensors, and `message` a list.
+
+    Attributes:
+        x, fun, violation: The point, its objective, and the largest of g and |h| there, at least 0.
+        success: Whether the point is feasible and finite. That is no proof of a global optimum.
+        status, message: Why the solve stopped, as a `Status` and in words.
+        runs: Each run's `x`, `fun`, `violation`, `feasible`, `status`, `cycles`, `nfev` and `njev`.
+        multipliers: Those of `ineq`, `eq`, and the `lower` and `upper` bounds.
+        constraints: The `values` of g and then h at `x`, and masks of the `active` and the `violated`.
+        history: Each run's `fun`, `violation` and `evaluations` after the listed `cycles`.
+        archive: Each run's trade-off between `fun` and `violation`.
+        differentiable: Whether `x` and `fun` carry a derivative with respect to `params`.
+        info: The settings, the engine, the versions and the seconds taken.
+
+    >>> import torchmica
+    >>> result = torchmica.minimize(lambda x: (x[0] - 3) ** 2, [(1, 2)], runs=4, seed=0)
+    >>> result.x.tolist(), result.fun, result.multipliers.upper.round(decimals=9).tolist(), result.runs.fun.shape
+    ([2.0], 1.0, [2.0], torch.Size([4]))
     """
-
-    x: Tensor  # [n]
-    fun: Any  # float
-    violation: Any  # float: the largest of g and |h|, at least 0
-    success: Any  # bool: feasible and finite; no proof of a global optimum
-    status: Any  # Status
-    message: Any  # str
-    differentiable: Any  # bool: x and fun carry a derivative with respect to params
-    runs: Runs
-    multipliers: Multipliers
-    constraints: Constraints
-    history: History
-    archive: Archive
-    info: dict[str, Any]  # the problem's name, settings, seed, versions and device
-
-    @property
-    def seed(self) -> int:
-        return int(self.info["seed"])
-
-    @property
-    def kkt_residual(self) -> Any:
-        residual = self.multipliers.kkt_residual
-        return residual if residual.ndim else residual.item()
-
-    @property
-    def nfev(self) -> int:
-        """The points evaluated, in all runs."""
-        return int(self.runs.nfev.sum())
-
-    @property
-    def njev(self) -> int:
-        """The Jacobians found by autograd, in all runs."""
-        return int(self.runs.njev.sum())
 
     def records(self) -> list[dict[str, Any]]:
         """One plain dict for each run, as `pandas.DataFrame` takes them."""
         return run_records(self)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write `records` to a .csv or .json file."""
+        """Write `records` to `path`, which names a .csv or .json file."""
         export_runs(self, Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to a file that `torchmica.load` opens."""
+        """Write everything to `path`, as a file that `torchmica.load` opens."""
         tensors: dict[str, Tensor] = {}
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name in _SCALARS and not isinstance(value, Tensor):
                 value = torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
             tensors |= flatten(value, field.name)
-        write_file(Path(path), "result", tensors, {"message": self.message, "info": self.info})
+        write_file(Path(path), "result", Contents(tensors, {"message": self.message, "info": self.info}))
 
     def __repr__(self) -> str:
         return describe(self)
 
 
-_SCALARS = {"fun": float, "violation": float, "success": bool, "status": Status, "differentiable": bool}
-
-
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a file that `Result.save` wrote, on the CPU."""
+    """Open a saved result.
+
+    Args:
+        path: A file that `Result.save` or `torchmica solve --out` wrote, with this or any earlier release.
+
+    Returns:
+        The `Result`, on the CPU. A file that is damaged or of another kind raises `ValueError`.
+
+    >>> import tempfile, torchmica
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     torchmica.minimize(lambda x: x[0], [(1, 2)]).save(f"{folder}/result")
+    ...     torchmica.load(f"{folder}/result").fun
+    1.0
+    """
     tensors, header = read_file(Path(path), "result")
     kinds = get_type_hints(Result) | dict.fromkeys(_SCALARS, Tensor)
-    parts = {name: header[name] if name in header else rebuild(kind, tensors, name) for name, kind in kinds.items()}
-    plain: dict[str, Any] = {name: kind(parts[name].item()) for name, kind in _SCALARS.items() if parts[name].ndim == 0}
-    return Result(**parts | plain)
+    with reading(Path(path)):
+        parts = {name: header[name] if name in header else rebuild(kind, tensors, name) for name, kind in kinds.items()}
+        plain: dict[str, Any] = {
+            name: kind(parts[name].item()) for name, kind in _SCALARS.items() if parts[name].ndim == 0
+        }
+        result = Result(**parts | plain)
+        describe(result)  # which reads most of the metadata
+    return result

@@ -13,28 +13,33 @@ from typing import Any, Literal
 
 import torch
 
-from . import __version__
+from .adapt.calls import raised_in_a_call
 from .adapt.constraints import Function
 from .adapt.networks import Networks
-from .adapt.placement import place_and_probe
-from .adapt.probe import Probed, function_fingerprint
+from .adapt.placement import Wish, place_and_probe
+from .adapt.probe import Probed
+from .base.cancellation import Cancelled, cancelled_when
 from .base.names import unknown
 from .base.task import Task
+from .base.version import VERSION
 from .core.library import CoreUnavailableError, load_core
-from .driver.checkpoint import check_path, stored_settings
+from .driver.checkpoint import owning, stored_settings
 from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
 from .driver.ranks import Ranks, join_ranks
 from .driver.settings import Settings, read_device, read_dtype
+from .driver.stops import Stops
+from .driver.tensor_engine import TensorEngine
 from .driver.watch import Progress
 from .methods.base import Method
 from .methods.registry import get_method
-from .optimality.conclusion import closing_cost, conclude
+from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem
 from .result import Result
 
 _STATEMENT = list(inspect.signature(Problem).parameters)
+SEED_BITS = 32  # of a seed that is drawn: short enough to type again
 
 
 def minimize(
@@ -59,9 +64,14 @@ def minimize(
     max_memory: float | None = None,
     **statement: Any,
 ) -> Result:
-    """Seek the global minimum of a `Problem`, or of the one that `fun`, `bounds` and `statement` state.
+    """Seek the global minimum of `fun(x)`, subject to `ineq(x) <= 0`, `eq(x) = 0` and bounds.
 
     Args:
+        fun: The objective at one point `x` of shape [n], or a whole `Problem`.
+        bounds: A (low, high) pair for each variable. None or infinity is an open side.
+        ineq, eq: Functions of `x` that give a number, a vector or a list; or lists of such functions.
+        statement: Those two, and any other argument of `Problem`: `constraints` in SciPy's forms, `x0`,
+            `integrality`, `maximize`, `params`, `batched`, `gradient`, `eq_tol` and `ineq_tol`.
         method: A name, or settings such as `Mica(countries=500)`.
         runs: Independent runs, in one batch.
         seed: Fixes every run. If None, one is drawn and recorded in the result.
@@ -81,6 +91,10 @@ def minimize(
             itself gets one, since more are very slow on a busy machine.
         max_memory: Bytes for one batch; a larger solve runs in pieces.
 
+    Returns:
+        A `Result`, whose `x`, `fun`, `success` and `message` describe the best point of all runs. Ctrl-C and SIGTERM
+        return one too. An exception from your functions is raised, with the work so far as its `partial_result`.
+
     >>> result = minimize(lambda x: (x[0] - 5.67) ** 2, [(0, 10)], ineq=lambda x: 7 - x[0], seed=0)
     >>> result.success, round(result.x.item(), 9), round(result.multipliers.ineq.item(), 9)
     (True, 7.0, 2.66)
@@ -88,49 +102,84 @@ def minimize(
     started = time.monotonic()
     problem = _read_problem(fun, bounds, statement)
     path = None if checkpoint is None else Path(checkpoint)
-    if path:
-        check_path(path)
     ranks, place = Ranks(), read_device(device)
     if distributed:
         ranks, place = join_ranks(place, own_device=device in ("auto", "cuda"))
-    stored = stored_settings(path, get_method(method))
-    if seed is None:
-        seed = ranks.gather(secrets.randbits(32) if stored.seed is None else stored.seed)[0]
-    settings = Settings(
-        method=stored.method,
-        runs=runs,
-        seed=seed,
-        max_cycles=max_cycles,
-        max_evals=max_evals,
-        max_time=max_time,
-        target=target,
-        compile=compile,
-        callback=callback,
-        progress=progress,
-        checkpoint=path,
-        threads=threads,
-        max_memory=max_memory,
-        inherited=stored.inherited,
-    )
-    derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
-    choice = Choice(settings, settings.threads or torch.get_num_threads())
-
-    with _own_modes(settings.threads or 1) as networks:
-        probe = functools.partial(choice.probe, problem)
-        probed = place_and_probe(probe, networks, read_dtype(dtype, place), place, dtype is None, device == "auto")
-        task, engine = probed.task, choice.engine(probed)
-        fingerprint = function_fingerprint(task) if path else None
-        reserve = probed.nfev + task.n * probed.njev + closing_cost(task)
-        _check_fit(task, settings, reserve, derive)
-        sign = -1.0 if problem.maximize else 1.0
-        outcome = drive(Job(task, settings, engine, ranks, sign, reserve, started, fingerprint))
-        result = conclude(probed, outcome, _info(problem, probed, settings, engine, ranks), problem.params, derive)
+    with owning(path, ranks.rank) if path else contextlib.nullcontext():
+        stored = stored_settings(path, get_method(method))
+        if seed is None:
+            seed = ranks.gather(secrets.randbits(SEED_BITS) if stored.seed is None else stored.seed)[0]
+        settings = Settings(
+            method=stored.method,
+            runs=runs,
+            seed=seed,
+            max_cycles=max_cycles,
+            max_evals=max_evals,
+            max_time=max_time,
+            target=target,
+            compile=compile,
+            callback=callback,
+            progress=progress,
+            checkpoint=path,
+            threads=threads,
+            max_memory=max_memory,
+            inherited=stored.inherited,
+            started=started,
+        )
+        wish = Wish(read_dtype(dtype, place), place, any_dtype=dtype is None, any_device=device == "auto")
+        result, error = _solve(problem, settings, wish, ranks)
     result.info["seconds"] = time.monotonic() - started
-    if outcome.error is not None:
-        outcome.error.partial_result = result  # type: ignore[attr-defined]
-        outcome.error.add_note("torchmica: this exception's `partial_result` holds the work up to here.")
-        raise outcome.error
+    if error is not None:
+        error.partial_result = result  # type: ignore[attr-defined]
+        error.add_note("torchmica: this exception's `partial_result` holds the work up to here.")
+        raise error
     return result
+
+
+def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tuple[Result, BaseException | None]:
+    """The result, and the exception that cut it short, if one did."""
+    derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
+    choice, stops = Choice(settings, settings.threads or torch.get_num_threads()), Stops(settings.deadline)
+    with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
+        probed, engine = _prepare(problem, choice, stops, networks, wish)
+        reserve = probed.nfev + probed.task.n * probed.njev + closing_cost(probed.task)
+        if not stops.halt:
+            _check_fit(probed.task, settings, reserve, derive)
+        job = Job(
+            task=probed.task,
+            settings=settings,
+            engine=engine,
+            ranks=ranks,
+            stops=stops,
+            sign=-1.0 if problem.maximize else 1.0,
+            reserve=reserve,
+            first_point=lambda: choice.first_point(problem).entry,
+        )
+        with cancelled_when(stops.is_overdue):
+            part = drive(job)
+        conclusion = Conclusion(probed, part, stops, _info(problem, probed, settings, engine, ranks))
+        result = Result(**vars(conclusion.answer(problem.params if derive else None)))
+    result.info["signal"] = int(stops.signal) or None
+    return result, stops.error
+
+
+def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks, wish: Wish) -> tuple[Probed, Engine]:
+    """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just that."""
+    start, stops.journal.is_waiting = time.monotonic(), True
+    try:
+        with cancelled_when(lambda: choice.sighting is not None and stops.is_overdue()):
+            probed = place_and_probe(functools.partial(choice.probe, problem), networks, wish)
+        stops.journal.is_waiting = False
+        return probed, choice.engine(probed)
+    except BaseException as stop:
+        stops.journal.is_waiting = False
+        if choice.sighting is None and isinstance(stop, Cancelled):
+            raise stops.usual_exception() from None
+        if choice.sighting is None or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
+            raise
+        stops.halt = stops.caught(stop)
+        probed = Probed(choice.first_point(problem).task, nfev=1, seconds=time.monotonic() - start)
+        return probed, TensorEngine(choice.settings)
 
 
 def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any]) -> Problem:
@@ -174,14 +223,14 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
 
 def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, ranks: Ranks) -> dict[str, Any]:
     task, plain = probed.task, ("runs", "seed", "max_cycles", "max_evals", "max_time", "target")
-    eq_tol, ineq_tol = problem.tolerances(task.low.dtype)
+    tolerances = problem.tolerances(task.low.dtype)
     return {
         "problem": None if problem.name is None else str(problem.name),
         "optimum": None if problem.optimum is None else float(problem.optimum),
         "maximize": bool(problem.maximize),
         "constraints": list(task.functions.names),
-        "eq_tol": eq_tol,
-        "ineq_tol": ineq_tol,
+        "eq_tol": tolerances.eq,
+        "ineq_tol": tolerances.ineq,
         "gradient": task.functions.gradient,
         "method": settings.method.describe(),
         **{name: getattr(settings, name) for name in plain},
@@ -193,7 +242,7 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "ranks": ranks.size,
         "dtype": str(task.low.dtype).removeprefix("torch."),
         "device": str(task.low.device),
-        "versions": {"torchmica": __version__, "torch": str(torch.__version__), "python": platform.python_version()},
+        "versions": {"torchmica": VERSION, "torch": str(torch.__version__), "python": platform.python_version()},
     }
 
 

@@ -20,6 +20,12 @@ def suites() -> dict[str, Suite]:
 def list_problems(suite: str | None = None) -> list[str]:
     """The names of the problems in one suite, or in all.
 
+    Args:
+        suite: "cec2006", "engineering", or that of another installed package; None for all.
+
+    Returns:
+        Names that `get_problem` takes.
+
     >>> list_problems("cec2006")[:2]
     ['g01', 'g02']
     """
@@ -31,7 +37,14 @@ def list_problems(suite: str | None = None) -> list[str]:
 
 
 def get_problem(name: str, **options: Any) -> Problem:
-    """A built-in problem. One that scales takes its size as an option.
+    """A built-in problem.
+
+    Args:
+        name: One of `list_problems()`.
+        options: The size `n`, for a problem that scales.
+
+    Returns:
+        A new `Problem`, with its best known `optimum`, `solution` and `source`.
 
     >>> get_problem("hanging_chain", n=50).bounds.shape
     torch.Size([50, 2])

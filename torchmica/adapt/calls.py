@@ -1,14 +1,17 @@
 """The ways to call one of the user's functions on many points, and the choice among them."""
 
 import contextlib
+import traceback
 import warnings
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
+from ..base.names import first_line
 from .constraints import Function, Linear, Statement
 
 Style = Literal["formula", "recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
@@ -27,8 +30,12 @@ class Call:
     style: Style
 
     @property
-    def looped(self) -> bool:
+    def by_point(self) -> bool:
         return self.style in ("loop", "numpy loop")
+
+    @property
+    def traceable(self) -> bool:
+        return not self.by_point and self.style != "numpy batch"
 
     def many(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Outputs [points, size] at `x` [points, n]."""
@@ -40,7 +47,7 @@ class Call:
                 return self._vectorised(inputs)
         if self.style in ("vmap", "network"):
             return self._vectorised(inputs)
-        if self.looped or self.style == "recorded":
+        if self.by_point or self.style == "recorded":
             return torch.stack([self.one(*point) for point in zip(*inputs, strict=True)])
         return self._columns(self._invoke(inputs), x)
 
@@ -111,11 +118,14 @@ class Call:
         return torch.cat(columns, dim=1) if columns else x[:, :0]
 
 
-def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor | None) -> tuple[Call, int, int, str]:
-    """Find the fastest style that works on the points `x` [points, n].
+class Tried(NamedTuple):
+    call: Call
+    outputs: Tensor  # [points, size], at the points that it was tried on
+    obstacle: str  # why it must be called point by point, if it must
 
-    Returns the call, its number of outputs, the points that it evaluated, and why `vmap` failed.
-    """
+
+def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor | None) -> Tried:
+    """Find the fastest style that works on the points `x` [points, n]."""
     function = statement.function
     if isinstance(function, Linear):
         function, batched = Linear(function.matrix.to(x)), True
@@ -124,19 +134,21 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
         styles.insert(1, "network")
     errors: dict[Style, Exception] = {}
     for style in styles:
+        stop_if_cancelled()
         call = Call(statement.name, function, statement.args, style)
-        count = 1 if call.looped else len(x)
+        count = 1 if call.by_point else len(x)
         try:
             with warnings.catch_warnings():
                 # NumPy accepts tensors, but slowly and with this complaint: give it arrays.
                 warnings.filterwarnings("error", ".*__array", DeprecationWarning)
-                size = call.many(x[:count], None if params is None else params[:count]).shape[1]
+                outputs = call.many(x[:count], None if params is None else params[:count])
         except OutputError:
             raise
         except Exception as error:
             errors[style] = error
         else:
-            return call, size, count, str(errors.get("vmap", "")).partition("\n")[0][:120]
+            cause = f"{call.name} must be called point by point ({first_line(errors.get('vmap'))})"
+            return Tried(call, outputs, obstacle=cause if call.by_point else "")
     failure = errors["batch" if batched else "loop"]
     if not batched and isinstance(failure, IndexError) and _wants_batch(failure):
         raise ValueError(
@@ -144,6 +156,11 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
             "write x[0] in place of x[:, 0], or pass batched=True"
         ) from failure
     raise errors[styles[-1]] if _wants_numpy(failure) else failure
+
+
+def raised_in_a_call(error: BaseException) -> bool:
+    """Whether it came out of one of the user's functions."""
+    return any(frame.f_code is Call._invoke.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def _wants_batch(error: Exception) -> bool:

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 Map = Callable[[Tensor], Tensor]
+TALL_ROWS, TALL_RATIO = 64, 4  # going forward takes two passes of autograd, so it pays only beyond both
 
 
 def is_tall(rows: int, n: int) -> bool:
     """Whether a pass for each variable is much cheaper than a pass for each row."""
-    return rows > max(64, 4 * n)
+    return rows > max(TALL_ROWS, TALL_RATIO * n)
 
 
 def vjp(function: Map, x: Tensor, functional: bool) -> tuple[Tensor, Map]:

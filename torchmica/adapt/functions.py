@@ -1,61 +1,53 @@
-"""All of a problem's functions as one batched map, with its derivatives."""
+"""The user's functions as one batched map, with its derivatives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Literal, Protocol
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
 from ..base.compiler import stored
+from ..base.functions import Functions
+from ..base.journal import Entry
 from . import derivatives
 from .calls import Call
-from .clock import Clock
-
-Gradient = Literal["autograd", "finite", "none"]
-Array = NDArray[np.float64]
 
 
-class Replay(Protocol):
-    """A tape of the values, at `x` [points, n] and `params` [points, ...]."""
+class Layout(NamedTuple):
+    """The rows are sign * (outputs[index] - offset); all are [1 + m]."""
 
-    def values(self, x: Array, params: Array) -> Array: ...
+    output: Tensor
+    sign: Tensor
+    offset: Tensor
 
-    def linearise(self, x: Array, params: Array) -> tuple[Array, Array]: ...
 
-
-@dataclass(frozen=True)
-class Functions:
-    calls: tuple[Call, ...]
-    names: tuple[str, ...]  # of the rows of g, then of h
-    n_ineq: int
-    n_eq: int
-    integers: int  # how many variables are integers
-    gradient: Gradient
-    # Values are sign * (outputs[index] - offset); None where they are the outputs as they stand.
-    layout: tuple[Tensor, Tensor, Tensor] | None
+@dataclass(frozen=True, kw_only=True)
+class StatedFunctions(Functions):
+    calls: tuple[Call, ...] = ()
+    layout: Layout | None = None  # None where the rows are the outputs as they stand
     functional: bool = False  # differentiate with `torch.func` in eager mode too
-    replay: Replay | None = None  # which then gives the Jacobians
-    clock: Clock = field(default_factory=Clock)
-
-    @property
-    def rows(self) -> int:
-        return 1 + self.n_ineq + self.n_eq
 
     @property
     def traceable(self) -> bool:
-        return all(call.style in ("formula", "recorded", "vmap", "network", "batch") for call in self.calls)
+        return all(call.traceable for call in self.calls)
+
+    @property
+    def by_point(self) -> bool:
+        return any(call.by_point for call in self.calls)
+
+    @property
+    def identity(self) -> Hashable:
+        return tuple(getattr(call.function, "__code__", None) or id(call.function) for call in self.calls)
 
     def values(self, x: Tensor, params: Tensor | None) -> Tensor:
-        """Values [runs, points, 1 + m] at `x` [runs, points, n], for `params` [runs, ...]."""
-        if self._late(x, jacobian=False):
-            return x.new_full((*x.shape[:2], self.rows), torch.nan)
-        return self.raw_values(x, params)
+        stop_if_cancelled()
+        return self._note(x, self._values(x, params))
 
     def jacobian(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Values, and their Jacobians [runs, points, 1 + m, n] by autograd, or by the tape."""
         if self.replay:
             runs, points, n = x.shape
             own = np.zeros((runs, 0)) if params is None else params.numpy()
@@ -64,26 +56,29 @@ class Functions:
                 torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found
             )
             return values, jacobian
-        if self._late(x, jacobian=True):
-            blank = x.new_full((*x.shape[:2], self.rows, x.shape[2]), torch.nan)
-            return blank[..., 0], blank
-        return derivatives.jacobian(lambda at: self.raw_values(at, params), x, self.rows, self.functional)
+        stop_if_cancelled()
+        values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
+        return self._note(x, values, differentiated=True), jacobian
 
     def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
-        """The gradient [runs, points, n] of a weighted sum of the values, in one backward pass."""
-        if self._late(x, jacobian=True):
-            return torch.full_like(x, torch.nan)
-        values, backward = derivatives.vjp(lambda at: self.raw_values(at, params), x, self.functional)
-        return backward(weights(values))
+        stop_if_cancelled()
+        values, backward = derivatives.vjp(lambda at: self._values(at, params), x, self.functional)
+        return backward(weights(self._note(x, values, differentiated=True)))
 
-    def _late(self, x: Tensor, jacobian: bool) -> bool:
-        if torch.compiler.is_compiling() or not self.clock.skips_call():
-            return False
-        self.clock.skipped.append((0, x.shape[0] * x.shape[1], jacobian))
-        return True
+    def arrange(self, outputs: list[Tensor], x: Tensor) -> Tensor:
+        """The values at `x` [runs, points, n], from each call's `outputs` [runs * points, size]."""
+        rows = torch.cat([part.T for part in outputs]) if len(outputs) > 1 else outputs[0].T
+        if layout := self.layout:
+            rows = layout.sign[:, None] * (rows.index_select(0, layout.output) - layout.offset[:, None])
+        return stored(rows).reshape(self.rows, *x.shape[:2]).permute(1, 2, 0)
 
-    def raw_values(self, x: Tensor, params: Tensor | None) -> Tensor:
-        """`values`, whatever the time."""
+    def _note(self, x: Tensor, values: Tensor, done: int | None = None, differentiated: bool = False) -> Tensor:
+        if not torch.compiler.is_compiling() and self.journal:
+            count = x.shape[0] * x.shape[1] if done is None else done
+            self.journal.entries.append(Entry(x, values, count, differentiated))
+        return values
+
+    def _values(self, x: Tensor, params: Tensor | None) -> Tensor:
         runs, points, n = x.shape
         if x.is_contiguous() and not torch.compiler.is_compiling():
             flat = x.view(runs * points, n)
@@ -91,24 +86,38 @@ class Functions:
             flat = stored(x.permute(2, 0, 1)).reshape(n, runs * points).T
         if params is not None:
             params = params[:, None].expand(runs, points, *params.shape[1:]).flatten(0, 1)
-        looped = self._loop(flat, params) if any(call.looped for call in self.calls) else []
-        parts = [(looped.pop(0) if call.looped else call.many(flat, params)).T for call in self.calls]
-        outputs = torch.cat(parts) if len(parts) > 1 else parts[0]
-        if self.layout is not None:
-            index, sign, offset = self.layout
-            outputs = sign[:, None] * (outputs.index_select(0, index) - offset[:, None])
-        return stored(outputs).reshape(self.rows, runs, points).permute(1, 2, 0)
+        if self.by_point:
+            return self._point_by_point(x, flat, params)
+        return self.arrange([call.many(flat, params) for call in self.calls], x)
 
-    def _loop(self, x: Tensor, params: Tensor | None) -> list[Tensor]:
-        """Outputs [points, size] of each looped call; NaN for the points that time left no room for."""
-        calls = [call for call in self.calls if call.looped]
+    def _point_by_point(self, x: Tensor, flat: Tensor, params: Tensor | None) -> Tensor:
+        """Whatever ends the loop, the journal gets the points that were done."""
+        batched = [None if call.by_point else call.many(flat, params) for call in self.calls]
         done: list[list[Tensor]] = []
-        for point in zip(*((x,) if params is None else (x, params)), strict=True):
-            if done and self.clock.overdue():
-                self.clock.skipped.append((len(done), len(x), False))
-                break
-            done.append([call.one(*point) for call in calls])
-        padding = (0, 0, 0, len(x) - len(done))
-        return [
-            torch.nn.functional.pad(torch.stack(part), padding, value=torch.nan) for part in zip(*done, strict=True)
-        ]
+
+        def so_far() -> Tensor:
+            padding = (0, 0, 0, len(flat) - len(done))
+            looped = (torch.nn.functional.pad(torch.stack(part), padding, value=torch.nan) for part in zip(*done))  # noqa: B905
+            return self.arrange([next(looped) if part is None else part for part in batched], x)
+
+        try:
+            with self._waiting():
+                for point in zip(*((flat,) if params is None else (flat, params)), strict=True):
+                    stop_if_cancelled()
+                    done.append([call.one(*point) for call in self.calls if call.by_point])
+        except BaseException:
+            if done:
+                self._note(x.detach(), so_far().detach(), len(done))
+            raise
+        return so_far()
+
+    @contextlib.contextmanager
+    def _waiting(self) -> Iterator[None]:
+        if self.journal is None:
+            yield
+            return
+        self.journal.is_waiting = True
+        try:
+            yield
+        finally:
+            self.journal.is_waiting = False

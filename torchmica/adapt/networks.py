@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-_MODE_DEPENDENT = (nn.modules.batchnorm._NormBase, nn.modules.dropout._DropoutNd, nn.RReLU)
+_RANDOM = (nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, nn.AlphaDropout, nn.FeatureAlphaDropout, nn.RReLU)
 
 
 class Networks:
@@ -33,7 +33,7 @@ class Networks:
 
     @property
     def mode_matters(self) -> bool:
-        return any(isinstance(layer, _MODE_DEPENDENT) for layer in self.training)
+        return any(isinstance(layer, _RANDOM) or hasattr(layer, "running_mean") for layer in self.training)
 
     def restore(self) -> None:
         for layer in self.training:

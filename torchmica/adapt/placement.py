@@ -2,33 +2,42 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
 from .networks import Networks
 from .probe import Probed
 
-Place = tuple[torch.dtype, torch.device]
+MOST_TRIES = 3  # the dtype and the device may each be wrong, and torch complains of one at a time
 
 
-def place_and_probe(
-    probe: Callable[[torch.dtype, torch.device], Probed],
-    networks: Networks,
-    dtype: torch.dtype,
-    device: torch.device,
-    any_dtype: bool,
-    any_device: bool,
-) -> Probed:
+class Place(NamedTuple):
+    dtype: torch.dtype
+    device: torch.device
+
+
+class Wish(NamedTuple):
+    """Where the user wants the solve, and what was left open."""
+
+    dtype: torch.dtype
+    device: torch.device
+    any_dtype: bool
+    any_device: bool
+
+
+def place_and_probe(probe: Callable[[torch.dtype, torch.device], Probed], networks: Networks, wish: Wish) -> Probed:
     """Probe the functions, and move the solve where the user named no dtype or device."""
-    place, probed, failure, notes = (dtype, device), None, None, []
+    dtype, device = wish.dtype, wish.device
+    place, probed, failure, notes = Place(dtype, device), None, None, []
     with networks.watch():
-        for _ in range(3):
+        for _ in range(MOST_TRIES):
             try:
-                probed, failure = probe(*place), None
+                probed, failure = probe(place.dtype, place.device), None
             except RuntimeError as error:
                 failure = error
             wanted = _wanted(place, networks, str(failure).lower())
-            wanted = (wanted[0] if any_dtype else dtype, wanted[1] if any_device else device)
+            wanted = Place(wanted.dtype if wish.any_dtype else dtype, wanted.device if wish.any_device else device)
             if wanted == place:
                 break
             place = wanted
@@ -37,7 +46,7 @@ def place_and_probe(
         raise failure
     if networks.weight is None and place != (dtype, device):
         notes.append(
-            f"torchmica solves in {place[0]} on {place[1]}, because the functions hold such tensors; "
+            f"torchmica solves in {place.dtype} on {place.device}, because the functions hold such tensors; "
             f"convert those to {dtype} on {device}, or pass dtype= and device= to say that you mean it"
         )
     if networks.mode_matters:
@@ -46,14 +55,14 @@ def place_and_probe(
             "during the solve and then restores it. Call .eval() to say that you mean this."
         )
     for note in filter(None, [*notes, probed.warning]):
-        warnings.warn(note, UserWarning, stacklevel=3)
+        warnings.warn(note, UserWarning, stacklevel=5)
     return probed
 
 
 def _wanted(place: Place, networks: Networks, failure: str) -> Place:
     """A network's weights say where they are; other tensors show only through torch's complaint."""
     if (weight := networks.weight) is not None:
-        return torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device
+        return Place(torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device)
     if "float" in failure and "double" in failure:
-        return torch.float32, place[1]
-    return (place[0], torch.device("cpu")) if "device" in failure and "cpu" in failure else place
+        return place._replace(dtype=torch.float32)
+    return place._replace(device=torch.device("cpu")) if "device" in failure and "cpu" in failure else place

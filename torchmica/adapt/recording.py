@@ -7,12 +7,14 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
+from ..base.functions import Replay
 from ..base.task import Task
 from ..tape.effects import CHANGE, watching
 from ..tape.nodes import Node, NotRecordableError, Op, Tape, as_array
@@ -20,11 +22,9 @@ from ..tape.recorder import Recorder, ValueRead
 from ..tape.scalars import record_formula
 from .calls import Call
 from .constraints import Linear, Row, Statement
-from .functions import Replay
-from .probe import Probed, choose_gradient, frame, state_rows, trial_points
-
-if TYPE_CHECKING:
-    from ..problem import Problem
+from .definition import Definition
+from .frame import Sighting, frame, trial_points, with_functions, with_rows
+from .probe import OnSighting, Probed, Slack, choose_gradient
 
 # Makes a tape ready to replay, given its outputs, n, the numbers in an instance's params, and whether to differentiate.
 Compile = Callable[[Tape, Sequence[Node], int, int, bool], Replay]
@@ -35,22 +35,22 @@ MOST_INPUTS = 20_000  # variables, and numbers in the params of an instance
 
 
 class Attempt(NamedTuple):
-    probed: Probed | None
-    wasted: int  # the points at which the objective was evaluated, if there is no tape after all
-    obstacle: str  # what the tape could not hold
+    probed: Probed | None = None
+    wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
+    obstacle: str = ""  # what the tape could not hold
 
 
-def record(problem: "Problem", dtype: torch.dtype, compile: Compile) -> Attempt:
+def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sighting: OnSighting | None = None) -> Attempt:
     """Watch one call of each function, record another at another point, and compare the tape with the first."""
-    recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")))
+    recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")), on_sighting)
     try:
         with warnings.catch_warnings(), _no_collection():
             warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
-            return Attempt(recording.probe(compile), 0, "")
+            return Attempt(recording.probe(compile))
     except NotRecordableError as error:
-        return Attempt(None, recording.evaluated, str(error))
+        return Attempt(wasted=recording.evaluated, obstacle=str(error))
     except Exception as error:  # the probe tries other ways to call the functions, and raises what is left
-        return Attempt(None, recording.evaluated, f"a call that raises {type(error).__name__} on a tensor")
+        return Attempt(wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__} on a tensor")
 
 
 @contextlib.contextmanager
@@ -69,8 +69,8 @@ def _no_collection() -> Iterator[None]:
 
 
 class _Recording:
-    def __init__(self, problem: "Problem", task: Task) -> None:
-        self.problem, self.task, self.tape = problem, task, Tape()
+    def __init__(self, problem: Definition, task: Task, on_sighting: OnSighting | None) -> None:
+        self.problem, self.task, self.tape, self.on_sighting = problem, task, Tape(), on_sighting
         self.trials = trial_points(task)
         self.points = self.trials[0]
         self.params = None if task.params is None else task.params[0]
@@ -87,7 +87,7 @@ class _Recording:
         if sizes != [len(nodes) for nodes in outputs]:
             raise NotRecordableError("a changing number of values")
 
-        task, rows = state_rows(self.problem, self.task, self.calls, sizes)
+        task, rows = with_rows(self.problem, self.task, self.calls, sizes)
         differentiate = self.problem.gradient in ("auto", "autograd")
         nodes = [node for part in outputs for node in part]
         try:
@@ -95,10 +95,10 @@ class _Recording:
             replay = compile(self.tape, [_row(row, nodes) for row in rows], task.n, count, differentiate)
         except ValueError as error:
             raise NotRecordableError("derivatives so long") from error
-        task = task._replace(functions=dataclasses.replace(task.functions, replay=replay))
+        task = with_functions(task, replay=replay)
         slack = self._compare(replay, rows, task.functions.n_eq, [value for part in called for value in part])
-        probed = Probed(task, self.evaluated, 0, seconds, "", slack=slack)
-        return choose_gradient(self.problem, probed, self.trials, "", is_whole=not self.tape.hides_slopes)
+        probed = Probed(task, nfev=self.evaluated, seconds=seconds, slack=slack)
+        return choose_gradient(self.problem, probed, self.trials, self.tape.hides_slopes)
 
     def _evaluate(self, call: Call, x: Tensor, params: Tensor | None) -> Tensor:
         """The outputs [size] at one point."""
@@ -115,12 +115,15 @@ class _Recording:
         """Each function's values, if it has no effects. A first call may fill a cache, so a change gets a second."""
         for _ in range(2):
             with watching((call.function, call.args) for call in self.calls) as effects:
-                values = [self._evaluate(call, self.points[0], self.params).tolist() for call in self.calls]
+                values = [self._evaluate(call, self.points[0], self.params) for call in self.calls]
+            if self.on_sighting:
+                self.on_sighting(Sighting(self.task, list(self.calls), self.points[0], values))
+            stop_if_cancelled()
             if effects != [CHANGE]:
                 break
         if effects:
             raise NotRecordableError(effects[0])
-        return values
+        return [part.tolist() for part in values]
 
     def _record(self) -> list[list[Node]]:
         """The nodes of each function's values."""
@@ -152,8 +155,8 @@ class _Recording:
             raise NotRecordableError(f"{recorder.obstacle} in {call.name}")
         return list(recorder.shadow.read(values))
 
-    def _compare(self, replay: Replay, rows: list[Row], n_eq: int, outputs: list[float]) -> tuple[float, float]:
-        """Refuse a tape that differs from the `outputs` at the first point. Returns `Probed.slack`."""
+    def _compare(self, replay: Replay, rows: list[Row], n_eq: int, outputs: list[float]) -> Slack:
+        """Refuse a tape that differs from the `outputs` at the first point."""
         params = np.zeros(0) if self.params is None else self.params.numpy()
         found = replay.values(self.points.numpy(), params.reshape(1, -1).repeat(len(self.points), 0))
         share = AGREEMENT[self.tape.has_float32 or self.points.dtype == torch.float32]
@@ -166,11 +169,11 @@ class _Recording:
             close = math.isclose(taped, expected, rel_tol=share, abs_tol=slack + share * abs(row.offset))
             if not (close or (math.isnan(taped) and math.isnan(expected))):
                 raise NotRecordableError(f"all that {row.name} does, as their values differ")
-        return slacks[0], share
+        return Slack(absolute=slacks[0], relative=share)
 
     def _check_band(self, size: float) -> None:
         """Where rounding decides whether an equality of that `size` holds, only the function's own will do."""
-        if BAND_ROUNDINGS * torch.finfo(torch.float32).eps * size > self.problem.tolerances(torch.float32)[0]:
+        if BAND_ROUNDINGS * torch.finfo(torch.float32).eps * size > self.problem.tolerances(torch.float32).eq:
             raise NotRecordableError("the rounding of an equality in float32")
 
 

@@ -1,25 +1,7 @@
-"""How functions are compiled, and hints on memory that change no value and do nothing in eager mode."""
-
-import functools
-from collections.abc import Callable
-from typing import Any
+"""Hints on memory for `torch.compile`. They change no value, and do nothing in eager mode."""
 
 import torch
 from torch import Tensor
-
-
-@functools.cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One whole graph, static but for the axes that the caller marks."""
-    # Checking every gathered index and every stride takes as long as the work on small tensors.
-    options: dict[str, Any] = {"assert_indirect_indexing": False, "size_asserts": False}
-    return torch.compile(function, fullgraph=True, dynamic=False, options=options)
-
-
-def dynamic(tensor: Tensor, *axes: int) -> Tensor:
-    """Mark axes whose size may change without a new compilation."""
-    torch._dynamo.maybe_mark_dynamic(tensor, list(axes))
-    return tensor
 
 
 def stored(tensor: Tensor) -> Tensor:

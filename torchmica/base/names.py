@@ -1,7 +1,9 @@
-"""Sets of names, and the error for a mistyped one."""
+"""Sets of names, and parts of messages."""
 
 import difflib
 from collections.abc import Iterable
+
+LONGEST_QUOTE = 120  # characters of another error that a message repeats
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
@@ -10,6 +12,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(name).lower(), names, n=3)
     advice = f"did you mean {' or '.join(map(repr, close))}?" if close else f"choose from {', '.join(names)}"
     return f"unknown {kind} {name!r}; {advice}"
+
+
+def first_line(error: object) -> str:
+    return str(error).strip().partition("\n")[0][:LONGEST_QUOTE]
 
 
 def words(text: str) -> frozenset[str]:

@@ -6,47 +6,53 @@ import torch
 from torch import Tensor
 
 from .compiler import stored
+from .records import apply
 
 
 class Points(NamedTuple):
-    """A point with any NaN or infinite value has f = f2 = violation = infinity."""
+    """A point with any NaN or infinite value has infinity for f, infeasibility and violation."""
 
     x: Tensor  # [runs, points, n]
     f: Tensor  # [runs, points]: the paper's f1
-    f2: Tensor  # [runs, points]: the sum of squared violations, 0 exactly on the feasible set
+    infeasibility: Tensor  # [runs, points]: what infeasible points are ranked by, and 0 if feasible; the paper's f2
     violation: Tensor  # [runs, points]: the largest of g and |h|, at least 0
 
     @property
     def feasible(self) -> Tensor:
-        return self.f2 == 0
+        return self.infeasibility == 0
 
     def take(self, index: Tensor) -> "Points":
         """The points at `index` [runs, k]."""
-        return Points(
-            take(self.x, index), self.f.gather(1, index), self.f2.gather(1, index), self.violation.gather(1, index)
-        )
+        return apply(lambda part: take(part, index) if part.ndim == 3 else part.gather(1, index), self)
 
     def join(self, other: "Points") -> "Points":
-        return Points(*[torch.cat([a, b], dim=1) for a, b in zip(self, other, strict=True)])
+        return apply(lambda ours, theirs: torch.cat([ours, theirs], dim=1), self, other)
+
+    def withdrawn(self, mask: Tensor) -> "Points":
+        """Those in `mask` [runs, points] lose to any other, as points that are not finite do."""
+        f, infeasibility = self.f.masked_fill(mask, torch.inf), self.infeasibility.masked_fill(mask, torch.inf)
+        return self._replace(f=f, infeasibility=infeasibility)
 
     def beats(self, other: "Points") -> Tensor:
         """The exchange rules: feasible points first, by f1; then the others, by f2."""
-        return (self.f2 < other.f2) | ((self.f2 == other.f2) & (self.f < other.f))
+        return (self.infeasibility < other.infeasibility) | (
+            (self.infeasibility == other.infeasibility) & (self.f < other.f)
+        )
 
     def best(self) -> Tensor:
         """The index [runs, 1] of each run's first best point."""
-        return first_best(self.f, self.f2)
+        return first_best(self.f, self.infeasibility)
 
     def order(self) -> Tensor:
         """Indices [runs, points] from best to worst."""
         by_f = self.f.argsort(dim=1, stable=True)
-        return by_f.gather(1, self.f2.gather(1, by_f).argsort(dim=1, stable=True))
+        return by_f.gather(1, self.infeasibility.gather(1, by_f).argsort(dim=1, stable=True))
 
     def cost(self) -> Tensor:
         """Formula (5) as one number [runs, points]: infeasible costs lie above the worst feasible one."""
         worst = torch.where(self.feasible, self.f, -torch.inf).amax(1, keepdim=True).nan_to_num(neginf=0.0)
         limit = torch.finfo(self.f.dtype).max ** 0.5  # sums of costs must not overflow
-        return stored(torch.where(self.feasible, self.f, worst + self.f2).clamp(-limit, limit))
+        return stored(torch.where(self.feasible, self.f, worst + self.infeasibility).clamp(-limit, limit))
 
 
 def first_best(f: Tensor, f2: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 Record = TypeVar("Record")
+NO_NAMES: Mapping[str, str] = {}
 
 
 def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> Record:
@@ -32,19 +33,23 @@ def select(record: Record, rows: Tensor) -> Record:
     return apply(lambda tensor: tensor.index_select(0, rows), record)
 
 
-def flatten(record: object, prefix: str = "") -> dict[str, Tensor]:
-    """Name each tensor by its dotted path."""
+def flatten(record: object, prefix: str = "", renamed: Mapping[str, str] = NO_NAMES) -> dict[str, Tensor]:
+    """Name each tensor by its dotted path, in which some fields may be `renamed`."""
     if isinstance(record, Tensor):
         return {prefix: record}
     named: dict[str, Tensor] = {}
     for name in getattr(record, "_fields", ()):
-        named |= flatten(getattr(record, name), f"{prefix}.{name}" if prefix else name)
+        named |= flatten(getattr(record, name), _path(prefix, renamed.get(name, name)), renamed)
     return named
 
 
-def rebuild(kind: Any, named: Mapping[str, Tensor], prefix: str = "") -> Any:
+def rebuild(kind: Any, named: Mapping[str, Tensor], prefix: str = "", renamed: Mapping[str, str] = NO_NAMES) -> Any:
     """Undo `flatten` for a record of type `kind`."""
     if kind is Tensor:
         return named[prefix]
     parts = kind.__annotations__.items()
-    return kind(*[rebuild(part, named, f"{prefix}.{name}" if prefix else name) for name, part in parts])
+    return kind(**{name: rebuild(part, named, _path(prefix, renamed.get(name, name)), renamed) for name, part in parts})
+
+
+def _path(prefix: str, name: str) -> str:
+    return f"{prefix}.{name}" if prefix else name

@@ -4,19 +4,31 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes are stored in files, so they never change."""
+    """Why a solve or a run stopped. `result.runs.status` holds the codes, which are stored in files and never change.
+
+    Attributes:
+        CONVERGED, TARGET: The method's own rule, or the target, stopped it.
+        MAX_CYCLES, MAX_EVALS, MAX_TIME: A limit did. The point may or may not be feasible.
+        CALLBACK, INTERRUPTED, ERROR: The callback did; Ctrl-C or SIGTERM; or an exception.
+        INFEASIBLE, NOT_FINITE: The own rule gave up with no feasible point, or with no finite one.
+        UNBOUNDED: Feasible points keep improving without end.
+
+    >>> import torchmica
+    >>> torchmica.minimize(lambda x: x[0], [(0, 1)], max_cycles=3).status
+    <Status.MAX_CYCLES: 3>
+    """
 
     RUNNING = 0
-    CONVERGED = 1  # by the method's own rule
+    CONVERGED = 1
     TARGET = 2
     MAX_CYCLES = 3
     MAX_EVALS = 4
     MAX_TIME = 5
     CALLBACK = 6
     INTERRUPTED = 7
-    ERROR = 8  # the user's function raised
-    INFEASIBLE = 9  # the method gave up without a feasible point
-    NOT_FINITE = 10  # every point tried gave NaN or infinity
+    ERROR = 8
+    INFEASIBLE = 9
+    NOT_FINITE = 10
     UNBOUNDED = 11
 
     def __str__(self) -> str:

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..adapt.functions import Functions
 from .compiler import across, stored
+from .functions import Functions
 from .points import Points
 from .records import apply, select
 
@@ -126,7 +126,8 @@ class Task(NamedTuple):
             f2 = torch.where(excess.amax(-1) > 0, excess.square().sum(-1).clamp(limits.tiny, limits.max), 0.0)
             violation = self.residuals(values).amax(-1).clamp(min=0)
         flaw = (values * 0).sum(-1).nan_to_num(nan=torch.inf)  # 0 if all values are finite
-        return Points(x, *[stored(torch.where(flaw == 0, part, flaw)) for part in (f, f2, violation)])
+        f, f2, violation = (stored(torch.where(flaw == 0, part, flaw)) for part in (f, f2, violation))
+        return Points(x=x, f=f, infeasibility=f2, violation=violation)
 
     def evaluate(self, x: Tensor) -> Points:
         """Confine `x` [runs, points, n] to the box and evaluate it."""

@@ -7,20 +7,21 @@ from collections.abc import Sequence
 
 import cyclopts
 
-from .. import __version__
+from ..base.version import VERSION
 from ..report.text import printable
 from .bench import bench
 from .browse import problems, show
 from .common import Exit, UserCodeError
 from .reproduce import reproduce
 from .solve import solve
+from .streams import forgiving_streams
 
 app = cyclopts.App(
     name="torchmica",
     help="Batched constrained global optimisation.\n\n"
     "Exit codes: 0 solved, 1 no feasible point or unbounded, 2 bad usage, 3 an error in the problem's code\n"
-    "(with its traceback), 130 interrupted.",
-    version=f"torchmica {__version__}",
+    "(with its traceback), 130 stopped by Ctrl-C, 143 by SIGTERM.",
+    version=f"torchmica {VERSION}",
     result_action="return_value",
 )
 for command in (solve, reproduce, problems, show, bench):
@@ -28,19 +29,20 @@ for command in (solve, reproduce, problems, show, bench):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    with warnings.catch_warnings():
+    with forgiving_streams(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {printable(message)}", file=sys.stderr)
         try:
-            return int(app(arguments, exit_on_error=False) or Exit.SOLVED)
+            code = int(app(arguments, exit_on_error=False) or Exit.SOLVED)
+            sys.stdout.flush()
         except cyclopts.CycloptsError:
             return Exit.USAGE
         except UserCodeError as error:
+            sys.stdout.flush()
             traceback.print_exception(error.__cause__)
             return Exit.CRASHED
-        except BrokenPipeError:  # the reader has seen enough
-            return Exit.SOLVED
         except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
             print(f"error: {printable(error)}", file=sys.stderr)
             return Exit.USAGE
         except KeyboardInterrupt:
             return Exit.INTERRUPTED
+        return code

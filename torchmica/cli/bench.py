@@ -49,8 +49,8 @@ def bench(
         rows.append(row)
         if out is not None:
             replace_file(out, to_json(report | {"rows": rows}).encode())
-    throughput_table(rows, machine(device, threads)).show()
     if plot is not None:
         from ..plot import throughput
 
         throughput(rows).savefig(plot)
+    throughput_table(rows, machine(device, threads)).show()

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .common import PICTURES, Flag, check_output
+from .common import PICTURES, Flag, check_apart, check_output
 
 if TYPE_CHECKING:
     from ..result import Result
@@ -38,19 +38,22 @@ def show(file: Path, /, *, json: Flag = False, out: Path | None = None, plot: Pa
     """
     check_output(out, (".csv", ".json"))
     check_output(plot, PICTURES)
+    check_apart([file, out, plot])
     from ..result import load
 
     present(load(file), json, out, plot)
 
 
 def present(result: "Result", json: bool, out: Path | None, plot: Path | None) -> None:
-    """Print first, so that a file that cannot be written loses nothing."""
+    """The files come first, and the result is printed even if they fail."""
     from ..report.export import summary, to_json
 
-    print(to_json(summary(result)) if json else f"{result}\n", end="")
-    if out is not None:
-        (result.export if out.suffix.lower() in (".csv", ".json") else result.save)(out)
-    if plot is not None:
-        from ..plot import overview
+    try:
+        if out is not None:
+            (result.export if out.suffix.lower() in (".csv", ".json") else result.save)(out)
+        if plot is not None:
+            from ..plot import overview
 
-        overview(result).savefig(plot)
+            overview(result).savefig(plot)
+    finally:
+        print(to_json(summary(result)) if json else f"{result}\n", end="")

@@ -1,7 +1,10 @@
 """What the commands share."""
 
 import enum
-from collections.abc import Collection, Sequence
+import importlib
+import itertools
+import signal
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -22,6 +25,7 @@ class Exit(enum.IntEnum):
     USAGE = 2
     CRASHED = 3
     INTERRUPTED = 130
+    TERMINATED = 143
 
 
 class UserCodeError(Exception):
@@ -42,4 +46,16 @@ def check_output(path: Path | None, suffixes: Collection[str] | None = None) -> 
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: name a file in a folder that exists")
     if suffixes is PICTURES:
-        from .. import plot  # noqa: F401
+        importlib.import_module("torchmica.plot")  # which fails without Matplotlib
+
+
+def check_apart(paths: Iterable[Path | None]) -> None:
+    """Refuse two names of one file, among all that a command reads and writes."""
+    named = [path for path in paths if path is not None and (path.is_file() or not path.exists())]
+    for first, second in itertools.combinations(named, 2):
+        if first.resolve() == second.resolve() or (first.exists() and second.exists() and first.samefile(second)):
+            raise ValueError(f"cannot write {second}: it would overwrite {first}; name another file")
+
+
+def stopped_by(number: int | None) -> Exit:
+    return Exit.TERMINATED if number == signal.SIGTERM else Exit.INTERRUPTED

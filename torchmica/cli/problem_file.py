@@ -14,17 +14,21 @@ from .common import UserCodeError
 MODULE = "torchmica_user_problem"
 
 
-def find_problem(spec: str) -> tuple[Problem, Path | None]:
-    """A built-in name, `file.py` or `file.py:name`; also the file, if there is one."""
+def find_problem(spec: str) -> tuple[Problem, list[Path]]:
+    """A built-in name, `file.py` or `file.py:name`; also the files that were read for it."""
     file, _, name = spec.rpartition(":")
     if Path(spec).is_file() or not (file.lower().endswith(".py") or Path(file).is_file()):
         file, name = spec, ""
     if not file.lower().endswith(".py") and not (Path(file).is_file() and Path(file).suffix):
-        return get_problem(spec), None
+        return get_problem(spec), []
     path = Path(file)
     if not path.is_file():
         raise ValueError(unknown("file", file, [str(near) for near in path.parent.glob("*.py")]))
-    return _pick(_run(path.resolve()), name, path), path.resolve()
+    before = set(sys.modules)
+    problem = _pick(_run(path.resolve()), name, path)
+    loaded = [getattr(sys.modules[module], "__file__", None) for module in set(sys.modules) - before - {MODULE}]
+    beside = {Path(file).resolve() for file in loaded if file and Path(file).parent == path.resolve().parent}
+    return problem, [path, *beside - {path.resolve()}]
 
 
 def _run(path: Path) -> dict[str, Any]:
@@ -40,7 +44,7 @@ def _run(path: Path) -> dict[str, Any]:
     sys.path.insert(0, str(path.parent))
     try:
         exec(compile(source, path, "exec"), vars(module))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise UserCodeError from error
     return vars(module)
 
@@ -61,7 +65,7 @@ def _pick(defined: dict[str, Any], name: str, path: Path) -> Problem:
     value = defined[name]
     try:
         value = value() if callable(value) else value
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise UserCodeError from error
     if not isinstance(value, Problem):
         raise ValueError(f"{name} in {path} is no torchmica.Problem, nor a function that returns one")

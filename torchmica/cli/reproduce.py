@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Files, Names, check_output, names
+from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Files, Names, check_apart, check_output, names, stopped_by
 
 
 def reproduce(
@@ -50,6 +50,7 @@ def reproduce(
     for path in out or []:
         check_output(path, WRITERS)
     check_output(plot, PICTURES)
+    check_apart([*(out or []), plot])
     chosen = [get_method(name).name for name in names(list(METHODS) if methods == ["all"] else methods, ["mica-sqp"])]
     cases = [(problem, method) for problem in map(get_problem, names(problems, PROBLEMS)) for method in chosen]
     can_test = importlib.util.find_spec("scipy") is not None
@@ -61,8 +62,8 @@ def reproduce(
     code = Exit.SOLVED
     for problem, method in cases:
         row, result = measure(problem, method, cycles, compile=COMPILE[compile], distributed=True, **settings)
-        if (result.runs.status == Status.INTERRUPTED).any():
-            code = Exit.INTERRUPTED
+        if result.status == Status.INTERRUPTED:
+            code = stopped_by(result.info["signal"])
             break
         if current_ranks().rank == 0:
             study["rows"].append(row)
@@ -72,10 +73,10 @@ def reproduce(
                 write_study(study, path)
             print(f"{problem.name} {method}: {row['successful']}/{runs} in {row['seconds']:.1f} s", file=sys.stderr)
     if study["rows"]:
-        for table in study_tables(study):
-            table.show()
         if plot is not None:
             from ..plot import solved_share
 
             solved_share(study["rows"]).savefig(plot)
+        for table in study_tables(study):
+            table.show()
     return code

@@ -2,11 +2,10 @@
 
 import contextlib
 import sys
-import traceback
 from pathlib import Path
 
 from .browse import present
-from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Flag, UserCodeError, check_output
+from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Flag, UserCodeError, check_apart, check_output, stopped_by
 
 
 def solve(
@@ -57,14 +56,19 @@ def solve(
     """
     check_output(out)
     check_output(plot, PICTURES)
+    import torch
+
+    from ..adapt.calls import raised_in_a_call
     from ..base.status import Status
     from ..driver.ranks import current_ranks
     from ..solve import minimize
     from .problem_file import find_problem
 
+    failure: BaseException | None = None
     # What the user's code prints must not spoil the JSON.
     with contextlib.redirect_stdout(sys.stderr if json else sys.stdout):
-        found, file = find_problem(problem)
+        found, files = find_problem(problem)
+        check_apart([*files, checkpoint, out, plot])
         try:
             result = minimize(
                 found,
@@ -84,14 +88,17 @@ def solve(
                 threads=threads,
                 max_memory=max_memory,
             )
-        except Exception as error:
+        except BaseException as error:
             if hasattr(error, "partial_result"):
-                present(error.partial_result, json, out, None)
-            elif str(file) not in [frame.filename for frame in traceback.extract_tb(error.__traceback__)]:
+                result, failure = error.partial_result, error
+            elif raised_in_a_call(error) and not isinstance(error, KeyboardInterrupt):
+                raise UserCodeError from error
+            else:
                 raise
-            raise UserCodeError from error
     if current_ranks().rank == 0:
         present(result, json, out, plot)
-    if (result.runs.status == Status.INTERRUPTED).any():
-        return Exit.INTERRUPTED
+    if failure is not None and not isinstance(failure, KeyboardInterrupt):
+        raise UserCodeError from failure
+    if result.info["signal"] or (torch.as_tensor(result.status) == Status.INTERRUPTED).any():
+        return stopped_by(result.info["signal"])
     return Exit.SOLVED if (result.success if found.params is None else result.success.all()) else Exit.UNSOLVED

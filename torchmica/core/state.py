@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.task import Task
 from ..operators.archive import SLOTS
+from ..search.model import side_count
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -28,6 +29,20 @@ class Sizes(NamedTuple):
     empires: int
     searches: int  # 0 for the methods that have none
 
+    @staticmethod
+    def of(task: Task, runs: int, countries: int, empires: int, searches: int) -> "Sizes":
+        rows = {"constraints": task.functions.rows - 1, "sides": side_count(task)}
+        return Sizes(runs=runs, n=task.n, **rows, countries=countries, empires=empires, searches=searches)
+
+
+def blank_ledger(task: Task) -> Arrays:
+    """As `Ledger.blank`."""
+    runs, ledger = len(task.low), new_points("archive", len(task.low), SLOTS, task.n)
+    anchor = np.minimum(np.maximum(task.low.numpy(), 0), task.high.numpy()).swapaxes(1, 2)
+    for name, array in ledger.items():
+        array[:] = anchor if name == "archive.x" else np.inf
+    return ledger | {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
+
 
 def new_state(sizes: Sizes) -> Arrays:
     key = {name: np.zeros((sizes.runs, 2), np.int64) for name in ("key.counter", "key.stream")}
@@ -36,7 +51,7 @@ def new_state(sizes: Sizes) -> Arrays:
 
 
 def new_points(name: str, runs: int, count: int, n: int) -> Arrays:
-    grades = {f"{name}.{field}": np.zeros((runs, count)) for field in ("f", "f2", "violation")}
+    grades = {f"{name}.{field}": np.zeros((runs, count)) for field in ("f", "infeasibility", "violation")}
     return {f"{name}.x": np.zeros((runs, n, count)), **grades}
 
 

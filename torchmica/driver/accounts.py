@@ -3,7 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+
+from ..base.status import Status
+from ..base.task import Task
+from ..operators.archive import SLOTS
 
 Array = NDArray[Any]
 
@@ -11,27 +16,45 @@ Array = NDArray[Any]
 class Accounts(NamedTuple):
     x: Array  # [runs, slots, n]: the archive
     f: Array  # [runs, slots]
-    f2: Array
+    infeasibility: Array
     violation: Array
     status: Array  # [runs]
-    counts: Array  # [runs, 3]: cycles, nfev and njev
-    history: Array  # [runs, records, 3]: f, violation, and nfev + n * njev
-
-    def by_instance(self, instances: int) -> "Accounts":
-        """With the run axis split into [instances, runs]."""
-        return Accounts(*[part.reshape(instances, -1, *part.shape[1:]) for part in self])
+    counts: Array  # [runs, 3]: as in the ledger
+    history: Array  # [runs, records, 3]: as in `Ledger.summary`
 
 
-Part = tuple[Accounts, Array]  # with the cycles [records] of their history
+class Part(NamedTuple):
+    accounts: Accounts
+    cycles: Array  # [records]: of their history
+
+
+def unstarted(task: Task, instances: Array, status: Status) -> Part:
+    """Runs of those `instances` [runs] that never began. There may be millions, so its arrays are views."""
+    runs, real = len(instances), np.float64 if task.low.dtype == torch.float64 else np.float32
+    anchors, unknown = task.anchor().cpu().numpy()[instances], np.broadcast_to(real(np.inf), (runs, SLOTS))
+    accounts = Accounts(
+        x=np.broadcast_to(anchors, (runs, SLOTS, task.n)),
+        f=unknown,
+        infeasibility=unknown,
+        violation=unknown,
+        status=np.full(runs, int(status)),
+        counts=np.zeros((runs, 3), np.int64),
+        history=np.broadcast_to(np.array([np.inf, np.inf, 0], real), (runs, 1, 3)),
+    )
+    return Part(accounts, cycles=np.zeros(1, np.int64))
 
 
 def join(parts: list[Part]) -> Part:
     """Parts that ended early repeat their last record."""
-    if len(parts) == 1:
+    if len(parts) == 1 and parts[0].accounts.x.flags.writeable:
         return parts[0]
-    cycles = max((own for _, own in parts), key=lambda recorded: int(recorded[-1]))
-    padded = [
-        part._replace(history=part.history[:, np.minimum(np.searchsorted(own, cycles), len(own) - 1)])
-        for part, own in parts
-    ]
-    return Accounts(*map(np.concatenate, zip(*padded, strict=True))), cycles
+    cycles = max((part.cycles for part in parts), key=lambda recorded: int(recorded[-1]))
+    padded = [part.accounts._replace(history=_at_cycles(part, cycles)) for part in parts]
+    return Part(Accounts._make(map(np.concatenate, zip(*padded, strict=True))), cycles)
+
+
+def _at_cycles(part: Part, cycles: Array) -> Array:
+    history = part.accounts.history
+    if len(part.cycles) == 1:
+        return np.broadcast_to(history, (len(history), len(cycles), history.shape[2]))
+    return history[:, np.minimum(np.searchsorted(part.cycles, cycles), len(part.cycles) - 1)]

@@ -1,125 +1,155 @@
-"""Saving a batch between cycles, and resuming it."""
+"""Saving a piece between cycles, and resuming it."""
 
+import contextlib
 import dataclasses
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..base.records import flatten, rebuild
-from ..base.storage import checksum, read_file, write_file
+from ..adapt.frame import trial_points
+from ..base.cancellation import never_cancelled
+from ..base.records import apply
+from ..base.storage import BadFileError, Contents, read_file, reading, write_file
 from ..base.task import Task
 from ..methods.base import Method
+from .engine import Books, Runner
+from .history import History
+from .identity import Fingerprint, best_points_match, describe_solve, other_setting
+from .keys import from_keys, to_keys
 from .ledger import Ledger
 from .migration import upgrade_checkpoint
+from .plan import Group
 from .settings import Settings
 
 INTERVAL = 3.0  # seconds between saves
-PATIENCE = 25  # times as long as a save takes, if that is more
+PATIENCE = 50  # times as long as a save takes, if that is more
 
 
 class Cohort(NamedTuple):
-    """The live runs that follow one of the method's plans."""
+    """A `Group` as it is stored."""
 
     course: int
     cycle: int
-    spent: int  # nfev + n * njev of each
-    rows: Tensor  # [k]: their places in the piece
+    spent: int
+    rows: Tensor  # [k]: the runs' places in the piece
     state: Any
+
+    @staticmethod
+    def copy_of(group: Group) -> "Cohort":
+        rows, state = group.batch.rows.clone(), apply(torch.clone, group.batch.state())
+        return Cohort(course=group.course, cycle=group.cycle, spent=group.spent, rows=rows, state=state)
+
+    def as_group(self, runner: Runner) -> Group:
+        return Group(runner.resume(self.rows, self.state), course=self.course, cycle=self.cycle, spent=self.spent)
 
 
 class Snapshot(NamedTuple):
     """Everything that the next cycle depends on."""
 
     cohorts: list[Cohort]
-    ledger: Ledger  # of all runs
+    books: Books
     work: float  # the estimate that decides when to compile
 
 
 class Checkpoint:
     """The file of one piece: the runs numbered `span` of a solve."""
 
-    def __init__(
-        self, path: Path, settings: Settings, task: Task, span: range, total: int, fingerprint: Tensor
-    ) -> None:
+    def __init__(self, path: Path, settings: Settings, whole: Task, own: Task, span: range) -> None:
+        """The `whole` task has a row for each instance, and the piece's `own` for each of its runs."""
         self.path = path.with_name(f"{path.name}.{span.start}") if span.start else path
-        self.state_type, self.inherited = settings.method.state_type(), settings.inherited
-        self.device, self.fingerprint = task.low.device, fingerprint
-        self.due = time.monotonic() + INTERVAL
-        self.failed = False
-        data = [task.high, task.low, task.params, task.tolerance, task.is_integer, task.x0]
-        functions = task.functions
-        self.identity = {
-            "method": settings.method.describe(),
-            "runs": settings.runs,
-            "seed": settings.seed,
-            "target": settings.target,
-            "dtype": str(task.low.dtype),
-            "gradient": functions.gradient,
-            "problem size": [task.n, functions.n_ineq, functions.n_eq],
-            "split into pieces and ranks": [span.start, span.stop, total],
-            "problem (bounds, integrality, tolerances, x0 or params)": checksum(
-                tensor for tensor in data if tensor is not None
-            ),
-        }
+        self.settings, self.whole, self.own = settings, whole, own
+        self.identity = describe_solve(settings, own, span, len(whole.low) * settings.runs)
+        self.fingerprint: Fingerprint | None = None
+        self.snapshot: Snapshot | None = None  # after the last whole cycle
+        self.due, self.has_failed = time.monotonic() + INTERVAL, False
 
-    def is_due(self) -> bool:
-        return time.monotonic() >= self.due
-
-    def load(self) -> tuple[Snapshot, Tensor] | None:
-        """The snapshot, and the history [runs, records, 3] up to it."""
-        if not self.path.exists():
+    def load(self) -> Snapshot | None:
+        """What the file holds, if there is one to resume from. It calls the functions, however late it is."""
+        contents = read_checkpoint(self.path) if self.path.exists() else None
+        if contents is None or not contents.info["started"]:
             return None
-        tensors, info = read_checkpoint(self.path)
-        advice = "; pass the same problem and settings, or another path"
-        for name, value in self.identity.items():
-            if (stored := info["identity"].get(name)) != value:
-                raise ValueError(f"checkpoint {self.path} has another {name}: {stored}, not {value}{advice}")
-        tensors = {name: tensor.to(self.device) for name, tensor in tensors.items()}
-        close = 1e3 * torch.finfo(self.fingerprint.dtype).eps  # another device may round differently
-        if not torch.allclose(tensors["fingerprint"], self.fingerprint, rtol=close, atol=0, equal_nan=True):
-            raise ValueError(f"checkpoint {self.path} is of another problem: its functions differ{advice}")
+        with reading(self.path):
+            self._require(not (other := other_setting(contents.info["identity"], self.identity, self.settings)), other)
+            snapshot, fingerprint = self._take_apart(contents)
+        with never_cancelled():
+            self._require(fingerprint.matches(self.whole), "problem: its functions differ")
+            is_same = best_points_match(self.own, snapshot.books.ledger, fingerprint.sizes())
+            self._require(is_same, "problem: its functions differ at the best points found")
+        self.fingerprint = fingerprint
+        return snapshot
+
+    def keep(self, groups: list[Group], books: Books, work: float) -> None:
+        """After a whole cycle. It copies, since the engines write in place, and the next may be left half done."""
+        ledger = apply(torch.clone, books.ledger.in_dtype(self.own.low.dtype))
+        self.snapshot = Snapshot([Cohort.copy_of(group) for group in groups], books._replace(ledger=ledger), work)
+        self.fingerprint = self.fingerprint or Fingerprint.take(self.whole)
+        if time.monotonic() >= self.due:
+            self.save(books)
+
+    def save(self, books: Books) -> None:
+        """A failed save costs the solve nothing: it warns once, and keeps the last good file.
+
+        A piece that was stopped before it could be resumed from stores its seed and the best points in its `books`.
+        """
+        start = time.monotonic()
+        snapshot = self.snapshot if self.fingerprint else None
+        if snapshot is None and self.path.exists():
+            return
+        try:
+            write_file(self.path, "checkpoint", self._put_together(snapshot or Snapshot([], books, work=0.0)))
+        except OSError as error:
+            if not self.has_failed:
+                message = f"torchmica could not save its checkpoint, and goes on ({error}); the last good file is kept"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self.has_failed = True
+        self.due = time.monotonic() + max(INTERVAL, PATIENCE * (time.monotonic() - start))
+
+    def _put_together(self, snapshot: Snapshot) -> Contents:
+        ledger, cohorts = snapshot.books.ledger, snapshot.cohorts
+        history = snapshot.books.history.accounts(ledger, self.own.low.dtype).accounts.history
+        tensors = to_keys(ledger, "ledger") | to_keys(self.fingerprint, "fingerprint")
+        for k, cohort in enumerate(cohorts):
+            tensors |= to_keys(cohort, f"cohorts.{k}")
+        info = {
+            "identity": self.identity,
+            "inherited": self.settings.inherited,
+            "started": self.fingerprint is not None,
+            "cohorts": [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in cohorts],
+            "work": snapshot.work,
+        }
+        return Contents(tensors | {"history": torch.from_numpy(history)}, info)
+
+    def _take_apart(self, contents: Contents) -> tuple[Snapshot, Fingerprint]:
+        tensors = {name: tensor.to(self.own.low.device) for name, tensor in contents.tensors.items()}
         cohorts = [
             Cohort(
                 **entry,
                 rows=tensors[f"cohorts.{k}.rows"],
-                state=rebuild(self.state_type, tensors, f"cohorts.{k}.state"),
+                state=from_keys(self.settings.method.state_type(), tensors, f"cohorts.{k}.state"),
             )
-            for k, entry in enumerate(info["cohorts"])
+            for k, entry in enumerate(contents.info["cohorts"])
         ]
-        return Snapshot(cohorts, rebuild(Ledger, tensors, "ledger"), info["work"]), tensors["history"]
+        books = Books(from_keys(Ledger, tensors, "ledger"), History(tensors["history"].transpose(0, 1).contiguous()))
+        tensors.setdefault("fingerprint.x", trial_points(self.whole))  # which format 1 did not store
+        return Snapshot(cohorts, books, float(contents.info["work"])), from_keys(Fingerprint, tensors, "fingerprint")
 
-    def save(self, snapshot: Snapshot, history: Tensor) -> None:
-        """A failed save costs the solve nothing: it warns once, and keeps the last good file."""
-        start = time.monotonic()
-        tensors = flatten(snapshot.ledger, "ledger") | {"history": history, "fingerprint": self.fingerprint}
-        for k, cohort in enumerate(snapshot.cohorts):
-            tensors |= flatten(cohort, f"cohorts.{k}")
-        cohorts = [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in snapshot.cohorts]
-        info = {"identity": self.identity, "inherited": self.inherited, "cohorts": cohorts, "work": snapshot.work}
-        try:
-            write_file(self.path, "checkpoint", tensors, info)
-        except OSError as error:
-            if not self.failed:
-                message = f"torchmica could not save its checkpoint, and goes on ({error}); the last good file is kept"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self.failed = True
-        self.due = time.monotonic() + max(INTERVAL, PATIENCE * (time.monotonic() - start))
+    def _require(self, holds: bool, other: str) -> None:
+        if not holds:
+            raise BadFileError(
+                f"checkpoint {self.path} has another {other}; pass the same problem and settings, or another path"
+            )
 
 
-def check_path(path: Path) -> None:
-    if path.is_dir():
-        raise ValueError(f"checkpoint {path} is a folder; name a file")
-    if not path.parent.is_dir():
-        raise ValueError(f"checkpoint {path} cannot be written: the folder {path.parent} does not exist")
-
-
-def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Its tensors and its metadata, in the present format."""
-    return upgrade_checkpoint(*read_file(path, "checkpoint"))
+def read_checkpoint(path: Path) -> Contents:
+    """In the present format."""
+    contents = read_file(path, "checkpoint")
+    with reading(path):
+        return upgrade_checkpoint(contents)
 
 
 class Stored(NamedTuple):
@@ -132,7 +162,33 @@ class Stored(NamedTuple):
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
     if path is None or not path.is_file():
-        return Stored(None, method, {})
-    info = read_checkpoint(path)[1]
-    inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
-    return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited)
+        return Stored(seed=None, method=method, inherited={})
+    info = read_checkpoint(path).info
+    with reading(path):
+        inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
+        return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited)
+
+
+@contextlib.contextmanager
+def owning(path: Path, rank: int) -> Iterator[None]:
+    """One live solve owns a path. The system drops the lock with the process, so a crash leaves none behind."""
+    import filelock
+
+    if path.is_dir():
+        raise ValueError(f"checkpoint {path} is a folder; name a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"checkpoint {path} cannot be written: the folder {path.parent} does not exist")
+    name = Path(f"{path.resolve()}{f'.rank{rank}' * bool(rank)}.lock")
+    lock = filelock.FileLock(name)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"checkpoint {path} is in use by another solve; wait for it, or pass another path") from None
+    except (OSError, NotImplementedError) as error:
+        warnings.warn(f"torchmica could not lock its checkpoint, and goes on ({error})", RuntimeWarning, stacklevel=4)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # Windows keeps an open file, and there the lock removes it
+            name.unlink()
+        lock.release()

@@ -5,11 +5,12 @@ import warnings
 
 import torch
 
+from ..adapt.definition import Definition
+from ..adapt.frame import FirstPoint, Sighting
 from ..adapt.probe import Probed, probe
 from ..adapt.recording import Attempt, record
 from ..core.library import Core, CoreUnavailableError, load_core
 from ..core.recording import Recording
-from ..problem import Problem
 from .core_engine import CoreEngine, has_twin
 from .engine import Engine
 from .settings import Settings
@@ -24,18 +25,19 @@ class Choice:
         self.settings, self.threads = settings, threads
         self.core: Core | None = None
         self.unavailable = ""  # why there is no core, although it was wanted
+        self.sighting: Sighting | None = None
 
-    def probe(self, problem: Problem, dtype: torch.dtype, device: torch.device) -> Probed:
+    def probe(self, problem: Definition, dtype: torch.dtype, device: torch.device) -> Probed:
         """Learn how the functions can be called. The device may still change."""
-        self.core, self.unavailable, attempt = None, "", Attempt(None, 0, "")
+        self.core, self.unavailable, attempt = None, "", Attempt()
         if device.type == "cpu" and self.settings.compile is not False and has_twin(self.settings.method):
             try:
                 self.core = load_core()
             except CoreUnavailableError as error:
                 self.unavailable = str(error)
             else:
-                attempt = record(problem, dtype, functools.partial(Recording, self.core))
-        probed = attempt.probed or probe(problem, dtype, device)
+                attempt = record(problem, dtype, functools.partial(Recording, self.core), self._on_sighting)
+        probed = attempt.probed or probe(problem, dtype, device, self._on_sighting)
         return probed._replace(nfev=probed.nfev + attempt.wasted, not_recorded=attempt.obstacle)
 
     def engine(self, probed: Probed) -> Engine:
@@ -51,6 +53,13 @@ class Choice:
             _warn(f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}")
         return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
 
+    def first_point(self, problem: Definition) -> FirstPoint:
+        assert self.sighting is not None
+        return self.sighting.resolve(problem)
+
+    def _on_sighting(self, sighting: Sighting) -> None:
+        self.sighting = sighting
+
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warnings.warn(message, RuntimeWarning, stacklevel=6)

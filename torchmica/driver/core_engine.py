@@ -18,28 +18,28 @@ from ..core.recording import Recording
 from ..core.state import (
     Arrays,
     Sizes,
+    blank_ledger,
     from_tensors,
     new_countries,
-    new_points,
     new_searches,
     new_state,
     task_arguments,
     to_tensors,
 )
 from ..methods.base import Method, Stage
+from ..methods.default.mica_sqp import MicaSqp
+from ..methods.default.population import EMPIRES
 from ..methods.ica import Ica
 from ..methods.imperial import Imperial
 from ..methods.mica import Mica
-from ..methods.mica_sqp import EMPIRES, MicaSqp
-from ..operators.archive import SLOTS
-from ..search.model import side_count
-from .engine import Batch, Books, Cycle, Engine, Piece
+from .engine import Batch, Books, Cycle, Engine, Piece, Runner
 from .history import FIRST_ROOM, History
 from .ledger import Ledger
 
 SLICE = 0.05  # seconds in the core, between looks at the limits, the bar and the checkpoint
 # Before any call has been timed, its cycles times the numbers that its runs hold are kept to this.
 FIRST_WORK, FIRST_SPAN = 10**8, 16
+TICK = 1e-6  # seconds that a call is taken to last at least
 SPAN_GROWTH = 4  # the most that one call may multiply the cycles by
 
 
@@ -55,33 +55,24 @@ class CoreEngine(Engine):
         """With no `recording`, the functions are called back."""
         self.core, self.recording, self.threads = core, recording, threads
 
-    def start(self, piece: Piece) -> tuple[Books, list[Batch]]:
-        method, task, runs = piece.method, piece.task, len(piece.numbers)
-        sizes = Sizes(runs, task.n, task.functions.rows - 1, side_count(task), *_populations(method, piece))
-        ledger = new_points("archive", runs, SLOTS, task.n)
-        ledger |= {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
-        shared = Shared(self, piece, ledger, History(torch.from_numpy(np.empty((FIRST_ROOM, runs, 3)))))
-        batch = CoreBatch(shared, np.arange(runs), new_state(sizes))
-        seed = np.array(seed_words(piece.seed), np.int64)
-        batch.run([Cycle([Stage(method.init)], sizes.countries, 0, record=0)], counted=0, seed=seed)
-        return shared.books, [batch]
-
-    def resume(self, piece: Piece, books: Books, states: list[tuple[Tensor, Any]]) -> tuple[Books, list[Batch]]:
-        history = History(books.history.rows.double().contiguous())
-        shared = Shared(self, piece, from_tensors(flatten(books.ledger)), history)
-        return shared.books, [CoreBatch(shared, rows.numpy(), from_tensors(flatten(state))) for rows, state in states]
+    def open(self, piece: Piece, stored: Books | None = None) -> Runner:
+        if stored:
+            history = History(stored.history.rows.double().contiguous())
+            return CoreRunner(self, piece, from_tensors(flatten(stored.ledger)), history)
+        history = History(torch.from_numpy(np.empty((FIRST_ROOM, len(piece.numbers), 3))))
+        return CoreRunner(self, piece, blank_ledger(piece.task), history)
 
 
-def _populations(method: Method, piece: Piece) -> tuple[int, int, int]:
-    """The countries, empires and searches that a run starts with."""
-    piece.task.check_x0(method.init_cost(piece.task))
+def _first_sizes(piece: Piece) -> Sizes:
+    method, task = piece.method, piece.task
+    task.check_x0(method.init_cost(task))
     if isinstance(method, Imperial):
-        return method.countries, method.empires, 0
+        return Sizes.of(task, len(piece.numbers), method.countries, method.empires, searches=0)
     assert isinstance(method, MicaSqp)
-    return method.init_cost(piece.task), EMPIRES, method.first_search_count(piece.task)
+    return Sizes.of(task, len(piece.numbers), method.init_cost(task), EMPIRES, method.first_search_count(task))
 
 
-class Shared:
+class CoreRunner(Runner):
     """What the batches of a piece share. The books are in float64, whatever the dtype of the solve."""
 
     def __init__(self, engine: CoreEngine, piece: Piece, ledger: Arrays, history: History) -> None:
@@ -90,6 +81,16 @@ class Shared:
         self.books = Books(Ledger(rebuild(Points, tensors, "archive"), tensors["status"], tensors["counts"]), history)
         self.span = max(1, min(FIRST_SPAN, FIRST_WORK // (len(self.status) * piece.method.footprint(piece.task))))
         self.arguments = pack(self._problem() | self._settings() | {f"ledger.{name}": ledger[name] for name in ledger})
+
+    def start(self) -> Batch:
+        sizes = _first_sizes(self.piece)
+        batch = CoreBatch(self, np.arange(sizes.runs), new_state(sizes))
+        first = Cycle([Stage(self.piece.method.init)], nfev=sizes.countries, njev=0, record=0)
+        batch.run([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
+        return batch
+
+    def resume(self, rows: Tensor, state: Any) -> Batch:
+        return CoreBatch(self, rows.numpy(), from_tensors(flatten(state)))
 
     def _problem(self) -> dict[str, Any]:
         functions, recording = self.piece.task.functions, self.engine.recording
@@ -107,8 +108,8 @@ class Shared:
 
 
 class CoreBatch(Batch):
-    def __init__(self, shared: Shared, rows: NDArray[np.int64], arrays: Arrays) -> None:
-        self.shared, self._rows, self.arrays = shared, rows, arrays
+    def __init__(self, runner: CoreRunner, rows: NDArray[np.int64], arrays: Arrays) -> None:
+        self.runner, self._rows, self.arrays = runner, rows, arrays
         self.packed: Packed | None = None
 
     @property
@@ -116,43 +117,42 @@ class CoreBatch(Batch):
         return torch.from_numpy(self._rows)
 
     def state(self) -> Any:
-        piece = self.shared.piece
+        piece = self.runner.piece
         return rebuild(piece.method.state_type(), to_tensors(self.arrays, piece.task.low.dtype))
 
     def select(self, index: Tensor | NDArray[Any]) -> "CoreBatch":
         chosen = np.asarray(index.numpy() if isinstance(index, Tensor) else index)
-        return CoreBatch(self.shared, self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})
+        return CoreBatch(self.runner, self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})
 
     def without_finished(self, every_one: bool) -> Batch | None:
         """The core skips finished runs for nothing, but a call back is for the whole batch."""
-        going = np.flatnonzero(self.shared.status[self._rows] == int(Status.RUNNING))
-        if 0 < len(going) < len(self._rows) and (every_one or not self.shared.engine.recording):
+        going = np.flatnonzero(self.runner.status[self._rows] == int(Status.RUNNING))
+        if 0 < len(going) < len(self._rows) and (every_one or not self.runner.engine.recording):
             return self.select(going)
         return self if len(going) else None
 
     def span(self, cycle: int) -> int:
-        return self.shared.span if self.shared.engine.recording else 1
+        return self.runner.span if self.runner.engine.recording else 1
 
-    def advance(self, cycles: list[Cycle]) -> int:
+    def advance(self, cycles: list[Cycle]) -> None:
         """The clock decides only where the cycles are cut into calls, which changes no result."""
         start = time.monotonic()
         self.run(cycles, **self._reshape(cycles[0].stages))
-        fitting = len(cycles) * SLICE / max(time.monotonic() - start, 1e-6)
-        self.shared.span = max(1, int(min(fitting, SPAN_GROWTH * max(self.shared.span, len(cycles)))))
-        return len(cycles)
+        fitting = len(cycles) * SLICE / max(time.monotonic() - start, TICK)
+        self.runner.span = max(1, int(min(fitting, SPAN_GROWTH * max(self.runner.span, len(cycles)))))
 
     def run(self, cycles: list[Cycle], counted: int = 1, **more: Any) -> None:
         """`counted` is what each adds to a run's cycles."""
-        shared, engine, task = self.shared, self.shared.engine, self.shared.piece.task
+        runner, engine, task = self.runner, self.runner.engine, self.runner.piece.task
         codes = [engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
         plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
-        history = shared.books.history.rows.numpy()
-        callbacks = Callbacks(task.functions.clock.overdue, None if engine.recording else task.of_runs(self._rows))
+        history = runner.books.history.rows.numpy()
+        callbacks = Callbacks(None if engine.recording else task.of_runs(self._rows))
         more |= {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
         more |= {"history": history, "records": len(history), **callbacks.addresses()}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
         try:
-            engine.core.call("advance", pack(more), self.packed, shared.arguments)
+            engine.core.call("advance", pack(more), self.packed, runner.arguments)
         except CallbackError:
             assert callbacks.errors
         if callbacks.errors:
@@ -163,10 +163,10 @@ class CoreBatch(Batch):
         return {"country_count": sizes.countries, "empire_count": sizes.empires, "search_count": sizes.searches}
 
     def _sizes(self) -> Sizes:
-        task, arrays = self.shared.piece.task, self.arrays
+        arrays = self.arrays
         searches = arrays["roles.idle"].shape[1] if "roles.idle" in arrays else 0
-        populations = arrays["countries.f"].shape[1], arrays["empires.alive"].shape[1], searches
-        return Sizes(len(self._rows), task.n, task.functions.rows - 1, side_count(task), *populations)
+        countries, empires = arrays["countries.f"].shape[1], arrays["empires.alive"].shape[1]
+        return Sizes.of(self.runner.piece.task, len(self._rows), countries, empires, searches)
 
     def _reshape(self, stages: list[Stage]) -> dict[str, Any]:
         """Make the arrays that `stages` will fill. Returns the old searches, under the names that the core reads."""

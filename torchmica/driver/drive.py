@@ -2,28 +2,33 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
+from ..adapt.frame import with_functions
+from ..base.journal import Entry
 from ..base.status import Status
 from ..base.task import Task
-from .accounts import Accounts, Part, join
+from .accounts import Part, join, unstarted
 from .checkpoint import Checkpoint
 from .engine import Engine, Piece
 from .ledger import CycleLimits
 from .loop import Loop, Solve
-from .memory import batch_size, split
+from .memory import batch_size, result_bytes, split
+from .plan import Planner
 from .ranks import Ranks
 from .settings import Settings
-from .watch import FRAME, Watcher, catch_interrupt, progress_bar
+from .stops import Stops
+from .watch import FRAME, Watcher, progress_bar
 
 # Searches hug the edge of a tolerance, and must not fall off it when the last check rounds differently.
 # So they keep inside it by this share, and by at most so many roundings.
 TOLERANCE_SHARE, TOLERANCE_ROUNDINGS = 1e-3, 4096
+FIRST_SHARE = 0.1  # of the time is the first piece's at least, so that among very many some runs get far
+CLOSING_RATE = 4e8  # bytes of results that are joined and checked in a second, which `max_time` must leave room for
 
 
 class Job(NamedTuple):
@@ -31,74 +36,92 @@ class Job(NamedTuple):
     settings: Settings
     engine: Engine
     ranks: Ranks
+    stops: Stops
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    started: float
-    fingerprint: Tensor | None  # by which a checkpoint recognises the functions
+    first_point: Callable[[], Entry]  # which was evaluated before the solve
 
 
-class Outcome(NamedTuple):
-    accounts: Accounts  # [instances * runs]
-    cycles: NDArray[Any]  # [records]: of their history
-    halt: Status | None
-    error: Exception | None
-
-
-def drive(job: Job) -> Outcome:
+def drive(job: Job) -> Part:
+    """The accounts of all [instances * runs]. `job.stops` then tells whether anything cut the solve short."""
     task, settings, ranks = job.task, job.settings, job.ranks
-    clock, total = task.functions.clock, len(task.low) * settings.runs
+    total = len(task.low) * settings.runs
     size = batch_size(settings.method, task, total, settings.max_memory)
     share = split(range(total), ranks.size)[ranks.rank]
     spans = split(share, math.ceil(len(share) / size)) if share else []
-    end = job.started + (settings.max_time or math.inf)
-    parts: list[Part] = []
-    with (
-        catch_interrupt(clock) as interrupt,
-        progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show,
-    ):
-        first_frame = 0.0 if settings.progress else job.started + FRAME
-        watcher = Watcher(settings.callback, show, job.sign, job.started, settings.max_time, len(spans), first_frame)
-        solve = Solve(settings, job.reserve, job.engine, interrupt, watcher)
+    with progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show:
+        watcher = Watcher(
+            callback=settings.callback,
+            show=show,
+            sign=job.sign,
+            started=settings.started,
+            max_time=settings.max_time,
+            pieces=len(spans),
+            next_frame=0.0 if settings.progress else settings.started + FRAME,
+        )
         try:
-            for watcher.piece, span in enumerate(spans):
-                now = time.monotonic()
-                if solve.halt == Status.ERROR:
-                    clock.deadline = -math.inf  # the remaining runs get blanks, and call nothing
-                elif not interrupt.seen:
-                    clock.deadline = now + (end - now) / (len(spans) - watcher.piece)
-                clock.owed, clock.cut, clock.skipped = not watcher.piece, False, []
-                parts.append(_run_piece(job, solve, span, total))
+            parts = _run_pieces(job, Solve(job.engine, job.stops, watcher), spans)
         except Exception as error:
-            if ranks.size == 1:
-                raise
-            parts, solve.error = [], error
-    clock.deadline = math.inf if not interrupt.seen and settings.max_time is None else min(end, clock.deadline)
-    if ranks.size > 1:
-        parts = _gather(parts, solve, ranks)
-    return Outcome(*join(parts), solve.halt, solve.error)
+            ranks.gather(_Report(parts=None, halt=None, failure=repr(error)))  # so that no rank waits for this one
+            raise
+    job.stops.set_deadline(settings.deadline)
+    return join(parts if ranks.size == 1 else _gather(parts, job.stops, ranks))
 
 
-def _run_piece(job: Job, solve: Solve, span: range, total: int) -> Part:
+def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[Part]:
+    """They share the time that is left equally."""
+    settings, stops, parts, records = job.settings, job.stops, list[Part](), 1
+    for number, span in enumerate(spans):
+        closing = result_bytes(job.task, len(job.task.low) * settings.runs, records) / CLOSING_RATE
+        now, solve.watcher.piece = time.monotonic(), number
+        left = max(settings.deadline - closing - now, 0.0)
+        if number and not settings.checkpoint and (stops.halt or not left):
+            rest = np.arange(span.start, spans[-1].stop) // settings.runs
+            return [*parts, unstarted(job.task, rest, stops.halt or Status.MAX_TIME)]
+        if number and not left:  # the later pieces may still have files to read
+            stops.halt = stops.halt or Status.MAX_TIME
+        stops.set_deadline(now + left * max(1 / (len(spans) - number), 0.0 if number else FIRST_SHARE))
+        parts.append(_run_piece(job, solve, span))
+        records = max(records, len(parts[-1].cycles))
+    return parts
+
+
+def _run_piece(job: Job, solve: Solve, span: range) -> Part:
     settings, tolerance, device = job.settings, job.task.tolerance.cpu().numpy(), job.task.low.device
     inside = tolerance - np.minimum(TOLERANCE_SHARE * tolerance, TOLERANCE_ROUNDINGS * np.finfo(tolerance.dtype).eps)
     instances, numbers = np.divmod(np.arange(span.start, span.stop), settings.runs)
     task = job.task._replace(tolerance=torch.from_numpy(inside).to(device)).of_runs(instances)
+    file = Checkpoint(settings.checkpoint, settings, job.task, task, span) if settings.checkpoint else None
     target = -math.inf if settings.target is None else job.sign * settings.target
-    limits = CycleLimits(target, own_rule=not settings.limited and settings.target is None)
-    file = None
-    if settings.checkpoint and job.fingerprint is not None:
-        file = Checkpoint(settings.checkpoint, settings, task, span, total, job.fingerprint)
-    piece = Piece(settings.method, task, torch.from_numpy(numbers).to(device), settings.seed, limits)
-    return Loop(solve, piece, file).run()
+    piece = Piece(
+        method=settings.method,
+        task=with_functions(task, journal=job.stops.journal),
+        numbers=torch.from_numpy(numbers).to(device),
+        seed=settings.seed,
+        limits=CycleLimits(target, own_rule=not settings.limited and settings.target is None),
+    )
+    cycles = settings.max_cycles if settings.limited else settings.method.default_cycles(task)
+    planner = Planner(
+        piece,
+        max_cycles=math.inf if cycles is None else cycles,
+        max_evals=(settings.max_evals or math.inf) - job.reserve,
+        one_by_one=solve.watcher.sees_each_cycle and task.low.is_cpu,
+    )
+    return Loop(solve, piece, planner, file).run(None if span.start else job.first_point)
 
 
-def _gather(parts: list[Part], solve: Solve, ranks: Ranks) -> list[Part]:
-    """A failure on one rank is raised on all, so that none waits for it."""
-    reports = ranks.gather((parts, solve.halt, None if solve.error is None else repr(solve.error)))
-    if solve.error is not None:
-        raise solve.error
-    for rank, (_, halt, failure) in enumerate(reports):
-        if failure is not None:
-            raise RuntimeError(f"rank {rank} of {ranks.size} failed: {failure}")
-        solve.halt = solve.halt or halt
-    return [part for report in reports for part in report[0]]
+class _Report(NamedTuple):
+    parts: list[Part] | None  # None if the rank could not begin
+    halt: Status | None
+    failure: str
+
+
+def _gather(parts: list[Part], stops: Stops, ranks: Ranks) -> list[Part]:
+    """A failure on one rank is raised on all."""
+    reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""))
+    for rank, report in enumerate(reports):
+        failure = RuntimeError(f"rank {rank} of {ranks.size} failed: {report.failure}") if report.failure else None
+        if failure and report.parts is None:
+            raise failure
+        stops.halt, stops.error = stops.halt or report.halt, stops.error or failure
+    return [part for report in reports for part in report.parts or []]

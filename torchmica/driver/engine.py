@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..base.task import Task
@@ -26,6 +27,9 @@ class Piece(NamedTuple):
     numbers: Tensor  # [runs]: which select their random sequences
     seed: int
     limits: CycleLimits
+
+    def all_rows(self) -> Tensor:
+        return torch.arange(len(self.numbers), device=self.numbers.device)
 
 
 class Books(NamedTuple):
@@ -60,8 +64,25 @@ class Batch(abc.ABC):
         """How many cycles it would take at once, from `cycle` on."""
 
     @abc.abstractmethod
-    def advance(self, cycles: list[Cycle]) -> int:
-        """Take the runs through `cycles`, of which only the first may change shapes. Returns how many were begun."""
+    def advance(self, cycles: list[Cycle]) -> None:
+        """Take the runs through `cycles`, of which only the first may change shapes.
+
+        If it raises, the books hold the cycles that each run has ended, and the state is of no more use.
+        """
+
+
+class Runner(abc.ABC):
+    """An engine at work on one piece."""
+
+    books: Books
+
+    @abc.abstractmethod
+    def start(self) -> Batch:
+        """All runs, after their first sample."""
+
+    @abc.abstractmethod
+    def resume(self, rows: Tensor, state: Any) -> Batch:
+        """The runs at `rows`, from a checkpoint."""
 
 
 class Engine(abc.ABC):
@@ -71,9 +92,5 @@ class Engine(abc.ABC):
     work: float = 0.0  # what it counts to decide on compiling, which a checkpoint keeps
 
     @abc.abstractmethod
-    def start(self, piece: Piece) -> tuple[Books, list[Batch]]:
-        """All runs, after their first sample."""
-
-    @abc.abstractmethod
-    def resume(self, piece: Piece, books: Books, states: list[tuple[Tensor, Any]]) -> tuple[Books, list[Batch]]:
-        """Take over the books, and a batch for each of `states`, with its rows."""
+    def open(self, piece: Piece, stored: Books | None = None) -> Runner:
+        """With the `stored` books, or else with blank ones."""

@@ -1,23 +1,30 @@
 """A stage as a graph: compiled by torch, or captured for CUDA to replay."""
 
-from collections.abc import Callable
+import functools
+import itertools
+import types
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 
-from ..base.compiler import compiled, dynamic
 from ..base.points import Points
-from ..base.records import apply, flatten
+from ..base.records import apply
 from ..base.task import Task
-from ..methods.base import Stage
+from ..methods.base import Method, Stage
 
 Update = Callable[[Any, Task], Any]
+
+KEPT_CASES = 64  # whose compiled code stays in memory
+# Checking every gathered index and every stride takes as long as the work on small tensors.
+OPTIONS: dict[str, Any] = {"assert_indirect_indexing": False, "size_asserts": False}
+_numbers = itertools.count()
 
 
 def tidy(record: Any) -> Any:
     """One layout in memory for every state, since strides decide both rounding and recompilation."""
     if isinstance(record, Points):
-        return Points(record.x.mT.contiguous().mT, *[part.contiguous() for part in record[1:]])
+        return apply(torch.Tensor.contiguous, record._replace(x=None))._replace(x=record.x.mT.contiguous().mT)  # type: ignore[arg-type]
     return type(record)(*[tidy(part) for part in record]) if isinstance(record, tuple) else record.contiguous()
 
 
@@ -25,13 +32,18 @@ def call(update: Update, state: Any, task: Task) -> Any:
     return tidy(update(state, task))
 
 
-def run_compiled(stage: Stage, state: Any, task: Task, growing: tuple[str, ...]) -> Any:
-    """The run axis is dynamic, so that dropping runs compiles nothing; so are the axes that the method grows."""
-    # Each problem and method is one more compilation of the same few functions.
-    with torch._dynamo.config.patch(recompile_limit=1024, accumulated_recompile_limit=4096):
-        for name, tensor in (flatten(state) | flatten(task, "task")).items():
-            dynamic(tensor, *((0, 1) if name.startswith(growing) else (0,)))
-        return compiled(call)(stage.update, state, task)
+def run_compiled(stage: Stage, state: Any, task: Task, method: Method) -> Any:
+    """The first graph is static. torch makes an axis dynamic once it changes, so a stage compiles a few times."""
+    settings, functions = str(method.describe()), task.functions
+    case = (stage.name, settings, functions.identity, task.n, functions.rows, task.low.dtype, task.low.device)
+    return compiled_call(case)(stage.update, state, task)
+
+
+@functools.lru_cache(KEPT_CASES)
+def compiled_call(case: Hashable) -> Callable[[Update, Any, Task], Any]:
+    """A copy of `call` for each case, since torch limits the compilations of one function, and knows it by name."""
+    code = call.__code__.replace(co_name=f"call_{next(_numbers)}")
+    return torch.compile(types.FunctionType(code, globals()), fullgraph=True, options=OPTIONS)
 
 
 def capture(update: Update, state: Any, task: Task) -> Update:
@@ -54,8 +66,6 @@ def capture(update: Update, state: Any, task: Task) -> Update:
         with torch.cuda.graph(graph, stream=stream):
             outputs = update(inputs, task)
     except RuntimeError:
-        return update
-    if task.functions.clock.cut:  # the graph holds the blanks of an overdue call
         return update
 
     def replay(current: Any, _: Task) -> Any:

@@ -8,21 +8,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .accounts import Accounts, Part
-from .ledger import Ledger
+from .ledger import CYCLES, NFEV, NJEV, Ledger
 
 FIRST_ROOM = 32  # records
+LEADING, A_DECADE = 10, 90  # each further decade has the leading digits 10 to 99
 
 
 def record_of(cycle: int) -> int:
     """The number of the cycle's record, or -1 if it has none."""
     decades = max(len(str(cycle)) - 2, 0)
     leading, rest = divmod(cycle, 10**decades)
-    return -1 if rest else 90 * decades + leading
+    return -1 if rest else A_DECADE * decades + leading
 
 
 def cycle_of(record: int) -> int:
-    decades = max(record - 10, 0) // 90
-    return int((record - 90 * decades) * 10**decades)
+    decades = max(record - LEADING, 0) // A_DECADE
+    return int((record - A_DECADE * decades) * 10**decades)
 
 
 class History:
@@ -39,16 +40,17 @@ class History:
     def accounts(self, ledger: Ledger, dtype: torch.dtype) -> Part:
         """The `ledger` with its history, and the cycles of that. The last is there whether it has a record or not."""
         real = np.float64 if dtype == torch.float64 else np.float32
-        x, f, f2, violation = (_on_host(part).astype(real, copy=False) for part in ledger.archive)
+        archive = {name: _on_host(part).astype(real, copy=False) for name, part in ledger.archive._asdict().items()}
+        f, violation, n = archive["f"], archive["violation"], archive["x"].shape[2]
         counts, cycles = _on_host(ledger.counts), list[int]()
-        last = int(counts[:, 0].max())
+        last = int(counts[:, CYCLES].max())
         while (cycle := cycle_of(len(cycles))) < last:
             cycles.append(cycle)
         rows, recorded = np.empty((len(f), len(cycles) + 1, 3), real), np.array([*cycles, last])
-        rows[:] = np.array([f[:, 0], violation[:, 0], counts[:, 1] + x.shape[2] * counts[:, 2]]).T[:, None]
+        rows[:] = np.array([f[:, 0], violation[:, 0], counts[:, NFEV] + n * counts[:, NJEV]]).T[:, None]
         earlier = _on_host(self.rows)[: len(cycles)].swapaxes(0, 1)
-        np.copyto(rows[:, :-1], earlier, where=(recorded[:-1] < counts[:, :1])[..., None])
-        return Accounts(x, f, f2, violation, _on_host(ledger.status).copy(), counts, rows), recorded
+        np.copyto(rows[:, :-1], earlier, where=(recorded[:-1] < counts[:, [CYCLES]])[..., None])
+        return Part(Accounts(**archive, status=_on_host(ledger.status).copy(), counts=counts, history=rows), recorded)
 
 
 def _on_host(tensor: Tensor) -> NDArray[Any]:

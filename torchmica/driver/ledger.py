@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from ..base.points import Points
-from ..base.records import choose
+from ..base.records import apply, choose
 from ..base.status import Status
 from ..base.task import Task
+from ..operators.archive import SLOTS
 
 # An open side counts as infinity at the horizon, or so many times beyond the bounds and starting points given.
 HORIZON, BEYOND_GIVEN = 1e15, 1e3
 ABYSS_POWER = 0.75  # f has run off to minus infinity at this power of the largest number
+CYCLES, NFEV, NJEV = range(3)  # the columns of the counts
+FUN, VIOLATION, EVALUATIONS = range(3)  # of a history
 
 
 class Ledger(NamedTuple):
@@ -20,10 +23,25 @@ class Ledger(NamedTuple):
     status: Tensor  # [runs]
     counts: Tensor  # [runs, 3]: cycles, nfev and njev
 
+    @staticmethod
+    def blank(task: Task) -> "Ledger":
+        """Of runs that have evaluated nothing."""
+        runs = len(task.low)
+        f, infeasibility, violation = (task.low.new_full((runs, SLOTS), torch.inf) for _ in range(3))
+        archive = Points(x=task.anchor().repeat(1, SLOTS, 1), f=f, infeasibility=infeasibility, violation=violation)
+        status = torch.zeros(runs, dtype=torch.long, device=f.device)
+        return Ledger(archive=archive, status=status, counts=status.new_zeros(runs, 3))
+
+    def in_dtype(self, dtype: torch.dtype) -> "Ledger":
+        """The core keeps its books in float64, whatever the dtype of the solve."""
+        if self.archive.f.dtype == dtype:
+            return self
+        return self._replace(archive=apply(lambda tensor: tensor.to(dtype), self.archive))
+
     def summary(self) -> Tensor:
         """Each run's row [runs, 3] for the history: f, violation, and nfev + n * njev."""
         best, n = self.archive, self.archive.x.shape[2]
-        evaluations = (self.counts[:, 1] + n * self.counts[:, 2]).to(best.f.dtype)
+        evaluations = (self.counts[:, NFEV] + n * self.counts[:, NJEV]).to(best.f.dtype)
         return torch.stack([best.f[:, 0], best.violation[:, 0], evaluations], dim=-1)
 
 
@@ -36,12 +54,14 @@ class CycleLimits(NamedTuple):
 
 def enter(ledger: Ledger, archive: Points, status: Tensor, cost: Tensor) -> Ledger:
     """Enter a cycle, which added `cost` [3] to the counts, for the live runs."""
-    return choose(ledger.status == Status.RUNNING, Ledger(archive, status, ledger.counts + cost), ledger)
+    return choose(
+        ledger.status == Status.RUNNING, Ledger(archive=archive, status=status, counts=ledger.counts + cost), ledger
+    )
 
 
 def judge(task: Task, archive: Points, converged: Tensor | None, target: float, far: Tensor | None) -> Tensor:
     """The status [runs] that each run has earned. `far` is the task's `horizon`."""
-    f, feasible = archive.f[:, 0], archive.f2[:, 0] == 0
+    f, feasible = archive.f[:, 0], archive.infeasibility[:, 0] == 0
     status = (torch.zeros_like(feasible) if converged is None else converged) * int(Status.CONVERGED)
     if far is not None:
         status = status.masked_fill(feasible & has_escaped(task, archive, far), Status.UNBOUNDED)

@@ -1,33 +1,33 @@
 """Checkpoints of earlier formats, brought up to the present one."""
 
-from typing import Any
-
-from torch import Tensor
-
-Contents = tuple[dict[str, Tensor], dict[str, Any]]
-
-RENAMED_IN_2 = {
-    "state.searches.height": "state.searches.objective_scale",
-    "state.searches.shy": "state.searches.avoids_bounds",
-    "state.evidence.barren": "state.evidence.eras_without_gain",
-}
+from ..base.storage import Contents
+from .ledger import CYCLES
 
 
-def upgrade_checkpoint(tensors: dict[str, Tensor], info: dict[str, Any]) -> Contents:
-    return _from_1(tensors, info) if info["version"] == 1 else (tensors, info)
+def upgrade_checkpoint(contents: Contents) -> Contents:
+    return _from_1(contents) if contents.info["version"] == 1 else contents
 
 
-def _from_1(old: dict[str, Tensor], info: dict[str, Any]) -> Contents:
+def _from_1(contents: Contents) -> Contents:
     """Format 1 had one group of runs, whose part of the ledger stood apart as the tally."""
-    tensors = {"fingerprint": old["witness"], "history": old["trace.rows"], "cohorts.0.rows": old["rows"]}
+    old, info = contents.tensors, contents.info
+    tensors = {"fingerprint.values": old["witness"], "history": old["trace.rows"], "cohorts.0.rows": old["rows"]}
     for name, tensor in old.items():
         record, _, field = name.partition(".")
         if record == "state":
-            tensors[f"cohorts.0.{RENAMED_IN_2.get(name, name)}"] = tensor
+            tensors[f"cohorts.0.{name}"] = tensor
         elif record == "ledger":
             tensors[name] = tensor.index_copy(0, old["rows"], old[f"tally.{field}"])
+    # Its metadata had no checksum, but the tally repeats the two numbers that a resume depends on.
+    cycles, nfev, njev = old["tally.counts"][old["tally.counts"][:, CYCLES].argmax()].tolist()
+    is_going, n = bool((old["tally.status"] == 0).any()), old["tally.archive.x"].shape[2]
+    if is_going and (cycles, nfev + n * njev) != (info["cycle"], info["spent"]):
+        raise ValueError("the cycle or the evaluations differ from those in the ledger")
     # Its `mica` never let an imperialist leave the feasible set.
     inherited = {"keep_feasible": True} if info["identity"]["method"]["name"] == "mica" else {}
     identity = info["identity"] | {"method": info["identity"]["method"] | inherited}
     cohorts = [{"course": 0, "cycle": info["cycle"], "spent": info["spent"]}]
-    return tensors, {"identity": identity, "inherited": inherited, "cohorts": cohorts, "work": info["work"]}
+    return Contents(
+        tensors,
+        {"identity": identity, "inherited": inherited, "started": True, "cohorts": cohorts, "work": info["work"]},
+    )

@@ -29,6 +29,7 @@ class Settings:
     threads: int | None
     max_memory: float | None
     inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
+    started: float  # when the call began
 
     def __post_init__(self) -> None:
         self.runs = check_count(self.runs, "runs", 1)
@@ -48,6 +49,10 @@ class Settings:
         self.compile = "auto" if self.compile == "auto" else bool(self.compile)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one Progress, but got {self.callback!r}")
+
+    @property
+    def deadline(self) -> float:
+        return self.started + (self.max_time or math.inf)
 
     @property
     def limited(self) -> bool:

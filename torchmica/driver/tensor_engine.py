@@ -5,18 +5,19 @@ import math
 import warnings
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
+from ..base.names import first_line
 from ..base.records import apply, select
 from ..base.rng import Key, check_generator
 from ..base.status import Status
 from ..base.task import Task
 from ..methods.base import Stage
-from .engine import Batch, Books, Cycle, Engine, Piece
+from .engine import Batch, Books, Cycle, Engine, Piece, Runner
 from .graphs import Update, call, capture, run_compiled, tidy
 from .history import FIRST_ROOM, History
-from .ledger import Ledger, enter, horizon, judge
+from .ledger import NFEV, Ledger, enter, horizon, judge
 from .settings import Settings
 
 GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
@@ -36,20 +37,9 @@ class TensorEngine(Engine):
         self.compiling = settings.compile is True
         self.may_compile = settings.compile == "auto"
 
-    def start(self, piece: Piece) -> tuple[Books, list[Batch]]:
-        task, runs = piece.task, len(piece.numbers)
-        check_generator(task.low.device)
-        state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
-        status = judge(task, state.archive, None, piece.limits.target, horizon(task))
-        counts = status.new_tensor([0, piece.method.init_cost(task), 0]).repeat(runs, 1)
-        books = Books(
-            Ledger(apply(torch.clone, state.archive), status, counts), History(task.low.new_empty(FIRST_ROOM, runs, 3))
-        )
-        books.history.rows[0] = books.ledger.summary()
-        return self.resume(piece, books, [(torch.arange(runs, device=status.device), state)])
-
-    def resume(self, piece: Piece, books: Books, states: list[tuple[Tensor, Any]]) -> tuple[Books, list[Batch]]:
-        return books, [TensorBatch(self, piece, books, rows, state) for rows, state in states]
+    def open(self, piece: Piece, stored: Books | None = None) -> Runner:
+        blank = Books(Ledger.blank(piece.task), History(piece.task.low.new_empty(FIRST_ROOM, len(piece.numbers), 3)))
+        return TensorRunner(self, piece, stored or blank)
 
     def weigh(self, cycle: Cycle, task: Task) -> None:
         """Begin to compile once the solve looks long enough.
@@ -63,7 +53,7 @@ class TensorEngine(Engine):
         planned = min(settings.max_cycles or math.inf, (settings.max_evals or math.inf) / cost)
         planned = planned if settings.limited else settings.method.default_cycles(task)
         # Where the end cannot be foreseen, expect as much work again as has been done.
-        foreseen = settings.target is None and planned < math.inf and not settings.method.growing
+        foreseen = settings.target is None and planned < math.inf and not settings.method.grows
         expected = min(work * planned if foreseen else self.work, FORESIGHT * self.work)
         if min(expected, SHARE_OF_TIME * (settings.max_time or math.inf)) >= COMPILING_PAYS:
             self.compiling |= self.may_compile and task.functions.traceable
@@ -71,15 +61,33 @@ class TensorEngine(Engine):
 
     def run_compiled(self, stage: Stage, state: Any, task: Task) -> Any:
         try:
-            state, self.compiled = run_compiled(stage, state, task, self.settings.method.growing), True
-        except torch._dynamo.exc.TorchDynamoException as error:
+            state, self.compiled = run_compiled(stage, state, task, self.settings.method), True
+        except Exception as error:
             state = call(stage.update, state, task)  # an error of the user's own surfaces here, with its traceback
-            cause = str(error).strip().partition("\n")[0][:200]
+            cause = first_line(error)
             if self.settings.compile is True:
                 raise RuntimeError(f"compile=True, but compilation failed ({cause}); pass compile=False") from error
             self.compiling = self.may_compile = False
             warnings.warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning, stacklevel=2)
         return state
+
+
+class TensorRunner(Runner):
+    def __init__(self, engine: TensorEngine, piece: Piece, books: Books) -> None:
+        self.engine, self.piece, self.books = engine, piece, books
+
+    def start(self) -> Batch:
+        piece, task, ledger = self.piece, self.piece.task, self.books.ledger
+        check_generator(task.low.device)
+        state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
+        apply(Tensor.copy_, ledger.archive, state.archive)
+        ledger.status.copy_(judge(task, state.archive, None, piece.limits.target, horizon(task)))
+        ledger.counts[:, NFEV] = piece.method.init_cost(task)
+        self.books.history.rows[0] = ledger.summary()
+        return self.resume(piece.all_rows(), state)
+
+    def resume(self, rows: Tensor, state: Any) -> Batch:
+        return TensorBatch(self.engine, self.piece, self.books, rows, state)
 
 
 class TensorBatch(Batch):
@@ -112,17 +120,17 @@ class TensorBatch(Batch):
     def span(self, cycle: int) -> int:
         return 1 if self.on_cpu else GPU_BLOCK - cycle % GPU_BLOCK
 
-    def advance(self, cycles: list[Cycle]) -> int:
-        for done, cycle in enumerate(cycles):
-            if done and self.task.functions.clock.due():
-                return done
+    def advance(self, cycles: list[Cycle]) -> None:
+        for cycle in cycles:
+            stop_if_cancelled()
             self.engine.weigh(cycle, self.task)
             state = self._state
             for stage in cycle.stages:
                 state = self._run(stage, state)
             self._state = state
             self._enter(cycle)
-        return len(cycles)
+            if journal := self.task.functions.journal:
+                journal.entries.clear()
 
     def _run(self, stage: Stage, state: Any) -> Any:
         if not stage.steady:
@@ -139,7 +147,8 @@ class TensorBatch(Batch):
         return update(state, self.task)
 
     def _enter(self, cycle: Cycle) -> None:
-        (ledger, history), limits, archive = self.books, self.piece.limits, self._state.archive
+        ledger, history = self.books.ledger, self.books.history
+        limits, archive = self.piece.limits, self._state.archive
         if (cycle.nfev, cycle.njev) not in self.costs:
             self.costs[cycle.nfev, cycle.njev] = ledger.counts.new_tensor([1, cycle.nfev, cycle.njev])
         converged = self.piece.method.converged(self._state, self.task) if limits.own_rule else None

@@ -1,11 +1,9 @@
-"""Watching a solve: the callback's view, the progress bar and Ctrl-C."""
+"""Watching a solve: the callback's view and the progress bar."""
 
 import contextlib
 import functools
 import math
-import signal
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,7 +11,6 @@ from typing import Any
 
 from torch import Tensor
 
-from ..adapt.clock import Clock
 from ..base.status import Status
 from .engine import Batch
 from .ledger import Ledger
@@ -24,10 +21,24 @@ FRAME = 0.1  # seconds between drawings of the bar; a quicker solve draws none u
 
 @dataclass(frozen=True)
 class Progress:
-    """What a callback sees. Return True from it, or raise StopIteration, to stop the solve.
+    """What a callback sees after a cycle. It returns True, or raises StopIteration, to stop the solve.
 
-    A solve that is split into pieces or over ranks shows the runs of the piece at hand. Where runs have taken
-    different plans, `live` lists those of the larger group.
+    A solve that is split into pieces or over ranks shows the runs of the piece at hand.
+
+    Attributes:
+        cycle, elapsed: The cycles that have ended, and the seconds since the call.
+        x, fun, violation, feasible: Each run's best point so far.
+        f2: The squared violation by which the method ranks those points.
+        finished: Which runs have stopped.
+        live: The runs that the last three fields describe. Where runs have taken different plans, the larger group.
+        countries, countries_feasible: Their populations.
+        imperialist: The index of each country's imperialist, or None if the method has no empires.
+
+    >>> import torchmica
+    >>> frames = []
+    >>> result = torchmica.minimize(torchmica.get_problem("g06"), runs=3, max_cycles=2, callback=frames.append)
+    >>> [frame.cycle for frame in frames], frames[0].countries.shape
+    ([1, 2], torch.Size([3, 20, 2]))
     """
 
     cycle: int
@@ -53,8 +64,8 @@ def observe(batch: Batch, cycle: int, ledger: Ledger, sign: float, elapsed: floa
         x=best.x[:, 0].clone(),
         fun=sign * best.f[:, 0],
         violation=best.violation[:, 0].clone(),
-        f2=best.f2[:, 0].clone(),
-        feasible=best.f2[:, 0] == 0,
+        f2=best.infeasibility[:, 0].clone(),
+        feasible=best.infeasibility[:, 0] == 0,
         finished=ledger.status != Status.RUNNING,
         live=batch.rows.clone(),
         countries=state.countries.x.clone(),
@@ -135,29 +146,3 @@ def _bar(label: str) -> Iterator[Show]:
     with progress.Progress(*columns, console=console, transient=console.is_terminal, auto_refresh=False) as bar:
         line = bar.add_task(label, total=1.0, note="")
         yield lambda share, note: bar.update(line, completed=share, note=note, refresh=True)
-
-
-@dataclass
-class Interrupt:
-    seen: bool = False
-
-
-@contextlib.contextmanager
-def catch_interrupt(clock: Clock) -> Iterator[Interrupt]:
-    """The first Ctrl-C brings the deadline forward; the second is raised as usual."""
-    interrupt = Interrupt()
-
-    def handle(*_: Any) -> None:
-        if interrupt.seen:
-            raise KeyboardInterrupt
-        interrupt.seen, clock.deadline = True, time.monotonic()
-
-    ours = threading.current_thread() is threading.main_thread()
-    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, handle)
-    try:
-        yield interrupt
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)

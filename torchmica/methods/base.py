@@ -48,18 +48,14 @@ class Stage(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
-    """Frozen settings with `init` and `step`."""
+    """Frozen settings with a first state and the stages that update it."""
 
     name: ClassVar[str]
-    growing: ClassVar[tuple[str, ...]] = ()  # fields of the state whose second axis changes size
+    grows: ClassVar[bool] = False  # its cycles cost more as it goes on
 
     @abc.abstractmethod
     def init(self, key: Key, task: Task) -> Any:
         """The first state. The return annotation names its type, for checkpoints."""
-
-    @abc.abstractmethod
-    def step(self, state: Any, task: Task) -> Any:
-        """The next state, with no read from the device."""
 
     @abc.abstractmethod
     def init_cost(self, task: Task) -> int:
@@ -67,7 +63,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        """What cycle number `cycle`, counted from 0, consists of; usually `step` alone."""
+        """What cycle number `cycle`, counted from 0, consists of. No stage may read from the device."""
 
     @abc.abstractmethod
     def footprint(self, task: Task) -> int:
@@ -88,6 +84,10 @@ class Method(abc.ABC):
     def choose_courses(self, state: Any, task: Task) -> list[int]:
         """Each run's course at a fork."""
         raise NotImplementedError
+
+    def for_archive(self, points: Points) -> Points:
+        """`points` from `Task.grade`, graded as its archive is."""
+        return points
 
     def state_type(self) -> Any:
         return self.init.__annotations__["return"]

@@ -11,6 +11,8 @@ from ..operators.empires import Empires, form_empires
 from .base import Method
 
 SAMPLE, DEAL, CONTEST = purpose("sample"), purpose("deal"), purpose("contest")
+PAPER_CYCLES = 1500
+POINT_COPIES, VALUE_COPIES = 9, 5  # of a country's x and values, at the tensor engine's peak
 
 
 class World(NamedTuple):
@@ -19,12 +21,17 @@ class World(NamedTuple):
     empires: Empires
     archive: Points
 
+    def next(self, countries: Points, empires: Empires) -> "World":
+        """Step 5: the world after a cycle that ends with these countries."""
+        archive = update_archive(self.archive, countries)
+        return World(key=self.key.next(), countries=countries, empires=empires, archive=archive)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Imperial(Method):
     countries: int = 500
     empires: int = 25
-    sigma: float = 0.1  # the colonies' weight in an empire's total cost, formula (15)
+    sigma: float = 0.1
 
     def __post_init__(self) -> None:
         self.require_count("empires", 1)
@@ -36,13 +43,13 @@ class Imperial(Method):
         draws = key.uniform(SAMPLE, task.low, task.n, self.countries).mT
         countries = task.evaluate(task.with_x0(task.sample(draws)))
         empires = form_empires(countries, self.empires, key.uniform(DEAL, task.low, self.countries))
-        return World(key.next(), countries, empires, update_archive(None, countries))
+        return World(key=key.next(), countries=countries, empires=empires, archive=update_archive(None, countries))
 
     def init_cost(self, task: Task) -> int:
         return self.countries
 
     def default_cycles(self, task: Task) -> int:
-        return 1500
+        return PAPER_CYCLES
 
     def footprint(self, task: Task) -> int:
-        return self.countries * (9 * task.n + 5 * task.functions.rows + self.empires + SLOTS)
+        return self.countries * (POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + self.empires + SLOTS)

@@ -23,14 +23,31 @@ LADDER = purpose("ladder")
 
 @dataclass(frozen=True, kw_only=True)
 class Mica(Imperial):
-    """The paper's algorithm, at the paper's settings."""
+    """The settings of "mica": the algorithm as published, by default at the paper's settings.
+
+    Args:
+        countries, empires: The size of the population, and the empires that it starts in.
+        sigma: The colonies' weight in an empire's total cost, formula (15).
+        phi: The widest angle in Case 3. The paper asks for less than pi/4.
+        tau: The longest move in Case 3, as a share of the distance. The paper asks for less than 1/2.
+        reform: Read Step 6 literally, and form the empires anew in each cycle.
+        keep_feasible: Depart from formula (13), and let no imperialist leave the feasible set.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Mica(countries=100, empires=5)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=50, seed=0).fun, 2)
+    -1.0
+    """
 
     name = "mica"
 
-    phi: float = 0.75  # the widest angle in Case 3; the paper asks for less than pi/4
-    tau: float = 0.45  # the longest move in Case 3, as a share of the distance; less than 1/2
-    reform: bool = False  # read Step 6 literally, and form the empires anew in each cycle
-    keep_feasible: bool = False  # depart from formula (13), and let no imperialist leave the feasible set
+    phi: float = 0.75
+    tau: float = 0.45
+    reform: bool = False
+    keep_feasible: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,21 +56,21 @@ class Mica(Imperial):
 
     def step(self, state: World, task: Task) -> World:
         """Steps 3 to 5."""
-        key, countries, empires, archive = state
+        key, countries, empires = state.key, state.countries, state.empires
         draws = Draws.make(key, countries.x)
-        countries = task.evaluate(assimilate(countries, empires, best_of(archive), draws, self.phi, self.tau))
+        countries = task.evaluate(assimilate(countries, empires, best_of(state.archive), draws, self.phi, self.tau))
         empires = exchange(countries, empires)
         if task.functions.gradient != "none":
             if not self.keep_feasible:  # the search may take the best point out of the feasible set
-                archive = update_archive(archive, countries.take(empires.imperialist))
+                state = state._replace(archive=update_archive(state.archive, countries.take(empires.imperialist)))
             shifts = key.uniform(LADDER, task.low, self.empires)
             countries = local_search(task, countries, empires, shifts, self.keep_feasible)
         empires = compete(countries, empires, key.uniform(CONTEST, task.low, self.empires + 1), self.sigma)
         if self.reform:
             empires = form_empires(countries, self.empires, key.uniform(DEAL, task.low, self.countries))
-        return World(key.next(), countries, empires, update_archive(archive, countries))
+        return state.next(countries, empires)
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         searches = 0 if task.functions.gradient == "none" else self.empires
         nfev, njev = task.linearise_cost(searches)
-        return [Stage(self.step, self.countries + nfev + search_cost(self.keep_feasible) * searches, njev)]
+        return [Stage(self.step, nfev=self.countries + nfev + search_cost(self.keep_feasible) * searches, njev=njev)]

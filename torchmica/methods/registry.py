@@ -2,9 +2,9 @@
 
 from ..base.names import unknown
 from .base import Method
+from .default.mica_sqp import MicaSqp
 from .ica import Ica
 from .mica import Mica
-from .mica_sqp import MicaSqp
 from .rivals.ispaes import Ispaes
 from .rivals.saff import Saff
 from .rivals.smes import Smes

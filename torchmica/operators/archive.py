@@ -8,7 +8,7 @@ the best point, the last slot the least f1, and a point may fill several slots i
 import torch
 
 from ..base.points import Points
-from ..base.records import choose
+from ..base.records import apply, choose
 
 SLOTS = 16
 CROWDING = 6  # the power by which levels crowd towards the feasible end, where the trade-off matters
@@ -18,7 +18,7 @@ def update_archive(archive: Points | None, points: Points) -> Points:
     """The `SLOTS` points [runs, SLOTS] that stand for the front of the archive and the new `points`."""
     archive = points if archive is None else archive
     kept = archive.f.shape[1]
-    f, f2 = torch.cat([archive.f, points.f], dim=1), torch.cat([archive.f2, points.f2], dim=1)
+    f, f2 = torch.cat([archive.f, points.f], dim=1), torch.cat([archive.infeasibility, points.infeasibility], dim=1)
     near = f2.amin(1, keepdim=True)
     far = torch.where(f == f.amin(1, keepdim=True), f2, torch.inf).amin(1, keepdim=True)
     share = (torch.arange(SLOTS, device=f.device, dtype=f.dtype) / (SLOTS - 1)) ** CROWDING
@@ -31,4 +31,4 @@ def update_archive(archive: Points | None, points: Points) -> Points:
 
 def best_of(archive: Points) -> Points:
     """The best feasible point [runs, 1], else the least violating one."""
-    return Points(archive.x[:, :1], archive.f[:, :1], archive.f2[:, :1], archive.violation[:, :1])
+    return apply(lambda part: part[:, :1], archive)

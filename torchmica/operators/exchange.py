@@ -16,7 +16,7 @@ def exchange(countries: Points, empires: Empires) -> Empires:
         return start.scatter_reduce(1, owner, value, "amin")
 
     unset = torch.full_like(empires.imperialist, torch.inf, dtype=countries.f.dtype)
-    leading = countries.f2 == least(countries.f2, unset).gather(1, owner)
+    leading = countries.infeasibility == least(countries.infeasibility, unset).gather(1, owner)
     f = torch.where(leading, countries.f, torch.inf)
     leading = leading & (f == least(f, unset).gather(1, owner))
     index = torch.where(leading, torch.arange(size, device=owner.device), size - 1)

@@ -45,7 +45,7 @@ def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor,
     lengths = stored((high - low).amax(-1, keepdim=True) * (1 / RUNG_RATIO) ** (rung + draws[..., None]))
     if keep_feasible:
         ladder = along(task, start, direction, lengths)
-        found = _of_each(ladder, first_best(ladder.f.view_as(lengths), ladder.f2.view_as(lengths)))
+        found = _of_each(ladder, first_best(ladder.f.view_as(lengths), ladder.infeasibility.view_as(lengths)))
         found = choose(found.beats(start), found, start)
     else:
         found = line_minimum(task, start, direction, lengths.flip(-1))
@@ -71,9 +71,9 @@ def line_minimum(task: Task, start: Points, direction: Tensor, ladder: Tensor) -
         """The function that is minimised, at `lengths`; also keeps the best point."""
         nonlocal best
         points = along(task, start, direction, lengths)
-        heights = torch.where(feasible, points.f.view_as(lengths), points.f2.view_as(lengths))
+        heights = torch.where(feasible, points.f.view_as(lengths), points.infeasibility.view_as(lengths))
         least, index = heights.min(-1, keepdim=True)
-        gains = least[..., 0] < torch.where(start.feasible, best.f, best.f2)
+        gains = least[..., 0] < torch.where(start.feasible, best.f, best.infeasibility)
         best = choose(gains, _of_each(points, index), best)
         return heights
 
@@ -112,8 +112,8 @@ def _of_each(points: Points, index: Tensor) -> Points:
 
 def _put(countries: Points, index: Tensor, new: Points) -> Points:
     return Points(
-        countries.x.mT.scatter(2, index[:, None].expand(-1, new.x.shape[2], -1), new.x.mT).mT,
-        countries.f.scatter(1, index, new.f),
-        countries.f2.scatter(1, index, new.f2),
-        countries.violation.scatter(1, index, new.violation),
+        x=countries.x.mT.scatter(2, index[:, None].expand(-1, new.x.shape[2], -1), new.x.mT).mT,
+        f=countries.f.scatter(1, index, new.f),
+        infeasibility=countries.infeasibility.scatter(1, index, new.infeasibility),
+        violation=countries.violation.scatter(1, index, new.violation),
     )

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..adapt.probe import Probed
+from ..adapt.probe import Probed, Slack
 from ..base.task import Task
 from ..driver.accounts import Accounts
+from ..driver.ledger import NFEV, NJEV
 
 Array = NDArray[Any]
 
@@ -20,22 +21,51 @@ INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 
 class Checked(NamedTuple):
     """A point with any NaN or infinite value has f = violation = infinity."""
 
-    x: Array  # [instances, runs, n]
-    values: Array  # [instances, runs, 1 + m]
-    violated: Array  # [instances, runs, m]
-    f: Array  # [instances, runs], as are the next two
+    x: Array  # [runs, n]
+    values: Array  # [runs, 1 + m]
+    violated: Array  # [runs, m]
+    f: Array  # [runs], as are the next two
     violation: Array
     feasible: Array
-    cost: Array  # [instances, runs, 2]: what the check added to nfev and njev
+
+    def take(self, index: Any) -> "Checked":
+        return Checked._make(part[index] for part in self)
+
+    def put(self, index: Any, new: "Checked") -> None:
+        for whole, part in zip(self, new, strict=True):
+            whole[index] = part
 
 
-def check_points(probed: Probed, accounts: Accounts) -> Checked:
-    task = probed.task
-    checked = judge_points(task, accounts.x[:, :, 0])
+def unchecked(task: Task, accounts: Accounts) -> Checked:
+    """What the engine knew of each run's best point."""
+    f = accounts.f[:, 0].copy()
+    return Checked(
+        x=accounts.x[:, 0].copy(),
+        values=np.full((len(f), task.functions.rows), np.nan, f.dtype),
+        violated=np.zeros((len(f), task.functions.rows - 1), np.bool_),
+        f=f,
+        violation=accounts.violation[:, 0].copy(),
+        feasible=accounts.infeasibility[:, 0] == 0,
+    )
+
+
+def check_points(probed: Probed, points: Checked, counts: Array) -> None:
+    """Correct the `unchecked` points of the runs that began, and add the cost to their `counts` [runs, 3]."""
+    rows, each = np.flatnonzero(counts[:, NFEV]), len(points.f) // len(probed.task.low)
+    if not len(rows):
+        return
+    task, claimed = probed.task.of_runs(rows // each), points.take(rows)
+    checked = judge_points(task, claimed.x[:, None]).take((slice(None), 0))
+    points.put(rows, checked)
+    counts[rows, NFEV] += 1
     if task.functions.replay:
-        _compare_with_tape(checked.f, accounts.f[:, :, 0], probed.slack)
-    lost = (accounts.f2[:, :, 0] == 0) & checked.violated.any(-1) & np.isfinite(checked.f)
-    return _step_inside(task, checked, lost) if lost.any() and task.functions.gradient == "autograd" else checked
+        _compare_with_tape(checked.f, claimed.f, probed.slack)
+    lost = claimed.feasible & checked.violated.any(-1) & np.isfinite(checked.f)
+    if lost.any() and task.functions.gradient == "autograd":
+        mended = _step_inside(task.of_runs(np.flatnonzero(lost)), checked.take(lost))
+        points.put(rows[lost][mended.feasible], mended.take(mended.feasible))
+        counts[rows[lost], NFEV] += len(INSIDE) + 1
+        counts[rows[lost], NJEV] += 1
 
 
 def check_cost(task: Task) -> int:
@@ -43,19 +73,13 @@ def check_cost(task: Task) -> int:
     return 1 + (len(INSIDE) + 1 + task.n) * (task.functions.gradient == "autograd")
 
 
-def _step_inside(task: Task, checked: Checked, lost: Array) -> Checked:
-    """Move the `lost` points [instances, runs] a few roundings inside, if the functions then accept them.
+def _step_inside(task: Task, lost: Checked) -> Checked:
+    """For each point, the first of those a few roundings inside that the functions accept, if any is.
 
     A method can come within one rounding of a constraint, where a tape, or another batch, may round to the other side.
     """
-    instances, runs = lost.nonzero()
-    own = task.of_runs(instances)
-    trials = judge_points(own, _points_inside(own, checked.x[lost], checked.values[lost][:, 1:]))
-    first, mended = trials.feasible.argmax(1), trials.feasible.any(1)
-    checked.cost[lost] += len(INSIDE) + 1, 1
-    for old, new in zip(checked[:-1], trials[:-1], strict=True):
-        old[instances[mended], runs[mended]] = new[mended, first[mended]]
-    return checked
+    trials = judge_points(task, _points_inside(task, lost.x, lost.values[:, 1:]))
+    return trials.take((np.arange(len(lost.f)), trials.feasible.argmax(1)))
 
 
 def _points_inside(task: Task, x: Array, values: Array) -> Array:
@@ -77,32 +101,25 @@ def _points_inside(task: Task, x: Array, values: Array) -> Array:
 
 
 def judge_points(task: Task, x: Array) -> Checked:
-    """Evaluate `x` [instances, points, n], and apply the tolerances as `Task.grade` does."""
+    """Evaluate `x` [runs, points, n], and apply the tolerances as `Task.grade` does."""
     x = np.array(x, order="C")
     values, split = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy(), 1 + task.functions.n_ineq
     residuals = np.concatenate([values[..., 1:split], abs(values[..., split:])], axis=-1)
     violated, finite = residuals > task.tolerance.cpu().numpy(), np.isfinite(values).all(-1)
     f, violation = (np.where(finite, part, np.inf) for part in (values[..., 0], residuals.max(-1, initial=0)))
-    return Checked(x, values, violated, f, violation, finite & ~violated.any(-1), np.full((*f.shape, 2), (1, 0)))
+    feasible = finite & ~violated.any(-1)
+    return Checked(x=x, values=values, violated=violated, f=f, violation=violation, feasible=feasible)
 
 
-def unchecked(task: Task, accounts: Accounts) -> Checked:
-    """What the engine knew of the points, where the functions may not be called again."""
-    f, f2, violation = (part[:, :, 0] for part in (accounts.f, accounts.f2, accounts.violation))
-    values = np.full((*f.shape, task.functions.rows), np.nan, f.dtype)
-    violated = np.zeros(values[..., 1:].shape, np.bool_)
-    return Checked(accounts.x[:, :, 0], values, violated, f, violation, f2 == 0, np.full((*f.shape, 2), 0))
-
-
-def _compare_with_tape(f: Array, taped: Array, slack: tuple[float, float]) -> None:
+def _compare_with_tape(f: Array, taped: Array, slack: Slack) -> None:
     """The tape was compared with the function at two points only."""
     both = np.isfinite(f) & np.isfinite(taped)
     f, taped = f[both], taped[both]
-    if (wrong := abs(f - taped) > slack[0] + slack[1] * abs(f)).any():
+    if (wrong := abs(f - taped) > slack.absolute + slack.relative * abs(f)).any():
         warnings.warn(
             f"torchmica searched on a recording of fun, which gave {taped[wrong][0]:.9g} where fun itself gives "
             f"{f[wrong][0]:.9g}. The result has fun's own values, but may not be its optimum. If fun depends on "
             "something that torch cannot see, or loses most of its digits to rounding, pass compile=False.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )

@@ -1,9 +1,11 @@
-"""From the driver's accounts to a `Result`: check each run's point, pick the best, and explain.
+"""From the driver's accounts to an answer: check each run's point, pick the best, and explain.
 
 The arrays are small and each step is taken once, so it works in NumPy, whose calls cost a fraction of torch's.
 """
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,14 @@ from torch import Tensor
 from ..adapt.probe import Probed
 from ..base.status import Status
 from ..base.task import Task
-from ..driver.drive import Outcome
-from ..report.messages import explain
-from ..result import Archive, Constraints, History, Multipliers, Result, Runs
+from ..driver.accounts import Part
+from ..driver.ledger import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
+from ..driver.stops import Stops
+from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
 from .check import Checked, check_cost, check_points, unchecked
-from .implicit import Answer, Sensitivity
+from .implicit import Sensitivity, TiedToParams
 from .kkt import Kkt, kkt_at, kkt_by_core
+from .messages import explain
 
 Array = NDArray[Any]
 
@@ -28,86 +32,168 @@ OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 
 
 def closing_cost(task: Task) -> int:
-    """The most that `conclude` adds to a run's nfev + n * njev."""
+    """The most that a `Conclusion` adds to a run's nfev + n * njev."""
     nfev, njev = task.linearise_cost(task.functions.gradient != "none")
     return check_cost(task) + nfev + task.n * njev
 
 
-def conclude(probed: Probed, outcome: Outcome, info: dict[str, Any], params: Tensor | None, derive: bool) -> Result:
+class Conclusion:
     """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
-    task, sign, instances = probed.task, -1.0 if info["maximize"] else 1.0, len(probed.task.low)
-    accounts = outcome.accounts.by_instance(instances)
-    cycles, nfev, njev = accounts.counts.transpose(2, 0, 1).copy()
-    nfev[0, 0] += probed.nfev
-    njev[0, 0] += probed.njev
 
-    checks, has_slopes = _affordable(probed, outcome, cycles.size)
-    task.functions.clock.deadline = torch.inf
-    points = check_points(probed, accounts) if checks else unchecked(task, accounts)
-    nfev += points.cost[..., 0]
-    njev += points.cost[..., 1]
-    status = _run_statuses(accounts.status, points)
-    chosen = np.arange(instances), _best_runs(points)
-    best = Checked(*[part[chosen] for part in points])
-    verdict = _verdicts(status, status[chosen], outcome.halt)
-    success = best.feasible & (verdict != Status.UNBOUNDED)
+    def __init__(self, probed: Probed, part: Part, stops: Stops, info: dict[str, Any]) -> None:
+        self.probed, self.task, self.part, self.stops, self.info = probed, probed.task, part, stops, info
+        self.instances, self.sign = len(self.task.low), -1.0 if info["maximize"] else 1.0
+        self.points, self.counts = unchecked(self.task, part.accounts), part.accounts.counts.copy()
+        self.each = len(self.counts) // self.instances  # runs
+        self.late_halt: Status | None = None  # what cut the closing work itself short
+        self.kkt: Kkt | None = None
 
-    on_cpu = task.low.is_cpu
+    def answer(self, params: Tensor | None) -> Answer:
+        """If `params` are given, x and fun are tied to them."""
+        functions = self.task.functions
+        if self._has_time(len(self.counts) if functions.by_point else 1):
+            with self._keeping_the_work():
+                check_points(self.probed, self.points, self.counts)
+        statuses = _run_statuses(self.part.accounts.status, self.points)
+        chosen = _best_runs(self.points, self.instances)
+        best = self.points.take(chosen)
+        verdict = _verdicts(statuses.reshape(self.instances, -1), statuses[chosen], self.stops.halt)
+        success = best.feasible & (verdict != Status.UNBOUNDED)
+        found = {"x": self._tensor(best.x), "fun": self._scalar(self._shown(best.f))}
+        found["differentiable"] = self._scalar(np.zeros_like(success))
+        with self._keeping_the_work():
+            if params is not None and self.stops.error is None:
+                found |= self._tie_to_params(params, best, success)
+            elif self._can_find_multipliers():
+                x = found["x"].reshape(self.instances, 1, -1)
+                self.kkt = kkt_by_core(self.task, best.x) or kkt_at(self.task, x).on_host()
+        if halt := self.late_halt or (Status.INTERRUPTED if self.stops.signal else None):
+            verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
+        self._charge_shared_work()
+        began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
+        messages = explain(verdict, best, began, self.info)
+        is_family = self.task.params is not None
+        return Answer(
+            **found,
+            violation=self._scalar(best.violation),
+            success=self._scalar(success),
+            status=self._tensor(verdict) if is_family else Status(verdict.item()),
+            message=messages if is_family else messages[0],
+            runs=self._runs(statuses),
+            multipliers=self._multipliers(best),
+            constraints=self._constraints(best),
+            history=self._history(),
+            archive=self._archive(),
+            info=self.info,
+        )
 
-    def tensor(array: Array) -> Tensor:
+    @contextlib.contextmanager
+    def _keeping_the_work(self) -> Iterator[None]:
+        """For calls of the user's functions, which the answer can do without."""
+        self.stops.journal.is_waiting = self.task.functions.by_point
+        try:
+            yield
+        except BaseException as stop:
+            if isinstance(stop, Warning):  # which the user has made an error
+                raise
+            self.late_halt = self.stops.caught(stop)
+        finally:
+            self.stops.journal.is_waiting = False
+
+    def _has_time(self, calls: float, seconds: float = 0.0) -> bool:
+        """A function that raised is not called again, nor a slow one after the deadline."""
+        spare = max(LEAST_SPARE, self.stops.deadline - time.monotonic())
+        return not (self.stops.error or self.late_halt) and max(calls * self.probed.seconds, seconds) < spare
+
+    def _can_find_multipliers(self) -> bool:
+        task, functions = self.task, self.task.functions
+        calls = self.instances * task.linearise_cost(1)[0] if functions.by_point else 1
+        least_squares = self.instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
+        return functions.gradient != "none" and self._has_time(calls + 1, least_squares)
+
+    def _tie_to_params(self, params: Tensor, best: Checked, success: Array) -> dict[str, Tensor]:
+        x = self._tensor(best.x)
+        linearised = kkt_at(self.task, x[:, None])
+        sensitivity = Sensitivity(self.task, x[:, None], linearised, self._tensor(success))
+        self.kkt = linearised.on_host()
+        with torch.enable_grad():
+            x, f = TiedToParams.apply(params, x, self._tensor(best.f), sensitivity)  # type: ignore[no-untyped-call]
+            fun = self.sign * (f + torch.where(f.isfinite(), 0.0, torch.nan))
+        return {"x": x, "fun": fun, "differentiable": sensitivity.defined}
+
+    def _charge_shared_work(self) -> None:
+        self.counts[0, NFEV] += self.probed.nfev
+        self.counts[0, NJEV] += self.probed.njev
+        nfev, njev = self.task.linearise_cost(self.kkt is not None)
+        self.counts[:: self.each, NFEV] += nfev
+        self.counts[:: self.each, NJEV] += njev
+
+    def _runs(self, statuses: Array) -> Runs:
+        points, counts = self.points, self.counts
+        return Runs(
+            x=self._by_run(points.x),
+            fun=self._by_run(self._shown(points.f)),
+            violation=self._by_run(points.violation),
+            feasible=self._by_run(points.feasible),
+            status=self._by_run(statuses),
+            cycles=self._by_run(counts[:, CYCLES]),
+            nfev=self._by_run(counts[:, NFEV]),
+            njev=self._by_run(counts[:, NJEV]),
+        )
+
+    def _multipliers(self, best: Checked) -> Multipliers:
+        p, m, n = self.task.functions.n_ineq, self.task.functions.rows - 1, self.task.n
+        found, residual = np.full((self.instances, m + 2 * n), np.nan, best.f.dtype), np.full_like(best.f, np.nan)
+        if self.kkt:
+            found[:], residual[:] = self.kkt.multipliers, self.kkt.residual
+        return Multipliers(
+            ineq=self._tensor(found[:, :p]),
+            eq=self._tensor(found[:, p:m]),
+            lower=self._tensor(found[:, m : m + n]),
+            upper=self._tensor(found[:, m + n :]),
+            kkt_residual=self._tensor(residual),
+        )
+
+    def _constraints(self, best: Checked) -> Constraints:
+        violated = best.violated
+        active = self.kkt.active[:, : violated.shape[1]] & ~violated if self.kkt else np.zeros_like(violated)
+        return Constraints(
+            values=self._tensor(best.values[:, 1:]), active=self._tensor(active), violated=self._tensor(violated)
+        )
+
+    def _history(self) -> History:
+        rows = self.part.accounts.history
+        return History(
+            cycles=self._tensor(self.part.cycles[None].repeat(self.instances, 0)),
+            fun=self._by_run(self.sign * rows[..., FUN]),
+            violation=self._by_run(rows[..., VIOLATION]),
+            evaluations=self._by_run(rows[..., EVALUATIONS].astype(np.int64)),
+        )
+
+    def _archive(self) -> Archive:
+        accounts, f = self.part.accounts, self.part.accounts.f
+        return Archive(
+            x=self._by_run(accounts.x),
+            fun=self._by_run(f if self.sign > 0 else -f),
+            violation=self._by_run(accounts.violation),
+            f2=self._by_run(accounts.infeasibility),
+            mask=self._by_run(np.concatenate([np.isfinite(f[:, :1]), f[:, 1:] < f[:, :-1]], axis=1)),
+        )
+
+    def _shown(self, f: Array) -> Array:
+        """The objective in the user's sense; NaN where no finite point was found."""
+        return np.where(np.isfinite(f), self.sign * f, np.nan)
+
+    def _by_run(self, array: Array) -> Tensor:
+        return self._tensor(array.reshape(self.instances, self.each, *array.shape[1:]))
+
+    def _tensor(self, array: Array) -> Tensor:
         """On the device of the solve, and without the axis of instances if there is no family."""
-        made = torch.from_numpy(np.asarray(array[0] if params is None else array, order="C"))
-        return made if on_cpu else made.to(task.low.device)
+        made = torch.from_numpy(np.asarray(array[0] if self.task.params is None else array, order="C"))
+        return made if self.task.low.is_cpu else made.to(self.task.low.device)
 
-    def scalar(array: Array) -> Any:
-        return array.item() if params is None else tensor(array)
-
-    x, fun, differentiable, kkt = tensor(best.x), scalar(_shown(best.f, sign)), scalar(np.zeros_like(success)), None
-    if derive and outcome.error is None:
-        kkt, x, fun, differentiable = _differentiable_answer(task, params, x, tensor(best.f), tensor(success), sign)
-    elif has_slopes:
-        kkt = kkt_by_core(task, best.x) or kkt_at(task, x.reshape(instances, 1, -1)).on_host()
-    if kkt:
-        nfev[:, 0] += task.linearise_cost(1)[0]
-        njev[:, 0] += task.linearise_cost(1)[1]
-
-    m, history, f = task.functions.rows - 1, accounts.history, accounts.f
-    active = kkt.active[:, :m] & ~best.violated if kkt else np.zeros_like(best.violated)
-    runs = (points.x, _shown(points.f, sign), points.violation, points.feasible, status, cycles, nfev, njev)
-    recorded = outcome.cycles[None].repeat(instances, 0)
-    distinct = np.concatenate([np.isfinite(f[..., :1]), f[..., 1:] < f[..., :-1]], axis=-1)
-    messages = explain(verdict, best.f, best.violation, best.feasible, best.values[:, 1:], best.violated, info)
-    return Result(
-        x=x,
-        fun=fun,
-        violation=scalar(best.violation),
-        success=scalar(success),
-        status=Status(verdict.item()) if params is None else tensor(verdict),
-        message=messages[0] if params is None else messages,
-        differentiable=differentiable,
-        runs=Runs(*map(tensor, runs)),
-        multipliers=Multipliers(*map(tensor, _multipliers(task, kkt, best.x))),
-        constraints=Constraints(*map(tensor, (best.values[:, 1:], active, best.violated))),
-        history=History(
-            *map(tensor, (recorded, sign * history[..., 0], history[..., 1], history[..., 2].astype(np.int64)))
-        ),
-        archive=Archive(*map(tensor, (accounts.x, sign * f, accounts.violation, accounts.f2, distinct))),
-        info=info,
-    )
-
-
-def _affordable(probed: Probed, outcome: Outcome, points: int) -> tuple[bool, bool]:
-    """Whether to check so many `points`, and whether to find multipliers.
-
-    A function that raised is not called again, nor a slow one after the deadline.
-    """
-    task, functions, instances = probed.task, probed.task.functions, len(probed.task.low)
-    spare = max(LEAST_SPARE, functions.clock.deadline - time.monotonic()) if outcome.error is None else 0.0
-    looped = any(call.looped for call in functions.calls)
-    checking, linearising = (points, instances * task.linearise_cost(1)[0]) if looped else (1, 1)
-    least_squares = instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
-    has_slopes = functions.gradient != "none" and max((linearising + 1) * probed.seconds, least_squares) < spare
-    return checking * probed.seconds < spare, has_slopes
+    def _scalar(self, array: Array) -> Any:
+        return array.item() if self.task.params is None else self._tensor(array)
 
 
 def _run_statuses(status: Array, points: Checked) -> Array:
@@ -116,10 +202,11 @@ def _run_statuses(status: Array, points: Checked) -> Array:
     return np.where((status == Status.CONVERGED) & ~points.feasible, gave_up, status)
 
 
-def _best_runs(points: Checked) -> Array:
+def _best_runs(points: Checked, instances: int) -> Array:
     """Each instance's first run with the least f among the feasible, or else among the least violating."""
-    distance = np.where(points.feasible, -1.0, points.violation)
-    best: Array = np.where(distance == distance.min(1, keepdims=True), points.f, np.inf).argmin(1)
+    distance, f = np.where(points.feasible, -1.0, points.violation).reshape(instances, -1), points.f
+    nearest = np.where(distance == distance.min(1, keepdims=True), f.reshape(instances, -1), np.inf)
+    best: Array = nearest.argmin(1) + np.arange(0, len(f), distance.shape[1])
     return best
 
 
@@ -129,27 +216,3 @@ def _verdicts(statuses: Array, of_best: Array, halt: Status | None) -> Array:
         if status:
             of_best = np.where((statuses == status).any(1), int(status), of_best)
     return of_best
-
-
-def _differentiable_answer(
-    task: Task, params: Tensor | None, x: Tensor, f: Tensor, success: Tensor, sign: float
-) -> tuple[Kkt, Tensor, Tensor, Tensor]:
-    """The multipliers; x and the objective, tied to `params`; and where those have a derivative."""
-    linearised = kkt_at(task, x[:, None])
-    sensitivity = Sensitivity(task, x[:, None], linearised, success)
-    with torch.enable_grad():
-        x, f = Answer.apply(params, x, f, sensitivity)  # type: ignore[no-untyped-call]
-        return linearised.on_host(), x, sign * (f + torch.where(f.isfinite(), 0.0, torch.nan)), sensitivity.defined
-
-
-def _shown(f: Array, sign: float) -> Array:
-    """The objective in the user's sense; NaN where no finite point was found."""
-    return np.where(np.isfinite(f), sign * f, np.nan)
-
-
-def _multipliers(task: Task, kkt: Kkt | None, x: Array) -> list[Array]:
-    """The fields of `Multipliers`, for the points `x` [instances, n]."""
-    p, m, n = task.functions.n_ineq, task.functions.rows - 1, task.n
-    kkt = kkt or Kkt(np.full((len(x), m + 2 * n), np.nan), x, np.full(len(x), np.nan))
-    found = kkt.multipliers.astype(x.dtype)
-    return [found[:, :p], found[:, p:m], found[:, m : m + n], found[:, m + n :], kkt.residual.astype(x.dtype)]

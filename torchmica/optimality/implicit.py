@@ -15,6 +15,11 @@ from ..base.task import Task
 from ..search.model import to_float64
 from .kkt import LinearisedKkt
 
+# The tests of the implicit function theorem's conditions, as powers of a rounding in units in which all is of order 1.
+# A search ends about eps^0.5 from the optimum, so a force must exceed that, and a slope may be somewhat larger.
+LEAST_FORCE, MOST_SLOPE, LEAST_INDEPENDENCE, LEAST_CURVATURE = 0.45, 0.33, 0.7, 0.6
+STIFFENING = 1e4  # of the active rows, so that only the curvature along them decides
+
 
 class Sensitivity:
     """The KKT system of each instance, in units in which its entries are of order 1."""
@@ -22,53 +27,61 @@ class Sensitivity:
     def __init__(self, task: Task, x: Tensor, kkt: LinearisedKkt, success: Tensor) -> None:
         """`x` is [instances, 1, n] and `success` is [instances]."""
         n, m, eps = task.n, task.functions.rows - 1, torch.finfo(x.dtype).eps
-        self.task, self.x = task, x
-        multipliers = kkt.multipliers.nan_to_num(0.0)
-        self.weights = torch.cat([torch.ones_like(multipliers[:, :1]), multipliers[:, :m]], 1).to(x.dtype)
+        self.task, self.x, self.kkt = task, x, kkt._replace(multipliers=kkt.multipliers.nan_to_num(0.0))
+        self.weights = torch.nn.functional.pad(self.kkt.multipliers[:, :m], (1, 0), value=1.0).to(x.dtype)
         active, at_low, at_high = kkt.active.split([m, n, n], dim=1)
-        free = ~(at_low | at_high | task.is_integer[:, 0])
-        self.scale = kkt.scale * free
+        self.free = ~(at_low | at_high | task.is_integer[:, 0])
+        self.scale = kkt.scale * self.free
 
-        hessian = torch.func.jacrev(lambda at: self._slope(at, task.params).sum((0, 1)))(x)[:, :, 0].movedim(0, 1)
-        hessian = torch.where(free[:, None] & free[..., None], to_float64(hessian), 0.0)
-        hessian = hessian * self.scale[:, None] * self.scale[..., None]
-        slopes = kkt.jacobian * kkt.scale[:, None]
-        height = slopes[:, 0].abs().amax(1) + hessian.abs().amax((1, 2))
-        self.height = torch.where(height > 0, height, 1.0)[:, None]
-        rows = slopes[:, 1:] * (free[:, None] & active[..., None])
+        hessian, slopes = self._hessian(), kkt.jacobian * kkt.scale[:, None]
+        size = slopes[:, 0].abs().amax(1) + hessian.abs().amax((1, 2))
+        self.objective_scale = torch.where(size > 0, size, 1.0)[:, None]
+        rows = slopes[:, 1:] * (self.free[:, None] & active[..., None])
         self.length = torch.where(active, rows.norm(dim=-1), torch.inf)
         rows = (rows / self.length[..., None]).nan_to_num(0.0)
-        hessian = hessian / self.height[..., None] + torch.diag_embed(~free).to(rows.dtype)
+        hessian = hessian / self.objective_scale[..., None] + torch.diag_embed(~self.free).to(rows.dtype)
         idle = torch.diag_embed(~active).to(rows.dtype)
         self.matrix = torch.cat([torch.cat([hessian, rows.mT], 2), torch.cat([rows, idle], 2)], 1)
 
-        # The implicit function theorem needs: stationarity, strict complementarity,
-        # independent active constraints, and positive curvature along them.
-        force = torch.cat(
-            [multipliers[:, :m] * slopes[:, 1:].norm(dim=-1), multipliers[:, m:] * kkt.scale.repeat(1, 2)], 1
-        )
-        one_sided = kkt.active & ~torch.cat([torch.zeros_like(active), *[(task.low == task.high)[:, 0]] * 2], 1)
+        independent = _definite(rows @ rows.mT + idle, eps**LEAST_INDEPENDENCE)
+        curved = _definite(hessian + STIFFENING * rows.mT @ rows, eps**LEAST_CURVATURE)
+        regular = self._is_stationary(eps) & self._is_strictly_complementary(slopes, eps) & independent & curved
+        self.defined = success & kkt.residual.isfinite() & regular
+
+    def _hessian(self) -> Tensor:
+        """The Lagrangian's [instances, n, n], scaled, in the free variables."""
+        hessian = torch.func.jacrev(lambda at: self._slope(at, self.task.params).sum((0, 1)))(self.x)
+        free, wide = self.free[:, None] & self.free[..., None], to_float64(hessian[:, :, 0].movedim(0, 1))
+        return torch.where(free, wide, 0.0) * self.scale[:, None] * self.scale[..., None]
+
+    def _is_stationary(self, eps: float) -> Tensor:
+        slope = to_float64(self._slope(self.x, self.task.params))[:, 0] * self.kkt.scale
+        stationary: Tensor = torch.where(self.free, slope, 0.0).abs() <= eps**MOST_SLOPE * self.objective_scale
+        return stationary.all(1)
+
+    def _is_strictly_complementary(self, slopes: Tensor, eps: float) -> Tensor:
+        """Every active inequality or bound must push back. `slopes` is the scaled Jacobian."""
+        task, kkt, m = self.task, self.kkt, self.task.functions.rows - 1
+        force = kkt.multipliers * torch.cat([slopes[:, 1:].norm(dim=-1), kkt.scale, kkt.scale], 1)
+        one_sided = kkt.active.clone()
         one_sided[:, task.functions.n_ineq : m] = False
-        strict = ~(one_sided & (force < eps**0.45 * self.height)).any(1)
-        slope = to_float64(self._slope(x, task.params))[:, 0]
-        stationary = torch.where(free, slope * kkt.scale, 0.0).abs().amax(1) <= eps**0.33 * self.height[:, 0]
-        independent = _definite(rows @ rows.mT + idle, eps**0.7)
-        curved = _definite(hessian + 1e4 * rows.mT @ rows, eps**0.6)
-        self.defined = success & kkt.residual.isfinite() & stationary & strict & independent & curved
+        one_sided[:, m:] &= (task.low < task.high)[:, 0].repeat(1, 2)
+        weak: Tensor = one_sided & (force < eps**LEAST_FORCE * self.objective_scale)
+        return ~weak.any(1)
 
     def _slope(self, x: Tensor, params: Tensor | None) -> Tensor:
         slope: Tensor = torch.func.grad(lambda at: self._weighted(at, params, self.weights))(x)
         return slope
 
     def _weighted(self, x: Tensor, params: Tensor | None, weights: Tensor) -> Tensor:
-        return (self.task.functions.raw_values(x, params)[:, 0] * weights).sum()
+        return (self.task.functions.values(x, params)[:, 0] * weights).sum()
 
     def pull_back(self, grad_x: Tensor, grad_f: Tensor) -> Tensor:
         """The gradient [instances, ...] for `params`, given those for x [instances, n] and f [instances]."""
         n, dtype = self.task.n, self.x.dtype
         right = torch.cat([to_float64(grad_x) * self.scale, torch.zeros_like(self.length)], dim=1)
         adjoint = torch.linalg.solve_ex(self.matrix, right[..., None])[0][..., 0]
-        along = (adjoint[:, :n] * self.scale / self.height).to(dtype)
+        along = (adjoint[:, :n] * self.scale / self.objective_scale).to(dtype)
         across = torch.nn.functional.pad(adjoint[:, n:] / self.length, (1, 0)).to(dtype)
 
         def total(params: Tensor | None) -> Tensor:
@@ -99,7 +112,7 @@ def _definite(matrix: Tensor, floor: float) -> Tensor:
     return definite
 
 
-class Answer(torch.autograd.Function):
+class TiedToParams(torch.autograd.Function):
     """Ties x [instances, n] and f [instances], the minimised objective, to `params`."""
 
     @staticmethod

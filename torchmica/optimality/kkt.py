@@ -16,7 +16,8 @@ from ..search.model import to_float64
 WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
 NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps
 MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 5, 3  # of the least squares
-RIDGE_POWER, NOISE_ROUNDINGS = 0.75, 1e3
+RIDGE_POWER = 0.75  # of a rounding: the ridge lies well above the noise of the factorisation
+NOISE_ROUNDINGS = 1e3  # a multiplier that is negative by less counts as 0
 
 
 class Kkt(NamedTuple):
@@ -91,7 +92,13 @@ def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
     if m:
         residual = torch.maximum(residual, task.excess(values[:, None])[:, 0].amax(1))
     blank = torch.where(sound, 0.0, torch.nan)
-    return LinearisedKkt(multipliers + blank[:, None], active, residual + blank, jacobian, scale)
+    return LinearisedKkt(
+        multipliers=multipliers + blank[:, None],
+        active=active,
+        residual=residual + blank,
+        jacobian=jacobian,
+        scale=scale,
+    )
 
 
 def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:

@@ -6,17 +6,15 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..base.status import Status
 from ..base.storage import replace_file
+from ..optimality.answer import Answer
 from .text import cell
 
-if TYPE_CHECKING:
-    from ..result import Result
 
-
-def run_records(result: "Result") -> list[dict[str, Any]]:
+def run_records(result: Answer) -> list[dict[str, Any]]:
     family, runs = result.x.ndim == 2, result.runs.fun.shape[-1]
     columns = {name: (part.flatten(0, 1) if family else part).tolist() for name, part in result.runs._asdict().items()}
     points, columns["status"] = columns.pop("x"), [str(Status(code)) for code in columns["status"]]
@@ -30,7 +28,7 @@ def run_records(result: "Result") -> list[dict[str, Any]]:
     ]
 
 
-def summary(result: "Result") -> dict[str, Any]:
+def summary(result: Answer) -> dict[str, Any]:
     """The answer, its runs and its settings as plain values."""
     plain = {
         name: getattr(result, name) for name in ("x", "fun", "violation", "success", "message", "seed", "nfev", "njev")
@@ -44,7 +42,7 @@ def summary(result: "Result") -> dict[str, Any]:
     }
 
 
-def export_runs(result: "Result", path: Path) -> None:
+def export_runs(result: Answer, path: Path) -> None:
     writers = {".csv": to_csv, ".json": to_json}
     if path.suffix.lower() not in writers:
         raise ValueError(f"cannot export to {path}: name a .csv or .json file, or use Result.save")

@@ -2,19 +2,19 @@
 
 import collections
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from ..base.status import Status
-from .messages import name_rows
+from ..optimality.answer import Answer
+from ..optimality.messages import name_rows
 from .text import printable
 
-if TYPE_CHECKING:
-    from ..result import Result
+WIDTH, MOST_NUMBERS = 100, 24  # of a line, and of a vector that are printed
 
 
-def describe(result: "Result") -> str:
+def describe(result: Answer) -> str:
     info, runs = result.info, result.runs
     lines = _family(result) if result.x.ndim == 2 else _single(result)
     lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
@@ -23,7 +23,7 @@ def describe(result: "Result") -> str:
     lines["engine"] = _engine(info)
     title = f"Result of {printable(info['problem'])}" if info["problem"] else "Result"
     body = [
-        textwrap.fill(printable(text), 100, initial_indent=f"{name:>12}: ", subsequent_indent=" " * 14)
+        textwrap.fill(printable(text), WIDTH, initial_indent=f"{name:>12}: ", subsequent_indent=" " * 14)
         for name, text in lines.items()
         if text
     ]
@@ -39,7 +39,7 @@ def _engine(info: dict[str, Any]) -> str:
     )
 
 
-def _single(result: "Result") -> dict[str, str]:
+def _single(result: Answer) -> dict[str, str]:
     names, (values, active, violated) = result.info["constraints"], [part.tolist() for part in result.constraints]
     return {
         "success": f"{result.success} ({result.status!s})",
@@ -53,7 +53,7 @@ def _single(result: "Result") -> dict[str, str]:
     }
 
 
-def _family(result: "Result") -> dict[str, str]:
+def _family(result: Answer) -> dict[str, str]:
     failed = (~result.success).nonzero()[:, 0].tolist()
     return {
         "success": f"{int(result.success.sum())} of {len(result.success)} instances; {_census(result.status)}",
@@ -64,8 +64,8 @@ def _family(result: "Result") -> dict[str, str]:
 
 
 def _vector(values: Tensor) -> str:
-    more = f", ... ({len(values)} in all)" if len(values) > 24 else ""
-    return "[" + ", ".join(f"{value:.8g}" for value in values[:24].tolist()) + more + "]"
+    more = f", ... ({len(values)} in all)" if len(values) > MOST_NUMBERS else ""
+    return "[" + ", ".join(f"{value:.8g}" for value in values[:MOST_NUMBERS].tolist()) + more + "]"
 
 
 def _census(status: Tensor) -> str:

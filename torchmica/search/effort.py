@@ -19,7 +19,16 @@ def has_many_basins(task: Task, searches: Searches, countries: Points, best: Poi
     More searches would then each find a basin of their own, and the countries are the better buy. It is asked once
     in a solve, on the host, where NumPy's first calls cost a fraction of torch's.
     """
-    parts = (task.low, task.high, searches.x, searches.reach, searches.radius, searches.age, countries.f2, best.x)
+    parts = (
+        task.low,
+        task.high,
+        searches.x,
+        searches.reach,
+        searches.radius,
+        searches.age,
+        countries.infeasibility,
+        best.x,
+    )
     low, high, x, reach, radius, age, f2, best_x = (part.cpu().numpy() for part in parts)
     with np.errstate(all="ignore"):
         scale = np.minimum(high - low, abs(x) + reach)

@@ -68,10 +68,11 @@ def neighbourhood(task: Task, x: Tensor, scale: Tensor, must_move: Tensor, draws
 
 def round_by_turns(task: Task, programme: Programme, bounds: StepBounds, draws: DiveDraws) -> Tensor:
     """The step [runs, searches, n], after solving, fixing a share of the fractional integers, and solving again."""
-    (lower, upper, scale), integer = bounds, task.is_integer & (task.high > task.low)
+    lower, upper, scale = bounds.below, bounds.above, bounds.scale
+    integer = task.is_integer & (task.high > task.low)
     for left in range(min(MOST_ROUNDS, 1 + (task.functions.integers + 1) // 2), 0, -1):
         programme = programme._replace(lower=(lower / scale).flatten(0, 1), upper=(upper / scale).flatten(0, 1))
-        step = solve_qp(programme, DIVE_ACCURACY, task.functions.clock.overdue).step.view_as(scale) * scale
+        step = solve_qp(programme, DIVE_ACCURACY).step.view_as(scale) * scale
         fractional = integer & ((step - step.round()).abs() > WHOLE_ENOUGH)
         rank = torch.where(fractional, draws.priority, 2.0).argsort(-1).argsort(-1)
         now = fractional & (rank * left < fractional.sum(-1, keepdim=True))

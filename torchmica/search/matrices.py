@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 SMALL = 7  # up to this n, elementwise work across the batch beats a LAPACK call for each programme
+RIDGE_ROUNDINGS = 16  # added to the diagonal, so that rounding cannot make a pivot negative
+WIDEST_SUM = 32  # numbers that torch adds up at once on any CPU
 
 
 def _is_small(matrix: Tensor) -> bool:
@@ -32,7 +34,7 @@ def factorise(hessian: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
     m, n = rows.shape[:2]
     on_rows, upper, lower = weights.split([m, n, n])
     identity = torch.eye(n, dtype=rows.dtype, device=rows.device)
-    weighted, ridge = scale(rows, on_rows[:, None]), 16 * torch.finfo(rows.dtype).eps
+    weighted, ridge = scale(rows, on_rows[:, None]), RIDGE_ROUNDINGS * torch.finfo(rows.dtype).eps
     if n > SMALL:
         matrix = torch.baddbmm(hessian.permute(2, 0, 1), weighted.permute(2, 1, 0), rows.permute(2, 0, 1))
         diagonal = matrix.diagonal(dim1=1, dim2=2)
@@ -67,8 +69,8 @@ def keep(index: Tensor, part: Tensor) -> Tensor:
 
 
 def whole_vectors(index: Tensor) -> Tensor:
-    """Repeat the last index up to a multiple of 32.
+    """Repeat the last index up to a multiple of `WIDEST_SUM`.
 
     A CPU sums the remainder in another order, and a run would then depend on its place in the batch.
     """
-    return torch.cat([index, index[-1:].expand(-len(index) % 32)])
+    return torch.cat([index, index[-1:].expand(-len(index) % WIDEST_SUM)])

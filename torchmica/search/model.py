@@ -8,6 +8,7 @@ from torch import Tensor
 from ..base.task import Task
 
 NORM_POWER = 128  # this norm is smooth, and within 2% of the largest of ten violations
+FLOAT32_POWER = 0.2  # a margin of a million roundings becomes 16, which float32 can afford
 
 
 class Model(NamedTuple):
@@ -34,7 +35,7 @@ def to_float64(tensor: Tensor) -> Tensor:
 
 def roundings(like: Tensor, count: float) -> float:
     """A safety margin of `count` roundings in float64. float32 has fewer digits to spare."""
-    return count if like.dtype == torch.float64 else count**0.2
+    return count if like.dtype == torch.float64 else count**FLOAT32_POWER
 
 
 def sides(task: Task, values: Tensor) -> Tensor:

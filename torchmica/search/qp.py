@@ -10,20 +10,23 @@ Inside, the batch axis is last, so that a CPU's vector lanes run across programm
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
 from ..base.records import apply, select
 from .matrices import SMALL, dot, factorise, keep, scale, solve, whole_vectors
 
-ITERATIONS = 15
+ITERATIONS = 15  # 8 or 9 are usual, and a GPU takes them all
 BOUNDARY = 0.998  # the share of the way to a sign change that a step may go
 BOUND_PENALTY = 1e4  # bounds are rows too, at this multiple of the penalty, which nothing can afford
 FIRST_GAP = 0.03  # as a share of the box's size times the penalty
-SOLVED_SIDES = 3000  # leaving out the solved programmes pays once they have so many sides, and are a third of all
+LEAST_SIZE = 1e-30  # of a box in which every variable is held
+WEIGHT_CAP_ROUNDINGS = 1e3
+CENTRING_POWER = 3  # Mehrotra's (1992)
+SOLVED_SIDES, SOLVED_SHARE = 3000, 1 / 3  # leaving out the solved programmes pays once they come to both
 
 
 class Programme(NamedTuple):
@@ -65,8 +68,8 @@ class _Iterate(NamedTuple):
     gap: Tensor  # [batch]: the mean complementarity
 
 
-def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool]) -> Solution:
-    """Close the duality gap to `accuracy` times the size of the box. `halt` may end the work early."""
+def solve_qp(qp: Programme, accuracy: float) -> Solution:
+    """Close the duality gap to `accuracy` times the size of the box."""
     batch, small = len(qp.gradient), qp.gradient.shape[1] <= SMALL
     if small:
         qp = select(qp, whole_vectors(torch.arange(batch, device=qp.gradient.device)))
@@ -76,11 +79,11 @@ def solve_qp(qp: Programme, accuracy: float, halt: Callable[[], bool]) -> Soluti
     held = qp.lower * (1.0 - free)
     start = _start(qp, free, held, accuracy)
     with torch.inference_mode():  # it makes each small operation cheaper
-        step, primal, dual = _converge(start, halt, ITERATIONS)
+        step, primal, dual = _converge(start, ITERATIONS)
     m = len(qp.values)
     step = torch.addcmul(held, step, free).nan_to_num(0.0).clamp(qp.lower, qp.upper)
     weights = _weights(primal / dual)
-    root = start.hessian if halt() else factorise(start.hessian, start.rows, weights)  # a late step is never tried
+    root = factorise(start.hessian, start.rows, weights)
     pull = scale(start.rows, weights[:m, None])
     return Solution(step.T[:batch].contiguous(), dual[0, :m].T[:batch].contiguous().nan_to_num(0.0), root, pull)
 
@@ -90,7 +93,7 @@ def _start(qp: Programme, free: Tensor, held: Tensor, accuracy: float) -> _Itera
     m, n = qp.rows.shape[:2]
     hessian, rows = scale(scale(qp.hessian, free[None]), free[:, None]), scale(qp.rows, free[None])
     gradient = (qp.gradient + dot(qp.hessian, held)) * free
-    size = (qp.upper - qp.lower).amax(0).clamp(min=1e-30)
+    size = (qp.upper - qp.lower).amax(0).clamp(min=LEAST_SIZE)
     upper, lower = torch.lerp(size, qp.upper, free), torch.lerp(-size, qp.lower, free)
     values = torch.cat([qp.values + dot(qp.rows, held), -upper, lower])
     penalty = torch.cat([qp.penalty.expand(m, -1), (BOUND_PENALTY * qp.penalty).expand(2 * n, -1)])
@@ -101,7 +104,8 @@ def _start(qp: Programme, free: Tensor, held: Tensor, accuracy: float) -> _Itera
     unit = gap / penalty
     small = unit + 2.0 * unit * unit / (torch.hypot(level, 2.0 * unit) + level.abs())
     primal = small + torch.stack([-level, level]).clamp(min=0.0)
-    return _Iterate(hessian, gradient, rows, values, accuracy * size, step, primal, gap / primal, gap)
+    programme = {"hessian": hessian, "gradient": gradient, "rows": rows, "values": values}
+    return _Iterate(**programme, goal=accuracy * size, step=step, primal=primal, dual=gap / primal, gap=gap)
 
 
 def _times(rows: Tensor, step: Tensor) -> Tensor:
@@ -110,21 +114,21 @@ def _times(rows: Tensor, step: Tensor) -> Tensor:
 
 def _weights(ratio: Tensor) -> Tensor:
     """The cap keeps the Hessian from being lost to rounding beside the active rows."""
-    return (ratio.sum(0) + 1e3 * torch.finfo(ratio.dtype).eps).reciprocal()
+    return (ratio.sum(0) + WEIGHT_CAP_ROUNDINGS * torch.finfo(ratio.dtype).eps).reciprocal()
 
 
-def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """One predictor-corrector step: the new step, primal, dual and gap.
+def _newton(at: _Iterate) -> _Iterate:
+    """One predictor-corrector step.
 
     A programme that is solved, or whose step is not finite, stays where it is and gets a gap of 0.
     """
-    hessian, gradient, rows, values, goal, step, primal, dual, gap = at
+    hessian, rows, step, primal, dual, gap = at.hessian, at.rows, at.step, at.primal, at.dual, at.gap
     m, n = rows.shape[:2]
     per_primal, per_dual = primal.reciprocal(), dual.reciprocal()  # divisions are slow, so each is done once
     ratio = primal * per_dual
     weights = _weights(ratio)
     root = factorise(hessian, rows, weights)
-    slope, level, multipliers = gradient + dot(hessian, step), values + _times(rows, step), dual[0]
+    slope, level, multipliers = at.gradient + dot(hessian, step), at.values + _times(rows, step), dual[0]
 
     def direction(residual: Tensor, drift: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The changes of step, primal and dual, and minus the inverse of the longest length that keeps signs."""
@@ -137,41 +141,39 @@ def _newton(at: _Iterate) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
     _, d_primal, d_dual, limit = direction(level, -primal)
     back = limit.clamp(max=-1.0).reciprocal()  # minus the predictor's length
-    aim = torch.addcmul(gap * (back + 1.0) ** 3, d_primal * back, d_dual) * per_dual
+    aim = torch.addcmul(gap * (back + 1.0) ** CENTRING_POWER, d_primal * back, d_dual) * per_dual
     move, d_primal, d_dual, limit = direction(level + aim[0] - aim[1], aim - primal)
 
-    moving = (gap > goal) & (limit > -torch.inf)
+    moving = (gap > at.goal) & (limit > -torch.inf)
     length = (limit.clamp(max=-BOUNDARY).reciprocal() * -BOUNDARY).nan_to_num(0.0) * moving
     step, primal, dual = (
         torch.addcmul(old, length, change.nan_to_num(0.0))
         for old, change in ((step, move), (primal, d_primal), (dual, d_dual))
     )
     products = (primal * dual).mean(0)
-    return step, primal, dual, (products if n <= SMALL else products.T.contiguous().T).mean(0) * moving
+    gap = (products if n <= SMALL else products.T.contiguous().T).mean(0) * moving
+    return at._replace(step=step, primal=primal, dual=dual, gap=gap)
 
 
-def _converge(at: _Iterate, halt: Callable[[], bool], iterations: int) -> list[Tensor]:
+def _converge(at: _Iterate, iterations: int) -> list[Tensor]:
     """The last step, primal and dual.
 
     A GPU takes every iteration. A CPU can look for free, and leaves out the solved programmes.
     """
-    step, primal, dual = at.step, at.primal, at.dual
     for left in reversed(range(iterations)):
-        if halt():
-            break
-        step, primal, dual, gap = _newton(at)
-        at = at._replace(step=step, primal=primal, dual=dual, gap=gap)
-        if gap.device.type != "cpu":
+        stop_if_cancelled()
+        at = _newton(at)
+        if not at.gap.is_cpu:
             continue
-        going = gap > at.goal
+        going = at.gap > at.goal
         count = int(going.sum())
         if not count or not left:
             break
-        if (len(going) - count) * primal.shape[1] > SOLVED_SIDES and 3 * count < 2 * len(going):
+        if (solved := len(going) - count) * at.primal.shape[1] > SOLVED_SIDES and solved > SOLVED_SHARE * len(going):
             index = going.nonzero()[:, 0]
-            index = whole_vectors(index) if len(step) <= SMALL else index
-            rest = _converge(apply(functools.partial(keep, index), at), halt, left)
-            for whole, part in zip((step, primal, dual), rest, strict=True):
+            index = whole_vectors(index) if len(at.step) <= SMALL else index
+            rest = _converge(apply(functools.partial(keep, index), at), left)
+            for whole, part in zip((at.step, at.primal, at.dual), rest, strict=True):
                 whole[..., index] = part
             break
-    return [step, primal, dual]
+    return [at.step, at.primal, at.dual]

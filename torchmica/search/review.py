@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
     def after(self, old: Points, new: Points) -> "Evidence":
         """Once the best point [runs, 1] has gone from `old` to `new`. A real gain voids the evidence."""
         lower = new.f < self.level - same_level(new, self.resolution)
-        gained = torch.where(new.feasible, lower, new.f2 < REAL_APPROACH * old.f2)
+        gained = torch.where(new.feasible, lower, new.infeasibility < REAL_APPROACH * old.infeasibility)
         return self._replace(
             level=torch.where(gained & new.feasible, new.f, self.level),
             claimed=self.claimed & ~gained,
@@ -72,10 +72,12 @@ def same_level(points: Points, resolution: Tensor) -> Tensor:
 
 
 def by_violation(points: Points) -> Points:
-    """With the square of the largest violation as f2, so that the archive ranks in the user's units."""
+    """Graded by the square of the largest violation, so that the archive ranks in the user's units."""
     limits = torch.finfo(points.f.dtype)
     square = points.violation.square().clamp(limits.tiny, limits.max)
-    return points._replace(f2=torch.where(points.feasible | points.f2.isinf(), points.f2, square))
+    return points._replace(
+        infeasibility=torch.where(points.feasible | points.infeasibility.isinf(), points.infeasibility, square)
+    )
 
 
 def review(
@@ -97,7 +99,12 @@ def review(
 
     # The search that brought the best point leads from now on.
     new = best_of(archive)
-    source = new.beats(best) & (found.f == new.f) & (found.f2 == new.f2) & (found.feasible | searches.restoring)
+    source = (
+        new.beats(best)
+        & (found.f == new.f)
+        & (found.infeasibility == new.infeasibility)
+        & (found.feasible | searches.restoring)
+    )
     source = source & (source.cumsum(1) == 1)
     by_search, restored = source.any(1, keepdim=True), searches.restoring & found.feasible
     leading = torch.where(by_search, source, roles.leading)
@@ -130,12 +137,11 @@ def is_needless(task: Task, searches: Searches, report: StepReport, roles: Roles
 def without_petty_gains(
     points: Points, best: Points, evidence: Evidence, held_back: Tensor | None = None, final: Tensor | None = None
 ) -> Points:
-    """A gain within rounding would swap a polished point for a lucky one, so such points are made the worst."""
+    """A gain within rounding would swap a polished point for a lucky one, so such points are withdrawn."""
     petty = points.f > best.f - roundings(best.f, PETTY_GAIN) * evidence.resolution
     if held_back is not None and final is not None:
         petty = (petty | held_back) & ~final
-    petty = petty & points.feasible & best.feasible
-    return points._replace(f=points.f.masked_fill(petty, torch.inf), f2=points.f2.masked_fill(petty, torch.inf))
+    return points.withdrawn(petty & points.feasible & best.feasible)
 
 
 def count_searches(evidence: Evidence, counted: Tensor, found: Points, standing: Standing) -> Evidence:

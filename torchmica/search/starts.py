@@ -11,7 +11,7 @@ from ..base.task import Task
 from ..operators.empires import Empires
 
 SCATTER, LAUNCH = purpose("scatter"), purpose("launch")
-VERY_WIDE = 1e8  # such a bound often stands for infinity, and is taken so in half of the points
+VERY_WIDE, OPEN_SHARE = 1e8, 0.5  # such a bound often stands for infinity, and is taken so in this share of the points
 NEAREST_DECADE, OPEN_DECADES = -1.0, 4.0  # an open side ends between 0.1 and 1,000 away
 UNZOOMED, ZOOM_DECADES = 0.8, 6.0  # the other points zoom in on the point of the box that is nearest to 0
 # The kinds of start, as running totals of their shares; imperialists have the rest.
@@ -26,7 +26,7 @@ def scatter(task: Task, key: Key, count: int) -> tuple[Tensor, Tensor]:
     kind, far, zoom = draws[..., :1], draws[..., 1:2], draws[..., 2:3]
     width, anchor = task.high - task.low, task.anchor()
     loose = task.open_span(10 ** (OPEN_DECADES * far + NEAREST_DECADE))
-    reach = torch.where(width.isinf() | ((width > VERY_WIDE) & (kind < 0.5)), loose, width)
+    reach = torch.where(width.isinf() | ((width > VERY_WIDE) & (kind < OPEN_SHARE)), loose, width)
     reach = reach * torch.where(kind > UNZOOMED, 10 ** (-ZOOM_DECADES * zoom.square()), 1.0)
     reach = torch.where(task.is_integer, reach.clamp(min=1), reach)
     box = (torch.maximum(task.low, anchor - reach), torch.minimum(task.high, anchor + reach))

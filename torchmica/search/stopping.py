@@ -5,10 +5,11 @@ from torch import Tensor
 from ..base.points import Points
 from .review import Evidence, Roles
 
-UNANIMOUS_TRIES, UNANIMOUS_SHARE = 0.5, 7 / 8  # tries are multiples of the searches in the widest era
-CONFIRMED_TRIES, CONFIRMED_HITS, LEAST_HITS = 2, 1 / 8, 3
-HOPELESS_TRIES = 8
-ERAS_WITHOUT_GAIN = 4
+# Tries and hits are multiples of the searches in the widest era, which are 64 in a small problem.
+UNANIMOUS_TRIES, UNANIMOUS_SHARE = 0.5, 7 / 8  # one basin draws nearly every start
+CONFIRMED_TRIES, CONFIRMED_HITS, LEAST_HITS = 2, 1 / 8, 3  # a basin as large as the best one's would have been found
+HOPELESS_TRIES = 8  # a feasible set can be far harder to hit than a basin
+ERAS_WITHOUT_GAIN = 4  # one long era finds g02's optimum more often than not, so four seldom all fail
 
 
 def has_converged(archive: Points, roles: Roles, evidence: Evidence, widest: int) -> Tensor:

@@ -51,7 +51,7 @@ class Direction(NamedTuple):
 
 def scale_model(model: Model, hessian: Tensor, bounds: StepBounds, penalty: Tensor, last_scale: Tensor) -> Subproblem:
     """`penalty` and the objective's `last_scale` are [runs, searches]."""
-    below, above, scale = bounds
+    below, above, scale = bounds.below, bounds.above, bounds.scale
     movable = above > below
     rows, gradient = model.jacobian * scale[:, :, None], model.gradient * scale
     hessian = hessian * (scale[..., None] * scale[:, :, None])
@@ -90,7 +90,7 @@ def find_direction(
 ) -> Direction:
     """Solve the elastic subproblem."""
     programme, row_scale, objective_scale = scale_model(model, hessian, bounds, penalty, last_scale)
-    solution = solve_qp(programme, ACCURACY, task.functions.clock.overdue)
+    solution = solve_qp(programme, ACCURACY)
     step, price = solution.step.view_as(bounds.scale), objective_scale[..., None] / row_scale
     net = net_multipliers(task, solution.multipliers.view_as(row_scale))
     return Direction(

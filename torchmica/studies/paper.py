@@ -10,13 +10,16 @@ from torch import Tensor
 
 from ..driver.ranks import current_ranks
 from ..driver.watch import Progress
+from ..methods.imperial import PAPER_CYCLES
 from ..problem import Problem
 from ..report.published import published
 from ..result import Result
 from ..solve import minimize
 
 SUCCESS = 1e-4  # CEC 2006: feasible, and this close to the best known value
-PAPER_CYCLES = 1500
+CHECKPOINTS = 10  # of Table 2
+LEVEL = 0.05  # of the rank tests
+SAMPLES, SAMPLES_AT_ONCE = 200_000, 20_000  # for formula (19)
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Observer:
 def measure(problem: Problem, method: str, cycles: int | None, **settings: Any) -> tuple[dict[str, Any], Result]:
     """One row of the study, in plain values. Statistics of f cover the feasible runs."""
     last = cycles or PAPER_CYCLES
-    observer = Observer(sorted({max(1, last * tenth // 10) for tenth in range(1, 11)}))
+    observer = Observer(sorted({max(1, last * k // CHECKPOINTS) for k in range(1, CHECKPOINTS + 1)}))
     result = minimize(problem, method=method, max_cycles=cycles, callback=observer, **settings)
     observer = _pooled(observer)
     runs = result.runs
@@ -61,7 +64,7 @@ def measure(problem: Problem, method: str, cycles: int | None, **settings: Any) 
         "compiled": result.info["compiled"],
         "feasible_countries": statistics.fmean(observer.shares.values()) if observer.shares else None,
         "feasible_ratio": feasible_ratio(problem, result.seed),
-        "distances": dict(zip(observer.checkpoints, observer.distances or [torch.nan] * 10, strict=False)),
+        "distances": dict(zip(observer.checkpoints, observer.distances or [torch.nan] * CHECKPOINTS, strict=False)),
         "published": published(str(problem.name), result.info["method"]["name"]),
         "per_run": {
             "fun": runs.fun.tolist(),
@@ -77,7 +80,9 @@ def _pooled(observer: Observer) -> Observer:
     """Under torchrun each rank saw its own runs."""
     seen = [part for part in current_ranks().gather(observer) if part.shares]
     shares = dict(enumerate(share for part in seen for share in part.shares.values()))
-    columns = zip(*[(part.distances + [part.distance] * 10)[: len(part.checkpoints)] for part in seen], strict=True)
+    columns = zip(
+        *[(part.distances + [part.distance] * CHECKPOINTS)[: len(part.checkpoints)] for part in seen], strict=True
+    )
     distances = [statistics.fmean(column, [len(part.shares) for part in seen]) for column in columns]
     return Observer(observer.checkpoints, distances, shares=shares)
 
@@ -99,14 +104,14 @@ def solved_at(problem: Problem, result: Result) -> list[int | None]:
 
 
 @functools.lru_cache(1)  # the methods of a study take their turns on one problem
-def feasible_ratio(problem: Problem, seed: int, samples: int = 200_000) -> float:
+def feasible_ratio(problem: Problem, seed: int) -> float:
     """Formula (19): the share of uniform points in the box that are feasible."""
     generator, (low, high), feasible = torch.Generator().manual_seed(seed % 2**63), problem.bounds.T, 0
-    for _ in range(samples // 20_000):
-        x = low + (high - low) * torch.rand(20_000, problem.n, generator=generator, dtype=low.dtype)
+    for _ in range(SAMPLES // SAMPLES_AT_ONCE):
+        x = low + (high - low) * torch.rand(SAMPLES_AT_ONCE, problem.n, generator=generator, dtype=low.dtype)
         f, g, h = problem.evaluate(torch.where(problem.integrality, x.round(), x))
         feasible += int((f.isfinite() & (g <= problem.ineq_tol).all(1) & (h.abs() <= problem.eq_tol).all(1)).sum())
-    return feasible / samples
+    return feasible / SAMPLES
 
 
 def rank_tests(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -127,7 +132,7 @@ def rank_tests(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     adjusted = 0.0
     for place, test in enumerate(sorted(tests, key=lambda test: test["p"])):
         test["p_holm"] = adjusted = min(1.0, max(adjusted, (len(tests) - place) * test["p"]))
-        test["verdict"] = test["verdict"] if adjusted < 0.05 else "level"
+        test["verdict"] = test["verdict"] if adjusted < LEVEL else "level"
     return tests
 
 

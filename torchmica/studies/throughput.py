@@ -5,7 +5,6 @@ import itertools
 import os
 import platform
 import re
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -14,7 +13,7 @@ from typing import Any
 
 import torch
 
-from .. import __version__
+from ..base.version import VERSION
 from ..driver.settings import read_device
 from ..methods.base import check_count
 from ..methods.mica import Mica
@@ -23,6 +22,9 @@ from ..result import Result
 from ..solve import minimize
 from ..suites import get_problem
 from .paper import SUCCESS, successes
+
+COUNTRIES_AN_EMPIRE = 20  # as in the paper
+SOLVE_CYCLES = 40  # and one for each variable: ample for the chain, and a limit where float32 cannot meet the target
 
 
 def machine(device: str = "auto", threads: int = 1) -> dict[str, Any]:
@@ -37,7 +39,7 @@ def machine(device: str = "auto", threads: int = 1) -> dict[str, Any]:
         "system": platform.system(),
         "python": platform.python_version(),
         "torch": str(torch.__version__),
-        "torchmica": __version__,
+        "torchmica": VERSION,
     }
 
 
@@ -89,7 +91,7 @@ def survey(
         problem = get_problem("hanging_chain", n=n)
         common: dict[str, Any] = {"seed": 0, "dtype": dtype, "device": device, "threads": threads}
         common["compile"], target = mode == "compiled", (problem.optimum or 0.0) + SUCCESS
-        mica = common | {"method": Mica(countries=size, empires=max(1, size // 20))}
+        mica = common | {"method": Mica(countries=size, empires=max(1, size // COUNTRIES_AN_EMPIRE))}
         with empty_compiler_caches():
             cold = cached = None
             if mode == "compiled":
@@ -99,7 +101,9 @@ def survey(
             timed(problem, runs=2, max_cycles=1, **common)
             for count in runs:
                 seconds, evaluations, peak = _cycle_seconds(problem, cycles, runs=count, **mica)
-                solved, solve_seconds, _ = timed(problem, runs=count, target=target, max_cycles=40 + n, **common)
+                solved, solve_seconds, _ = timed(
+                    problem, runs=count, target=target, max_cycles=SOLVE_CYCLES + n, **common
+                )
                 yield {
                     "runs": count,
                     "countries": size,
@@ -126,8 +130,7 @@ def _cycle_seconds(problem: Any, cycles: int, **settings: Any) -> tuple[float, f
 
 def compile_seconds(problem: Any, **settings: Any) -> float:
     """What a new process would spend on compiling, with the caches on disk as they are."""
-    if "torch._dynamo" in sys.modules:
-        torch.compiler.reset()
+    torch.compiler.reset()
     first, second = (timed(problem, runs=2, max_cycles=1, **settings)[1] for _ in range(2))
     return first - second
 

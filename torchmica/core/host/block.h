@@ -13,8 +13,11 @@ namespace torchmica {
 // The user's functions: a recording, or else a call back to Python with the points of every run.
 struct Functions {
     enum class Wanted : std::uint8_t { VALUES, JACOBIANS, STEEPEST_SLOPES };
-    // Returns 0, unless the functions raised.
-    using Callback = int (*)(Index wanted, Index count, Index stride, double* x, double* values, double* slopes);
+    struct Request {
+        Index wanted, count, stride;
+        double *x, *values, *slopes;
+    };
+    using Callback = int (*)(const Request*);  // it returns 0, unless the functions raised
 
     const Recording* recording;
     Callback callback;
@@ -109,10 +112,9 @@ struct Block {
     };
 
     void call_back(Functions::Wanted wanted, const Trials& trials, Index count, double* slopes) const {
-        if (functions->callback(static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes) !=
-            0) {
-            throw CallbackFailed();
-        }
+        const Functions::Request request = {
+            static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes};
+        if (functions->callback(&request) != 0) throw CallbackFailed();
     }
 };
 

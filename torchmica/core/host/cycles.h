@@ -20,14 +20,14 @@ constexpr std::array<Stage, 12> STAGES = {{
     {"Mica.step", imperial::mica_step, false},
     {"Ica.step", imperial::ica_step, false},
     {"MicaSqp.init", mica_sqp::init, true},
-    {"MicaSqp.assimilate", mica_sqp::assimilate, true},
-    {"MicaSqp.step", mica_sqp::step, true},
-    {"MicaSqp.step_without_gradient", mica_sqp::step_without_gradient, true},
-    {"MicaSqp.move_integers", mica_sqp::move_integers, true},
-    {"MicaSqp.try_neighbours", mica_sqp::try_neighbours, true},
-    {"MicaSqp.restart", mica_sqp::restart, true},
-    {"MicaSqp.regroup", mica_sqp::regroup, true},
-    {"MicaSqp.count_long_era", mica_sqp::count_long_era, true},
+    {"assimilate", mica_sqp::assimilate, true},
+    {"step", mica_sqp::step, true},
+    {"step_without_gradient", mica_sqp::step_without_gradient, true},
+    {"move_integers", mica_sqp::move_integers, true},
+    {"try_neighbours", mica_sqp::try_neighbours, true},
+    {"restart", mica_sqp::restart, true},
+    {"regroup", mica_sqp::regroup, true},
+    {"count_long_era", mica_sqp::count_long_era, true},
 }};
 
 // A row of the plan.
@@ -84,8 +84,9 @@ class Cycles {
 
     void run_block(Block& block, const Memory& memory) const {
         const Index* stage = stages_;
+        if (block.watch->is_late()) return;
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_ && !block.runs.empty(); ++cycle) {
-            if (cycle->counts[0] > 0 && block.watch->is_late()) break;  // without its start, a run has no answer
+            if (cycle != cycles_ && block.watch->is_late()) break;
             for (Index k = 0; k < cycle->stages; ++k) STAGES[*stage++].run(block, memory);
             const auto finishes = [&](const Run& run) { return enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());

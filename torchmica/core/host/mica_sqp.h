@@ -1,4 +1,4 @@
-// The twins of the stages in methods/mica_sqp.py.
+// The twins of the stages in methods/default.
 #pragma once
 
 #include "../kernels/exploration.h"

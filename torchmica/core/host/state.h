@@ -39,12 +39,13 @@ inline Task of_run(Task task, Index run) {
 
 inline Points read_points(const Arguments& given, const std::string& name, Index runs, Index count, Index n) {
     const auto part = [&](const char* field) { return given.array(name + field, {runs, count}); };
-    return {given.array(name + ".x", {runs, n, count}), part(".f"), part(".f2"), part(".violation"), count, n};
+    return {
+        given.array(name + ".x", {runs, n, count}), part(".f"), part(".infeasibility"), part(".violation"), count, n};
 }
 
 inline Points of_run(const Points& points, Index run) {
     const Index first = run * points.count;
-    return {points.x + first * points.n, points.f + first, points.f2 + first,
+    return {points.x + first * points.n, points.f + first, points.infeasibility + first,
             points.violation + first,    points.count,     points.n};
 }
 

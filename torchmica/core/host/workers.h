@@ -17,13 +17,13 @@ constexpr std::chrono::milliseconds POLL_INTERVAL{20};
 // Asks Python whether to stop. Only the thread that called the core does so, as only it can run signal handlers.
 class Watch {
    public:
-    using Poll = int (*)();
+    using Poll = int (*)(const void* unused);
 
     explicit Watch(Poll poll) : poll_(poll) {}
 
     bool is_late() {
         if (!stopped_ && poll_ != nullptr && std::this_thread::get_id() == caller_ && Clock::now() >= next_) {
-            if (poll_() != 0) stop();
+            if (poll_(nullptr) != 0) stop();
             next_ = Clock::now() + POLL_INTERVAL;
         }
         return stopped_;

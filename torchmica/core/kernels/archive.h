@@ -21,7 +21,9 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     const auto candidate = [&](Index i) {
         return i < SLOTS ? Offer{archive.point(i), archive.grade(i)} : offer(i - SLOTS);
     };
-    const auto is_lower = [](const Grade<>& a, const Grade<>& b) { return a.f < b.f || (a.f == b.f && a.f2 < b.f2); };
+    const auto is_lower = [](const Grade<>& a, const Grade<>& b) {
+        return a.f < b.f || (a.f == b.f && a.infeasibility < b.infeasibility);
+    };
     // The ends of the front. What lies beyond them is dominated.
     Grade<> best = archive.grade(0), lowest = archive.grade(SLOTS - 1);
     for (Index i = 0; i < count; ++i) {
@@ -34,17 +36,20 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     Grade<> held[SLOTS];
     for (Index slot = 0; slot < SLOTS; ++slot) {
         const double share = whole_power(static_cast<double>(slot) / (SLOTS - 1), CROWDING);
-        levels[slot] = slot + 1 < SLOTS ? best.f2 + number_or_zero(lowest.f2 - best.f2) * share : lowest.f2;
+        levels[slot] = slot + 1 < SLOTS
+                           ? best.infeasibility + number_or_zero(lowest.infeasibility - best.infeasibility) * share
+                           : lowest.infeasibility;
         chosen[slot] = 0;
         held[slot] = {INFINITE, INFINITE, INFINITE};
     }
     for (Index i = 0; i < SLOTS + count; ++i) {
         const Grade<> grade = candidate(i).grade;
         const bool repeats = i > 0 && i < SLOTS && grade.f == archive.f[i - 1];
-        if (grade.f > best.f || grade.f2 > lowest.f2 || repeats) continue;
+        if (grade.f > best.f || grade.infeasibility > lowest.infeasibility || repeats) continue;
         // The slots that it may enter are the last ones, and what they hold only gets lower.
         Index slot = 0;
-        for (Index half = SLOTS / 2; half > 0; half /= 2) slot += grade.f2 > levels[slot + half - 1] ? half : 0;
+        for (Index half = SLOTS / 2; half > 0; half /= 2)
+            slot += grade.infeasibility > levels[slot + half - 1] ? half : 0;
         for (; slot < SLOTS && is_lower(grade, held[slot]); ++slot) {
             held[slot] = grade;
             chosen[slot] = i;
@@ -53,7 +58,7 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
 
     bool changes = false;
     for (Index slot = 0; slot < SLOTS; ++slot)
-        changes = changes || held[slot].f != archive.f[slot] || held[slot].f2 != archive.f2[slot];
+        changes = changes || held[slot].f != archive.f[slot] || held[slot].infeasibility != archive.infeasibility[slot];
     if (!changes) return;
     double* row = memory.reals(SLOTS);
     for (Index j = 0; j < archive.n; ++j) {
@@ -62,7 +67,7 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
     }
     for (Index slot = 0; slot < SLOTS; ++slot) {
         archive.f[slot] = held[slot].f;
-        archive.f2[slot] = held[slot].f2;
+        archive.infeasibility[slot] = held[slot].infeasibility;
         archive.violation[slot] = held[slot].violation;
     }
 }
@@ -73,10 +78,10 @@ KERNEL void update_archive(const Points& archive, const Points& points, Memory m
     Index *hopeful = memory.indices(points.count), count = 0;
     for (Index first = 0; first < points.count; first += LANES) {
         const Grade<Real> grades = points.grades_from(first);
-        if (!any(grades.f < archive.f[0] || grades.f2 < archive.f2[0])) continue;
+        if (!any(grades.f < archive.f[0] || grades.infeasibility < archive.infeasibility[0])) continue;
         for (Index i = first; i < at_most(first + LANES, points.count); ++i) {
             hopeful[count] = i;
-            count += points.f[i] < archive.f[0] || points.f2[i] < archive.f2[0] ? 1 : 0;
+            count += points.f[i] < archive.f[0] || points.infeasibility[i] < archive.infeasibility[0] ? 1 : 0;
         }
     }
     update_archive(

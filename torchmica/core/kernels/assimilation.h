@@ -61,7 +61,7 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
     Index *feasible_ones = memory.indices(count), feasible_count = 0;
     for (Index i = 0; i < count; ++i) {
         feasible_ones[feasible_count] = i;
-        feasible_count += countries.f2[i] == 0 ? 1 : 0;
+        feasible_count += countries.infeasibility[i] == 0 ? 1 : 0;
     }
     const bool from_archive = feasible_count == 0 && archive.grade(0).feasible();
     const Points& partners = from_archive ? archive : countries;
@@ -69,8 +69,8 @@ KERNEL void assimilate(const Task& task, const Points& countries, const Empires&
 
     for (Index first = 0; first < count; first += LANES) {
         Colonies colonies(countries, empires, key, first, scratch);
-        const auto feasible = load(countries.f2 + first, count - first) == 0.0;
-        const auto led_feasibly = gather(countries.f2, colonies.leaders()) == 0.0;
+        const auto feasible = load(countries.infeasibility + first, count - first) == 0.0;
+        const auto led_feasibly = gather(countries.infeasibility, colonies.leaders()) == 0.0;
 
         // Case 1, both feasible: a point of the disc whose diameter is the segment, (9) and (10).
         // Case 3, one feasible: from that one towards the other, (11).

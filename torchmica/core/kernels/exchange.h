@@ -11,7 +11,7 @@ KERNEL void exchange(const Points& countries, const Empires& empires) {
         // Few colonies win, so whole vectors of them are ruled out at once.
         Index leaders[LANES];
         empires.leaders_from(first, countries.count, leaders);
-        const Grade<Real> led = {gather(countries.f, leaders), gather(countries.f2, leaders), Real{}};
+        const Grade<Real> led = {gather(countries.f, leaders), gather(countries.infeasibility, leaders), Real{}};
         if (!any(countries.grades_from(first).beats(led))) continue;
         for (Index i = first; i < at_most(first + LANES, countries.count); ++i) {
             if (countries.grade(i).beats(countries.grade(empires.leader(i)))) empires.imperialist[empires.owner[i]] = i;

@@ -67,7 +67,7 @@ KERNEL void select_trials(const Task& task, const Key& key, const Points& countr
         for (Index k = 0; k < 2; ++k) replace(rates + k * count, own[k]);
         for (Index j = 0; j < task.n; ++j) replace(countries.axis(j), load(trials.axis(j) + first));
         replace(countries.f, trial.f);
-        replace(countries.f2, trial.f2);
+        replace(countries.infeasibility, trial.infeasibility);
         replace(countries.violation, trial.violation);
     }
 }

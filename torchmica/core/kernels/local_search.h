@@ -116,7 +116,7 @@ class LineSearch {
         for (Index first = 0; first < count; first += LANES) {
             const Grade<Real> some = task_->grade<Real>(trials.values_at(first));
             for (Index k = 0; k < at_most(LANES, count - first); ++k) {
-                grades[first + k] = {lane(some.f, k), lane(some.f2, k), lane(some.violation, k)};
+                grades[first + k] = {lane(some.f, k), lane(some.infeasibility, k), lane(some.violation, k)};
             }
         }
     }
@@ -132,8 +132,8 @@ class LineSearch {
         Grade<> grades[LADDER_RUNGS];
         grade(count, trials, grades);
         for (Index k = 0; k < count; ++k) {
-            heights[k] = feasible ? grades[k].f : grades[k].f2;
-            if (heights[k] < (feasible ? best_.f : best_.f2)) keep(k, grades[k]);
+            heights[k] = feasible ? grades[k].f : grades[k].infeasibility;
+            if (heights[k] < (feasible ? best_.f : best_.infeasibility)) keep(k, grades[k]);
         }
     }
 

@@ -8,43 +8,45 @@ namespace torchmica {
 
 template <class T = double>
 struct Grade {
-    T f, f2, violation;
+    T f, infeasibility, violation;
 
-    KERNEL auto feasible() const { return f2 == 0.0; }
-    KERNEL auto beats(const Grade& other) const { return f2 < other.f2 || (f2 == other.f2 && f < other.f); }
+    KERNEL auto feasible() const { return infeasibility == 0.0; }
+    KERNEL auto beats(const Grade& other) const {
+        return infeasibility < other.infeasibility || (infeasibility == other.infeasibility && f < other.f);
+    }
 };
 
 // One run's points.
 struct Points {
     double* x;  // [n, count]
-    double *f, *f2, *violation;
+    double *f, *infeasibility, *violation;
     Index count, n;
 
     KERNEL Column point(Index i) const { return {x + i, count}; }
     KERNEL double* axis(Index j) const { return x + j * count; }
-    KERNEL Grade<> grade(Index i) const { return {f[i], f2[i], violation[i]}; }
+    KERNEL Grade<> grade(Index i) const { return {f[i], infeasibility[i], violation[i]}; }
 
     KERNEL Grade<Real> grades_from(Index i) const {
-        return {load(f + i, count - i), load(f2 + i, count - i), load(violation + i, count - i)};
+        return {load(f + i, count - i), load(infeasibility + i, count - i), load(violation + i, count - i)};
     }
 
     KERNEL void put_grades_from(Index i, const Grade<Real>& grades) const {
         store(f + i, grades.f, count - i);
-        store(f2 + i, grades.f2, count - i);
+        store(infeasibility + i, grades.infeasibility, count - i);
         store(violation + i, grades.violation, count - i);
     }
 
     KERNEL void put(Index i, Column from, const Grade<>& given) const {
         for (Index j = 0; j < n; ++j) axis(j)[i] = from[j];
         f[i] = given.f;
-        f2[i] = given.f2;
+        infeasibility[i] = given.infeasibility;
         violation[i] = given.violation;
     }
 
     KERNEL void put_all(const Points& from) const {
         copy(x, from.x, n * count);
         copy(f, from.f, count);
-        copy(f2, from.f2, count);
+        copy(infeasibility, from.infeasibility, count);
         copy(violation, from.violation, count);
     }
 
@@ -77,7 +79,7 @@ class Cost {
     }
 
     KERNEL double operator[](Index i) const {
-        return clamp(points_.f2[i] == 0 ? points_.f[i] : worst_ + points_.f2[i], -limit_, limit_);
+        return clamp(points_.infeasibility[i] == 0 ? points_.f[i] : worst_ + points_.infeasibility[i], -limit_, limit_);
     }
 
    private:

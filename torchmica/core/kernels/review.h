@@ -42,7 +42,7 @@ struct Evidence {
     // Once the best point has gone from `old` to `now`. A real gain voids the evidence.
     KERNEL void after(const Precision& precision, const Grade<>& old, const Grade<>& now) const {
         const bool lower = now.f < *level - same_level(precision, now.f, *resolution);
-        if (!(now.feasible() ? lower : now.f2 < REAL_APPROACH * old.f2)) return;
+        if (!(now.feasible() ? lower : now.infeasibility < REAL_APPROACH * old.infeasibility)) return;
         if (now.feasible()) *level = now.f;
         *claimed = false;
         *hits = *eras_without_gain = 0;
@@ -52,7 +52,7 @@ struct Evidence {
 // With the square of the largest violation as f2, so that the archive ranks in the user's units.
 KERNEL Grade<> by_violation(const Precision& precision, Grade<> grade) {
     const double square = precision.round(clamp(grade.violation * grade.violation, precision.tiny, precision.largest));
-    grade.f2 = grade.feasible() || grade.f2 == INFINITE ? grade.f2 : square;
+    grade.infeasibility = grade.feasible() || grade.infeasibility == INFINITE ? grade.infeasibility : square;
     return grade;
 }
 
@@ -70,7 +70,7 @@ struct Standing {
     // A gain within rounding would swap a polished point for a lucky one, so such a point is made the worst.
     KERNEL Grade<> without_petty_gain(Grade<> grade, bool held_back = false) const {
         if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back))
-            grade.f = grade.f2 = INFINITE;
+            grade.f = grade.infeasibility = INFINITE;
         return grade;
     }
 };
@@ -111,7 +111,8 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
     Index source = -1;
     for (Index i = roles.count - 1; i >= 0 && now.beats(best); --i) {
         const Grade<> found = by_violation(precision, reports[i].found);
-        if (found.f == now.f && found.f2 == now.f2 && (found.feasible() || searches.restoring[i])) source = i;
+        if (found.f == now.f && found.infeasibility == now.infeasibility && (found.feasible() || searches.restoring[i]))
+            source = i;
     }
     double resolution = 0;
     bool measured = false;

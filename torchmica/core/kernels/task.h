@@ -5,7 +5,7 @@
 
 namespace torchmica {
 
-constexpr double OPEN_REACH = 100.0, FAR_BOUND = 0.01;
+constexpr double OPEN_REACH = 100.0, FAR_BOUND = 0.01, FLOAT32_POWER = 0.2;
 
 // The dtype of a solve. The core computes in float64, and rounds what a float32 solve stores.
 struct Precision {
@@ -16,7 +16,7 @@ struct Precision {
     KERNEL T round(T x) const {
         return single ? to_float32(x) : x;
     }
-    KERNEL double roundings(double count) const { return single ? std::pow(count, 0.2) : count; }
+    KERNEL double roundings(double count) const { return single ? std::pow(count, FLOAT32_POWER) : count; }
 };
 
 KERNEL Precision precision_of(bool single) {
@@ -96,9 +96,10 @@ struct Task {
             violation = at_least(violation, size);
         }
         // Feasibility is decided before squaring, which can underflow.
-        const T f2 = farthest > 0.0 ? precision.round(clamp(squares, precision.tiny, precision.largest)) : T{};
+        const T infeasibility =
+            farthest > 0.0 ? precision.round(clamp(squares, precision.tiny, precision.largest)) : T{};
         const T worst = filled<T>(INFINITE);
-        return {flaw == 0.0 ? f : worst, flaw == 0.0 ? f2 : worst, flaw == 0.0 ? violation : worst};
+        return {flaw == 0.0 ? f : worst, flaw == 0.0 ? infeasibility : worst, flaw == 0.0 ? violation : worst};
     }
 
     template <class T = double>

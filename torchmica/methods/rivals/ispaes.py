@@ -17,11 +17,13 @@ from ...base.rng import Key, purpose
 from ...base.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
-from .strategy import adapt, first_box, first_points, measure, mutate, places, widest_step
+from .strategy import adapt, first_box, first_points, join, measure, mutate, places, widest_step
 
 PARENT = purpose("parent")
 LARGEST = 10_000  # of the file and of a brood, so that ranks fit in int16
-PRIME = 2**31 - 1  # the modulus of a cell's number
+MULTIPLIER, PRIME = 48271, 2**31 - 1  # of a cell's hash: those of the generator MINSTD
+EVALUATIONS = 350_000  # the published budget
+COPIES = 10  # of a point's x and values that are held at the peak
 
 
 class File(NamedTuple):
@@ -40,17 +42,35 @@ class File(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Ispaes(Method):
-    """Mutates the members of a Pareto archive, in a box that closes in on the best of them."""
+    """The settings of "ispaes", which mutates the members of a Pareto archive in a box that closes in on the best.
+
+    Args:
+        size: The points that the archive holds.
+        offspring: The (1 + 1) steps that one cycle takes side by side.
+        shrink_every: The cycles between shrinkings of the box.
+        elite: The share of the archive that the box is fitted to.
+        slack: The box's margin, as a share of their range.
+        volume: The least share of its volume that the box keeps.
+        divisions: Those of the grid, along each objective.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Ispaes(size=100)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=40, seed=0).fun, 2)
+    -1.0
+    """
 
     name = "ispaes"
 
-    size: int = 200  # of the file
-    offspring: int = 200  # the (1 + 1) steps that one cycle takes side by side
-    shrink_every: int = 2  # cycles
-    elite: float = 0.15  # the share of the file that the box is fitted to
-    slack: float = 0.05  # the box's margin, as a share of their range
-    volume: float = 0.9  # the least share of its volume that the box keeps
-    divisions: int = 32  # of the grid, along each objective
+    size: int = 200
+    offspring: int = 200
+    shrink_every: int = 2
+    elite: float = 0.15
+    slack: float = 0.05
+    volume: float = 0.9
+    divisions: int = 32
 
     def __post_init__(self) -> None:
         for field in ("size", "offspring", "divisions"):
@@ -66,35 +86,41 @@ class Ispaes(Method):
         held = ~dominance(objectives, objectives)[0].any(1)
         _, crowd = occupancy(cells(objectives, held, self.divisions))
         low, high = first_box(task)
-        sigma = widest_step(low, high).expand_as(countries.x).clone()
-        archive = update_archive(None, countries)
-        return File(key.next(), countries, objectives, sigma, held, crowd, low, high, archive)
+        return File(
+            key=key.next(),
+            countries=countries,
+            objectives=objectives,
+            sigma=widest_step(low, high).expand_as(countries.x).clone(),
+            held=held,
+            crowd=crowd,
+            low=low,
+            high=high,
+            archive=update_archive(None, countries),
+        )
 
     def step(self, state: File, task: Task) -> File:
-        key, countries, objectives, sigma, held, crowd, low, high, archive = state
+        key, countries, held, low, high = state.key, state.countries, state.held, state.low, state.high
         one, other = pick(held, key.uniform(PARENT, low, 2 * self.offspring)).chunk(2, dim=1)
-        parent = torch.where(crowd.gather(1, one) <= crowd.gather(1, other), one, other)
-        steps = adapt(key, take(sigma, parent)).minimum(widest_step(low, high))
+        parent = torch.where(state.crowd.gather(1, one) <= state.crowd.gather(1, other), one, other)
+        steps = adapt(key, take(state.sigma, parent)).minimum(widest_step(low, high))
         children, scores = assess(task, mutate(key, take(countries.x, parent), steps, low, high))
 
-        refuses, yields = dominance(objectives, scores)
+        refuses, yields = dominance(state.objectives, scores)
         entered = ~(refuses & held[..., None]).any(1)
         held = torch.cat([entered, held & ~yields.any(2)], dim=1)
         # Children come first, so that a crowded cell loses its oldest points.
-        pool, objectives = children.join(countries), torch.cat([scores.mT, objectives.mT], dim=2).mT
+        pool, objectives = children.join(countries), join(scores, state.objectives)
         turn, crowd = occupancy(cells(objectives, held, self.divisions))
         turn = torch.where(held, turn, 2 * LARGEST).scatter(1, best_held(pool, held), -1)
         kept = turn.argsort(dim=1, stable=True)[:, : self.size]
-        return File(
-            key.next(),
-            pool.take(kept),
-            take(objectives, kept),
-            take(torch.cat([steps.mT, sigma.mT], dim=2).mT, kept),
-            held.gather(1, kept),
-            crowd.gather(1, kept),
-            low,
-            high,
-            update_archive(archive, children),
+        return state._replace(
+            key=key.next(),
+            countries=pool.take(kept),
+            objectives=take(objectives, kept),
+            sigma=take(join(steps, state.sigma), kept),
+            held=held.gather(1, kept),
+            crowd=crowd.gather(1, kept),
+            archive=update_archive(state.archive, children),
         )
 
     def shrink(self, state: File, task: Task) -> File:
@@ -114,14 +140,14 @@ class Ispaes(Method):
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         due = (cycle + 1) % self.shrink_every == 0
-        return [Stage(self.step, self.offspring), *[Stage(self.shrink)] * due]
+        return [Stage(self.step, nfev=self.offspring), *[Stage(self.shrink)] * due]
 
     def default_cycles(self, task: Task) -> int:
-        return (350_000 - self.size) // self.offspring
+        return (EVALUATIONS - self.size) // self.offspring
 
     def footprint(self, task: Task) -> int:
         pairs = self.size * max(self.size, self.offspring)
-        return (self.size + self.offspring) * (10 * task.n + 10 * task.functions.rows + SLOTS) + 2 * pairs
+        return (self.size + self.offspring) * (COPIES * (task.n + task.functions.rows) + SLOTS) + 2 * pairs
 
 
 def assess(task: Task, x: Tensor) -> tuple[Points, Tensor]:
@@ -132,8 +158,8 @@ def assess(task: Task, x: Tensor) -> tuple[Points, Tensor]:
 
 def best_held(points: Points, held: Tensor) -> Tensor:
     """The index [runs, 1] of the best point among those `held` [runs, points]."""
-    f, f2 = (torch.where(held, part.nan_to_num(), torch.inf) for part in (points.f, points.f2))
-    return points._replace(f=f, f2=f2).best()
+    f, f2 = (torch.where(held, part.nan_to_num(), torch.inf) for part in (points.f, points.infeasibility))
+    return points._replace(f=f, infeasibility=f2).best()
 
 
 def dominance(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,7 +187,7 @@ def cells(objectives: Tensor, held: Tensor, divisions: int) -> Tensor:
     index = ((objectives - low) / (high - low) * divisions).nan_to_num().clamp(0, divisions - 1).long()
     cell = index[..., 0]
     for row in range(1, objectives.shape[2]):
-        cell = (cell * 48271 + index[..., row]) % PRIME  # a hash, since there are too many cells to number
+        cell = (cell * MULTIPLIER + index[..., row]) % PRIME  # a hash, since there are too many cells to number
     return torch.where(held, cell, -1)
 
 

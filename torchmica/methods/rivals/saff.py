@@ -16,9 +16,13 @@ from ...base.rng import Key, purpose
 from ...base.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
-from .strategy import first_box, first_points, index_below, measure
+from .strategy import first_box, first_points, index_below, join, measure
 
 BREED, FLIP = purpose("breed"), purpose("flip")
+GENERATIONS, STEEPNESS = 20_000, 2  # the published budget, and the exponent of the second penalty
+MOST_BITS = 52  # that float64 can tell apart
+SPARE_DEVIATIONS = 6  # of the number of flips, so that the draws all but never run out
+POINT_COPIES, VALUE_COPIES, FLIP_COPIES = 12, 6, 6  # that are held at the peak
 
 
 class Generation(NamedTuple):
@@ -33,19 +37,33 @@ class Generation(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Saff(Method):
-    """A Gray-coded genetic algorithm whose two penalties are scaled by the population itself."""
+    """The settings of "saff": a Gray-coded genetic algorithm whose two penalties are scaled by the population itself.
+
+    Args:
+        countries: The size of the population.
+        bits: The length of each variable's code.
+        crossover, mutation: The chance of a crossover for each child, and of a flip for each bit.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Saff(bits=20)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=200, seed=0).fun, 2)
+    -1.0
+    """
 
     name = "saff"
 
     countries: int = 70
-    bits: int = 25  # for each variable
-    crossover: float = 0.9  # the chance for each child
-    mutation: float = 0.004  # the chance for each bit
+    bits: int = 25
+    crossover: float = 0.9
+    mutation: float = 0.004
 
     def __post_init__(self) -> None:
         self.require_count("countries", 2)
         self.require_count("bits", 1)
-        self.require_range("bits", 1, 52)
+        self.require_range("bits", 1, MOST_BITS)
         self.require_range("crossover", 0, 1)
         self.require_range("mutation", 0, 0.5)
 
@@ -54,12 +72,15 @@ class Saff(Method):
         low, high = first_box(task)
         low, high = low - 0.5 * task.is_integer, high + 0.5 * task.is_integer  # an integer's ends get a full share
         genes = encode(((countries.x - low) / (high - low)).nan_to_num(), self.bits)
-        return Generation(key.next(), countries, excess, genes, low, high, update_archive(None, countries))
+        archive = update_archive(None, countries)
+        return Generation(
+            key=key.next(), countries=countries, excess=excess, genes=genes, low=low, high=high, archive=archive
+        )
 
     def step(self, state: Generation, task: Task) -> Generation:
-        key, countries, excess, genes, low, high, archive = state
+        key, countries, genes, low, high = state.key, state.countries, state.genes, state.low, state.high
         count, length = self.countries - 1, task.n * self.bits
-        cost, best = penalise(countries.f, infeasibility(excess))
+        cost, best = penalise(countries.f, infeasibility(state.excess))
         draws = key.uniform(BREED, low, 4, count)
         # A roulette wheel whose slots narrow linearly with rank.
         rank = index_below(self.countries, 1 - draws[:, :2].flatten(1).sqrt())
@@ -69,28 +90,26 @@ class Saff(Method):
         if self.mutation:
             codes = codes ^ flips(key, low, count, self.bits, self.mutation)
         children, more = measure(task, torch.lerp(low, high, decode(codes, self.bits, low.dtype)))
-        return Generation(
-            key.next(),
-            countries.take(best).join(children),
-            torch.cat([take(excess, best).mT, more.mT], dim=2).mT,
-            torch.cat([take(genes, best).mT, codes.mT], dim=2).mT,
-            low,
-            high,
-            update_archive(archive, children),
+        return state._replace(
+            key=key.next(),
+            countries=countries.take(best).join(children),
+            excess=join(take(state.excess, best), more),
+            genes=join(take(genes, best), codes),
+            archive=update_archive(state.archive, children),
         )
 
     def init_cost(self, task: Task) -> int:
         return self.countries
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, self.countries - 1)]  # the best point lives on unevaluated
+        return [Stage(self.step, nfev=self.countries - 1)]  # the best point lives on unevaluated
 
     def default_cycles(self, task: Task) -> int:
-        return 20_000
+        return GENERATIONS
 
     def footprint(self, task: Task) -> int:
-        genome = task.n * (12 + math.ceil(6 * self.bits * self.mutation))
-        return self.countries * (genome + 6 * task.functions.rows + SLOTS)
+        genome = task.n * (POINT_COPIES + math.ceil(FLIP_COPIES * self.bits * self.mutation))
+        return self.countries * (genome + VALUE_COPIES * task.functions.rows + SLOTS)
 
 
 def infeasibility(excess: Tensor) -> Tensor:
@@ -117,7 +136,7 @@ def penalise(f: Tensor, miss: Tensor) -> tuple[Tensor, Tensor]:
     lifted = f + scaled * (f_best - f_worst).clamp(min=0)
     level, highest = f_best.maximum(f_worst), f.nan_to_num(posinf=-torch.inf).amax(1, keepdim=True)
     ratio = torch.where(level == 0, 1.0, (lifted / level).abs())  # gamma has no value at level 0
-    second = (highest - level) * ratio * (2 * scaled).expm1() / math.expm1(2)
+    second = (highest - level) * ratio * (STEEPNESS * scaled).expm1() / math.expm1(STEEPNESS)
     return torch.where(finite, lifted + second.nan_to_num(), torch.inf), best
 
 
@@ -149,7 +168,7 @@ def flips(key: Key, like: Tensor, count: int, bits: int, chance: float) -> Tenso
     runs, _, n = like.shape
     words = n * count
     expected = chance * words * bits
-    draws = key.uniform(FLIP, like, math.ceil(expected + 6 * math.sqrt(expected)) + 6)
+    draws = key.uniform(FLIP, like, math.ceil(expected + SPARE_DEVIATIONS * math.sqrt(expected)) + SPARE_DEVIATIONS)
     gaps = (draws.log() / math.log1p(-chance)).clamp(max=2 * words * bits).long() + 1
     position = gaps.cumsum(1) - 1
     word = position // bits

@@ -15,9 +15,11 @@ from ...base.rng import Key, purpose
 from ...base.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
-from .strategy import adapt, first_box, first_points, index_below, measure, mutate, widest_step
+from .strategy import adapt, first_box, first_points, index_below, join, measure, mutate, widest_step
 
 FIRST, SECOND, SURVIVE = purpose("first mate"), purpose("second mate"), purpose("survive")
+GENERATIONS = 800  # the published budget
+POINT_COPIES, VALUE_COPIES = 16, 6  # that are held at the peak
 
 
 class Parents(NamedTuple):
@@ -31,16 +33,31 @@ class Parents(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Smes(Method):
-    """A (100 + 300) evolution strategy with feasibility rules, which keeps a few infeasible points."""
+    """The settings of "smes": an evolution strategy with feasibility rules, which keeps a few infeasible points.
+
+    Args:
+        parents, offspring: The sizes of the (parents + offspring) strategy.
+        first_step: The first step sizes, as a share of width / sqrt(n).
+        diversity: The chance that a place goes to the best infeasible point.
+        band, band_decay: The first tolerance of the equalities in selection, and what each generation divides it by.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Smes(diversity=0.05)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=20, seed=0).fun, 2)
+    -1.0
+    """
 
     name = "smes"
 
     parents: int = 100
     offspring: int = 300
-    first_step: float = 0.4  # the first step sizes, as a share of width / sqrt(n)
-    diversity: float = 0.03  # the chance that a place goes to the best infeasible point
-    band: float = 1e-3  # the first tolerance of the equalities, in selection only
-    band_decay: float = 1.00195  # what each generation divides it by
+    first_step: float = 0.4
+    diversity: float = 0.03
+    band: float = 1e-3
+    band_decay: float = 1.00195
 
     def __post_init__(self) -> None:
         self.require_count("parents", 1)
@@ -54,35 +71,41 @@ class Smes(Method):
         countries, excess = measure(task, first_points(key, task, self.parents))
         sigma = self.first_step * widest_step(*first_box(task)).expand_as(countries.x)
         band = torch.full_like(task.low[..., :1], self.band)
-        return Parents(key.next(), countries, excess, sigma, band, update_archive(None, countries))
+        archive = update_archive(None, countries)
+        return Parents(key=key.next(), countries=countries, excess=excess, sigma=sigma, band=band, archive=archive)
 
     def step(self, state: Parents, task: Task) -> Parents:
-        key, countries, excess, sigma, band, archive = state
+        key, countries, sigma, band = state.key, state.countries, state.sigma, state.band
         first = index_below(self.parents, key.uniform(FIRST, sigma, self.offspring))
         draws = key.uniform(SECOND, sigma, 2 * task.n, self.offspring)
         x, steps = recombine(torch.cat([countries.x.mT, sigma.mT], dim=1).mT, first, draws).chunk(2, dim=2)
         steps = adapt(key, steps)
         children, more = measure(task, mutate(key, x, steps, task.low, task.high))
 
-        pool, excess = countries.join(children), torch.cat([excess.mT, more.mT], dim=2).mT
+        pool, excess = countries.join(children), join(state.excess, more)
         equality = torch.arange(excess.shape[2], device=band.device) >= task.functions.n_ineq
         total = (excess - equality * (band - task.tolerance).clamp(min=0)).clamp(min=0).sum(-1)
-        kept = survivors(pool._replace(f2=total), key.uniform(SURVIVE, sigma, self.parents), self.diversity)
-        sigma = take(torch.cat([sigma.mT, steps.mT], dim=2).mT, kept)
-        archive = update_archive(archive, children)
-        return Parents(key.next(), pool.take(kept), take(excess, kept), sigma, band / self.band_decay, archive)
+        kept = survivors(pool._replace(infeasibility=total), key.uniform(SURVIVE, sigma, self.parents), self.diversity)
+        return Parents(
+            key=key.next(),
+            countries=pool.take(kept),
+            excess=take(excess, kept),
+            sigma=take(join(sigma, steps), kept),
+            band=band / self.band_decay,
+            archive=update_archive(state.archive, children),
+        )
 
     def init_cost(self, task: Task) -> int:
         return self.parents
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, self.offspring)]
+        return [Stage(self.step, nfev=self.offspring)]
 
     def default_cycles(self, task: Task) -> int:
-        return 800
+        return GENERATIONS
 
     def footprint(self, task: Task) -> int:
-        return (self.parents + self.offspring) * (16 * task.n + 6 * task.functions.rows + SLOTS)
+        return (self.parents + self.offspring) * (POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + SLOTS)
 
 
 def recombine(genes: Tensor, first: Tensor, draws: Tensor) -> Tensor:
@@ -104,7 +127,7 @@ def survivors(pool: Points, draws: Tensor, diversity: float) -> Tensor:
     the best infeasible parent or, as often, child, provided that there is one.
     """
     count = draws.shape[1]
-    miss = torch.where(pool.feasible, torch.inf, pool.f2)
+    miss = torch.where(pool.feasible, torch.inf, pool.infeasibility)
     parent = first_best(pool.f[:, :count], miss[:, :count])
     child = first_best(pool.f[:, count:], miss[:, count:]) + count
     copy = torch.where(draws < diversity / 2, parent, child)

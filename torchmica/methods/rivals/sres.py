@@ -23,6 +23,8 @@ COIN, WINDOW, MATE = purpose("coin"), purpose("window"), purpose("mate")
 # 14 tells which is the less, so a mask chooses what a comparison goes by; mask 0 never swaps.
 BY_VIOLATION, BY_F = 1 << 14, 1 << 30
 POOL = 2048  # coins tossed for one ranking
+GENERATIONS = 1750  # the published budget
+POINT_COPIES, VALUE_COPIES, POOL_COPIES = 12, 5, 4  # that are held at the peak
 
 
 class Brood(NamedTuple):
@@ -34,14 +36,28 @@ class Brood(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Sres(Method):
-    """A (30, 200) evolution strategy whose ranking sometimes overlooks the constraints."""
+    """The settings of "sres": an evolution strategy whose ranking sometimes overlooks the constraints.
+
+    Args:
+        parents, offspring: The sizes of the (parents, offspring) strategy.
+        pf: The chance that a pair with an infeasible point is compared by f.
+        rate: The expected rate of convergence, which scales the step sizes' mutation.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Sres(pf=0.4)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=20, seed=0).fun, 2)
+    -1.0
+    """
 
     name = "sres"
 
     parents: int = 30
     offspring: int = 200
-    pf: float = 0.45  # the chance that a pair with an infeasible point is compared by f
-    rate: float = 1.0  # the expected rate of convergence, which scales the step sizes' mutation
+    pf: float = 0.45
+    rate: float = 1.0
 
     def __post_init__(self) -> None:
         self.require_count("parents", 1)
@@ -53,10 +69,10 @@ class Sres(Method):
     def init(self, key: Key, task: Task) -> Brood:
         countries = task.evaluate(first_points(key, task, self.offspring))
         sigma = widest_step(*first_box(task)).expand_as(countries.x).clone()
-        return Brood(key.next(), countries, sigma, update_archive(None, countries))
+        return Brood(key=key.next(), countries=countries, sigma=sigma, archive=update_archive(None, countries))
 
     def step(self, state: Brood, task: Task) -> Brood:
-        key, countries, sigma, archive = state
+        key, countries, sigma = state.key, state.countries, state.sigma
         if task.functions.rows == 1:
             chosen = countries.order()[:, : self.parents]
         else:
@@ -69,19 +85,20 @@ class Sres(Method):
         sigma = adapt(key, (sigma + sigma.mT.gather(2, mate).mT) / 2, self.rate)
         sigma = sigma.minimum(widest_step(*first_box(task)))
         countries = task.evaluate(mutate(key, take(countries.x, parent), sigma, task.low, task.high))
-        return Brood(key.next(), countries, sigma, update_archive(archive, countries))
+        return Brood(key=key.next(), countries=countries, sigma=sigma, archive=update_archive(state.archive, countries))
 
     def init_cost(self, task: Task) -> int:
         return self.offspring
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, self.offspring, long=True)]  # the sort has hundreds of waves
+        return [Stage(self.step, nfev=self.offspring, long=True)]  # the sort has hundreds of waves
 
     def default_cycles(self, task: Task) -> int:
-        return 1749  # 1750 generations, counting the first
+        return GENERATIONS - 1  # the first is the sample
 
     def footprint(self, task: Task) -> int:
-        return self.offspring * (12 * task.n + 5 * task.functions.rows + SLOTS + self.offspring) + 4 * POOL
+        each = POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + SLOTS + self.offspring
+        return self.offspring * each + POOL_COPIES * POOL
 
 
 def toss(key: Key, like: Tensor, count: int, top: int, pf: float) -> Tensor:

@@ -35,6 +35,11 @@ def measure(task: Task, x: Tensor) -> tuple[Points, Tensor]:
     return points, torch.where(points.f[..., None] < torch.inf, excess, torch.inf)
 
 
+def join(first: Tensor, second: Tensor) -> Tensor:
+    """Both [runs, points, size] as one, with the points axis last in memory."""
+    return torch.cat([first.mT, second.mT], dim=2).mT
+
+
 def index_below(count: Tensor | int, draws: Tensor) -> Tensor:
     """Uniform `draws` as whole numbers in [0, count)."""
     return (draws * count).long().clamp(max=count - 1)

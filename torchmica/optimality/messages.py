@@ -6,9 +6,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..base.status import Status
+from .check import Checked
 
 Array = NDArray[Any]
 
+MOST_NAMES = 8  # of constraints in one line
 STOPS = {
     Status.CONVERGED: "further search found nothing better",
     Status.TARGET: "the target was reached",
@@ -23,13 +25,11 @@ STOPS = {
 }
 
 
-def explain(
-    status: Array, fun: Array, violations: Array, feasibles: Array, values: Array, violated: Array, info: dict[str, Any]
-) -> list[str]:
-    """One message for each instance, from its best point, whose constraints have the `values` [instances, m]."""
+def explain(statuses: Array, best: Checked, began: Array, info: dict[str, Any]) -> list[str]:
+    """One message for each instance, from its status, its `best` point, and whether any of its runs `began`."""
     messages = []
-    columns = zip(*[part.tolist() for part in (status, fun, violations, feasibles)], strict=True)
-    for instance, (code, f, violation, feasible) in enumerate(columns):
+    columns = zip(*[part.tolist() for part in (statuses, best.f, best.feasible)], strict=True)
+    for instance, (code, f, feasible) in enumerate(columns):
         stop = STOPS.get(code)
         if code == Status.UNBOUNDED:
             message = (
@@ -39,13 +39,16 @@ def explain(
         elif feasible:
             missed = info["target"] is not None and code != Status.TARGET
             message = f"Found a feasible point{', short of the target' * missed}; {stop}."
+        elif not began[instance]:
+            message = f"No point was evaluated, as {stop} first."
         elif not math.isfinite(f):
             message = (
                 f"No finite point found: the objective or a constraint was NaN or infinite at every point tried; "
                 f"{stop}. Check the functions, narrow the bounds to where they are defined, or give an x0."
             )
         else:
-            names = name_rows(info["constraints"], values[instance].tolist(), violated[instance].tolist())
+            names = name_rows(info["constraints"], best.values[instance, 1:].tolist(), best.violated[instance].tolist())
+            violation = best.violation[instance]
             message = (
                 f"No feasible point found; {stop}. The least violation is {violation:.3g}{names and ', in '}{names}. "
                 "Check whether the constraints conflict (g <= 0, h = 0), or try more runs, higher limits, "
@@ -60,5 +63,5 @@ def name_rows(names: list[str], values: list[float], mask: list[bool], with_valu
     rows = [(name, value) for name, value, chosen in zip(names, values, mask, strict=True) if chosen]
     if with_values:
         rows.sort(key=lambda row: -abs(row[1]))
-    shown = [f"{name} = {value:.3g}" if with_values else name for name, value in rows[:8]]
-    return ", ".join(shown) + (f" and {len(rows) - 8} more" if len(rows) > 8 else "")
+    shown = [f"{name} = {value:.3g}" if with_values else name for name, value in rows[:MOST_NAMES]]
+    return ", ".join(shown) + (f" and {len(rows) - MOST_NAMES} more" if len(rows) > MOST_NAMES else "")

@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..base.task import Task
+from ...base.task import Task
 
 MOST_SEARCHES, SMALL, COST_POWER = 64, 40, 1.7  # above SMALL variables, searches fall with this power of n
 SEARCH_GROWTH = 4  # from one of the first eras to the next

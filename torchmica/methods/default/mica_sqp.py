@@ -1,0 +1,109 @@
+"""The default method: MICA's empires, with SQP searches and effort that grows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...base.points import Points
+from ...base.rng import Key
+from ...base.task import Task
+from ...operators.archive import SLOTS, best_of, update_archive
+from ...search.effort import has_many_basins
+from ...search.launch import first_searches
+from ...search.model import side_count
+from ...search.review import Evidence, by_violation
+from ...search.starts import scatter
+from ...search.stopping import has_converged
+from ..base import Method, Stage
+from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches
+from .population import EMPIRES, create_empires
+from .schedule import schedule
+from .state import State
+
+INTEGER_COUNTRIES = 5  # times as many start where there are integers, as no single search is likely to succeed
+LEAST_WIDEST = 4  # searches that the own rule reckons with, however large the problem
+MOST_CYCLES, CYCLES_PER_VARIABLE = 2000, 20  # with a target alone; several times what the own rule would take
+# The numbers held at the tensor engine's peak: copies of a search's matrices, of its sides, and of a country's parts.
+MATRIX_COPIES, ROW_COPIES, SIDE_COPIES, POINT_COPIES, VALUE_COPIES = 12, 200, 40, 8, 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class MicaSqp(Method):
+    """The settings of the default method, "mica-sqp": MICA's empires, with SQP as the local search.
+
+    Args:
+        countries: The size of the first population. Later ones are larger.
+        searches: The local searches that a run starts with. Their number grows too.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.MicaSqp(searches=8)
+    >>> round(torchmica.minimize(torchmica.get_problem("g07"), method=method, seed=0).fun, 4)
+    24.3062
+    """
+
+    name = "mica-sqp"
+    grows = True
+
+    countries: int = 20
+    searches: int = 2
+
+    def __post_init__(self) -> None:
+        self.require_count("countries", EMPIRES + 1)
+        self.require_count("searches", 1)
+
+    def init(self, key: Key, task: Task) -> State:
+        x, reach = scatter(task, key, self.init_cost(task))
+        population = create_empires(key, task, task.with_x0(x))
+        searches, roles = first_searches(task, population.countries, reach, self.first_search_count(task))
+        return State(
+            key=key.next(),
+            **population._asdict(),
+            searches=searches,
+            roles=roles,
+            evidence=Evidence.none(population.countries.f[:, :1]),
+            archive=update_archive(None, by_violation(population.countries)),
+        )
+
+    def plan(self, task: Task, course: int) -> Iterator[Era]:
+        return eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
+
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
+        return next(self.schedule(task, cycle, course=0))
+
+    def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
+        return schedule(task, self.plan(task, course), cycle)
+
+    def forks(self, task: Task, cycle: int, course: int) -> bool:
+        first, _, last = next(eras_from(self.plan(task, course), cycle))
+        return not course and cycle == first and last is not None and last.forks
+
+    def choose_courses(self, state: State, task: Task) -> list[int]:
+        return [int(many) for many in has_many_basins(task, state.searches, state.countries, best_of(state.archive))]
+
+    def for_archive(self, points: Points) -> Points:
+        return by_violation(points)
+
+    def converged(self, state: State, task: Task) -> Tensor:
+        return has_converged(state.archive, state.roles, state.evidence, self.widest(task))
+
+    def widest(self, task: Task) -> int:
+        return max(LEAST_WIDEST, most_searches(task))
+
+    def first_search_count(self, task: Task) -> int:
+        return max(self.searches, min(task.x0.shape[1], most_searches(task)))
+
+    def init_cost(self, task: Task) -> int:
+        return max(self.countries * (INTEGER_COUNTRIES if task.functions.integers else 1), task.x0.shape[1])
+
+    def default_cycles(self, task: Task) -> int:
+        return MOST_CYCLES + CYCLES_PER_VARIABLE * task.n
+
+    def footprint(self, task: Task) -> int:
+        n, rows, searches = task.n, side_count(task) + 1, max(self.searches, most_searches(task))
+        search = MATRIX_COPIES * n * (n + rows) + ROW_COPIES * rows + SIDE_COPIES * (rows + 2 * n)
+        country = POINT_COPIES * n + VALUE_COPIES * rows + SLOTS
+        return searches * search + max(self.init_cost(task), MOST_COUNTRIES) * country
