@@ -1,95 +1,82 @@
 """The default method with each part switched off in turn: python bench/ablation.py."""
 
+import contextlib
 import sys
-from collections.abc import Iterator
+from unittest import mock
 
 import cyclopts
 import torch
 from common import evaluations, geometric_mean, report
 
 import torchmica
-from torchmica import MicaSqp
-from torchmica.base.task import Task
-from torchmica.methods.base import Stage
-from torchmica.methods.eras import Era
-from torchmica.methods.mica_sqp import State
+from torchmica.methods.default import mica_sqp, population, schedule, searching
+from torchmica.methods.default.eras import eras
+from torchmica.methods.default.schedule import cycle_of
+from torchmica.methods.default.searching import next_starts
 from torchmica.operators.archive import best_of
 from torchmica.operators.assimilation import Draws, assimilate
-from torchmica.operators.empires import Empires
 from torchmica.operators.exchange import exchange
 from torchmica.search.exploration import grade_countries
-from torchmica.search.starts import Starts
 from torchmica.studies.paper import SUCCESS, successes
 
 
-class NoExploringMove(MicaSqp):
+def papers_move(state, task):
     """The paper's three cases move the countries."""
-
-    def assimilate(self, state: State, task: Task) -> State:
-        draws, paper = Draws.make(state.key, state.countries.x), torchmica.Mica()
-        x = assimilate(state.countries, state.empires, best_of(state.archive), draws, paper.phi, paper.tau)
-        x = task.confine(x)
-        countries = grade_countries(task, x, task.values(x), state.units)
-        return state._replace(key=state.key.next(), countries=countries, empires=exchange(countries, state.empires))
+    draws, paper = Draws.make(state.key, state.countries.x), torchmica.Mica()
+    x = task.confine(assimilate(state.countries, state.empires, best_of(state.archive), draws, paper.phi, paper.tau))
+    countries = grade_countries(task, x, task.values(x), state.units)
+    return state._replace(countries=countries, empires=exchange(countries, state.empires)).ticked()
 
 
-class NoCompetition(MicaSqp):
-    def compete(self, state: State) -> Empires:
-        return state.empires
-
-
-class NoRestarts(MicaSqp):
+def without_restarts(task, countries, *more, **choices):
     """The first empires live on, at their first size."""
-
-    def plan(self, task: Task, course: int) -> Iterator[Era]:
-        return (era._replace(countries=self.init_cost(task), long=False) for era in super().plan(task, course))
+    return (era._replace(countries=countries, long=False) for era in eras(task, countries, *more, **choices))
 
 
-class NoPopulation(MicaSqp):
-    """SQP from random starts alone, after the first sample."""
-
-    def plan(self, task: Task, course: int) -> Iterator[Era]:
-        return (era._replace(long=False) for era in super().plan(task, course))
-
-    def cycle_of(self, task: Task, era: Era, moves_integers: bool) -> list[Stage]:
-        return super().cycle_of(task, era._replace(generations=0), moves_integers)
-
-    def starts(self, state: State, task: Task) -> Starts:
-        starts = super().starts(state, task)
-        no = torch.zeros_like(starts.seen)
-        return starts._replace(x=starts.random, independent=~no, seen=no)
+def random_starts(state, task):
+    starts = next_starts(state, task)
+    no = torch.zeros_like(starts.seen)
+    return starts._replace(x=starts.random, independent=~no, seen=no)
 
 
-class NoFork(MicaSqp):
-    """No run puts its countries first."""
-
-    def forks(self, task: Task, cycle: int, course: int) -> bool:
-        return False
-
-
+# What each variant replaces.
 VARIANTS = {
-    "whole": MicaSqp(),
-    "no SQP": MicaSqp(),
-    "no exploring move": NoExploringMove(),
-    "no competition": NoCompetition(),
-    "no restarts": NoRestarts(),
-    "no fork": NoFork(),
-    "no population": NoPopulation(),
+    "whole": [],
+    "no SQP": [],
+    "no exploring move": [(population, "assimilate", papers_move)],
+    "no competition": [(population, "compete", lambda state: state)],
+    "no restarts": [(mica_sqp, "eras", without_restarts)],
+    "no fork": [(torchmica.MicaSqp, "forks", lambda *_: False)],
+    "no population": [
+        (mica_sqp, "eras", without_restarts),
+        (schedule, "cycle_of", lambda task, era, **choices: cycle_of(task, era._replace(generations=0), **choices)),
+        (searching, "next_starts", random_starts),
+    ],
 }
 
 
+def solve(problem, label, **settings):
+    """A replaced operator has no twin, so it runs on the tensor engine."""
+    changes = VARIANTS[label]
+    problem.gradient = "none" if label == "no SQP" else "auto"
+    with contextlib.ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(mock.patch.object(*change))
+        has_twin = not any(owner in (population, searching) for owner, *_ in changes)
+        return torchmica.minimize(problem, compile="auto" if has_twin else False, **settings)
+
+
 def main(runs: int = 10, budget: int = 300_000, seed: int = 8) -> None:
-    """Cells give the successful runs, and the evaluations a success. Subclasses run on the tensor engine."""
+    """Cells give the runs that reach the optimum, and the evaluations for each."""
     rows, solved, costs = [], dict.fromkeys(VARIANTS, 0), {label: [] for label in VARIANTS}
     for name in torchmica.list_problems():
         if name == "g20":
             continue
         rows.append([name])
-        for label, method in VARIANTS.items():
+        for label in VARIANTS:
             problem = torchmica.get_problem(name)
-            problem.gradient = "none" if label == "no SQP" else "auto"
             limits = {"target": problem.optimum + SUCCESS, "max_evals": budget}
-            result = torchmica.minimize(problem, method=method, runs=runs, seed=seed, **limits)
+            result = solve(problem, label, runs=runs, seed=seed, **limits)
             count = int(successes(problem, result).sum())
             solved[label] += count
             costs[label].append(float(evaluations(problem, result).sum()) / max(count, 1))
@@ -97,7 +84,7 @@ def main(runs: int = 10, budget: int = 300_000, seed: int = 8) -> None:
         print(*rows[-1], sep=" | ", file=sys.stderr)
     rows.append(["all", *[f"{solved[label]} ({geometric_mean(costs[label]):,.0f})" for label in VARIANTS]])
     note = "The last row has the total and the geometric mean, in which an unsolved problem counts as solved once."
-    report(f"Successes in {runs} runs (evaluations a success)", ["problem", *VARIANTS], rows, note)
+    report(f"Runs of {runs} that reach the optimum (evaluations for each)", ["problem", *VARIANTS], rows, note)
 
 
 if __name__ == "__main__":

@@ -1,27 +1,28 @@
-"""Compare `sres` with pymoo's SRES and `saff` with pygmo's `cstrs_self_adaptive`, on equal budgets.
+"""The rival methods against other implementations, and against their own papers: python bench/rivals.py COMMAND."""
 
-python bench/rivals.py [--problems g04 g06] [--runs 5] [--evals 20000]
-"""
-
-import argparse
 import functools
 import statistics
-import time
+import sys
 from collections.abc import Callable
 from typing import Any
 
-import pygmo  # type: ignore[import-untyped]
-from pymoo.algorithms.soo.nonconvex.sres import SRES  # type: ignore[import-untyped]
-from pymoo.optimize import minimize as pymoo_minimize  # type: ignore[import-untyped]
-from pymoo.problems import get_problem as pymoo_problem  # type: ignore[import-untyped]
+import cyclopts
+import pygmo
+from common import PAPER, report
+from pymoo.algorithms.soo.nonconvex.sres import SRES
+from pymoo.optimize import minimize as pymoo_minimize
+from pymoo.problems import get_problem as pymoo_problem
 
 import torchmica
+from torchmica.report.published import published as printed
+
+app = cyclopts.App()
 
 # Given a problem's name, runs and evaluations, a solver returns the best f of each feasible run.
 Solver = Callable[[str, int, int], list[float]]
 
 # The peers' own copies of these problems agree with ours, and no equality tolerance is involved.
-PROBLEMS = ["g01", "g04", "g06", "g07", "g09"]
+PROBLEMS = ["g04", "g06", "g07", "g09"]
 
 
 def ours(method: str, name: str, runs: int, evals: int) -> list[float]:
@@ -67,25 +68,44 @@ SOLVERS: dict[str, Solver] = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=["g04", "g06", "g07", "g09"])
-    parser.add_argument("--runs", type=int, default=5)
-    parser.add_argument("--evals", type=int, default=20_000)
-    options = parser.parse_args()
-    print("| Problem (optimum) | Solver | Feasible | Best | Median | Worst | CPU s |")
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for name in options.problems:
-        label = f"{name} ({torchmica.get_problem(name).optimum:.7g})"
-        for title, solver in SOLVERS.items():
-            started = time.process_time()
-            found = solver(name, options.runs, options.evals)
-            seconds = time.process_time() - started
-            figures = [f"{pick(found):.7g}" if found else "-" for pick in (min, statistics.median, max)]
-            cells = [label, title, f"{len(found)}/{options.runs}", *figures, f"{seconds:.1f}"]
-            print(f"| {' | '.join(cells)} |", flush=True)
-            label = ""
+@app.command
+def libraries(runs: int = 5, evals: int = 20_000) -> None:
+    """`sres` beside pymoo's SRES, and `saff` beside pygmo's `cstrs_self_adaptive`, on equal budgets."""
+    rows = []
+    for name in PROBLEMS:
+        found = [solver(name, runs, evals) for solver in SOLVERS.values()]
+        cells = [summary(values, runs, statistics.median) for values in found]
+        rows.append([name, f"{torchmica.get_problem(name).optimum:.6g}", *cells])
+    report(f"Median f of the feasible runs among {runs}", ["problem", "optimum", *SOLVERS], rows)
+
+
+# Mezura-Montes and Coello gave two problems settings of their own.
+SMES_SETTINGS = {"g03": {"first_step": 0.05}, "g13": {"first_step": 0.025, "band": 3.0, "band_decay": 1.0145}}
+SMES_GENERATIONS = 800
+
+
+@app.command
+def published(runs: int = 10, seed: int = 8) -> None:
+    """Each rival's mean at its own budget and tolerance, and in round brackets its column of Table 3."""
+    rows, names = [], ["sres", "smes", "saff", "ispaes"]
+    for name in PAPER:
+        rows.append([name])
+        for label in names:
+            problem, method = torchmica.get_problem(name), label
+            if label == "smes":  # it is judged by the band with which it ends
+                method = torchmica.Smes(**SMES_SETTINGS.get(name, {}))
+                problem.given_eq_tol = method.band / method.band_decay**SMES_GENERATIONS
+            found = torchmica.minimize(problem, method=method, runs=runs, seed=seed, compile=False).runs
+            ours = summary(found.fun[found.feasible].tolist(), runs, statistics.fmean)
+            rows[-1].append(f"{ours} ({printed(name, label)['mean']})")
+        print(*rows[-1], sep=" | ", file=sys.stderr)
+    report(f"Mean f of the feasible runs among {runs}", ["problem", *names], rows)
+
+
+def summary(values: list[float], runs: int, statistic: Callable[[list[float]], float]) -> str:
+    """With the number of feasible runs in square brackets, if some were not."""
+    return f"{statistic(values):.5g}{f' [{len(values)}]' * (len(values) < runs)}" if values else "-"
 
 
 if __name__ == "__main__":
-    main()
+    app()

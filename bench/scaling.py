@@ -6,14 +6,12 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import cyclopts
 import numpy as np
 import scipy.optimize as so
 import torch
 from common import report
-from torch._inductor import metrics
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Mica, Problem, get_problem
@@ -21,7 +19,7 @@ from torchmica.adapt.probe import probe
 from torchmica.base.records import apply
 from torchmica.base.rng import Key
 from torchmica.methods.registry import get_method
-from torchmica.studies.throughput import empty_compiler_caches, timed
+from torchmica.studies.throughput import timed
 
 app = cyclopts.App()
 ENGINES = {False: "tensor", "auto": "core"}
@@ -124,7 +122,7 @@ def ranks(runs: int = 512) -> None:
 
 @app.command
 def launches(name: str = "g07") -> None:
-    """What a GPU would launch in a cycle: eager operations that are not views, and `torch.compile`'s fused loops."""
+    """What a GPU would launch in a cycle: the operations that are not views."""
     rows = []
     for label in ("mica", "mica-sqp"):
         method, task = get_method(label), probe(get_problem(name), torch.float64, torch.device("cpu")).task
@@ -133,11 +131,8 @@ def launches(name: str = "g07") -> None:
         with torch.no_grad(), Count() as count:
             for stage in method.stages(task, 0):
                 state = stage.update(state, task)
-        metrics.reset()
-        with empty_compiler_caches(), mock.patch("torchmica.driver.choice.has_twin", return_value=False):
-            timed(get_problem(name), method=label, runs=30, seed=0, max_cycles=1, compile=True)
-        rows.append([label, f"{count.operations:,}", str(metrics.generated_kernel_count)])
-    report(f"One cycle on {name}", ["method", "eager operations", "fused kernels"], rows)
+        rows.append([label, f"{count.operations:,}"])
+    report(f"One cycle on {name}", ["method", "operations"], rows)
 
 
 class Count(TorchDispatchMode):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 
@@ -91,6 +92,8 @@ def test_problem_files(capsys, folder, encoding, name):
         ("x = 1", "", 2, "defines 0 problems"),
         (PROBLEM.replace("x[0]", "undefined"), "", 3, "NameError"),
         ("def (", "", 3, "SyntaxError"),
+        ("raise SystemExit(0)", "", 3, "SystemExit"),
+        (PROBLEM.replace("x[0]", "exit(0)"), "", 3, "SystemExit"),
     ],
 )
 def test_broken_problem_files(capsys, folder, source, name, expected, text):
@@ -98,6 +101,63 @@ def test_broken_problem_files(capsys, folder, source, name, expected, text):
     code, _, err = run(capsys, "solve", f"{folder / 'mine.py'}{name}")
     assert code == expected
     assert text in err
+
+
+LATE = """import itertools, signal, sys, torchmica
+calls = itertools.count()
+problem = torchmica.Problem(lambda x: {} if next(calls) == 9 else x[:, 0], [(0, 1)], batched=True, name="\\u03c3")
+"""
+
+
+@pytest.mark.parametrize(
+    ("stop", "expected"), [("sys.exit()", 3), ("1 / 0", 3), ("signal.raise_signal(signal.SIGTERM) or x[:, 0]", 143)]
+)
+def test_a_late_stop_saves_and_fails(capsys, folder, stop, expected):
+    (folder / "mine.py").write_text(LATE.format(stop))
+    code, out, _ = run(
+        capsys, "solve", folder / "mine.py", "--out", folder / "result", "--checkpoint", folder / "state"
+    )
+    assert (code, load(folder / "result").success, (folder / "state").exists()) == (expected, True, True)
+    assert "feasible" in out
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "solve mine.py --out mine.py",
+        "solve mine.py --out link",
+        "solve mine.py --out problems.py",
+        "solve mine.py --checkpoint ./mine.py",
+        "solve g06 --checkpoint state --out state",
+        "show result.json --out result.json",
+    ],
+)
+def test_no_input_is_overwritten(capsys, folder, monkeypatch, arguments):
+    monkeypatch.chdir(folder)
+    (folder / "mine.py").write_text(PROBLEM, encoding="utf-8")
+    (folder / "result.json").write_text("a result")
+    os.link("mine.py", "link")
+    before = {path: path.read_bytes() for path in folder.glob("*.*")}
+    code, _, err = run(capsys, *arguments.split())
+    assert (code, "would overwrite" in err) == (2, True)
+    assert {path: path.read_bytes() for path in before} == before
+
+
+@pytest.mark.parametrize("reader", ["gone", "cp1252"])
+def test_files_and_exit_codes_do_not_depend_on_the_reader(reader, tmp_path):
+    source = "import torchmica\nprint('\\u03c3' * 10**5)\n"
+    source += "problem = torchmica.Problem(lambda x: x[0], [(0, 1)], ineq=lambda x: 2 - x[0], name='\\u03c3')"
+    (tmp_path / "mine.py").write_text(source)
+    command = [sys.executable, "-m", "torchmica", "solve", "mine.py", "--out", "runs.csv", "--max-cycles", "2"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, **pipes) as process:
+        if reader == "gone":
+            process.stdout.close()
+        else:
+            assert b"No feasible point" in process.stdout.read()
+        assert process.stderr.read() == b""
+    assert process.returncode == 1
+    assert "\u03c3" in (tmp_path / "runs.csv").read_text(encoding="utf-8-sig")
 
 
 def test_reproduce_writes_every_format(capsys, tmp_path):

@@ -85,7 +85,7 @@ def test_a_pure_function_is_recorded_however_it_is_written(runs):
 def test_a_profiler_changes_nothing_and_goes_on():
     with cProfile.Profile() as profiler:
         assert minimize(bowl, BOX, **QUICK).info["recorded"]
-    assert "conclude" in {getattr(entry.code, "co_name", "") for entry in profiler.getstats()}
+    assert "answer" in {getattr(entry.code, "co_name", "") for entry in profiler.getstats()}
 
 
 class Counter:

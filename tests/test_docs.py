@@ -1,13 +1,16 @@
 """The examples in the manual, the docstrings and `docs/examples` run, and their links lead somewhere."""
 
 import doctest
-import importlib
+import inspect
 import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+
+import torchmica
+from torchmica import plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,20 +21,37 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_in_the_manual(page, tmp_path, monkeypatch):
+def test_examples_in_the_manual(page, tmp_path, monkeypatch, capsys):
+    """A comment after `print` is what it prints."""
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page, "exec"), {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", "\n".join(examples(page)), re.MULTILINE)
+    printed = capsys.readouterr().out.splitlines()
+    assert [line for line in promised if line not in printed] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], anchor
 
 
-@pytest.mark.parametrize("module", ["problem", "solve", "suites"])
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"torchmica.{module}"))
+PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in (torchmica, plot) for name in module.__all__}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_describes_each_public_name_and_its_example_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    item = PUBLIC[name]
+    text = inspect.getdoc(item)
+    if "Attributes:" not in text:
+        assert "Returns:" in text
+        assert [word for word in inspect.signature(item).parameters if not re.search(rf"\b{word}[,:]", text)] == []
+    test = doctest.DocTestParser().get_doctest(text, dict(vars(sys.modules[item.__module__])), name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
     assert (failed, attempted > 0) == (0, True)
 
 

@@ -1,23 +1,24 @@
 """Results and checkpoints on disk, and what survives an interruption."""
 
+import contextlib
 import csv
 import errno
 import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import assert_same
 
 import torchmica
-from torchmica import Ica, Mica, Problem, Status, get_problem, minimize
+from torchmica import Ica, Mica, Problem, Saff, Smes, Sres, Status, get_problem, minimize
 from torchmica.base import storage
 from torchmica.driver import checkpoint
 
@@ -38,8 +39,9 @@ def test_a_result_opens_whole(problem, tmp_path):
     assert (str(loaded), loaded.info, type(loaded.status)) == (str(result), result.info, type(result.status))
 
 
-def test_result_format_1_opens():
-    result = torchmica.load(DATA / "result-1.safetensors")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_result_format_opens(version):
+    result = torchmica.load(DATA / f"result-{version}.safetensors")
     assert (result.success, result.status, result.seed) == (True, Status.MAX_CYCLES, 0)
     assert result.fun == pytest.approx(-6961.8138755802)
     assert result.runs.x.shape == (2, 2)
@@ -53,6 +55,10 @@ def test_result_format_1_opens():
         ("1-ica", "g06", Ica(countries=12, empires=3), (3, 7), [-7405.02238696, -7736.03992364, -2630.80828556]),
         ("1-mica-sqp", "g06", "mica-sqp", (3, 6), [-6961.81387557774]),
         ("1-mica-sqp-g08", "g08", "mica-sqp", (13, 17), [-0.095825041388, -0.095825041418, -0.095825041418]),
+        ("1-sres", "g06", Sres(parents=3, offspring=9), (3, 6), [-588.2431596978226]),
+        ("1-smes", "g06", Smes(parents=4, offspring=8), (3, 6), [-3700.7559922491737]),
+        ("1-saff", "g06", Saff(countries=8), (3, 6), [-6424.829198740408]),
+        ("1-ispaes", "g06", "ispaes", (3, 6), [-3394.352250331518]),
         ("2-mica-sqp", "g06", "mica-sqp", (3, 6), [-6961.81387557912] * 2),
     ],
 )
@@ -68,6 +74,54 @@ def test_each_format_resumes_to_the_values_that_its_release_reached(
     assert result.history.cycles.tolist() == list(range(cycles[1] + 1))
     assert result.runs.fun.tolist() == pytest.approx(values, rel=1e-10)
     assert result.info["method"].get("keep_feasible", True)
+    before, after = (checkpoint.read_checkpoint(Path(at)) for at in (DATA / Path(path).name, path))
+    assert set(after.tensors) - {"fingerprint.x"} == set(before.tensors) - {"fingerprint.x"}
+
+
+def test_a_setting_that_a_file_lacks_has_its_default(tmp_path):
+    path, settings = tmp_path / "state", {"method": SMALL, "seed": 0}
+    minimize(get_problem("g06"), max_cycles=2, checkpoint=path, **settings)
+    contents = storage.read_file(path, "checkpoint")
+    del contents.info["identity"]["method"]["reform"]
+    storage.write_file(path, "checkpoint", contents)
+    with pytest.raises(ValueError, match="another method"):
+        minimize(get_problem("g06"), max_cycles=4, checkpoint=path, method=Mica(countries=12, empires=3, reform=True))
+    resumed = minimize(get_problem("g06"), max_cycles=4, checkpoint=path, **settings)
+    assert_same(resumed, minimize(get_problem("g06"), max_cycles=4, **settings))
+
+
+def test_a_newer_format_is_named(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(storage.VERSIONS, "result", 9)
+        minimize(get_problem("g06"), max_cycles=1).save(tmp_path / "result")
+    with pytest.raises(ValueError, match="newer format"):
+        torchmica.load(tmp_path / "result")
+
+
+def damaged(content, count):
+    """Every cut and flip would take minutes, so a seeded sample; half of it is in the header."""
+    random, header = np.random.default_rng(0), 8 + int.from_bytes(content[:8], "little")
+    for place in [*range(8), *random.integers(0, header, count), *random.integers(0, len(content), count)]:
+        yield content[:place]
+        yield content[:place] + bytes([content[place] ^ 1 << random.integers(8)]) + content[place + 1 :]
+
+
+@pytest.mark.parametrize("kind", ["result", "checkpoint"])
+def test_a_damaged_file_is_refused(kind, tmp_path):
+    path = tmp_path / "file"
+    for content in damaged(next(DATA.glob(f"{kind}-2*")).read_bytes(), 1500):
+        path.write_bytes(content)
+        with pytest.raises(storage.BadFileError, match="damaged"):
+            storage.read_file(path, kind)
+
+
+def test_damage_to_format_1_changes_no_number_unnoticed(tmp_path):
+    """Its metadata had no checksum, so its texts can change."""
+    path, whole = tmp_path / "file", torchmica.load(DATA / "result-1.safetensors")
+    for content in damaged((DATA / "result-1.safetensors").read_bytes(), 700):
+        path.write_bytes(content)
+        with contextlib.suppress(storage.BadFileError):
+            assert_same(torchmica.load(path), whole)
 
 
 def test_exports_keep_text_as_text(tmp_path):
@@ -124,7 +178,7 @@ def test_kill_9(tmp_path):
         ({"runs": 2}, "another runs"),
         (lambda content: content[:-9], "truncated"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
-        (lambda content: content.replace(b'version\\": 2', b'version\\": 9'), "newer format"),
+        (lambda content: content.replace(b'cycle\\": 1', b'cycle\\": 9'), "damaged"),
         (lambda content: b"my thesis", "not a torchmica checkpoint"),
     ],
 )
@@ -153,40 +207,3 @@ def test_a_full_disk_keeps_the_last_good_file(tmp_path, monkeypatch):
         result = minimize(get_problem("g06"), max_cycles=5, checkpoint=path)
     assert (len(caught), result.runs.cycles.item()) == (1, 5)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
-
-
-@pytest.fixture
-def keyboard():
-    """Test runners that start workers may have them ignore Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-
-
-def test_ctrl_c_returns_and_saves_and_a_second_one_raises(tmp_path, keyboard):
-    def press(times):
-        return lambda progress: progress.cycle == 4 and any(signal.raise_signal(signal.SIGINT) for _ in range(times))
-
-    problem, settings = get_problem("g07"), {"seed": 0, "max_cycles": 8}
-    result = minimize(problem, callback=press(1), checkpoint=tmp_path / "state", **settings)
-    assert (result.status, result.runs.cycles.item()) == (Status.INTERRUPTED, 4)
-    assert_same(minimize(problem, checkpoint=tmp_path / "state", **settings), minimize(problem, **settings))
-    with pytest.raises(KeyboardInterrupt):
-        minimize(problem, callback=press(2), **settings)
-
-
-def test_work_survives_a_late_exception(tmp_path):
-    calls = []
-
-    def fragile(x):
-        if calls.append(None) or len(calls) == 30:
-            raise ZeroDivisionError("late")
-        return (x - 0.3).square().sum()
-
-    settings = {"bounds": [(0, 1)] * 2, "seed": 0, "max_cycles": 9}
-    with pytest.raises(ZeroDivisionError, match="late") as caught:
-        minimize(fragile, checkpoint=tmp_path / "state", **settings)
-    partial = caught.value.partial_result
-    assert (partial.status, len(calls)) == (Status.ERROR, 30)
-    assert partial.fun < 1e-6
-    assert_same(minimize(fragile, checkpoint=tmp_path / "state", **settings), minimize(fragile, **settings))

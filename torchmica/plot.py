@@ -41,7 +41,20 @@ def _of(result: Result, instance: int, *tensors: torch.Tensor) -> list[Any]:
 
 
 def convergence(result: Result, instance: int = 0, axes: "Axes | None" = None) -> Figure:
-    """Each run's distance from the best value, or its violation if no run is feasible, by cycle."""
+    """Each run's distance from the best value, or its violation if no run is feasible, by cycle.
+
+    Args:
+        result: What `minimize` returned.
+        instance: Which one of a family to draw.
+        axes: Where to draw; by default in a new figure.
+
+    Returns:
+        A Matplotlib figure.
+
+    >>> import torchmica
+    >>> result = torchmica.minimize(torchmica.get_problem("g06"), runs=5, seed=0)
+    >>> convergence(result).savefig("convergence.png")
+    """
     figure, axes = _canvas(axes)
     history, info = result.history, result.info
     cycles, fun, violation, feasible = _of(
@@ -70,7 +83,20 @@ def convergence(result: Result, instance: int = 0, axes: "Axes | None" = None) -
 
 
 def trade_off(result: Result, instance: int = 0, axes: "Axes | None" = None) -> Figure:
-    """The archives: how much objective a violation of the constraints would buy."""
+    """The archives: how much objective a violation of the constraints would buy.
+
+    Args:
+        result: What `minimize` returned.
+        instance: Which one of a family to draw.
+        axes: Where to draw; by default in a new figure.
+
+    Returns:
+        A Matplotlib figure.
+
+    >>> import torchmica
+    >>> result = torchmica.minimize(torchmica.get_problem("g06"), runs=5, seed=0)
+    >>> trade_off(result).savefig("trade_off.png")
+    """
     figure, axes = _canvas(axes)
     archive = result.archive
     fun, violation, mask, answer = _of(result, instance, archive.fun, archive.violation, archive.mask, result.runs.fun)
@@ -86,14 +112,41 @@ def trade_off(result: Result, instance: int = 0, axes: "Axes | None" = None) -> 
 
 
 def overview(result: Result, instance: int = 0) -> Figure:
-    """`convergence` beside `trade_off`."""
+    """`convergence` beside `trade_off`.
+
+    Args:
+        result: What `minimize` returned.
+        instance: Which one of a family to draw.
+
+    Returns:
+        A Matplotlib figure.
+
+    >>> import torchmica
+    >>> result = torchmica.minimize(torchmica.get_problem("g06"), runs=5, seed=0)
+    >>> overview(result).savefig("overview.png")
+    """
     left, right = Figure((11, 4), layout="constrained", dpi=110).subplots(1, 2)
     convergence(result, instance, left)
     return trade_off(result, instance, right)
 
 
 def empires(problem: Problem, progress: Progress, run: int = 0, axes: "Axes | None" = None) -> Figure:
-    """A run's countries over the feasible region of a two-variable problem; `progress` comes from a callback."""
+    """A run's countries over the feasible region of a two-variable problem.
+
+    Args:
+        problem: The problem that was solved.
+        progress: What the callback was given after some cycle.
+        run: Which of the live runs to draw.
+        axes: Where to draw; by default in a new figure.
+
+    Returns:
+        A Matplotlib figure.
+
+    >>> import torchmica
+    >>> problem, frames = torchmica.get_problem("g24"), []
+    >>> result = torchmica.minimize(problem, method="mica", max_cycles=2, callback=frames.append)
+    >>> empires(problem, frames[-1]).savefig("empires.png")
+    """
     figure, axes = _canvas(axes, (5.5, 5))
     _landscape(problem, progress, axes)
     _countries(problem, progress, run, axes)
@@ -101,7 +154,21 @@ def empires(problem: Problem, progress: Progress, run: int = 0, axes: "Axes | No
 
 
 def animate_empires(problem: Problem, frames: Sequence[Progress], run: int = 0) -> FuncAnimation:
-    """`empires` over the frames that `callback=frames.append` collected. Use `.save("empires.gif")`."""
+    """`empires`, cycle by cycle.
+
+    Args:
+        problem: The problem that was solved.
+        frames: What `callback=frames.append` collected.
+        run: Which of the live runs to draw.
+
+    Returns:
+        A Matplotlib animation.
+
+    >>> import torchmica
+    >>> problem, frames = torchmica.get_problem("g24"), []
+    >>> result = torchmica.minimize(problem, method="mica", max_cycles=2, callback=frames.append)
+    >>> animate_empires(problem, frames).save("empires.gif", writer="pillow")
+    """
     frames = [frame for frame in frames if run in frame.live]
     if not frames:
         raise ValueError(f"no frame shows run {run}; collect frames with callback=frames.append")

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..base.cancellation import stop_if_cancelled
 from ..base.names import first_line
 from .constraints import Function, Linear, Statement
+from .errors import is_deliberate
 
 Style = Literal["formula", "recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"]
 FEW_POINTS = 2  # which are quicker one by one than through `vmap`
@@ -124,8 +125,8 @@ class Tried(NamedTuple):
     obstacle: str  # why it must be called point by point, if it must
 
 
-def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor | None) -> Tried:
-    """Find the fastest style that works on the points `x` [points, n]."""
+def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor | None, takes_tensors: bool) -> Tried:
+    """Find the fastest style that works on the points `x` [points, n]. It may be known that it `takes_tensors`."""
     function = statement.function
     if isinstance(function, Linear):
         function, batched = Linear(function.matrix.to(x)), True
@@ -145,6 +146,8 @@ def choose_call(statement: Statement, batched: bool, x: Tensor, params: Tensor |
         except OutputError:
             raise
         except Exception as error:
+            if takes_tensors and is_deliberate(error):
+                raise
             errors[style] = error
         else:
             cause = f"{call.name} must be called point by point ({first_line(errors.get('vmap'))})"

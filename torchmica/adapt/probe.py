@@ -38,18 +38,28 @@ class Probed(NamedTuple):
 
 
 def probe(
-    problem: Definition, dtype: torch.dtype, device: torch.device, on_sighting: OnSighting | None = None
+    problem: Definition,
+    dtype: torch.dtype,
+    device: torch.device,
+    on_sighting: OnSighting | None = None,
+    takes_tensors: bool = False,
 ) -> Probed:
     """Find how the functions can be called, and settle how their gradients are found."""
-    probed = adapt(problem, frame(problem, dtype, device), on_sighting=on_sighting)
+    probed = adapt(problem, frame(problem, dtype, device), None, on_sighting, takes_tensors)
     return choose_gradient(problem, probed, trial_points(probed.task), may_hide_slopes=True)
 
 
-def adapt(problem: Definition, task: Task, at: Tensor | None = None, on_sighting: OnSighting | None = None) -> Probed:
+def adapt(
+    problem: Definition,
+    task: Task,
+    at: Tensor | None = None,
+    on_sighting: OnSighting | None = None,
+    takes_tensors: bool = False,
+) -> Probed:
     """Give the framed `task` its functions, which are tried `at` some points [points, n] of the first instance."""
     start, x = time.monotonic(), trial_points(task)[0] if at is None else at
     params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
-    tried = [choose_call(statement, problem.batched, x, params) for statement in problem.statements]
+    tried = [choose_call(statement, problem.batched, x, params, takes_tensors) for statement in problem.statements]
     calls, outputs = [each.call for each in tried], [each.outputs[0] for each in tried]
     stated = with_rows(problem, task, calls, [len(part) for part in outputs])[0]
     if on_sighting:

@@ -23,6 +23,7 @@ from ..tape.scalars import record_formula
 from .calls import Call
 from .constraints import Linear, Row, Statement
 from .definition import Definition
+from .errors import is_deliberate
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
 from .probe import OnSighting, Probed, Slack, choose_gradient
 
@@ -38,6 +39,7 @@ class Attempt(NamedTuple):
     probed: Probed | None = None
     wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
     obstacle: str = ""  # what the tape could not hold
+    takes_tensors: bool = False  # the functions have worked on them
 
 
 def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sighting: OnSighting | None = None) -> Attempt:
@@ -48,8 +50,10 @@ def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sightin
             warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
             return Attempt(recording.probe(compile))
     except NotRecordableError as error:
-        return Attempt(wasted=recording.evaluated, obstacle=str(error))
+        return Attempt(wasted=recording.evaluated, obstacle=str(error), takes_tensors=recording.takes_tensors)
     except Exception as error:  # the probe tries other ways to call the functions, and raises what is left
+        if recording.takes_tensors and is_deliberate(error):
+            raise
         return Attempt(wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__} on a tensor")
 
 
@@ -77,7 +81,7 @@ class _Recording:
         self.calls = [_call(statement, problem.batched, self.points) for statement in problem.statements]
         # A batch of copies of one point; never as many as there are variables, so that axes cannot be mixed up.
         self.copies = (3 if task.n == 2 else 2) if problem.batched else 1
-        self.evaluated = 0
+        self.evaluated, self.takes_tensors = 0, False
 
     def probe(self, compile: Compile) -> Probed:
         start = time.monotonic()
@@ -116,6 +120,7 @@ class _Recording:
         for _ in range(2):
             with watching((call.function, call.args) for call in self.calls) as effects:
                 values = [self._evaluate(call, self.points[0], self.params) for call in self.calls]
+            self.takes_tensors = True
             if self.on_sighting:
                 self.on_sighting(Sighting(self.task, list(self.calls), self.points[0], values))
             stop_if_cancelled()

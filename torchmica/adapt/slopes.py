@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.names import first_line
 from ..base.task import Task
+from .errors import is_deliberate
 from .frame import TRIAL_REACH
 
 CENTRAL_POWER, LONGER = 0.33, 4  # central differences are best at eps to this power; a second pair is longer
@@ -29,6 +30,8 @@ def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
     try:
         values, jacobian = task.functions.jacobian(x, params)
     except Exception as error:
+        if is_deliberate(error):
+            raise
         return Finding(f"autograd failed ({first_line(error)})")
     clean = Finding(nfev=count, njev=count)
     if not may_hide_slopes and not np.isnan(jacobian.numpy()).any():  # the usual case on a tape, made quick

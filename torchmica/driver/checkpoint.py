@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..adapt.frame import trial_points
 from ..base.cancellation import never_cancelled
-from ..base.records import apply
+from ..base.records import apply, flatten
+from ..base.status import Status
 from ..base.storage import BadFileError, Contents, read_file, reading, write_file
 from ..base.task import Task
 from ..methods.base import Method
@@ -76,6 +77,7 @@ class Checkpoint:
         with reading(self.path):
             self._require(not (other := other_setting(contents.info["identity"], self.identity, self.settings)), other)
             snapshot, fingerprint = self._take_apart(contents)
+            self._check_shapes(snapshot, fingerprint)
         with never_cancelled():
             self._require(fingerprint.matches(self.whole), "problem: its functions differ")
             is_same = best_points_match(self.own, snapshot.books.ledger, fingerprint.sizes())
@@ -138,11 +140,31 @@ class Checkpoint:
         tensors.setdefault("fingerprint.x", trial_points(self.whole))  # which format 1 did not store
         return Snapshot(cohorts, books, float(contents.info["work"])), from_keys(Fingerprint, tensors, "fingerprint")
 
+    def _check_shapes(self, snapshot: Snapshot, fingerprint: Fingerprint) -> None:
+        """The core checks a state again, against the task."""
+        runs, count, ledger = len(self.own.low), fingerprint.x.shape[1], snapshot.books.ledger
+        sound = [
+            _layout(ledger) == _layout(Ledger.blank(self.own)),
+            snapshot.books.history.rows.shape[1:] == (runs, 3),
+            (fingerprint.x.shape, fingerprint.values.shape)
+            == ((1, count, self.own.n), (1, count, self.own.functions.rows)),
+            bool(((ledger.status >= 0) & (ledger.status <= max(Status))).all()),
+        ]
+        for cohort in snapshot.cohorts:
+            sound += [cohort.rows.dtype == torch.long and bool(((cohort.rows >= 0) & (cohort.rows < runs)).all())]
+            sound += [part.shape[:1] == cohort.rows.shape for part in flatten(cohort.state).values()]
+        if not all(sound):
+            raise ValueError("its arrays do not fit together")
+
     def _require(self, holds: bool, other: str) -> None:
         if not holds:
             raise BadFileError(
                 f"checkpoint {self.path} has another {other}; pass the same problem and settings, or another path"
             )
+
+
+def _layout(record: object) -> list[tuple[torch.Size, torch.dtype]]:
+    return [(part.shape, part.dtype) for part in flatten(record).values()]
 
 
 def read_checkpoint(path: Path) -> Contents:

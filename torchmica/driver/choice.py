@@ -37,7 +37,7 @@ class Choice:
                 self.unavailable = str(error)
             else:
                 attempt = record(problem, dtype, functools.partial(Recording, self.core), self._on_sighting)
-        probed = attempt.probed or probe(problem, dtype, device, self._on_sighting)
+        probed = attempt.probed or probe(problem, dtype, device, self._on_sighting, attempt.takes_tensors)
         return probed._replace(nfev=probed.nfev + attempt.wasted, not_recorded=attempt.obstacle)
 
     def engine(self, probed: Probed) -> Engine:

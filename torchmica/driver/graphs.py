@@ -36,6 +36,7 @@ def run_compiled(stage: Stage, state: Any, task: Task, method: Method) -> Any:
     """The first graph is static. torch makes an axis dynamic once it changes, so a stage compiles a few times."""
     settings, functions = str(method.describe()), task.functions
     case = (stage.name, settings, functions.identity, task.n, functions.rows, task.low.dtype, task.low.device)
+    state = apply(torch.Tensor.detach, state)  # or the graph would depend on what each tensor is a view of
     return compiled_call(case)(stage.update, state, task)
 
 

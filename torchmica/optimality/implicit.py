@@ -52,7 +52,8 @@ class Sensitivity:
         """The Lagrangian's [instances, n, n], scaled, in the free variables."""
         hessian = torch.func.jacrev(lambda at: self._slope(at, self.task.params).sum((0, 1)))(self.x)
         free, wide = self.free[:, None] & self.free[..., None], to_float64(hessian[:, :, 0].movedim(0, 1))
-        return torch.where(free, wide, 0.0) * self.scale[:, None] * self.scale[..., None]
+        scaled: Tensor = torch.where(free, wide, 0.0) * self.scale[:, None] * self.scale[..., None]
+        return scaled
 
     def _is_stationary(self, eps: float) -> Tensor:
         slope = to_float64(self._slope(self.x, self.task.params))[:, 0] * self.kkt.scale

@@ -70,9 +70,9 @@ def _notice(effects: list[str], frame: FrameType, event: str, callee: Any) -> No
         sys.setprofile(None)
     elif event == "call":
         module = frame.f_globals.get("__name__")
-        if not _is_users(module) and not _is_calm(module) and frame.f_back and _is_users_frame(frame.f_back):
+        if not _is_users(module) and not _is_calm(module) and frame.f_back and is_users_frame(frame.f_back):
             effects.append(f"a call of {module}.{frame.f_code.co_name}")
-    elif event == "c_call" and not isinstance(owner := callee.__self__, Tensor) and _is_users_frame(frame):
+    elif event == "c_call" and not isinstance(owner := callee.__self__, Tensor) and is_users_frame(frame):
         module = callee.__module__ or _home(owner)
         if not _is_calm(module) or callee in LOUD_BUILTINS:
             effects.append(f"a call of {callee.__name__}")
@@ -84,7 +84,7 @@ def _home(owner: Any) -> str:
     return next(base.__module__ for base in kind.__mro__ if not _is_users(base.__module__))
 
 
-def _is_users_frame(frame: FrameType) -> bool:
+def is_users_frame(frame: FrameType) -> bool:
     return _is_users(frame.f_globals.get("__name__"))
 
 

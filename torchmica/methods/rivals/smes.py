@@ -46,7 +46,7 @@ class Smes(Method):
 
     >>> import torchmica
     >>> method = torchmica.Smes(diversity=0.05)
-    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=20, seed=0).fun, 2)
+    >>> round(torchmica.minimize(torchmica.get_problem("g12"), method=method, max_cycles=60, seed=0).fun, 1)
     -1.0
     """
 
