@@ -50,7 +50,12 @@ def join(parts: list[Part]) -> Part:
         return parts[0]
     cycles = max((part.cycles for part in parts), key=lambda recorded: int(recorded[-1]))
     padded = [part.accounts._replace(history=_at_cycles(part, cycles)) for part in parts]
-    return Part(Accounts._make(map(np.concatenate, zip(*padded, strict=True))), cycles)
+    return Part(Accounts._make(map(_end_to_end, zip(*padded, strict=True))), cycles)
+
+
+def _end_to_end(arrays: tuple[Array, ...]) -> Array:
+    """In C's order, which the result would otherwise need another copy for."""
+    return np.concatenate(arrays, out=np.empty((sum(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype))
 
 
 def _at_cycles(part: Part, cycles: Array) -> Array:

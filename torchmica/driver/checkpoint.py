@@ -28,7 +28,9 @@ from .plan import Group
 from .settings import Settings
 
 INTERVAL = 3.0  # seconds between saves
-PATIENCE = 50  # times as long as a save takes, if that is more
+SAVE_PATIENCE = 50  # times as long as a save takes, if that is more
+COPY_PATIENCE = 200  # times as long as a copy of the state takes, between copies
+COPIES_A_SAVE = 10  # a save takes about as long as so many copies
 
 
 class Cohort(NamedTuple):
@@ -66,8 +68,8 @@ class Checkpoint:
         self.settings, self.whole, self.own = settings, whole, own
         self.identity = describe_solve(settings, own, span, len(whole.low) * settings.runs)
         self.fingerprint: Fingerprint | None = None
-        self.snapshot: Snapshot | None = None  # after the last whole cycle
-        self.due, self.has_failed = time.monotonic() + INTERVAL, False
+        self.snapshot: Snapshot | None = None  # after a recent whole cycle
+        self.saved, self.save_seconds, self.copy_due, self.has_failed = time.monotonic(), 0.0, 0.0, False
 
     def load(self) -> Snapshot | None:
         """What the file holds, if there is one to resume from. It calls the functions, however late it is."""
@@ -86,12 +88,22 @@ class Checkpoint:
         return snapshot
 
     def keep(self, groups: list[Group], books: Books, work: float) -> None:
-        """After a whole cycle. It copies, since the engines write in place, and the next may be left half done."""
+        """After a whole cycle: save if that is due, and copy as often as costs next to nothing."""
+        start = time.monotonic()
+        is_due = start >= self.saved + max(INTERVAL, SAVE_PATIENCE * self.save_seconds)
+        if is_due or start >= self.copy_due:
+            self.copy(groups, books, work)
+            seconds = time.monotonic() - start
+            self.copy_due = start + COPY_PATIENCE * seconds
+            self.save_seconds = max(self.save_seconds, COPIES_A_SAVE * seconds)
+        self.fingerprint = self.fingerprint or Fingerprint.take(self.whole)
+        if is_due:
+            self.save(books)
+
+    def copy(self, groups: list[Group], books: Books, work: float) -> None:
+        """The engines write in place, and a later cycle may be left half done."""
         ledger = apply(torch.clone, books.ledger.in_dtype(self.own.low.dtype))
         self.snapshot = Snapshot([Cohort.copy_of(group) for group in groups], books._replace(ledger=ledger), work)
-        self.fingerprint = self.fingerprint or Fingerprint.take(self.whole)
-        if time.monotonic() >= self.due:
-            self.save(books)
 
     def save(self, books: Books) -> None:
         """A failed save costs the solve nothing: it warns once, and keeps the last good file.
@@ -109,7 +121,7 @@ class Checkpoint:
                 message = f"torchmica could not save its checkpoint, and goes on ({error}); the last good file is kept"
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
             self.has_failed = True
-        self.due = time.monotonic() + max(INTERVAL, PATIENCE * (time.monotonic() - start))
+        self.saved, self.save_seconds = time.monotonic(), time.monotonic() - start
 
     def _put_together(self, snapshot: Snapshot) -> Contents:
         ledger, cohorts = snapshot.books.ledger, snapshot.cohorts

@@ -46,7 +46,7 @@ def drive(job: Job) -> Part:
     """The accounts of all [instances * runs]. `job.stops` then tells whether anything cut the solve short."""
     task, settings, ranks = job.task, job.settings, job.ranks
     total = len(task.low) * settings.runs
-    size = batch_size(settings.method, task, total, settings.max_memory)
+    size = batch_size(settings.method, task, total, settings.max_memory, is_timed=settings.max_time is not None)
     share = split(range(total), ranks.size)[ranks.rank]
     spans = split(share, math.ceil(len(share) / size)) if share else []
     with progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show:

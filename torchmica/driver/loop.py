@@ -32,6 +32,7 @@ class Loop:
         self.piece, self.planner, self.checkpoint = piece, planner, checkpoint
         self.runner, self.groups = self.engine.open(piece), list[Group]()
         self.at_work: Tensor | None = None  # the rows that the journal is about, once the first sample is over
+        self.is_whole = False  # no cycle is half done
 
     def run(self, first_point: Callable[[], Entry] | None) -> Part:
         """The accounts of the piece. The first run gets the `first_point` if it should get no other."""
@@ -46,6 +47,8 @@ class Loop:
             rows = self.piece.all_rows() if self.at_work is None else self.at_work
             salvage(self.runner.books.ledger, self.piece, rows, self.stops.journal.entries)
         self.stops.journal.entries.clear()
+        if self.checkpoint and self.is_whole:
+            self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
         if first_point and not self.groups:
             salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], [first_point()], counted=False)
         if self.checkpoint:
@@ -92,7 +95,7 @@ class Loop:
         if not cycles[0].stages[0].steady:  # finished runs are not worth new arrays
             group.drop_finished(every_one=True)
         self.runner.books.history.make_room(max(cycle.record for cycle in cycles))
-        self.at_work = group.batch.rows
+        self.at_work, self.is_whole = group.batch.rows, False
         group.batch.advance(cycles)
         self.stops.journal.entries.clear()
         group.cycle += len(cycles)
@@ -102,6 +105,7 @@ class Loop:
         self.stops.journal.entries.clear()
         if self.checkpoint:
             self.checkpoint.keep(self.groups, self.runner.books, self.engine.work)
+        self.is_whole = True
 
     def _ledger(self) -> Ledger:
         return self.runner.books.ledger.in_dtype(self.piece.task.low.dtype)

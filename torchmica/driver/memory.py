@@ -13,8 +13,11 @@ COPIES = 2  # of the results that exist while the pieces are joined
 WIDEST_NUMBER = 8  # bytes; the searches use float64 in any solve
 
 
-def batch_size(method: Method, task: Task, total: int, max_memory: float | None) -> int:
-    """How many of the `total` runs to hold at once; refuses what cannot fit."""
+def batch_size(method: Method, task: Task, total: int, max_memory: float | None, is_timed: bool) -> int:
+    """How many of the `total` runs to hold at once; refuses what cannot fit.
+
+    The histories of a solve that `is_timed` are not counted, as so many runs would get few cycles.
+    """
     allowed, each = allowed_memory(task.low.device), method.footprint(task) * WIDEST_NUMBER
     budget = max_memory or allowed
     require_memory(
@@ -24,7 +27,7 @@ def batch_size(method: Method, task: Task, total: int, max_memory: float | None)
         "lower the countries, variables or constraints, or raise max_memory",
     )
     require_memory(
-        COPIES * result_bytes(task, total, USUAL_RECORDS),
+        COPIES * result_bytes(task, total, 1 if is_timed else USUAL_RECORDS),
         max(budget, allowed),
         f"the results of {total:,} runs need",
         "lower runs or the number of instances in params",
