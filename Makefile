@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE := $(wildcard torchmica/core/host/* torchmica/core/kernels/*)
+CORE := $(wildcard torchmica/core/host/* torchmica/core/kernels/* torchmica/core/newton/*)
 CORE_FLAGS := -std=c++17 -ffp-contract=off -DTORCHMICA_LANES=4 -Wall -Wextra -Wno-psabi
 SANITISERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal

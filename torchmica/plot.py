@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .driver.watch import Progress
+from .optimality.answer import is_family
 from .problem import Problem
 from .report.text import printable
 from .result import Result
@@ -37,7 +38,7 @@ def _title(axes: "Axes", name: str | None, text: str) -> None:
 
 
 def _of(result: Result, instance: int, *tensors: torch.Tensor) -> list[Any]:
-    return [(tensor[instance] if result.x.ndim == 2 else tensor).detach().cpu().numpy() for tensor in tensors]
+    return [(tensor[instance] if is_family(result) else tensor).detach().cpu().numpy() for tensor in tensors]
 
 
 def convergence(result: Result, instance: int = 0, axes: "Axes | None" = None) -> Figure:

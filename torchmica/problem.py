@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .adapt import arguments
-from .adapt.constraints import Function, read_statements
+from .adapt.constraints import Function, read_statements, with_shape
 from .adapt.definition import Definition
+from .adapt.fence import read_fence
 from .adapt.frame import frame
 from .adapt.networks import evaluation_mode
 from .adapt.probe import adapt
@@ -25,6 +26,8 @@ class Problem(Definition):
             None or infinity is an open side.
         ineq, eq: A function that gives a scalar, a vector or a list, or a list of such functions.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dicts, with SciPy's signs.
+        args: Further arguments of `fun`, `ineq` and `eq`.
+        shape: The functions take `x` in this shape, which `x0` and the result's `x` have too. Bounds broadcast to it.
         batched: The functions take [points, n] and return [points] or [points, m].
         gradient: "auto" is autograd where that works, and finite differences elsewhere.
         integrality: A mask [n] of the integer variables.
@@ -51,6 +54,8 @@ class Problem(Definition):
         ineq: Function | Sequence[Function] | None = None,
         eq: Function | Sequence[Function] | None = None,
         constraints: Any = None,
+        args: Any = (),
+        shape: int | Sequence[int] | None = None,
         batched: bool = False,
         gradient: Literal["auto", "autograd", "finite", "none"] = "auto",
         integrality: Any = None,
@@ -68,13 +73,20 @@ class Problem(Definition):
             raise ValueError(f"gradient must be one of {GRADIENTS}, but got {gradient!r}")
         params = arguments.read_params(params)
         instances = None if params is None else len(params)
+        if sizes := arguments.read_shape(shape):
+            bounds = arguments.flat_bounds(bounds, sizes)
+            x0 = None if x0 is None else arguments.flattened(x0, "x0", sizes)
+            integrality = None if integrality is None else arguments.flattened(integrality, "integrality", sizes)
         box = arguments.read_bounds(bounds, x0, instances)
-        n = box.shape[-2]
+        n, is_integer = box.shape[-2], arguments.read_integrality(integrality, box)
+        statements = read_statements(fun, ineq, eq, constraints, n, args if isinstance(args, tuple) else (args,))
         super().__init__(
             bounds=box,
-            integrality=arguments.read_integrality(integrality, box),
+            integrality=is_integer,
             x0=arguments.read_x0(x0, n, instances),
-            statements=read_statements(fun, ineq, eq, constraints, n),
+            statements=[with_shape(each, sizes) for each in statements] if sizes else statements,
+            shape=sizes,
+            fence=read_fence(statements, box.numpy().reshape(-1, n, 2)[0], bool(is_integer.numpy().any())),
             params=params,
             batched=batched,
             gradient=gradient,
@@ -82,6 +94,8 @@ class Problem(Definition):
             given_eq_tol=arguments.read_tolerance(eq_tol, "eq_tol"),
             given_ineq_tol=arguments.read_tolerance(ineq_tol, "ineq_tol"),
         )
+        if bounds is None:
+            arguments.warn_of_two_readings(self.x0)
         self.name, self.optimum, self.source = name, optimum, source
         self.solution = None if solution is None else arguments.as_float64(solution, "solution")
 
@@ -98,6 +112,8 @@ class Problem(Definition):
     def evaluate(self, x: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Map `x` [..., n] to f [...], g [..., p] and h [..., q]. For a family, `x` is [P, ..., n]."""
         points = x if isinstance(x, Tensor) and x.is_floating_point() else arguments.as_float64(x, "x")
+        if self.shape and points.shape[-len(self.shape) :] == self.shape:
+            points = points.flatten(-len(self.shape))
         instances = 1 if self.params is None else len(self.params)
         family = () if self.params is None else (instances,)
         if points.ndim <= len(family) or (*points.shape[: len(family)], points.shape[-1]) != (*family, self.n):

@@ -1,6 +1,7 @@
 """`minimize`: the one call that solves a problem."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
 import os
@@ -70,8 +71,8 @@ def minimize(
         fun: The objective at one point `x` of shape [n], or a whole `Problem`.
         bounds: A (low, high) pair for each variable. None or infinity is an open side.
         ineq, eq: Functions of `x` that give a number, a vector or a list; or lists of such functions.
-        statement: Those two, and any other argument of `Problem`: `constraints` in SciPy's forms, `x0`,
-            `integrality`, `maximize`, `params`, `batched`, `gradient`, `eq_tol` and `ineq_tol`.
+        statement: Those two, and any other argument of `Problem`: `constraints` in SciPy's forms, `x0`, `args`,
+            `shape`, `integrality`, `maximize`, `params`, `batched`, `gradient`, `eq_tol` and `ineq_tol`.
         method: A name, or settings such as `Mica(countries=500)`.
         runs: Independent runs, in one batch.
         seed: Fixes every run. If None, one is drawn and recorded in the result.
@@ -158,7 +159,10 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
         with cancelled_when(stops.is_overdue):
             part = drive(job)
         conclusion = Conclusion(probed, part, stops, _info(problem, probed, settings, engine, ranks))
-        result = Result(**vars(conclusion.answer(problem.params if derive else None)))
+        answer = conclusion.answer(problem.params if derive else None)
+    result = Result(**vars(answer))
+    if problem.shape:
+        result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
     result.info["signal"] = int(stops.signal) or None
     return result, stops.error
 
@@ -214,7 +218,7 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
         raise ValueError(
             f"max_evals={settings.max_evals} is too small: the first sample and the checks take {least} evaluations"
         )
-    if derive and task.functions.gradient != "autograd":
+    if derive and (task.functions.gradient != "autograd" or not task.functions.takes_tensors):
         raise ValueError(
             "params requires a gradient, but the functions are not differentiated by autograd; "
             "write them with torch operations, or pass params.detach()"

@@ -1,6 +1,9 @@
 """Checks on the arrays that state a problem: bounds, integrality, starting points and parameters."""
 
+import contextlib
 import math
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,53 @@ def read_params(params: Any) -> Tensor | None:
     return tensor
 
 
+def read_shape(shape: Any) -> tuple[int, ...] | None:
+    if shape is None:
+        return None
+    sizes = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if not sizes or not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
+        raise ValueError(f"shape must be positive whole numbers, such as (2, 3), but got {shape!r}")
+    return tuple(map(int, sizes))
+
+
+def flattened(value: Any, name: str, shape: tuple[int, ...]) -> Tensor:
+    """An array that ends in `shape`, or that broadcasts to it, with those axes as one. A flat one stays."""
+    array, n = as_float64(value, name), math.prod(shape)
+    if array.shape[-len(shape) :] == shape:
+        return array.flatten(-len(shape))
+    with contextlib.suppress(RuntimeError):
+        return array.expand(shape).reshape(n)
+    if array.shape[-1:] != (n,):
+        raise ValueError(f"{name} has shape {list(array.shape)}, which does not fit shape={shape}")
+    return array
+
+
+def flat_bounds(bounds: Any, shape: tuple[int, ...]) -> Tensor:
+    """Pairs that broadcast to `shape`, or one (low, high) of arrays that do, as [..., n, 2]."""
+    if bounds is None or hasattr(bounds, "lb"):
+        sides: Any = (-math.inf, math.inf) if bounds is None else (bounds.lb, bounds.ub)
+    elif isinstance(bounds, tuple) and len(bounds) == 2 and any(hasattr(side, "shape") for side in bounds):
+        sides = _open_sides(bounds, deep=False)
+    else:
+        pairs = as_float64(_open_sides(bounds), "bounds")
+        if pairs.shape[-1:] != (2,):
+            raise ValueError(f"bounds must end in (low, high) pairs, but has shape {list(pairs.shape)}")
+        sides = pairs.unbind(-1)
+    return torch.stack(torch.broadcast_tensors(*[flattened(side, "bounds", shape) for side in sides]), -1)
+
+
+def warn_of_two_readings(x0: Tensor) -> None:
+    """For starting points [1, k, n] that no bounds explain."""
+    _, count, n = x0.shape
+    if count > 1:
+        warnings.warn(
+            f"x0 of shape [{count}, {n}] is read as {count} starting points of {n} variables. If it is one matrix of "
+            f"variables, pass shape=({count}, {n}); if not, pass bounds or shape=({n},) to say so.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
 def read_bounds(bounds: Any, x0: Any, instances: int | None) -> Tensor:
     """Bounds of shape [n, 2], or [P, n, 2] where each instance has its own."""
     if isinstance(bounds, Tensor) and bounds.requires_grad:
@@ -37,28 +87,25 @@ def read_bounds(bounds: Any, x0: Any, instances: int | None) -> Tensor:
             "bounds requires a gradient, but derivatives flow through params alone; "
             "detach it, or write the moving bound as a constraint that reads params"
         )
-    if bounds is None:
-        if x0 is None:
-            raise ValueError("bounds is missing; give one (low, high) pair for each variable, or give x0")
-        bounds = [(None, None)]
-    elif not hasattr(bounds, "lb"):
-        return _check_bounds(as_float64(_open_sides(bounds), "bounds"), instances)
-    # SciPy lets one pair stand for every variable of x0.
-    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else (-math.inf, math.inf)
-    box = torch.stack(torch.broadcast_tensors(*[as_float64(side, "bounds") for side in sides]), -1)
-    box = torch.atleast_2d(box)
-    if x0 is not None and len(box) == 1:
+    if bounds is None and x0 is None:
+        raise ValueError("bounds is missing; give one (low, high) pair for each variable, or give x0")
+    if hasattr(bounds, "lb"):
+        sides = [as_float64(side, "bounds") for side in (bounds.lb, bounds.ub)]
+        box = torch.atleast_2d(torch.stack(torch.broadcast_tensors(*sides), -1))
+    else:
+        box = as_float64(_open_sides([(None, None)] if bounds is None else bounds), "bounds")
+    if x0 is not None and box.shape == (1, 2):  # as in SciPy, one pair stands for every variable of x0
         box = box.repeat(torch.atleast_1d(as_float64(x0, "x0")).shape[-1], 1)
     return _check_bounds(box, instances)
 
 
-def _open_sides(bounds: Any) -> Any:
+def _open_sides(bounds: Any, deep: bool = True) -> Any:
     """Replace None in (low, high) pairs by infinity."""
     if isinstance(bounds, Tensor | str) or not hasattr(bounds, "__iter__"):
         return bounds.tolist() if isinstance(bounds, Tensor) else bounds
     if isinstance(bounds, np.ndarray) and bounds.dtype != object:
         return bounds
-    items = [_open_sides(item) for item in bounds]
+    items = [_open_sides(item) if deep else item for item in bounds]
     if len(items) == 2:
         return [side if item is None else item for item, side in zip(items, (-math.inf, math.inf), strict=True)]
     return items

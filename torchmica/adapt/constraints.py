@@ -1,13 +1,16 @@
 """Every way to state a constraint, reduced to low <= function(x) <= high."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .arguments import as_float64
+from .errors import OutputError
 
 Function = Callable[..., Any]
 
@@ -20,6 +23,10 @@ class Statement(NamedTuple):
     low: Any = -math.inf
     high: Any = 0.0
     args: tuple[Any, ...] = ()
+    written_for: Literal["torch", "scipy", "numpy"] = "torch"  # in one of SciPy's forms, it may still use torch
+    jac: Function | None = None  # its Jacobian, which takes the same arguments
+    returns_jac: bool = False  # `jac` returns the values first
+    keep_feasible: Any = False  # a mask of its rows
 
 
 class Linear:
@@ -32,11 +39,11 @@ class Linear:
         return x @ self.matrix.T
 
 
-def read_statements(fun: Any, ineq: Any, eq: Any, constraints: Any, n: int) -> list[Statement]:
-    """The objective, followed by all constraints."""
-    statements = [Statement("fun", fun)]
-    statements += [Statement(name, item) for name, item in _items("ineq", ineq)]
-    statements += [Statement(name, item, 0.0, 0.0) for name, item in _items("eq", eq)]
+def read_statements(fun: Any, ineq: Any, eq: Any, constraints: Any, n: int, args: tuple[Any, ...]) -> list[Statement]:
+    """The objective, followed by all constraints. Those in SciPy's forms bring their own `args`."""
+    statements = [Statement("fun", fun, args=args)]
+    statements += [Statement(name, item, args=args) for name, item in _items("ineq", ineq)]
+    statements += [Statement(name, item, 0.0, 0.0, args) for name, item in _items("eq", eq)]
     statements += [_from_scipy(name, item, n) for name, item in _items("constraints", constraints)]
     for statement in statements:
         if not callable(statement.function):
@@ -61,19 +68,48 @@ def _from_scipy(name: str, item: Any, n: int) -> Statement:
             raise ValueError(f"{name} needs 'type' ('ineq' or 'eq') and 'fun', but got {item!r:.200}")
         args = item.get("args", ())
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
-        return Statement(name, item["fun"], 0.0, math.inf if kind == "ineq" else 0.0, args)
+        statement = Statement(name, item["fun"], 0.0, math.inf if kind == "ineq" else 0.0, args, written_for="scipy")
+        return with_jac(statement, item.get("jac"))
     if not (hasattr(item, "lb") and hasattr(item, "ub")):
         raise TypeError(
             f"{name} must be a NonlinearConstraint, a LinearConstraint or a dict, but got {item!r:.100}; "
             "pass plain functions as ineq= (g <= 0) or eq= (h = 0)"
         )
     if hasattr(item, "fun"):
-        return Statement(name, item.fun, item.lb, item.ub)
+        if np.any(getattr(item, "keep_feasible", False)):
+            warnings.warn(f"torchmica ignores keep_feasible of {name}, as it is not linear", UserWarning, stacklevel=4)
+        return with_jac(Statement(name, item.fun, item.lb, item.ub, written_for="scipy"), getattr(item, "jac", None))
     dense = getattr(item, "A", torch.eye(n))  # `Bounds` has no matrix
     matrix = torch.atleast_2d(as_float64(dense.toarray() if hasattr(dense, "toarray") else dense, name))
     if matrix.shape[1] != n:
         raise ValueError(f"{name} has a matrix with {matrix.shape[1]} columns, but there are {n} variables")
-    return Statement(name, Linear(matrix), item.lb, item.ub)
+    return Statement(name, Linear(matrix), item.lb, item.ub, keep_feasible=getattr(item, "keep_feasible", False))
+
+
+def with_jac(statement: Statement, jac: Any) -> Statement:
+    """SciPy's `jac` is a function, or True if the function returns its Jacobian too, or names a kind of difference."""
+    both = statement.function
+    if jac is not True or not callable(both):
+        return statement._replace(jac=jac if callable(jac) else None)
+
+    def values(*inputs: Any) -> Any:
+        pair = both(*inputs)
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise OutputError(f"{statement.name} has jac=True, so it must return (value, gradient)")
+        return pair[0]
+
+    return statement._replace(function=values, jac=both, returns_jac=True)
+
+
+def with_shape(statement: Statement, shape: tuple[int, ...]) -> Statement:
+    """Its functions get x in that `shape`. A linear constraint's matrix has a column for each entry, row by row."""
+
+    def shaped(function: Function) -> Function:
+        return lambda x, *more: function(x.reshape((*x.shape[:-1], *shape)), *more)
+
+    if isinstance(statement.function, Linear):
+        return statement
+    return statement._replace(function=shaped(statement.function), jac=statement.jac and shaped(statement.jac))
 
 
 class Row(NamedTuple):

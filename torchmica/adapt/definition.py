@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .constraints import Statement
+from .fence import Fence
 
 
 class Tolerances(NamedTuple):
@@ -28,6 +29,8 @@ class Definition:
     batched: bool
     gradient: Literal["auto", "autograd", "finite", "none"]
     maximize: bool
+    shape: tuple[int, ...] | None  # in which the functions take x, if not as a vector
+    fence: Fence | None  # inside which alone the objective may be called
     given_eq_tol: float | None
     given_ineq_tol: float | None
 

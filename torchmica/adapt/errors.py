@@ -2,9 +2,13 @@
 
 import dis
 
-from ..tape.effects import is_users_frame
+from ..tape.reach import is_users_frame
 
 OF_THE_ARGUMENT = (TypeError, NotImplementedError, AssertionError)  # what a function raises for the wrong kind of x
+
+
+class OutputError(ValueError):
+    """A function returned something that cannot be read without guessing."""
 
 
 def is_deliberate(error: Exception) -> bool:

@@ -52,6 +52,7 @@ def frame(problem: Definition, dtype: torch.dtype, device: torch.device) -> Task
         low=tensor(low),
         high=tensor(high),
         is_integer=tensor(is_integer[None, None].repeat(instances, 0)),
+        units=tensor(np.ones_like(low)),
         tolerance=tensor(low[..., :0]),
         x0=tensor(x0),
         params=params,

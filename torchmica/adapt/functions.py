@@ -15,6 +15,7 @@ from ..base.functions import Functions
 from ..base.journal import Entry
 from . import derivatives
 from .calls import Call
+from .supplied import Supplied
 
 
 class Layout(NamedTuple):
@@ -30,10 +31,15 @@ class StatedFunctions(Functions):
     calls: tuple[Call, ...] = ()
     layout: Layout | None = None  # None where the rows are the outputs as they stand
     functional: bool = False  # differentiate with `torch.func` in eager mode too
+    supplied: Supplied | None = None
 
     @property
     def traceable(self) -> bool:
         return all(call.traceable for call in self.calls)
+
+    @property
+    def takes_tensors(self) -> bool:
+        return not any(call.takes_arrays for call in self.calls)
 
     @property
     def by_point(self) -> bool:
@@ -57,10 +63,15 @@ class StatedFunctions(Functions):
             )
             return values, jacobian
         stop_if_cancelled()
+        if self.supplied:
+            return self._supplied_jacobian(self.supplied, x)
         values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
         return self._note(x, values, differentiated=True), jacobian
 
     def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
+        if self.supplied or not self.takes_tensors:
+            values, jacobian = self.jacobian(x, params)
+            return (weights(values)[..., None] * jacobian).nan_to_num(0.0).sum(2)
         stop_if_cancelled()
         values, backward = derivatives.vjp(lambda at: self._values(at, params), x, self.functional)
         return backward(weights(self._note(x, values, differentiated=True)))
@@ -71,6 +82,18 @@ class StatedFunctions(Functions):
         if layout := self.layout:
             rows = layout.sign[:, None] * (rows.index_select(0, layout.output) - layout.offset[:, None])
         return stored(rows).reshape(self.rows, *x.shape[:2]).permute(1, 2, 0)
+
+    def _supplied_jacobian(self, supplied: Supplied, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, jacobians = [], []
+        with self._waiting():
+            for point in x.flatten(0, 1):
+                stop_if_cancelled()
+                outputs, slopes = supplied.linearise(self.calls, point)
+                values.append(self.arrange([part[None] for part in outputs], point[None, None])[0, 0])
+                rows = torch.cat(slopes)
+                jacobians.append(self.layout.sign[:, None] * rows[self.layout.output] if self.layout else rows)
+        found = torch.stack(values).unflatten(0, x.shape[:2])
+        return self._note(x, found, differentiated=True), torch.stack(jacobians).unflatten(0, x.shape[:2])
 
     def _note(self, x: Tensor, values: Tensor, done: int | None = None, differentiated: bool = False) -> Tensor:
         if not torch.compiler.is_compiling() and self.journal:

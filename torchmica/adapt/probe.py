@@ -13,6 +13,7 @@ from .calls import choose_call
 from .definition import Definition
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
 from .slopes import Finding, check_autograd
+from .supplied import Supplied, is_supplied
 
 JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
 
@@ -42,10 +43,13 @@ def probe(
     dtype: torch.dtype,
     device: torch.device,
     on_sighting: OnSighting | None = None,
-    takes_tensors: bool = False,
+    has_worked: bool = False,
+    not_recorded: str = "",
 ) -> Probed:
     """Find how the functions can be called, and settle how their gradients are found."""
-    probed = adapt(problem, frame(problem, dtype, device), None, on_sighting, takes_tensors)
+    probed = adapt(problem, frame(problem, dtype, device), None, on_sighting, has_worked)._replace(
+        not_recorded=not_recorded
+    )
     return choose_gradient(problem, probed, trial_points(probed.task), may_hide_slopes=True)
 
 
@@ -54,25 +58,34 @@ def adapt(
     task: Task,
     at: Tensor | None = None,
     on_sighting: OnSighting | None = None,
-    takes_tensors: bool = False,
+    has_worked: bool = False,
 ) -> Probed:
     """Give the framed `task` its functions, which are tried `at` some points [points, n] of the first instance."""
     start, x = time.monotonic(), trial_points(task)[0] if at is None else at
     params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
-    tried = [choose_call(statement, problem.batched, x, params, takes_tensors) for statement in problem.statements]
+    tried = [
+        choose_call(statement, problem.batched, x, params, has_worked, problem.fence if place == 0 else None)
+        for place, statement in enumerate(problem.statements)
+    ]
     calls, outputs = [each.call for each in tried], [each.outputs[0] for each in tried]
     stated = with_rows(problem, task, calls, [len(part) for part in outputs])[0]
     if on_sighting:
         on_sighting(Sighting(task, calls, x[0], outputs))
-    obstacle = next((each.obstacle for each in tried if each.obstacle), "")
+    obstacle = next((each.obstacle for each in tried if not each.call.traceable), "")
     return Probed(stated, nfev=len(tried[0].outputs), seconds=time.monotonic() - start, not_vectorised=obstacle)
 
 
 def choose_gradient(problem: Definition, probed: Probed, x: Tensor, may_hide_slopes: bool) -> Probed:
     """Fall back on differences where autograd is wrong at `x` [1, points, n]."""
     task, finding = probed.task, Finding()
+    if task.functions.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
+        return probed
     _check_jacobian_fits(task)
-    if problem.gradient == "autograd" or (problem.gradient == "auto" and not task.functions.by_point):
+    if problem.gradient == "auto" and not task.functions.replay and is_supplied(problem, task):
+        task = with_functions(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0]))
+        return probed._replace(task=task)
+    is_slow = not task.functions.replay and not task.functions.traceable
+    if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
         finding = check_autograd(task, x, may_hide_slopes)
         if "Inference tensors" in finding.flaw:  # constants made under inference_mode
             task = with_functions(task, functional=True)
@@ -82,12 +95,17 @@ def choose_gradient(problem: Definition, probed: Probed, x: Tensor, may_hide_slo
             f"gradient='autograd', but {finding.flaw}; write it with torch alone, or pass gradient='finite'"
         )
     probed = probed._replace(task=task, nfev=probed.nfev + finding.nfev, njev=finding.njev)
-    if problem.gradient != "auto" or not (task.functions.by_point or finding.flaw):
+    if problem.gradient != "auto" or not (is_slow or finding.flaw):
         return probed
+    cause = probed.not_recorded and f"it cannot record {probed.not_recorded}"
+    advice = (
+        "use only torch operations: torch.where for `if`, torch.sin for math.sin, torch.stack for torch.tensor"
+        if task.functions.takes_tensors
+        else "compute with whole NumPy functions alone: np.where for `if`, np.sin for math.sin"
+    )
     warning = (
-        f"torchmica uses finite differences, a slower path, because {finding.flaw or probed.not_vectorised}. To make "
-        "it fast, use only torch operations: torch.where for `if`, torch.sin for math.sin or np.sin, torch.stack for "
-        "torch.tensor. Pass gradient='finite' to keep this path without the warning."
+        f"torchmica uses finite differences, a slower path, because {finding.flaw or cause or probed.not_vectorised}. "
+        f"To make it fast, {advice}. Pass gradient='finite' to keep this path without the warning."
     )
     return probed._replace(task=with_functions(task, gradient="finite"), warning=warning)
 

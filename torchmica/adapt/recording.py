@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import math
 import time
@@ -15,31 +16,34 @@ from torch import Tensor
 
 from ..base.cancellation import stop_if_cancelled
 from ..base.functions import Replay
-from ..base.task import Task
+from ..base.task import LARGEST_DENSE, Task
 from ..tape.effects import CHANGE, watching
-from ..tape.nodes import Node, NotRecordableError, Op, Tape, as_array
-from ..tape.recorder import Recorder, ValueRead
+from ..tape.nodes import LARGE_ROOM, Node, NotRecordableError, Op, Refused, Tape, as_array
+from ..tape.products import matmul
+from ..tape.reach import Reachable
+from ..tape.rebinding import record_arrays
+from ..tape.recorder import Recorder
 from ..tape.scalars import record_formula
-from .calls import Call
+from .calls import Call, Style
 from .constraints import Linear, Row, Statement
 from .definition import Definition
-from .errors import is_deliberate
+from .errors import OutputError, is_deliberate
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
+from .kinds import Kind, is_for_arrays, kinds_to_record, means_one_thing
 from .probe import OnSighting, Probed, Slack, choose_gradient
 
-# Makes a tape ready to replay, given its outputs, n, the numbers in an instance's params, and whether to differentiate.
-Compile = Callable[[Tape, Sequence[Node], int, int, bool], Replay]
+Compile = Callable[[Tape, Sequence[Node], Task], Replay]  # makes a tape ready to replay, given the nodes of the rows
 
 AGREEMENT = {False: 1e-8, True: 1e-3}  # between tape and function, relatively, without and with float32 on the tape
 BAND_ROUNDINGS = 4  # that an equality's tolerance must span in float32
-MOST_INPUTS = 20_000  # variables, and numbers in the params of an instance
+MOST_INPUTS = 200_000  # variables, and numbers in the params of an instance
 
 
 class Attempt(NamedTuple):
     probed: Probed | None = None
     wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
     obstacle: str = ""  # what the tape could not hold
-    takes_tensors: bool = False  # the functions have worked on them
+    has_worked: bool = False  # the functions have been called without an error
 
 
 def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sighting: OnSighting | None = None) -> Attempt:
@@ -50,11 +54,11 @@ def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sightin
             warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
             return Attempt(recording.probe(compile))
     except NotRecordableError as error:
-        return Attempt(wasted=recording.evaluated, obstacle=str(error), takes_tensors=recording.takes_tensors)
+        return Attempt(wasted=recording.evaluated, obstacle=str(error), has_worked=recording.has_worked)
     except Exception as error:  # the probe tries other ways to call the functions, and raises what is left
-        if recording.takes_tensors and is_deliberate(error):
+        if recording.has_worked and is_deliberate(error):
             raise
-        return Attempt(wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__} on a tensor")
+        return Attempt(wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__}")
 
 
 @contextlib.contextmanager
@@ -77,26 +81,31 @@ class _Recording:
         self.problem, self.task, self.tape, self.on_sighting = problem, task, Tape(), on_sighting
         self.trials = trial_points(task)
         self.points = self.trials[0]
+        if problem.fence:
+            self.points = torch.from_numpy(
+                np.array([problem.fence.inside(x) for x in self.points.numpy()], self.points.numpy().dtype)
+            )
+        if task.n > LARGEST_DENSE:
+            self.tape.room = LARGE_ROOM
         self.params = None if task.params is None else task.params[0]
-        self.calls = [_call(statement, problem.batched, self.points) for statement in problem.statements]
+        self.calls: list[Call] = []
+        self.reach = Reachable([(statement.function, statement.args) for statement in problem.statements])
         # A batch of copies of one point; never as many as there are variables, so that axes cannot be mixed up.
         self.copies = (3 if task.n == 2 else 2) if problem.batched else 1
-        self.evaluated, self.takes_tensors = 0, False
+        self.evaluated, self.has_worked = 0, False
 
     def probe(self, compile: Compile) -> Probed:
         start = time.monotonic()
         called = self._watch()
-        seconds, outputs = time.monotonic() - start, self._record()
+        seconds, outputs = time.monotonic() - start, self._record(called)
         sizes = [len(values) for values in called]
         if sizes != [len(nodes) for nodes in outputs]:
             raise NotRecordableError("a changing number of values")
 
         task, rows = with_rows(self.problem, self.task, self.calls, sizes)
-        differentiate = self.problem.gradient in ("auto", "autograd")
         nodes = [node for part in outputs for node in part]
         try:
-            count = 0 if self.params is None else self.params.numel()
-            replay = compile(self.tape, [_row(row, nodes) for row in rows], task.n, count, differentiate)
+            replay = compile(self.tape, [_row(row, nodes) for row in rows], task)
         except ValueError as error:
             raise NotRecordableError("derivatives so long") from error
         task = with_functions(task, replay=replay)
@@ -107,22 +116,25 @@ class _Recording:
     def _evaluate(self, call: Call, x: Tensor, params: Tensor | None) -> Tensor:
         """The outputs [size] at one point."""
         inputs = [part for part in (x, params) if part is not None]
-        if call.style == "batch":
+        if call.style.endswith("batch"):
             copies = [part.expand(self.copies, *part.shape) for part in inputs]
             values = call.many(copies[0], None if params is None else copies[1])[0]
         else:
             values = call.one(*inputs)
-        self.evaluated += self.copies * (call is self.calls[0])
+        self.evaluated += self.copies * (call.name == "fun")
         return values
 
     def _watch(self) -> list[list[float]]:
         """Each function's values, if it has no effects. A first call may fill a cache, so a change gets a second."""
-        for _ in range(2):
-            with watching((call.function, call.args) for call in self.calls) as effects:
-                values = [self._evaluate(call, self.points[0], self.params) for call in self.calls]
-            self.takes_tensors = True
+        for is_second in (False, True):
+            before = (
+                Reachable([(each.function, each.args) for each in self.problem.statements]) if is_second else self.reach
+            )
+            with watching(before) as effects:
+                calls, values = zip(*map(self._first_call, self.problem.statements), strict=True)
+            self.calls, self.has_worked = list(calls), True
             if self.on_sighting:
-                self.on_sighting(Sighting(self.task, list(self.calls), self.points[0], values))
+                self.on_sighting(Sighting(self.task, calls, self.points[0], values))
             stop_if_cancelled()
             if effects != [CHANGE]:
                 break
@@ -130,31 +142,97 @@ class _Recording:
             raise NotRecordableError(effects[0])
         return [part.tolist() for part in values]
 
-    def _record(self) -> list[list[Node]]:
-        """The nodes of each function's values."""
+    def _first_call(self, statement: Statement) -> tuple[Call, Tensor]:
+        """With the first kind of x on which it works."""
+        *earlier, last = (self._call(statement, kind) for kind in kinds_to_record(statement, self._reach_of(statement)))
+        for call in earlier:
+            try:
+                return call, self._evaluate(call, self.points[0], self.params)
+            except Exception as error:
+                if isinstance(error, OutputError) or is_deliberate(error):
+                    raise
+        return last, self._evaluate(last, self.points[0], self.params)
+
+    def _reach_of(self, statement: Statement) -> Reachable:
+        is_alone = statement.written_for == "scipy"  # it is read by what it uses itself
+        return Reachable([statement.function, statement.args]) if is_alone else self.reach
+
+    def _call(self, statement: Statement, kind: Kind) -> Call:
+        function, batched = statement.function, self.problem.batched
+        if isinstance(function, Linear):
+            return Call(statement.name, Linear(function.matrix.to(self.points)), (), "recorded")
+        styles: tuple[Style, Style] = ("recorded", "batch") if kind == "tensors" else ("numpy recorded", "numpy batch")
+        return Call(
+            statement.name,
+            function,
+            statement.args,
+            styles[batched],
+            self.problem.fence if statement.name == "fun" else None,
+        )
+
+    def _record(self, called: list[list[float]]) -> list[list[Node]]:
+        """The nodes of each function's values. Where it takes arrays after all, those that were `called` change."""
         tape, shape = self.tape, () if self.params is None else self.params.shape
         if self.task.n + math.prod(shape) > MOST_INPUTS:
             raise NotRecordableError("tensors so large")
         inputs: list[Any] = [[tape.add(Op.VARIABLE, j) for j in range(self.task.n)]]
         if self.params is not None:
             inputs.append(as_array([tape.add(Op.PARAMETER, k) for k in range(math.prod(shape))]).reshape(shape)[()])
-        dtypes = {part.dtype for part in (self.points, self.params) if part is not None}
-        plain = dtypes == {torch.float64} and len(shape) < 2 and not self.problem.batched
         outputs = []
-        for place, call in enumerate(self.calls):
-            nodes = record_formula(call.function, inputs, call.args, tape) if plain else None
-            if nodes is not None:
-                self.calls[place] = dataclasses.replace(call, style="formula")
-            outputs.append(self._record_tensors(call, inputs) if nodes is None else nodes)
+        for place, statement in enumerate(self.problem.statements):
+            first = self.calls[place]
+            self.calls[place], nodes = self._record_either(statement, first, inputs)
+            if self.calls[place].takes_arrays != first.takes_arrays:
+                called[place] = self._evaluate(self.calls[place], self.points[0], self.params).tolist()
+            outputs.append(nodes)
         tape.make_room(0)
         return outputs
+
+    def _record_either(self, statement: Statement, call: Call, inputs: list[Any]) -> tuple[Call, list[Node]]:
+        if call.takes_arrays or isinstance(call.function, Linear):
+            return call, self._record_arrays(call, inputs)
+        is_plain = all(
+            part is None or (part.dtype, part.ndim < 2) == (torch.float64, True)
+            for part in (self.points[0], self.params)
+        )
+        nodes = (
+            record_formula(call.function, inputs, call.args, self.tape)
+            if is_plain and not self.problem.batched
+            else None
+        )
+        if nodes is not None:
+            return dataclasses.replace(call, style="formula"), nodes
+        try:
+            return call, self._record_tensors(dataclasses.replace(call, fence=None), inputs)
+        except NotRecordableError as obstacle:
+            reach = Reachable([statement.function, statement.args])
+            if "torch" in reach.libraries or not (means_one_thing(reach) or "(array)" in str(obstacle)):
+                raise
+            try:
+                return (other := self._call(statement, "arrays")), self._record_arrays(other, inputs)
+            except NotRecordableError as error:
+                raise (error if is_for_arrays(statement, reach) else obstacle) from None
+
+    def _record_arrays(self, call: Call, inputs: list[Any]) -> list[Node]:
+        function = call.function
+        if isinstance(function, Linear):
+            return list(matmul(function.matrix.double().numpy(), as_array(inputs[0])))
+        self.tape.room = LARGE_ROOM
+        if call.style == "numpy batch":
+            inputs = [as_array([part] * self.copies) for part in inputs]
+            function = functools.partial(_first_of_batch, function)
+        with np.errstate(all="ignore"):
+            try:
+                return record_arrays(function, inputs, call.args, self.tape, self.reach.functions)
+            except NotRecordableError as error:
+                raise NotRecordableError(f"{error} in {call.name}") from None
 
     def _record_tensors(self, call: Call, inputs: list[Any]) -> list[Node]:
         recorder, x, params = Recorder(self.tape), self.points[1], self.params
         for tensor, nodes in zip((x, params), inputs, strict=False):
             assert tensor is not None
             recorder.shadow.write(tensor, nodes)
-        with contextlib.suppress(ValueRead), recorder:
+        with contextlib.suppress(Refused), recorder:
             values = self._evaluate(call, x, params)
         if recorder.obstacle:
             raise NotRecordableError(f"{recorder.obstacle} in {call.name}")
@@ -182,11 +260,9 @@ class _Recording:
             raise NotRecordableError("the rounding of an equality in float32")
 
 
-def _call(statement: Statement, batched: bool, like: Tensor) -> Call:
-    function = statement.function
-    if isinstance(function, Linear):
-        return Call(statement.name, Linear(function.matrix.to(like)), (), "recorded")
-    return Call(statement.name, function, statement.args, "batch" if batched else "recorded")
+def _first_of_batch(function: Callable[..., Any], *inputs: Any) -> list[Any]:
+    output = function(*inputs)
+    return [part[0] if np.ndim(part) else part for part in (output if isinstance(output, (list, tuple)) else [output])]
 
 
 def _row(row: Row, outputs: list[Node]) -> Node:

@@ -18,6 +18,8 @@ Array = NDArray[np.float64]
 class Replay(Protocol):
     """A tape of the values, at `x` [points, n] and `params` [points, ...]."""
 
+    is_sparse: bool  # its searches are all Newton's, on its sparse derivatives
+
     def values(self, x: Array, params: Array) -> Array: ...
 
     def linearise(self, x: Array, params: Array) -> tuple[Array, Array]: ...
@@ -40,9 +42,18 @@ class Functions(abc.ABC):
         return 1 + self.n_ineq + self.n_eq
 
     @property
+    def is_sparse(self) -> bool:
+        return self.replay is not None and self.replay.is_sparse and self.gradient == "autograd"
+
+    @property
     @abc.abstractmethod
     def traceable(self) -> bool:
         """Whether they are torch operations on whole batches."""
+
+    @property
+    @abc.abstractmethod
+    def takes_tensors(self) -> bool:
+        """Whether all are given tensors, so that autograd can follow them."""
 
     @property
     @abc.abstractmethod

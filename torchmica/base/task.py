@@ -14,6 +14,8 @@ from .records import apply, select
 
 OPEN_REACH = 100.0  # how far along an open side the published methods sample
 FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits
+VERY_WIDE = 1e8  # such bounds often stand for infinity
+LARGEST_DENSE = 40  # variables, above which a sparse Newton search beats the dense SQP
 
 
 class Task(NamedTuple):
@@ -23,6 +25,7 @@ class Task(NamedTuple):
     low: Tensor  # [runs, 1, n]
     high: Tensor  # [runs, 1, n]
     is_integer: Tensor  # [runs, 1, n]
+    units: Tensor  # [runs, 1, n]: the size of each variable near 0, which matters where its bounds are very wide
     tolerance: Tensor  # [runs, 1, m]
     x0: Tensor  # [runs, k, n], where k may be 0
     params: Tensor | None  # [runs, ...]
@@ -51,7 +54,7 @@ class Task(NamedTuple):
 
     def open_span(self, reach: Tensor | float) -> Tensor:
         """How far from the anchor an open side ends."""
-        return reach * (1 + FAR_BOUND * self.anchor().abs())
+        return reach * (self.units + FAR_BOUND * self.anchor().abs())
 
     def box(self, reach: float = OPEN_REACH) -> tuple[Tensor, Tensor]:
         """Finite bounds to sample from."""

@@ -18,7 +18,7 @@ def library_name(variant: str) -> str:
 def source_checksum(core: Path) -> int:
     """Of the C++ below the folder `core`."""
     total = 0
-    for folder in ("host", "kernels"):
+    for folder in ("host", "kernels", "newton"):
         for name in sorted(os.listdir(core / folder)):
             if name.endswith((".h", ".cpp")):
                 with open(f"{core}/{folder}/{name}", "rb", buffering=0) as file:

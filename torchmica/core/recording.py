@@ -1,11 +1,13 @@
 """A tape that the core has made ready to replay."""
 
+import math
 import weakref
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..base.task import LARGEST_DENSE, Task
 from ..tape.nodes import Node, Tape
 from .library import Address, Core, pack
 
@@ -13,20 +15,23 @@ Array = NDArray[np.float64]
 
 
 class Recording:
-    def __init__(
-        self, core: Core, tape: Tape, outputs: Sequence[Node], n: int, params: int, differentiate: bool
-    ) -> None:
-        """`params` is how many numbers each instance has. Raises `TooLongError`."""
-        self.core, self.n, self.rows = core, n, len(outputs)
-        handle = np.zeros(1, np.uint64)
-        arrays = {
-            "nodes": np.fromiter(tape.nodes, np.int64, len(tape.nodes)),
-            "constants": np.array(tape.constants, np.float64),
+    def __init__(self, core: Core, tape: Tape, outputs: Sequence[Node], task: Task) -> None:
+        """The `outputs` are the rows of the `task`. Raises `TooLongError`."""
+        self.core, self.n, self.rows = core, task.n, len(outputs)
+        handle, is_sparse = np.zeros(1, np.uint64), np.zeros(1, np.bool_)
+        given = {
+            "nodes": np.frombuffer(tape.nodes, np.int64),
+            "constants": np.frombuffer(tape.constants, np.float64),
             "outputs": np.array([node.index for node in outputs], np.int64),
+            "positive": (task.low.numpy() >= 0).all((0, 1)),
+            "n": task.n,
+            "n_ineq": task.functions.n_ineq,
+            "param_count": 0 if task.params is None else math.prod(task.params.shape[1:]),
+            "differentiate": task.functions.gradient == "autograd",
+            "may_be_sparse": task.n > LARGEST_DENSE and not task.functions.integers,
         }
-        core.call(
-            "compile", pack(arrays | {"n": n, "param_count": params, "differentiate": differentiate, "handle": handle})
-        )
+        core.call("compile", pack(given | {"handle": handle, "is_sparse": is_sparse}))
+        self.is_sparse = bool(is_sparse[0])
         self.address = Address(handle[0])
         self._own = pack({"recording": self.address})
         weakref.finalize(self, core.call, "release", self._own)

@@ -28,10 +28,12 @@ class Sizes(NamedTuple):
     countries: int
     empires: int
     searches: int  # 0 for the methods that have none
+    dense: int  # the order of a search's matrix, which is 0 where it keeps none
 
     @staticmethod
     def of(task: Task, runs: int, countries: int, empires: int, searches: int) -> "Sizes":
         rows = {"constraints": task.functions.rows - 1, "sides": side_count(task)}
+        rows["dense"] = 0 if task.functions.is_sparse else task.n
         return Sizes(runs=runs, n=task.n, **rows, countries=countries, empires=empires, searches=searches)
 
 
@@ -69,7 +71,7 @@ def new_countries(sizes: Sizes) -> Arrays:
 
 def new_searches(sizes: Sizes) -> Arrays:
     n, each = sizes.n, (sizes.runs, sizes.searches)
-    shapes = {"x": (n,), "previous": (n,), "reach": (n,), "hessian": (n, n), "slope": (n,)}
+    shapes = {"x": (n,), "previous": (n,), "reach": (n,), "hessian": (sizes.dense, sizes.dense), "slope": (n,)}
     shapes |= {
         "multipliers": (sizes.sides,),
         "weights": (sizes.sides,),
@@ -96,7 +98,7 @@ def _new_evidence(runs: int) -> Arrays:
 def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
     """The task, as host/state.h reads it. Only a tape has a use for params."""
     functions = task.functions
-    reals = {"low": task.low, "high": task.high, "tolerance": task.tolerance, "x0": task.x0}
+    reals = {"low": task.low, "high": task.high, "task_units": task.units, "tolerance": task.tolerance, "x0": task.x0}
     arrays = {name: np.ascontiguousarray(tensor.numpy(), np.float64) for name, tensor in reals.items()}
     params = task.params.numpy() if with_params and task.params is not None else np.empty((len(task.low), 0))
     return arrays | {
@@ -108,6 +110,7 @@ def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
         "integers": functions.integers,
         "x0_count": task.x0.shape[1],
         "param_count": params[0].size,
+        "is_sparse": functions.is_sparse,
         "single": task.low.dtype == torch.float32,
     }
 

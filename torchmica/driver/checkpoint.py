@@ -18,7 +18,7 @@ from ..base.status import Status
 from ..base.storage import BadFileError, Contents, read_file, reading, write_file
 from ..base.task import Task
 from ..methods.base import Method
-from .engine import Books, Runner
+from .engine import Books, Piece, Runner
 from .history import History
 from .identity import Fingerprint, best_points_match, describe_solve, other_setting
 from .keys import from_keys, to_keys
@@ -47,8 +47,9 @@ class Cohort(NamedTuple):
         rows, state = group.batch.rows.clone(), apply(torch.clone, group.batch.state())
         return Cohort(course=group.course, cycle=group.cycle, spent=group.spent, rows=rows, state=state)
 
-    def as_group(self, runner: Runner) -> Group:
-        return Group(runner.resume(self.rows, self.state), course=self.course, cycle=self.cycle, spent=self.spent)
+    def as_group(self, runner: Runner, piece: Piece) -> Group:
+        batch = runner.resume(self.rows, piece.method.resumed(self.state, piece.task))
+        return Group(batch, course=self.course, cycle=self.cycle, spent=self.spent)
 
 
 class Snapshot(NamedTuple):

@@ -9,6 +9,7 @@ from ..adapt.definition import Definition
 from ..adapt.frame import FirstPoint, Sighting
 from ..adapt.probe import Probed, probe
 from ..adapt.recording import Attempt, record
+from ..adapt.units import with_units
 from ..core.library import Core, CoreUnavailableError, load_core
 from ..core.recording import Recording
 from .core_engine import CoreEngine, has_twin
@@ -37,8 +38,11 @@ class Choice:
                 self.unavailable = str(error)
             else:
                 attempt = record(problem, dtype, functools.partial(Recording, self.core), self._on_sighting)
-        probed = attempt.probed or probe(problem, dtype, device, self._on_sighting, attempt.takes_tensors)
-        return probed._replace(nfev=probed.nfev + attempt.wasted, not_recorded=attempt.obstacle)
+        probed = attempt.probed or probe(
+            problem, dtype, device, self._on_sighting, attempt.has_worked, attempt.obstacle
+        )
+        task, probes = with_units(probed.task)
+        return probed._replace(task=task, nfev=probed.nfev + attempt.wasted + probes)
 
     def engine(self, probed: Probed) -> Engine:
         """For the functions as they were last probed."""

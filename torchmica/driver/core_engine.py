@@ -104,7 +104,7 @@ class CoreRunner(Runner):
     def _settings(self) -> dict[str, Any]:
         method, limits = self.piece.method, self.piece.limits
         widest = method.widest(self.piece.task) if limits.own_rule and isinstance(method, MicaSqp) else 0
-        return vars(method) | {"threads": self.engine.threads, "target": limits.target, "widest": widest}
+        return vars(method) | {"threads": self.engine.threads, "widest": widest} | limits._asdict()
 
 
 class CoreBatch(Batch):

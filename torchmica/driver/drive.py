@@ -98,13 +98,18 @@ def _run_piece(job: Job, solve: Solve, span: range) -> Part:
         task=with_functions(task, journal=job.stops.journal),
         numbers=torch.from_numpy(numbers).to(device),
         seed=settings.seed,
-        limits=CycleLimits(target, own_rule=not settings.limited and settings.target is None),
+        limits=CycleLimits(
+            target,
+            own_rule=not settings.limited and settings.target is None,
+            max_evals=(settings.max_evals or math.inf) - job.reserve,
+        ),
     )
-    cycles = settings.max_cycles if settings.limited else settings.method.default_cycles(task)
+    cycles = settings.max_cycles
+    if cycles is None and not settings.limited:
+        cycles = settings.method.default_cycles(task)
     planner = Planner(
         piece,
         max_cycles=math.inf if cycles is None else cycles,
-        max_evals=(settings.max_evals or math.inf) - job.reserve,
         one_by_one=solve.watcher.sees_each_cycle and task.low.is_cpu,
     )
     return Loop(solve, piece, planner, file).run(None if span.start else job.first_point)

@@ -50,6 +50,7 @@ class CycleLimits(NamedTuple):
 
     target: float  # minus infinity for none
     own_rule: bool  # whether the method may stop the run
+    max_evals: float = torch.inf  # less those that are spent outside the cycles
 
 
 def enter(ledger: Ledger, archive: Points, status: Tensor, cost: Tensor) -> Ledger:

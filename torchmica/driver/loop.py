@@ -60,7 +60,7 @@ class Loop:
         snapshot = self.checkpoint.load() if self.checkpoint and self.stops.halt != Status.ERROR else None
         if snapshot:
             self.runner, self.engine.work = self.engine.open(self.piece, snapshot.books), snapshot.work
-            self.groups = [cohort.as_group(self.runner) for cohort in snapshot.cohorts]
+            self.groups = [cohort.as_group(self.runner, self.piece) for cohort in snapshot.cohorts]
         elif self.stops.halt:
             return self.stops.halt
         else:
@@ -78,6 +78,7 @@ class Loop:
             return self.stops.halt
         behind = min(group.cycle for group in going)
         due = [part for group in going if group.cycle == behind for part in self.planner.fork(group)]
+        due = [part for group in due for part in self.planner.part_by_budget(group, self.runner.books.ledger)]
         self.groups = [group for group in self.groups if group.limit or group.cycle != behind] + due
         if not (plans := [(group, cycles) for group in due if (cycles := self.planner.next_cycles(group))]):
             return None

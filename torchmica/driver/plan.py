@@ -1,7 +1,7 @@
 """Which cycles each group of runs takes next, within the limits on cycles and evaluations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from ..base.status import Status
 from .engine import Batch, Cycle, Piece
 from .history import record_of
+from .ledger import NFEV, NJEV, Ledger
 
 
 @dataclass
@@ -33,7 +34,6 @@ class Group:
 class Planner:
     piece: Piece
     max_cycles: float
-    max_evals: float  # less those that are spent outside the cycles
     one_by_one: bool  # a callback must see every cycle
 
     def fork(self, group: Group) -> list[Group]:
@@ -49,6 +49,25 @@ class Planner:
             parts.append(Group(batch.select(index), course=course, cycle=group.cycle, spent=group.spent))
         return parts
 
+    def part_by_budget(self, group: Group, ledger: Ledger) -> list[Group]:
+        """Where runs spend unequally, those that cannot afford the next cycle leave the others."""
+        method, task, most = self.piece.method, self.piece.task, self.piece.limits.max_evals
+        if most == math.inf or not task.functions.replay:
+            return [group]
+        stages = next(method.schedule(task, group.cycle, group.course))
+        rows = group.batch.rows.numpy()
+        counts, is_going = ledger.counts.numpy()[rows], ledger.status.numpy()[rows] == Status.RUNNING
+        spent = counts[:, NFEV] + task.n * counts[:, NJEV]
+        is_out = spent + sum(stage.nfev + task.n * stage.njev for stage in stages) > most
+        masks = [mask for mask in (is_going & is_out, is_going & ~is_out) if mask.any()]
+        batches = [
+            group.batch.select(torch.from_numpy(np.flatnonzero(mask))) if masks[1:] else group.batch for mask in masks
+        ]
+        return [
+            replace(group, batch=batch, spent=int(spent[mask].max()))
+            for batch, mask in zip(batches, masks, strict=True)
+        ]
+
     def next_cycles(self, group: Group) -> list[Cycle]:
         """Up to a limit or a change of shapes. If a limit allows none, the group is marked."""
         method, task, cycles, spent = self.piece.method, self.piece.task, list[Cycle](), group.spent
@@ -63,13 +82,15 @@ class Planner:
                 group.limit = None if cycles else limit
                 break
             cycles.append(Cycle(stages, nfev, njev, record_of(number + 1)))
+            if stages[-1].varies and self.piece.limits.max_evals < math.inf:
+                break
         return cycles
 
     def share_done(self, group: Group) -> float:
-        return max(group.cycle / (self.max_cycles or math.inf), group.spent / self.max_evals)
+        return max(group.cycle / (self.max_cycles or math.inf), group.spent / self.piece.limits.max_evals)
 
     def _limit(self, cycle: int, spent: int) -> Status | None:
         """What forbids the cycle of that number, after which a run would have `spent` so much."""
         if cycle >= self.max_cycles:
             return Status.MAX_CYCLES
-        return Status.MAX_EVALS if spent > self.max_evals else None
+        return Status.MAX_EVALS if spent > self.piece.limits.max_evals else None

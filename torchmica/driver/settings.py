@@ -13,6 +13,10 @@ from ..methods.base import Method, check_count
 from .watch import Progress
 
 
+class AtMost(int):
+    """A limit that leaves the method's own rule on, as SciPy's limits do."""
+
+
 @dataclass
 class Settings:
     method: Method
@@ -56,13 +60,16 @@ class Settings:
 
     @property
     def limited(self) -> bool:
-        return not (self.max_cycles is None and self.max_evals is None and self.max_time is None)
+        """Whether a run goes on until a limit, whatever the own rule says."""
+        limits = (self.max_cycles, self.max_evals, self.max_time)
+        return any(limit is not None and not isinstance(limit, AtMost) for limit in limits)
 
 
 def _limit(value: Any, name: str, least: int) -> int | None:
     if value is None:
         return None
-    return check_count(int(value) if isinstance(value, float) and value.is_integer() else value, name, least)
+    count = check_count(int(value) if isinstance(value, float) and value.is_integer() else value, name, least)
+    return value if isinstance(value, AtMost) else count
 
 
 def _positive(value: Any, name: str, unit: str) -> float | None:

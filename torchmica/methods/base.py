@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
     long: bool = False  # it has too many operations for `torch.compile`
     searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
+    varies: bool = False  # it may spend more, as much as each run has left
 
     @property
     def name(self) -> str:
@@ -84,6 +85,10 @@ class Method(abc.ABC):
     def choose_courses(self, state: Any, task: Task) -> list[int]:
         """Each run's course at a fork."""
         raise NotImplementedError
+
+    def resumed(self, state: Any, task: Task) -> Any:
+        """A stored state, made fit for the `task` as this solve has it."""
+        return state
 
     def for_archive(self, points: Points) -> Points:
         """`points` from `Task.grade`, graded as its archive is."""

@@ -97,3 +97,7 @@ class Answer:
     def njev(self) -> int:
         """The Jacobians found by autograd, in all runs."""
         return int(self.runs.njev.sum())
+
+
+def is_family(answer: Answer) -> bool:
+    return isinstance(answer.fun, Tensor)

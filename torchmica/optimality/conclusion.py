@@ -73,6 +73,8 @@ class Conclusion:
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
         messages = explain(verdict, best, began, self.info)
         is_family = self.task.params is not None
+        if self.kkt and not is_family:
+            self.info["slope"] = (self.sign * self.kkt.gradient[0]).tolist()
         return Answer(
             **found,
             violation=self._scalar(best.violation),

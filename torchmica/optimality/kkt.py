@@ -26,6 +26,7 @@ class Kkt(NamedTuple):
     multipliers: NDArray[Any]  # [instances, m + 2n]
     active: NDArray[Any]  # [instances, m + 2n]
     residual: NDArray[Any]  # [instances]
+    gradient: NDArray[Any]  # [instances, n]: of f
 
 
 class LinearisedKkt(NamedTuple):
@@ -38,7 +39,9 @@ class LinearisedKkt(NamedTuple):
     scale: Tensor  # [instances, n]: the typical size of each variable
 
     def on_host(self) -> Kkt:
-        return Kkt(self.multipliers.cpu().numpy(), self.active.cpu().numpy(), self.residual.cpu().numpy())
+        return Kkt._make(
+            part.cpu().numpy() for part in (self.multipliers, self.active, self.residual, self.jacobian[:, 0])
+        )
 
 
 def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
@@ -49,7 +52,7 @@ def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
     given, x = task_arguments(task, with_params=True), x.astype(np.float64)
     values, jacobians = recording.linearise(x, given["params"])
     shape = (len(x), task.functions.rows - 1 + 2 * task.n)
-    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)))
+    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), jacobians[:, 0].copy())
     recording.core.call("kkt", pack(given | kkt._asdict() | {"x": x, "values": values, "jacobians": jacobians}))
     return kkt
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from ..base.status import Status
 from ..base.storage import replace_file
-from ..optimality.answer import Answer
+from ..optimality.answer import Answer, is_family
 from .text import cell
 
 
 def run_records(result: Answer) -> list[dict[str, Any]]:
-    family, runs = result.x.ndim == 2, result.runs.fun.shape[-1]
+    family, runs = is_family(result), result.runs.fun.shape[-1]
     columns = {name: (part.flatten(0, 1) if family else part).tolist() for name, part in result.runs._asdict().items()}
     points, columns["status"] = columns.pop("x"), [str(Status(code)) for code in columns["status"]]
     return [
@@ -33,7 +33,7 @@ def summary(result: Answer) -> dict[str, Any]:
     plain = {
         name: getattr(result, name) for name in ("x", "fun", "violation", "success", "message", "seed", "nfev", "njev")
     }
-    status = [str(Status(code)) for code in result.status.tolist()] if result.x.ndim == 2 else str(result.status)
+    status = [str(Status(code)) for code in result.status.tolist()] if is_family(result) else str(result.status)
     return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in plain.items()} | {
         "status": status,
         "multipliers": {name: part.tolist() for name, part in result.multipliers._asdict().items()},

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..base.status import Status
-from ..optimality.answer import Answer
+from ..optimality.answer import Answer, is_family
 from ..optimality.messages import name_rows
 from .text import printable
 
@@ -16,7 +16,7 @@ WIDTH, MOST_NUMBERS = 100, 24  # of a line, and of a vector that are printed
 
 def describe(result: Answer) -> str:
     info, runs = result.info, result.runs
-    lines = _family(result) if result.x.ndim == 2 else _single(result)
+    lines = _family(result) if is_family(result) else _single(result)
     lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
     lines["cost"] = f"{result.nfev:,} evaluations, {result.njev:,} Jacobians, {info['seconds']:.2f} s"
     lines["settings"] = f"{info['method']['name']}, seed {result.seed}, {info['dtype']} on {info['device']}"
@@ -45,7 +45,7 @@ def _single(result: Answer) -> dict[str, str]:
         "success": f"{result.success} ({result.status!s})",
         "message": result.message,
         "fun": f"{result.fun:.12g}",
-        "x": _vector(result.x),
+        "x": _vector(result.x.flatten()),
         "violation": f"{result.violation:.3g}",
         "active": name_rows(names, values, active, with_values=False),
         "violated": name_rows(names, values, violated),

@@ -15,6 +15,7 @@ SAME_LEVEL = 2**20.8  # roundings between two values of f at one optimum: about 
 PETTY_GAIN = 100.0  # roundings that a point must gain to replace a feasible best one
 REAL_APPROACH = 0.98  # a smaller fall in the squared violation is no gain
 HOPELESS, FIRST_JUDGED = 1e-6, 2  # past that age, a search ends if it predicts under this share of its lag
+SAME_CONFLICT = 4.0  # times the least violation may be left where a search is blocked by the same constraints
 # A search ends after so many iterations, and so many more for each variable. The leading one gets more.
 AGE, AGE_PER_VARIABLE, LEADER_LONGEVITY = 40, 4, 5
 
@@ -35,7 +36,7 @@ class Evidence(NamedTuple):
     resolution: Tensor  # the rounding in f there
     claimed: Tensor  # a search has polished the point, or is doing so
     tried: Tensor  # independent searches that have ended
-    hits: Tensor  # those of them that ended at this level
+    hits: Tensor  # those of them that ended at this level, or at this conflict
     eras_without_gain: Tensor  # long eras that have ended since the last real gain
 
     @staticmethod
@@ -110,7 +111,8 @@ def review(
     leading = torch.where(by_search, source, roles.leading)
     ended = torch.where(source, report.ended, ended) | restored
 
-    evidence = count_searches(evidence, ended & roles.independent & ~roles.idle, found, standing).after(best, new)
+    evidence = count_searches(task, evidence, ended & roles.independent & ~roles.idle, report, best, standing)
+    evidence = evidence.after(best, new)
     measured = leading & ~searches.restoring & (standing.lag <= standing.near) & found.feasible & ~report.blocked
     resolution = torch.where(measured, report.resolution, 0.0).sum(1, keepdim=True).nan_to_num(0.0, 0.0)
     evidence = evidence._replace(
@@ -144,8 +146,13 @@ def without_petty_gains(
     return points.withdrawn(petty & points.feasible & best.feasible)
 
 
-def count_searches(evidence: Evidence, counted: Tensor, found: Points, standing: Standing) -> Evidence:
-    """With the independent searches [runs, searches] that have just ended."""
-    hit = counted & (standing.known | (found.feasible & (standing.lag.abs() <= standing.near)))
-    tried, hits = counted.sum(1, keepdim=True), hit.sum(1, keepdim=True)
+def count_searches(
+    task: Task, evidence: Evidence, counted: Tensor, report: StepReport, best: Points, standing: Standing
+) -> Evidence:
+    """With the independent searches [runs, searches] that have just ended. One that never saw a number says nothing."""
+    found, counted = report.found, counted & (report.found.f.isfinite() | ~best.f.isfinite())
+    hit = standing.known | (found.feasible & (standing.lag.abs() <= standing.near))
+    if not task.functions.integers:  # which block a search all the time
+        hit = hit | (~best.feasible & report.blocked & (found.violation <= SAME_CONFLICT * best.violation))
+    tried, hits = counted.sum(1, keepdim=True), (counted & hit).sum(1, keepdim=True)
     return evidence._replace(tried=evidence.tried + tried, hits=evidence.hits + hits)

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from ..base.points import pick, take
 from ..base.rng import Key, purpose
-from ..base.task import Task
+from ..base.task import VERY_WIDE, Task
 from ..operators.empires import Empires
 
 SCATTER, LAUNCH = purpose("scatter"), purpose("launch")
-VERY_WIDE, OPEN_SHARE = 1e8, 0.5  # such a bound often stands for infinity, and is taken so in this share of the points
+OPEN_SHARE = 0.5  # of the points take very wide bounds for open sides
+# Bounds of one sign that are so many times apart are sampled by decades, in this share of the points.
+MANY_DECADES, BY_DECADES = 1e5, 0.7
 NEAREST_DECADE, OPEN_DECADES = -1.0, 4.0  # an open side ends between 0.1 and 1,000 away
 UNZOOMED, ZOOM_DECADES = 0.8, 6.0  # the other points zoom in on the point of the box that is nearest to 0
 # The kinds of start, as running totals of their shares; imperialists have the rest.
@@ -30,7 +32,10 @@ def scatter(task: Task, key: Key, count: int) -> tuple[Tensor, Tensor]:
     reach = reach * torch.where(kind > UNZOOMED, 10 ** (-ZOOM_DECADES * zoom.square()), 1.0)
     reach = torch.where(task.is_integer, reach.clamp(min=1), reach)
     box = (torch.maximum(task.low, anchor - reach), torch.minimum(task.high, anchor + reach))
-    return task.sample(draws[..., 3:], box), reach
+    by_decades = (task.low > 0) & (task.high > MANY_DECADES * task.low) & width.isfinite() & ~task.is_integer
+    by_decades = by_decades & (far < BY_DECADES)
+    spread = task.confine(task.low * (task.high / task.low) ** draws[..., 3:])
+    return torch.where(by_decades, spread, task.sample(draws[..., 3:], box)), torch.where(by_decades, spread, reach)
 
 
 class Starts(NamedTuple):

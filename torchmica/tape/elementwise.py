@@ -1,6 +1,7 @@
 """torch's elementwise functions on nodes, under their names in torch.
 
 Where a function has a kink or a pole, its formula is chosen so that the derivative there is autograd's.
+The first operand of `with_slope_of` is what the Newton search differentiates, so it is never detached.
 """
 
 import functools
@@ -50,7 +51,8 @@ def clamp(x: Nodes, min: Nodes = None, max: Nodes = None) -> Nodes:
 
 
 def hardtanh(x: Nodes, min_val: float = -1.0, max_val: float = 1.0, inplace: bool = False) -> Nodes:
-    return where(less_equal(x, min_val), min_val, where(less_equal(max_val, x), max_val, x))
+    inside = where(less_equal(x, min_val), min_val, where(less_equal(max_val, x), max_val, x))
+    return with_slope_of(minimum(maximum(x, min_val), max_val), inside)
 
 
 def relu(x: Nodes, inplace: bool = False) -> Nodes:
@@ -63,8 +65,8 @@ def elu(x: Nodes, alpha: float = 1.0, inplace: bool = False) -> Nodes:
 
 def sigmoid(x: Nodes) -> Nodes:
     """Its own formula's derivative would be NaN where exp overflows."""
-    value = detach(1 / (1 + exp(-x)))
-    return with_slope_of(value, x * (value * (1 - value)))
+    value = 1 / (1 + exp(-x))
+    return with_slope_of(value, x * detach(value * (1 - value)))
 
 
 def softplus(x: Nodes, beta: float = 1.0, threshold: float = 20.0) -> Nodes:
@@ -72,7 +74,8 @@ def softplus(x: Nodes, beta: float = 1.0, threshold: float = 20.0) -> Nodes:
 
 
 def logaddexp(a: Nodes, b: Nodes) -> Nodes:
-    value = where(equal(a, b), a + math.log(2), maximum(a, b) + log1p(exp(-absolute(a - b))))
+    apart = where(equal(a, b) * is_nan(a - b), 0.0, a - b)
+    value = where(less(apart, 0.0), b + log1p(exp(apart)), a + log1p(exp(-apart)))
     return with_slope_of(value, a * detach(sigmoid(a - b)) + b * detach(sigmoid(b - a)))
 
 

@@ -4,19 +4,40 @@ A tensor stands for a NumPy array of nodes, or for one node if it has no axes. N
 """
 
 import enum
-from collections.abc import Callable
-from typing import Any
+import inspect
+import os
+import traceback
+from array import array
+from collections.abc import Callable, Iterable
+from types import FrameType
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-MOST_NODES = 200_000  # they take about half a second to record, and torch is faster on tensors that need more
-MOST_PRODUCTS = 20_000  # in matrix products, which torch does many times faster than a tape
+from .reach import is_users_frame
+
+
+class Room(NamedTuple):
+    """How long a tape may be."""
+
+    nodes: int
+    products: int  # in matrix products
+
+
+# torch is faster than a tape on tensors that need more. It takes about half a second to record so many.
+USUAL_ROOM = Room(nodes=200_000, products=20_000)
+# Where the other way is far slower: NumPy point by point, or a dense search of many variables.
+LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
 
 Nodes = Any  # a node, an array of nodes, or a number
 
 
 class NotRecordableError(Exception):
     """Its text says what the tape cannot hold."""
+
+
+class Refused(BaseException):
+    """Ends a call that could be long, and is of no more use. No `except Exception` of the user's swallows it."""
 
 
 class Op(enum.IntEnum):
@@ -73,14 +94,19 @@ class Op(enum.IntEnum):
 class Tape:
     def __init__(self) -> None:
         # Four numbers a node: its operation, and its operands, which are earlier nodes. A leaf has its place instead.
-        self.nodes: list[int] = []
-        self.constants: list[float] = []
+        self.nodes = array("q")
+        self.constants = array("d")
         self.products = 0
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
+        self.room = USUAL_ROOM
+        self.obstacle = ""  # what a stand-in for an array has refused
+
+    def __len__(self) -> int:
+        return len(self.nodes) // 4
 
     def add(self, op: Op, a: int, b: int = 0, c: int = 0) -> "Node":
-        self.nodes += (op, a, b, c)
+        self.nodes.extend((op, a, b, c))
         return Node(self, len(self.nodes) // 4 - 1)
 
     def node(self, value: "Node | float") -> "Node":
@@ -90,11 +116,33 @@ class Tape:
         self.constants.append(float(value))  # type: ignore[arg-type]
         return self.add(Op.CONSTANT, len(self.constants) - 1)
 
+    def add_constants(self, numbers: Any) -> Any:
+        """Returns the places [size] of an array's float64 numbers."""
+        nodes, first = np.zeros((numbers.size, 4), np.int64), len(self)
+        nodes[:, 1] = len(self.constants) + np.arange(numbers.size)
+        self.constants.frombytes(numbers.tobytes())
+        self.nodes.frombytes(nodes.tobytes())
+        return np.arange(first, len(self))
+
+    def refuse(self, cause: str) -> NoReturn:
+        self.obstacle = self.obstacle or cause + place_of(traceback.walk_stack(inspect.currentframe()))
+        raise Refused
+
     def make_room(self, nodes: int, products: int = 0) -> None:
         """Refuse before the work of recording is done."""
         self.products += products
-        if len(self.nodes) // 4 + nodes > MOST_NODES or self.products > MOST_PRODUCTS:
+        if len(self) + nodes > self.room.nodes or self.products > self.room.products:
             raise NotRecordableError("tensors so large")
+
+
+def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
+    """The first line of the user's among the `frames`, as a message gives it."""
+    places = (
+        f" ({os.path.basename(frame.f_code.co_filename)}, line {line})"
+        for frame, line in frames
+        if is_users_frame(frame)
+    )
+    return next(places, "")
 
 
 def _arithmetic(op: Op) -> tuple[Callable[["Node", Nodes], Nodes], Callable[["Node", Nodes], Nodes]]:

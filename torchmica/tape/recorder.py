@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..base.names import words
 from .elementwise import BITWISE, FUNCTIONS, TESTS, Rule, detach, plain_name, to_float32, trunc, truth
-from .nodes import Nodes, NotRecordableError, Tape, as_array
+from .nodes import Nodes, NotRecordableError, Refused, Tape, as_array
 from .reductions import REDUCTIONS
 from .shadow import Shadow
 
@@ -46,10 +46,6 @@ MOVES = words(
 )
 # They turn numbers into Python's, where the tape cannot follow.
 READS = words("item tolist numpy array bool_ float_ int_ index complex repr format contains equal allclose tensor")
-
-
-class ValueRead(BaseException):
-    """Ends a call that could be long, and is of no more use. No `except Exception` of the user's swallows it."""
 
 
 class Recorder(TorchFunctionMode):
@@ -103,7 +99,7 @@ class Recorder(TorchFunctionMode):
             return self._detach
         if name in READS:
             self.obstacle = f"a look at the values of x ({name.rstrip('_')})"
-            raise ValueRead
+            raise Refused
         raise NotRecordableError(name)
 
     def _keep(self, name: str, nodes: Nodes, result: Any) -> None:

@@ -26,6 +26,7 @@ from .elementwise import (
     with_slope_of,
 )
 from .nodes import Node, Nodes, NotRecordableError, as_array, tape_of
+from .products import matmul
 
 Axes = int | Sequence[int] | None
 
@@ -52,7 +53,7 @@ mean = reduction(lambda rows: rows.sum(-1) / rows.shape[-1])
 
 def _extreme(rows: Any, choose: Any) -> Nodes:
     """Entries that tie share the slope."""
-    value = detach(choose.reduce(rows, -1))
+    value = choose.reduce(rows, -1)
     ties = equal(rows, value[:, None])
     return with_slope_of(value, where(ties, rows, 0.0).sum(-1) / ties.sum(-1))
 
@@ -64,7 +65,7 @@ def _first_extreme(rows: Any, sense: int) -> tuple[Nodes, Nodes]:
         beyond = less(value, entry) if sense > 0 else less(entry, value)
         wins = where(equal(entry, entry), beyond, equal(value, value))  # so does the first NaN
         value, index = where(wins, entry, value), where(wins, place, index)
-    return value, index
+    return with_slope_of((maximum if sense > 0 else minimum).reduce(rows, -1), value), index
 
 
 def _max_or_min(choose: Any, sense: int) -> Rule:
@@ -149,13 +150,6 @@ def trapezoid(y: Nodes, x: Nodes = None, *, dx: float = 1.0, dim: int = -1) -> N
         x = np.moveaxis(x, dim, -1)
     y = np.moveaxis(y, dim, -1)
     return total((y[..., 1:] + y[..., :-1]) * (dx if x is None else np.diff(x)), -1) / 2
-
-
-def matmul(a: Any, b: Any) -> Nodes:
-    batch = math.prod(np.broadcast_shapes(a.shape[:-2], b.shape[:-2]))
-    count = batch * math.prod(a.shape[-2:]) * (b.shape[-1] if b.ndim > 1 else 1)
-    tape_of(a).make_room(2 * count, products=count)
-    return a @ b
 
 
 def linear(x: Nodes, weight: Any, bias: Nodes = None) -> Nodes:

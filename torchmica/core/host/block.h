@@ -38,10 +38,13 @@ struct Block {
     const Arguments* settings;
     const Functions* functions;
     Watch* watch;
+    double target;
+    double allowance;  // the evaluations that a run may have made, before the fixed cost of the cycle at hand
     std::vector<Run> runs;
 
     Index size() const { return static_cast<Index>(runs.size()); }
     const Task& task() const { return runs.front().task; }
+    bool meets_target(const Grade<>& grade) const { return grade.feasible() && grade.f <= target; }
     Layout for_each_run(Index points) const { return {size() * points, points, 1, 0}; }
     Trials trials(Index count, Memory& memory) const { return make_trials(memory, count, task().n, task().rows()); }
 

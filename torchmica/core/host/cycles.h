@@ -15,13 +15,15 @@ struct Stage {
     bool needs_searches;
 };
 
-constexpr std::array<Stage, 12> STAGES = {{
+constexpr std::array<Stage, 14> STAGES = {{
     {"Imperial.init", imperial::init, false},
     {"Mica.step", imperial::mica_step, false},
     {"Ica.step", imperial::ica_step, false},
     {"MicaSqp.init", mica_sqp::init, true},
     {"assimilate", mica_sqp::assimilate, true},
     {"step", mica_sqp::step, true},
+    {"step_and_finish", mica_sqp::step_and_finish, true},
+    {"newton_step", mica_sqp::newton_step, true},
     {"step_without_gradient", mica_sqp::step_without_gradient, true},
     {"move_integers", mica_sqp::move_integers, true},
     {"try_neighbours", mica_sqp::try_neighbours, true},
@@ -49,9 +51,9 @@ class Cycles {
           stages_(given.indices("stages", {given.length<Index>("stages")}, STAGES.size())),
           archive_(read_points(given, "ledger.archive", state_.total(), SLOTS, state_.shapes().task.n)),
           status_(given.array<Index>("ledger.status", {state_.total()})),
-          counts_(given.array<Index>("ledger.counts", {state_.total(), 3})),
           history_(given.array("history", {given.count("records"), state_.total(), 3})),
           target_(given.number("target")),
+          max_evals_(given.number("max_evals")),
           widest_(given.count("widest")) {
         check_plan();
         check_functions();
@@ -66,7 +68,7 @@ class Cycles {
         const Index threads = given_->count("threads", 1), size = block_size(runs, threads);
         Watch watch(given_->address<Watch::Poll>("poll"));
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
-            Block block = {given_, &functions_, &watch, {}};
+            Block block = {given_, &functions_, &watch, target_, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
                 block.runs.push_back(state_.run(live[k]));
             run_block(block, memory);
@@ -87,6 +89,8 @@ class Cycles {
         if (block.watch->is_late()) return;
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_ && !block.runs.empty(); ++cycle) {
             if (cycle != cycles_ && block.watch->is_late()) break;
+            block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
+                              static_cast<double>(block.task().n) * static_cast<double>(cycle->counts[2]);
             for (Index k = 0; k < cycle->stages; ++k) STAGES[*stage++].run(block, memory);
             const auto finishes = [&](const Run& run) { return enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
@@ -96,7 +100,7 @@ class Cycles {
 
     // Enter a cycle in the ledger and the history. The archive is copied only when the run leaves the core.
     Index enter(const Run& run, const Cycle& cycle) const {
-        Index* counts = counts_ + 3 * run.row;
+        Index* counts = run.counts;
         for (Index k = 0; k < 3; ++k) counts[k] += cycle.counts[k];
         if (cycle.record >= 0) {
             double* row = history_ + 3 * (cycle.record * state_.total() + run.row);
@@ -116,6 +120,11 @@ class Cycles {
         for (Index k = 0; k < left; ++k) {
             if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0)
                 Arguments::refuse("stages", "need searches");
+            const auto run = STAGES[stages_[k]].run;
+            const bool is_newton = run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
+            const bool is_dense = run == mica_sqp::step || run == mica_sqp::step_and_finish;
+            if (is_newton && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
+            if (is_dense && state_.shapes().task.is_sparse) Arguments::refuse("stages", "need matrices");
         }
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_; ++cycle) {
             const bool fits = cycle->stages >= 0 && cycle->stages <= left && cycle->record < given_->count("records");
@@ -129,7 +138,7 @@ class Cycles {
         const Task& task = state_.shapes().task;
         if (recording == nullptr) {
             if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
-        } else if (recording->n() != task.n || recording->rows() != task.rows() ||
+        } else if (recording->n() != task.n || recording->rows() != task.rows() || recording->n_ineq() != task.n_ineq ||
                    recording->param_count() != state_.param_count() ||
                    (functions_.has_gradient && !functions_.by_differences && !recording->has_jacobian())) {
             Arguments::refuse("recording", "is of another problem");
@@ -143,9 +152,9 @@ class Cycles {
     const Cycle* cycles_;
     const Index* stages_;
     Points archive_;
-    Index *status_, *counts_;
+    Index* status_;
     double* history_;  // [records, runs, 3]
-    double target_;
+    double target_, max_evals_;
     Index widest_;  // 0 where the own rule is off
 };
 

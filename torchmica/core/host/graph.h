@@ -4,7 +4,6 @@
 #include <array>
 #include <cstring>
 #include <stdexcept>
-#include <unordered_map>
 #include <vector>
 
 #include "../kernels/tape.h"
@@ -32,6 +31,14 @@ class Graph {
     Id size() const { return static_cast<Id>(nodes_.size()); }
     bool is_constant(Id id) const { return nodes_[id].op == Op::CONSTANT; }
     bool equals(Id id, double value) const { return is_constant(id) && nodes_[id].number == value; }
+
+    void reserve(Index count) {
+        std::size_t room = 1;
+        while (room <= 2 * static_cast<std::size_t>(count)) room *= 2;
+        nodes_.reserve(room / 2);
+        table_.assign(room, NONE);
+        for (Id id = 0; id < size(); ++id) place_of(nodes_[id]) = id;
+    }
 
     Id leaf(Op op, double number) { return intern({op, {NONE, NONE, NONE}, number}); }
     Id constant(double value) { return leaf(Op::CONSTANT, value); }
@@ -61,27 +68,37 @@ class Graph {
 
     // By their bits, so that NaN equals itself and -0 does not equal 0.
     using Key = std::array<std::uint64_t, 3>;
-    struct Hash {
-        std::size_t operator()(const Key& key) const {
-            constexpr std::uint64_t ODD = 0x9E3779B97F4A7C15;
-            return ((key[0] * ODD + key[1]) * ODD + key[2]) * ODD >> 16U;
+
+    static Key key_of(const Node& node) {
+        const auto pair = [](Id high, Id low) { return std::uint64_t{static_cast<std::uint32_t>(high)} << 32U | static_cast<std::uint32_t>(low); };
+        Key key = {pair(static_cast<Id>(node.op), node.operands[0]), pair(node.operands[1], node.operands[2]), 0};
+        std::memcpy(&key[2], &node.number, sizeof node.number);
+        return key;
+    }
+
+    // The place in the table that holds the node, or else the free one that it would take.
+    Id& place_of(const Node& node) {
+        constexpr std::uint64_t ODD = 0x9E3779B97F4A7C15;
+        const Key key = key_of(node);
+        std::uint64_t place = ((key[0] * ODD + key[1]) * ODD + (key[2] ^ key[2] >> 32U)) * ODD >> 32U;
+        for (;; ++place) {
+            Id& held = table_[place & (table_.size() - 1)];
+            if (held == NONE || key_of(nodes_[held]) == key) return held;
         }
-    };
+    }
 
     Id intern(const Node& node) {
-        Key key{};
-        const std::array<Id, 4> words = {static_cast<Id>(node.op), node.operands[0], node.operands[1],
-                                         node.operands[2]};
-        std::memcpy(key.data(), words.data(), sizeof words);
-        std::memcpy(&key[2], &node.number, sizeof node.number);
-        key[2] ^= key[2] >> 32U;
-        const auto [place, is_new] = known_.try_emplace(key, size());
-        if (is_new) nodes_.push_back(node);
-        return place->second;
+        if (2 * nodes_.size() >= table_.size()) reserve(2 * Index{size()} + 1);
+        Id& held = place_of(node);
+        if (held == NONE) {
+            held = size();
+            nodes_.push_back(node);
+        }
+        return held;
     }
 
     std::vector<Node> nodes_;
-    std::unordered_map<Key, Id, Hash> known_;
+    std::vector<Id> table_;  // by hash; at most half full
 };
 
 // A node, so that formulas read as formulas.

@@ -13,7 +13,9 @@ constexpr std::size_t MESSAGE_BYTES = 1024;
 
 void compile(const Arguments& given) {
     auto** handle = given.array<const Recording*>("handle", {1});
+    bool* is_sparse = given.array<bool>("is_sparse", {1});
     *handle = new Recording(given);  // NOLINT(*-owning-memory): Python calls `release`
+    *is_sparse = (*handle)->is_sparse();
 }
 
 void release(const Arguments& given) {

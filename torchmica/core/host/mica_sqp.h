@@ -6,12 +6,15 @@
 #include "../kernels/launch.h"
 #include "../kernels/sqp.h"
 #include "imperial.h"
+#include "newton_search.h"
 
 namespace torchmica::mica_sqp {
 
 constexpr std::uint32_t RATES = purpose("rates");
 constexpr double SIGMA = 0.1;
 constexpr Index CACHED_NUMBERS = 16384;  // that the searches of one group may hold in their matrices
+// The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
+constexpr Index KINK_AGE = 3, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
 
 // The searches of a block, from number `first` on, that are linearised and evaluated together.
 struct Group {
@@ -163,7 +166,9 @@ inline void evaluate_only(const Block& block, StepReport* reports, Memory memory
     });
 }
 
-inline void step(const Block& block, Memory memory) {
+// `advance(reports, found)` moves the searches. The `reports` [searches] point into `found` [searches, n].
+template <class Advance>
+void search_and_review(const Block& block, Memory& memory, Advance advance) {
     const Index count = block.runs.front().roles.count;
     for (const Run& run : block.runs) {
         for (Index i = 0; run.task.integers == 0 && i < count; ++i) {
@@ -171,12 +176,7 @@ inline void step(const Block& block, Memory memory) {
         }
     }
     auto* reports = memory.take<StepReport>(block.size() * count);
-    if (block.task().integers == block.task().n) {
-        evaluate_only(block, reports, memory);
-    } else {
-        double* found = memory.reals(block.size() * count * block.task().n);
-        sqp_step(block, reports, found, memory);
-    }
+    advance(reports, memory.reals(block.size() * count * block.task().n));
     for (Index k = 0; k < block.size(); ++k) {
         const Run& run = block.runs[k];
         review(run.task, run.searches, reports + k * count, run.roles, run.evidence, run.archive, run.countries,
@@ -184,6 +184,83 @@ inline void step(const Block& block, Memory memory) {
         compete(run, memory);
         run.key.next();
     }
+}
+
+inline void step(const Block& block, Memory memory) {
+    search_and_review(block, memory, [&](StepReport* reports, double* found) {
+        const bool only_integers = block.task().integers == block.task().n;
+        only_integers ? evaluate_only(block, reports, memory) : sqp_step(block, reports, found, memory);
+    });
+}
+
+// Search number i has ended at `x`. That enters the archive before the review, which then counts it as a hit.
+inline StepReport end_search(const Run& run, Index i, const Found& found, double* x, const Memory& memory) {
+    const Precision& precision = run.task.precision;
+    const Grade<> best = run.archive.grade(0), grade = by_violation(precision, found.grade);
+    const bool is_polished = found.ending == newton::Ending::OPTIMAL && grade.feasible();
+    copy(run.search(i).x, x, run.task.n);
+    if (is_polished && grade.beats(best)) {
+        update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, grade}; }, memory);
+        *run.evidence.resolution = found.resolution;
+        run.evidence.after(precision, best, grade);
+        *run.evidence.claimed = true;
+    }
+    return {{x, 1}, found.grade, is_polished ? 0.0 : INFINITE, found.resolution, !grade.feasible(), true};
+}
+
+// `visit(run, i, k)` gets each search, as number i of its run and k of the block, until its run meets the target.
+template <class Visit>
+void for_each_search(const Block& block, Visit visit) {
+    for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
+        const Run& run = block.runs[k / count];
+        if (!block.meets_target(run.archive.grade(0))) visit(run, k % count, k);
+    }
+}
+
+inline bool wants_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
+    const Search search = run.search(i);
+    if (*search.restoring || run.roles.idle[i] || report.blocked || !is_finite(report.found.f)) return false;
+    const bool is_slow =
+        *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n ||
+        *search.stalls >= MOST_STALLS;
+    if (is_slow) return recording.structure() != nullptr;
+    return (report.ended || *search.age == KINK_AGE) && recording.has_kinks() && recording.structure() != nullptr;
+}
+
+// An SQP iteration, after which Newton's method finishes the searches that the SQP would not.
+inline void step_and_finish(const Block& block, Memory memory) {
+    const Index n = block.task().n;
+    search_and_review(block, memory, [&](StepReport* reports, double* found) {
+        sqp_step(block, reports, found, memory);
+        double* x = memory.reals(n);
+        for_each_search(block, [&](const Run& run, Index i, Index k) {
+            if (!wants_newton(*block.functions->recording, run, i, reports[k])) return;
+            const Found end =
+                newton_search(block, run, i, run.roles.leading[i] ? POLISHING_PUSH : TAKEN_PUSH, x, memory);
+            const Grade<> hoped = {end.grade.f - PETTY_GAIN * end.resolution, end.grade.infeasibility, 0.0};
+            if (!end.grade.feasible() || !hoped.beats(reports[k].found)) return;
+            copy(found + k * n, x, n);
+            reports[k] = end_search(run, i, end, found + k * n, memory);
+        });
+    });
+}
+
+// Each search goes all the way by Newton's method.
+inline void newton_step(const Block& block, Memory memory) {
+    const Index n = block.task().n;
+    if (block.functions->recording->structure() == nullptr) Arguments::refuse("recording", "has no structure");
+    search_and_review(block, memory, [&](StepReport* reports, double* found) {
+        for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
+            reports[k] = {{block.runs[k / count].search(k % count).x, 1}, Found().grade, INFINITE, 0.0, false, false};
+        }
+        for_each_search(block, [&](const Run& run, Index i, Index k) {
+            double* x = found + k * n;
+            const bool polishes = run.roles.leading[i] && !*run.search(i).restoring;
+            reports[k] = end_search(
+                run, i, newton_search(block, run, i, polishes ? POLISHING_PUSH : knob("PUSH", FRESH_PUSH), x, memory),
+                x, memory);
+        });
+    });
 }
 
 inline void step_without_gradient(const Block& block, Memory memory) {

@@ -1,7 +1,10 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
+#include <mutex>
+
 #include "../kernels/task.h"
+#include "../newton/structure.h"
 #include "arguments.h"
 #include "derivatives.h"
 #include "memory.h"
@@ -20,32 +23,53 @@ inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
 
 class Recording {
    public:
-    explicit Recording(const Arguments& given) : n_(given.count("n", 1)), params_(given.count("param_count")) {
-        Graph graph;
-        const std::vector<Id> ids = read_nodes(given, graph);
+    explicit Recording(const Arguments& given)
+        : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")) {
+        const std::vector<Id> ids = read_nodes(given, graph_);
         const Index rows = given.length<Index>("outputs");
+        if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
-        std::vector<Id> outputs;
-        outputs.reserve(rows);
-        for (Index row = 0; row < rows; ++row) outputs.push_back(ids[wanted[row]]);
-        values_ = make_program(graph, outputs);
+        for (Index row = 0; row < rows; ++row) outputs_.push_back(ids[wanted[row]]);
+        const auto* positive = given.array<std::uint8_t>("positive", {n_});
+        positive_.assign(positive, positive + n_);
+        recorded_ = graph_.size();
+        values_ = make_program(graph_, outputs_);
         if (!given.flag("differentiate")) return;
-        const Entries entries = Differentiator(graph, outputs, n_).jacobian();
-        for (std::size_t k = 0; k < entries.nodes.size(); ++k) {
-            if (graph.is_constant(entries.nodes[k])) {
-                fixed_.emplace_back(entries.places[k], graph[entries.nodes[k]].number);
-            } else {
-                outputs.push_back(entries.nodes[k]);
-                places_.push_back(entries.places[k]);
-            }
-        }
-        slopes_ = make_program(graph, outputs);
+        may_be_sparse_ = given.flag("may_be_sparse");
+        is_sparse_ = may_be_sparse_ && structure() != nullptr;
+        if (!is_sparse_) differentiate();
     }
 
     Index n() const { return n_; }
+    Index n_ineq() const { return n_ineq_; }
     Index rows() const { return values_.outputs; }
     Index param_count() const { return params_; }
-    bool has_jacobian() const { return slopes_.outputs > 0; }
+    bool has_jacobian() const { return is_sparse_ || slopes_.outputs > 0; }
+    bool is_sparse() const { return is_sparse_; }
+
+    // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
+    const newton::Structure* structure() const {
+        std::call_once(structured_, [&] {
+            try {
+                if (const auto& all = lifted()) structure_.emplace(graph_, *all, n_);
+            } catch (const newton::TooLarge&) {
+                structure_.reset();
+            }
+        });
+        return structure_ ? &*structure_ : nullptr;
+    }
+
+    bool has_kinks() const {
+        const auto& all = lifted();
+        return all && all->has_kinks;
+    }
+
+    // The functions as they were recorded, for the sparse Jacobians of a recording that `is_sparse`.
+    const newton::Elements& elements() const {
+        if (structure()->lifted.variables.empty()) return structure_->elements;
+        std::call_once(unlifting_, [&] { elements_.emplace(graph_, outputs_, n_); });
+        return *elements_;
+    }
 
     // Evaluate `count` trials. `params_of(point)` gives each one's parameters.
     template <class Params>
@@ -56,6 +80,7 @@ class Recording {
     // The same, with the `jacobians` [count, rows, n].
     template <class Params>
     void linearise(const Trials& trials, Index count, Params params_of, double* jacobians, Memory memory) const {
+        if (is_sparse_) return linearise_elements(trials, count, params_of, jacobians);
         const Trials all = {trials.x, memory.reals(slopes_.outputs * trials.stride), trials.stride};
         run(slopes_, all, count, params_of, memory);
         copy(trials.values, all.values, rows() * trials.stride);
@@ -69,6 +94,55 @@ class Recording {
     }
 
    private:
+    newton::Statement statement() const {
+        const auto first = outputs_.begin() + 1;
+        return {outputs_[0], {first, first + n_ineq_}, {first + n_ineq_, outputs_.end()}};
+    }
+
+    const std::optional<newton::Lifted>& lifted() const {
+        std::call_once(lifting_, [&] {
+            try {
+                lifted_ = newton::Lifter(graph_, recorded_, positive_, params_).lift(statement(), !may_be_sparse_);
+            } catch (const newton::TooLarge&) {
+                lifted_.reset();
+            }
+        });
+        return lifted_;
+    }
+
+    void differentiate() {
+        std::vector<Id> outputs = outputs_;
+        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
+        for (std::size_t k = 0; k < entries.nodes.size(); ++k) {
+            if (graph_.is_constant(entries.nodes[k])) {
+                fixed_.emplace_back(entries.places[k], graph_[entries.nodes[k]].number);
+            } else {
+                outputs.push_back(entries.nodes[k]);
+                places_.push_back(entries.places[k]);
+            }
+        }
+        slopes_ = make_program(graph_, outputs);
+    }
+
+    template <class Params>
+    void linearise_elements(const Trials& trials, Index count, Params params_of, double* jacobians) const {
+        const newton::Elements& all = elements();
+        newton::ElementValues at = all.make_values();
+        std::vector<double> x(n_), ones(n_, 1.0);
+        all.seed(ones.data(), at);
+        fill(jacobians, 0, count * rows() * n_);
+        for (Index i = 0; i < count; ++i) {
+            for (Index j = 0; j < n_; ++j) x[j] = trials.point(i)[j];
+            all.evaluate(x.data(), params_of(i), at);
+            all.differentiate(at);
+            for (Index row = 0; row < rows(); ++row, jacobians += n_) {
+                trials.values_at(i)[row] = all.value_of(row, at);
+                const newton::Span span = all.gradient_of(row);
+                for (Index k = span.first; k < span.last; ++k) jacobians[all.gradients().columns[k]] = at.slopes[k];
+            }
+        }
+    }
+
     // Each row of "nodes" is an operation and three operands, which are earlier rows; a leaf has its place instead.
     std::vector<Id> read_nodes(const Arguments& given, Graph& graph) const {
         const Index count = given.length<Index>("nodes") / 4, constant_count = given.length<double>("constants");
@@ -79,6 +153,8 @@ class Recording {
             return index;
         };
         std::vector<Id> ids;
+        ids.reserve(count);
+        graph.reserve(count);
         for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
             const auto op = static_cast<Op>(within(row[0], static_cast<Index>(Op::WHERE) + 1));
             const auto operand = [&](int k) {
@@ -119,7 +195,16 @@ class Recording {
         }
     }
 
-    Index n_, params_;
+    Index n_, params_, n_ineq_;
+    std::vector<Id> outputs_;
+    std::vector<bool> positive_;  // the variables that cannot be negative
+    Id recorded_ = 0;             // the nodes that are the tape's own
+    bool may_be_sparse_ = false, is_sparse_ = false;
+    mutable Graph graph_;
+    mutable std::once_flag lifting_, structured_, unlifting_;
+    mutable std::optional<newton::Lifted> lifted_;
+    mutable std::optional<newton::Structure> structure_;
+    mutable std::optional<newton::Elements> elements_;
     Program values_, slopes_;
     std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
     std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant

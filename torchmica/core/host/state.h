@@ -20,9 +20,11 @@ inline Task read_task(const Arguments& given, Index runs) {
             n_eq,
             given.count("integers"),
             x0_count,
+            given.flag("is_sparse"),
             precision_of(given.flag("single")),
             given.array("low", {runs, n}),
             given.array("high", {runs, n}),
+ given.array("task_units", {runs, n}),
             given.array<bool>("is_integer", {runs, n}),
             given.array("tolerance", {runs, n_ineq + n_eq}),
             given.array("x0", {runs, x0_count, n})};
@@ -31,6 +33,7 @@ inline Task read_task(const Arguments& given, Index runs) {
 inline Task of_run(Task task, Index run) {
     task.low += run * task.n;
     task.high += run * task.n;
+    task.units += run * task.n;
     task.is_integer += run * task.n;
     task.tolerance += run * task.m();
     task.x0 += run * task.x0_count * task.n;
@@ -56,7 +59,7 @@ inline Search read_searches(const Arguments& given, const std::string& name, con
     const auto mask = [&](const char* field) { return given.array<bool>(name + field, {runs, count}); };
     const Index n = task.n, rows = side_count(task);
     return {reals(".x", n),          reals(".previous", n),
-            reals(".reach", n),      reals(".hessian", n * n),
+            reals(".reach", n),      reals(".hessian", task.hessian_size()),
             reals(".slope", n),      reals(".multipliers", rows),
             reals(".weights", rows), reals(".radius", 1),
             reals(".penalty", 1),    reals(".objective_scale", 1),
@@ -78,9 +81,10 @@ inline Roles of_run(const Roles& roles, Index run) {
 struct Run {
     Task task;
     const double* params;
-    Index place;   // in the batch
-    Index row;     // in the task and the ledger
-    Index number;  // which selects its random sequence
+    Index place;    // in the batch
+    Index row;      // in the task and the ledger
+    Index number;   // which selects its random sequence
+    Index* counts;  // its cycles, nfev and njev in the ledger
     Key key;
     Points countries;
     Empires empires;
@@ -103,6 +107,7 @@ class State {
           numbers_(given.array<Index>("numbers", {total_})) {
         first_.task = read_task(given, total_);
         first_.params = given.array("params", {total_, param_count_});
+        first_.counts = given.array<Index>("ledger.counts", {total_, 3});
         const Index n = first_.task.n, empires = given.count("empire_count", 1);
         const Index countries = given.count("country_count", empires + 1), searches = given.count("search_count");
         first_.key = {given.array<Index>("key.counter", {runs_, 2}), given.array<Index>("key.stream", {runs_, 2}),
@@ -139,6 +144,7 @@ class State {
         run.number = numbers_[run.row];
         run.task = of_run(run.task, run.row);
         run.params += run.row * param_count_;
+        run.counts += 3 * run.row;
         run.key.counter += 2 * k;
         run.key.stream += 2 * k;
         run.countries = of_run(run.countries, k);

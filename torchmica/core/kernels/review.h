@@ -7,7 +7,7 @@
 namespace torchmica {
 
 constexpr double SAME_LEVEL = 1825676.8549175942;  // 2^20.8
-constexpr double PETTY_GAIN = 100.0, REAL_APPROACH = 0.98, HOPELESS = 1e-6;
+constexpr double PETTY_GAIN = 100.0, REAL_APPROACH = 0.98, HOPELESS = 1e-6, SAME_CONFLICT = 4.0;
 constexpr Index FIRST_JUDGED = 2, AGE = 40, AGE_PER_VARIABLE = 4, LEADER_LONGEVITY = 5;
 
 // One run's searches, with masks [count].
@@ -67,6 +67,10 @@ struct Standing {
         return absolute(lag(report)) <= near && report.predicted_decrease <= near && !report.blocked;
     }
 
+    KERNEL bool meets_conflict(const StepReport& report) const {
+        return !best.feasible() && report.blocked && report.found.violation <= SAME_CONFLICT * best.violation;
+    }
+
     // A gain within rounding would swap a polished point for a lucky one, so such a point is made the worst.
     KERNEL Grade<> without_petty_gain(Grade<> grade, bool held_back = false) const {
         if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back))
@@ -120,10 +124,11 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         const StepReport& report = reports[i];
         const bool leading = source < 0 ? roles.leading[i] : i == source, feasible = report.found.feasible();
         const bool over = (i == source ? report.ended : ended[i]) || (searches.restoring[i] && feasible);
-        if (over && roles.independent[i] && !roles.idle[i]) {
+        const bool is_void = !is_finite(report.found.f) && is_finite(best.f);
+        if (over && roles.independent[i] && !roles.idle[i] && !is_void) {
             ++*evidence.tried;
-            if (standing.is_known(report) || (feasible && absolute(standing.lag(report)) <= standing.near))
-                ++*evidence.hits;
+            const bool is_level = feasible && absolute(standing.lag(report)) <= standing.near;
+            if (standing.is_known(report) || is_level || (task.integers == 0 && standing.meets_conflict(report))) ++*evidence.hits;
         }
         if (leading && !searches.restoring[i] && standing.lag(report) <= standing.near && feasible && !report.blocked) {
             resolution += report.resolution;

@@ -19,16 +19,25 @@ struct Search {
     // The one that lies `i` places on.
     KERNEL Search next(const Task& task, Index i) const {
         const Index n = task.n, rows = side_count(task);
-        return {x + i * n,           previous + i * n, reach + i * n,
-                hessian + i * n * n, slope + i * n,    multipliers + i * rows,
-                weights + i * rows,  radius + i,       penalty + i,
-                objective_scale + i, age + i,          stalls + i,
-                avoids_bounds + i,   restoring + i};
+        return {x + i * n,
+                previous + i * n,
+                reach + i * n,
+                hessian + i * task.hessian_size(),
+                slope + i * n,
+                multipliers + i * rows,
+                weights + i * rows,
+                radius + i,
+                penalty + i,
+                objective_scale + i,
+                age + i,
+                stalls + i,
+                avoids_bounds + i,
+                restoring + i};
     }
 
     // Begin anew, from the `x`, `previous` and `reach` that it has been given.
     KERNEL void start(const Task& task, bool restores) const {
-        fill(hessian, 0, task.n * task.n);
+        fill(hessian, 0, task.hessian_size());
         fill(slope, 0, task.n);
         fill(multipliers, 0, side_count(task));
         fill(weights, 0, side_count(task));
@@ -44,7 +53,7 @@ struct Search {
         copy(x, other.x, task.n);
         copy(previous, other.previous, task.n);
         copy(reach, other.reach, task.n);
-        copy(hessian, other.hessian, task.n * task.n);
+        copy(hessian, other.hessian, task.hessian_size());
         copy(slope, other.slope, task.n);
         copy(multipliers, other.multipliers, side_count(task));
         copy(weights, other.weights, side_count(task));

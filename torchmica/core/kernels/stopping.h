@@ -5,7 +5,7 @@
 
 namespace torchmica {
 
-constexpr double UNANIMOUS_TRIES = 0.5, UNANIMOUS_SHARE = 7.0 / 8, CONFIRMED_HITS = 1.0 / 8;
+constexpr double UNANIMOUS_TRIES = 0.5, UNANIMOUS_SHARE = 7.0 / 8, CONFIRMED_HITS = 1.0 / 8, CONFLICT_SHARE = 0.5;
 constexpr Index CONFIRMED_TRIES = 2, LEAST_HITS = 3, HOPELESS_TRIES = 8, ERAS_WITHOUT_GAIN = 4;
 
 KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evidence& evidence, Index widest) {
@@ -15,9 +15,10 @@ KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evide
                            static_cast<double>(hits) >= UNANIMOUS_SHARE * static_cast<double>(tried);
     const bool confirmed =
         tried >= CONFIRMED_TRIES * widest && hits >= at_least(share_of_widest(CONFIRMED_HITS), LEAST_HITS);
-    const bool hopeless = !archive.grade(0).feasible() && eras >= 1 && tried >= HOPELESS_TRIES * widest;
+    const bool hopeless = eras >= 1 && tried >= HOPELESS_TRIES * widest;
+    const bool conflicts = hits >= share_of_widest(UNANIMOUS_TRIES) && static_cast<double>(hits) >= CONFLICT_SHARE * static_cast<double>(tried);
     const bool polished = *evidence.claimed && !roles.has_leader();
-    return ((unanimous || confirmed || hopeless) && polished) || eras >= ERAS_WITHOUT_GAIN;
+    return ((archive.grade(0).feasible() ? unanimous || confirmed : conflicts || hopeless) && polished) || eras >= ERAS_WITHOUT_GAIN;
 }
 
 }  // namespace torchmica

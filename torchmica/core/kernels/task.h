@@ -41,14 +41,16 @@ struct Interval {
 
 struct Task {
     Index n, n_ineq, n_eq, integers, x0_count;
+    bool is_sparse;  // its searches are all Newton's, and keep no matrix
     Precision precision;
-    const double *low, *high;  // [n]
+    const double *low, *high, *units;  // [n]
     const bool* is_integer;    // [n]
     const double* tolerance;   // [m]
     const double* x0;          // [x0_count, n]
 
     KERNEL Index m() const { return n_ineq + n_eq; }
     KERNEL Index rows() const { return 1 + m(); }
+    KERNEL Index hessian_size() const { return is_sparse ? 0 : n * n; }
 
     // The nearest value of variable j at which the user's functions may be called.
     template <class T>
@@ -58,7 +60,7 @@ struct Task {
     }
 
     KERNEL double anchor(Index j) const { return clamp(0.0, low[j], high[j]); }
-    KERNEL double open_span(Index j, double reach) const { return reach * (1 + FAR_BOUND * absolute(anchor(j))); }
+    KERNEL double open_span(Index j, double reach) const { return reach * (units[j] + FAR_BOUND * absolute(anchor(j))); }
 
     KERNEL Interval box(Index j) const {
         const double span = open_span(j, OPEN_REACH);

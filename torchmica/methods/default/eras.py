@@ -6,6 +6,7 @@ masked, and a run is the same in any batch.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ FIRST_CYCLES, GROWING_CYCLES, SEARCHING_CYCLES = 10, 8, 32  # about one, then se
 INTEGER_CYCLES, GRADIENT_FREE_CYCLES = 60, 20
 GENERATIONS, FEW_GENERATIONS = 16, 2  # in each cycle of a long era, and where countries can do little
 POLISHING_SEARCHES = 4  # in a long era
+WHOLE_SEARCH = 8  # cycles that one stands for, if it takes each search to its end
 # Long eras: countries and cycles for each variable, with their limits. Later ones have more countries.
 COUNTRIES, COUNTRY_LIMITS, LATER_GROWTH, MOST_COUNTRIES = 5, (40, 120), 2.5, 200
 CYCLES, CYCLE_LIMITS, SMALLER_ERAS = 2, (16, 200), 2
@@ -72,6 +74,11 @@ def long_eras(task: Task, countries: int, most: int) -> Iterator[Era]:
             yield Era(cycles, size, GENERATIONS, min(most, POLISHING_SEARCHES), long=True)
         if searching:
             yield Era(SEARCHING_CYCLES, size, 1, max(2, most // 2))
+
+
+def with_whole_searches(era: Era) -> Era:
+    """The same era where a cycle takes each search to its end."""
+    return era._replace(cycles=math.ceil(era.cycles / WHOLE_SEARCH), forks=False)
 
 
 def _within(value: int, limits: tuple[int, int]) -> int:

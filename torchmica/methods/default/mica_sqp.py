@@ -16,7 +16,7 @@ from ...search.review import Evidence, by_violation
 from ...search.starts import scatter
 from ...search.stopping import has_converged
 from ..base import Method, Stage
-from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches
+from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches, with_whole_searches
 from .population import EMPIRES, create_empires
 from .schedule import schedule
 from .state import State
@@ -69,7 +69,8 @@ class MicaSqp(Method):
         )
 
     def plan(self, task: Task, course: int) -> Iterator[Era]:
-        return eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
+        plan = eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
+        return map(with_whole_searches, plan) if task.functions.is_sparse else plan
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         return next(self.schedule(task, cycle, course=0))
@@ -83,6 +84,14 @@ class MicaSqp(Method):
 
     def choose_courses(self, state: State, task: Task) -> list[int]:
         return [int(many) for many in has_many_basins(task, state.searches, state.countries, best_of(state.archive))]
+
+    def resumed(self, state: State, task: Task) -> State:
+        """Only a dense search keeps a matrix, and the other engine may have had the other kind."""
+        searches, order = state.searches, 0 if task.functions.is_sparse else task.n
+        if searches.hessian.shape[-1] == order:
+            return state
+        hessian = searches.hessian.new_zeros(*searches.age.shape, order, order)
+        return state._replace(searches=searches._replace(hessian=hessian, age=0 * searches.age))
 
     def for_archive(self, points: Points) -> Points:
         return by_violation(points)
@@ -104,6 +113,10 @@ class MicaSqp(Method):
 
     def footprint(self, task: Task) -> int:
         n, rows, searches = task.n, side_count(task) + 1, max(self.searches, most_searches(task))
-        search = MATRIX_COPIES * n * (n + rows) + ROW_COPIES * rows + SIDE_COPIES * (rows + 2 * n)
+        search = (
+            MATRIX_COPIES * n * (n + rows) * (not task.functions.is_sparse)
+            + ROW_COPIES * rows
+            + SIDE_COPIES * (rows + 2 * n)
+        )
         country = POINT_COPIES * n + VALUE_COPIES * rows + SLOTS
         return searches * search + max(self.init_cost(task), MOST_COUNTRIES) * country

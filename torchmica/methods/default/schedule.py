@@ -28,11 +28,15 @@ def cycle_of(task: Task, era: Era, moves_integers: bool) -> list[Stage]:
     stages = [Stage(population.assimilate, nfev=era.countries)] * era.generations
     if task.functions.gradient == "none":
         return [*stages, Stage(population.step_without_gradient)]
+    if task.functions.is_sparse:
+        return [*stages, Stage(searching.newton_step, varies=True)]
     nfev, njev = task.linearise_cost(era.searches)
     step = Stage(searching.step, nfev=nfev + EVALUATIONS * era.searches, njev=njev, long=True, searches=era.searches)
     if task.functions.integers == task.n:
         stages += [Stage(searching.try_neighbours, nfev=neighbour_count(task))] * NEIGHBOUR_ROUNDS
         step = step._replace(nfev=era.searches, njev=0)
+    elif task.functions.replay and task.functions.gradient == "autograd":
+        step = step._replace(update=searching.step_and_finish, varies=True)
     return [*stages, *[Stage(searching.move_integers, nfev=nfev, njev=njev, long=True)] * moves_integers, step]
 
 

@@ -26,6 +26,16 @@ def step(state: State, task: Task) -> State:
     return population.compete(state).ticked()
 
 
+def step_and_finish(state: State, task: Task) -> State:
+    """`step`, after which Newton's method finishes the searches that meet a kink or are slow."""
+    raise NotImplementedError("it needs a tape's second derivatives, so only the core has it")
+
+
+def newton_step(state: State, task: Task) -> State:
+    """In place of `step` for a large problem: each search goes all the way, by Newton's method."""
+    raise NotImplementedError("it needs a tape's sparse derivatives, so only the core has it")
+
+
 def move_integers(state: State, task: Task) -> State:
     """Move the integers of every search that has ended, or that they leave with no feasible point."""
     free, starts = state.roles.idle | (state.roles.blocked & ~state.roles.leading), next_starts(state, task)

@@ -1,0 +1,42 @@
+"""Whether a function is given tensors or NumPy arrays."""
+
+from typing import Literal
+
+from ..tape.reach import Reachable
+from .constraints import Statement
+
+Kind = Literal["tensors", "arrays"]
+
+ARRAY_LIBRARIES = {"numpy", "scipy", "pandas"}
+TWO_MEANINGS = {"std", "var", "sort"}  # methods that work on both kinds, and give other numbers
+
+
+def kinds_to_record(statement: Statement, reach: Reachable) -> tuple[Kind, ...]:
+    """In the order to try them."""
+    if statement.written_for == "numpy":
+        return ("arrays",)
+    if statement.written_for == "scipy" and "torch" not in reach.libraries:
+        return ("arrays", "tensors")
+    return ("tensors", "arrays")
+
+
+def is_for_arrays(statement: Statement, reach: Reachable) -> bool:
+    """Whether a function that works on both kinds, but only point by point, gets arrays."""
+    if statement.written_for == "numpy" or "torch" in reach.libraries:
+        return statement.written_for == "numpy"
+    return statement.written_for == "scipy" or bool(reach.libraries & ARRAY_LIBRARIES and means_one_thing(reach))
+
+
+def means_one_thing(reach: Reachable) -> bool:
+    return not reach.names & TWO_MEANINGS
+
+
+def wants_arrays(error: Exception) -> bool:
+    """Whether it is NumPy's complaint about a tensor."""
+    signs = ("invalid combination of arguments", "unexpected keyword argument", "'Tensor'", "__array")
+    return isinstance(error, (TypeError, AttributeError, DeprecationWarning)) and any(s in str(error) for s in signs)
+
+
+def wants_tensors(error: Exception) -> bool:
+    """Whether it is the complaint of torch code about an array."""
+    return isinstance(error, (TypeError, AttributeError)) and ("numpy." in str(error) or "Tensor" in str(error))

@@ -1,0 +1,56 @@
+"""Jacobians from the user's own `jac` functions, where there is no tape to find them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..base.task import Task
+from .calls import Call
+from .constraints import Linear, Statement
+from .definition import Definition
+from .errors import OutputError
+
+Array = NDArray[Any]
+
+
+def is_supplied(problem: Definition, task: Task) -> bool:
+    """Whether to use them, as differences would otherwise be needed."""
+    is_plain = problem.params is None and problem.fence is None and not problem.batched and not task.functions.integers
+    return is_plain and task.functions.by_point and any(statement.jac for statement in problem.statements)
+
+
+class Supplied(NamedTuple):
+    """A function that has no `jac` gets forward differences."""
+
+    statements: Sequence[Statement]
+    low: Tensor  # [n]
+    high: Tensor
+
+    def linearise(self, calls: Sequence[Call], x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Each call's outputs [size] and slopes [size, n], at one point."""
+        pairs = [self._of_call(statement, call, x) for statement, call in zip(self.statements, calls, strict=True)]
+        return [values for values, _ in pairs], [slopes for _, slopes in pairs]
+
+    def _of_call(self, statement: Statement, call: Call, x: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(call.function, Linear):
+            return call.one(x), call.function.matrix
+        if statement.jac is None:
+            values = call.one(x)
+            return values, self._differences(call, x, values)
+        found = Call(call.name, statement.jac, call.args, call.style if call.by_point else "numpy loop").raw(x)
+        values, slopes = (call.outputs(found[0], x), found[1]) if statement.returns_jac else (call.one(x), found)
+        slopes = x.new_tensor(np.asarray(slopes.toarray() if hasattr(slopes, "toarray") else slopes, np.float64))
+        if slopes.numel() != len(values) * len(x):
+            wanted = [len(values), len(x)]
+            raise OutputError(f"the jac of {call.name} has shape {list(slopes.shape)}, but should have {wanted}")
+        return values, slopes.reshape(len(values), len(x))
+
+    def _differences(self, call: Call, x: Tensor, values: Tensor) -> Tensor:
+        size = torch.finfo(x.dtype).eps ** 0.5 * x.abs().maximum((self.high - self.low).clamp(max=1))
+        moved = torch.where(x + size <= self.high, x + size, x - size).clamp(self.low, self.high)
+        points = torch.where(torch.eye(len(x), dtype=torch.bool, device=x.device), moved, x)
+        return torch.where(moved == x, 0.0, (call.many(points, None) - values).T / (moved - x))

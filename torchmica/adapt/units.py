@@ -1,0 +1,64 @@
+"""The size that each variable has near 0, where its bounds do not tell: 1, unless the problem clearly says otherwise."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..base.functions import Replay
+from ..base.task import LARGEST_DENSE, VERY_WIDE, Task
+
+Array = NDArray[Any]
+
+DECADES = 10.0 ** np.arange(-16, 17)
+FELT = 0.1  # the share of its value by which a function has changed, once a variable has moved by its unit
+ODD = 1e3  # a size within this factor of 1 counts as 1, so that a problem in usual units is left alone
+PASSES = 3  # as a variable's effect shows only once the others have about their right sizes
+
+
+def with_units(task: Task) -> tuple[Task, int]:
+    """The task with its units, and the points that a tape evaluated to find them. Other functions only have x0."""
+    low, high, x0 = (part.cpu().numpy()[0].astype(np.float64) for part in (task.low, task.high, task.x0))
+    is_loose = (high - low > VERY_WIDE)[0] & ~task.is_integer.cpu().numpy()[0, 0]
+    if task.n > LARGEST_DENSE or not is_loose.any():
+        return task, 0
+    anchor, sense = np.clip(0.0, low, high)[0], np.where(high > 0, 1.0, -1.0)[0]
+    units, count = _unless_usual(abs(x0[0] - anchor) if len(x0) else np.ones(task.n)), 0
+    if replay := task.functions.replay:
+        params = np.zeros(0) if task.params is None else task.params[0].numpy().ravel()
+        for _ in range(PASSES):
+            inside = np.where(
+                is_loose, anchor + sense * units, anchor + FELT * np.minimum(high - low, 1 / FELT)[0] * sense
+            )
+            found = _felt_moves(
+                replay, inside, np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
+            )
+            count += int(is_loose.sum()) * (len(DECADES) + 1)
+            before, units = units, np.where(np.isnan(found), units, _unless_usual(found))
+            if (units == before).all():
+                break
+    units = np.where(is_loose, np.minimum(units, np.maximum(high - low, 1)[0]), 1.0)
+    return task._replace(units=torch.from_numpy(units).to(task.low).expand_as(task.low)), count
+
+
+def _unless_usual(sizes: Array) -> Array:
+    return np.where((sizes > 0) & ((sizes < 1 / ODD) | (sizes > ODD)), sizes, 1.0)
+
+
+def _felt_moves(replay: Replay, base: Array, axes: Array, ladder: Array, params: Array, anchor: Array) -> Array:
+    """For each variable among the `axes`, the first rung of the `ladder` [decades, n] that the functions feel.
+
+    It is the median over the functions that feel any, and NaN if none does.
+    """
+    x = np.tile(base, (len(axes), len(ladder) + 1, 1))
+    x[np.arange(len(axes)), :, axes] = np.concatenate([anchor[None], ladder])[:, axes].T
+    points = x.reshape(-1, len(base))
+    values = replay.values(points, np.tile(params, (len(points), 1))).reshape(*x.shape[:2], -1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        is_felt = abs(values[:, 1:] - values[:, :1]) > FELT * abs(values[:, :1])
+    first = np.where(is_felt.any(1) & ~is_felt[:, 0], is_felt.argmax(1), len(ladder))  # at once means no scale at all
+    counts, found = (first < len(ladder)).sum(1), np.full(len(base), np.nan)
+    middle = np.sort(first, axis=1)[np.arange(len(axes)), np.maximum(counts - 1, 0) // 2]
+    found[axes[counts > 0]] = DECADES[middle[counts > 0]]
+    return found

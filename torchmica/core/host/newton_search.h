@@ -1,0 +1,114 @@
+// The default method's Newton searches, which need a tape's structure and so have no twin.
+#pragma once
+
+#include "../kernels/sqp.h"
+#include "../newton/descent.h"
+#include "block.h"
+
+namespace torchmica {
+
+// How far from its bounds and its optimum a search begins: from a new start, from an SQP's point, and from the best.
+constexpr double FRESH_PUSH = 1e-2, TAKEN_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
+constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;  // that a search may take, with the root of its size
+constexpr double MOST_REACH = 1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
+constexpr double ON_BOUND = 1e-9;                            // a variable nearer than this share of its scale
+
+struct Found {
+    Grade<> grade = {INFINITE, INFINITE, INFINITE};
+    double resolution = 0;
+    newton::Ending ending = newton::Ending::STUCK;
+};
+
+// Runs one descent on a run's budget, and keeps the best point by the tape's own values.
+class NewtonSearch {
+   public:
+    // `x` [n] gets that point.
+    NewtonSearch(const Block& block, const Run& run, double* x, Memory memory)
+        : block_(&block), run_(&run), x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
+
+    Found descend(const newton::Structure& structure, const newton::Start& start) {
+        const Task& task = run_->task;
+        most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure.variables));
+        copy(x_, start.x, task.n);
+        if (!can_afford(2, 2)) return found_;
+        newton::Barrier barrier(structure, start, block_->functions->recording->param_count());
+        newton::Descent<NewtonSearch> descent(barrier, *this);
+        found_.ending = descent.run(start.push, start.push >= FRESH_PUSH ? 1.0 : knob("MU0",1) * start.push);
+        if (found_.ending != newton::Ending::OPTIMAL) visit(barrier);
+        if (found_.ending == newton::Ending::OPTIMAL) offer(barrier, ON_BOUND);
+        found_.resolution = RESOLUTION * task.precision.eps * barrier.magnitude;
+        run_->counts[1] += barrier.evaluations;
+        run_->counts[2] += barrier.linearisations;
+        if (knob("TRACE", 0))
+            std::fprintf(stderr, "newton end %d its %ld evals %ld f %.12g viol %.3g push %g N %ld\n",
+                         int(found_.ending), barrier.linearisations, barrier.evaluations, found_.grade.f,
+                         found_.grade.violation, start.push, barrier.variables);
+        return found_;
+    }
+
+    bool is_late() const { return block_->watch->is_late(); }
+
+    bool must_stop(const newton::Barrier& barrier) const {
+        return barrier.linearisations >= most_iterations_ || block_->meets_target(found_.grade) || is_late() ||
+               !can_afford(barrier.evaluations, barrier.linearisations);
+    }
+
+    void visit(const newton::Barrier& barrier) {
+        if (can_afford(barrier.evaluations - SPARE_EVALUATIONS / 2, barrier.linearisations - SPARE_JACOBIANS))
+            offer(barrier, 0);
+    }
+
+   private:
+    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at the budget
+
+    bool can_afford(Index nfev, Index njev) const {
+        const Index* counts = run_->counts;
+        const Index spent = counts[1] + nfev + SPARE_EVALUATIONS + run_->task.n * (counts[2] + njev + SPARE_JACOBIANS);
+        return static_cast<double>(spent) <= block_->allowance;
+    }
+
+    // The barrier's point, with the variables that are within `near` of a bound put on it.
+    void offer(const newton::Barrier& barrier, double near) {
+        const Task& task = run_->task;
+        for (Index j = 0; j < task.n; ++j) {
+            const double x = barrier.at.w[j], reach = near * barrier.scales[j];
+            trial_.point(0)[j] =
+                task.confine(j, x - task.low[j] < reach ? task.low[j] : (task.high[j] - x < reach ? task.high[j] : x));
+        }
+        block_->functions->recording->values(trial_, 1, [&](Index) { return run_->params; }, memory_);
+        ++run_->counts[1];
+        const Grade<> grade = task.grade<double>(trial_.values_at(0), [&](Index i, double size) {
+            const double forgiven =
+                i < task.n_ineq ? FORGIVEN * barrier.row_noise[i] * task.precision.eps / EPS : INFINITE;
+            return size - at_most(task.tolerance[i], forgiven);
+        });
+        const double slack = near > 0 ? newton::FINAL_GAP * EPS * barrier.magnitude : 0.0;
+        if (!Grade<>{grade.f - slack, grade.infeasibility, grade.violation}.beats(found_.grade)) return;
+        found_.grade = grade;
+        for (Index j = 0; j < task.n; ++j) x_[j] = trial_.point(0)[j];
+    }
+
+    const Block* block_;
+    const Run* run_;
+    double* x_;
+    Trials trial_;
+    Memory memory_;
+    Found found_;
+    Index most_iterations_ = 0;
+};
+
+// From the point of search number `i`, with its integers held. `x` [n] gets the best point.
+inline Found newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
+    const Task& task = run.task;
+    const Search search = run.search(i);
+    double *low = memory.reals(task.n), *high = memory.reals(task.n), *reach = memory.reals(task.n);
+    for (Index j = 0; j < task.n; ++j) {
+        low[j] = task.is_integer[j] ? search.x[j] : task.low[j];
+        high[j] = task.is_integer[j] ? search.x[j] : task.high[j];
+        reach[j] = at_most(search.reach[j], MOST_REACH * task.units[j]);
+    }
+    const newton::Start start = {&task, run.params, search.x, low, high, reach, push};
+    return NewtonSearch(block, run, x, memory).descend(*block.functions->recording->structure(), start);
+}
+
+}  // namespace torchmica

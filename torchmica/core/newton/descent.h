@@ -1,0 +1,304 @@
+// One whole Newton search: a primal-dual interior-point method with a filter, after Waechter and Biegler (2006).
+//
+// Its tests compare predicted gains with mu and with rounding, so none has a unit. Where no step is acceptable, it
+// lowers the squared residuals alone, by the same Newton steps with soft rows.
+#pragma once
+
+#include "filter.h"
+#include "step.h"
+
+namespace torchmica::newton {
+
+constexpr double MU_SHRINK = 0.2, MU_POWER = 0.4, LEAST_MU_SHRINK = 1e-3;  // mu falls ever faster, within these
+constexpr double CENTRED = 10;    // a barrier problem is solved once its errors are within so many mu
+constexpr double CENTRED_GAIN = 0.1;  // and its step promises less than this share of what the barrier costs
+constexpr double FINAL_GAP = 30;  // roundings of the magnitude, which the barrier may cost at the end
+constexpr double TO_BOUNDARY = 0.99, LONGEST_STEP = 10, SHORTEST_STEP = 1e-9, DUAL_RANGE = 1e10;
+constexpr double NOISE = 10, RESTORED = 0.1, CORRECTION_GAIN = 0.99, FEASIBLE_ENOUGH = 1e-9;
+constexpr Index MOST_SECOND_ORDER = 3, MOST_RESTORATIONS = 12, MOST_FAILURES = 3;
+constexpr double SHIFT_WEIGHT = 10, SHORT_STEP = 0.1, STEEPER = 10, STALLED = 1e-10;
+constexpr Index WATCHED_STEPS = 5, MOST_SHORT_STEPS = 10;
+
+enum class Ending : std::uint8_t { OPTIMAL, INFEASIBLE, STUCK, STOPPED, STALLED };
+
+// `Guide` has `is_late()`, `must_stop(barrier)`, and `visit(barrier)`, which is shown points worth keeping.
+template <class Guide>
+class Descent {
+   public:
+    Descent(Barrier& barrier, Guide& guide) : b_(&barrier), guide_(&guide), stepper_(barrier) {}
+
+    // `push` is the start's, and the first mu is that `share` of the objective's scale.
+    Ending run(double push, double share) {
+        Barrier& b = *b_;
+        if (!b.begin(push)) return Ending::STUCK;
+        first_mu_ = share * b.objective_scale;
+        centre_duals(mu_ = first_mu_);
+        begin_level();
+        Index restorations = 0, failures = 0;
+        while (!guide_->must_stop(b)) {
+            b.linearise(1);
+            if (!stepper_.factorise([&] { return guide_->is_late(); })) return Ending::STUCK;
+            const bool gives_up_level = failures >= MOST_FAILURES || has_stalled();
+            if (const auto ending = lower_mu_while_centred(gives_up_level)) return *ending;
+            if (is_stale_) continue;
+            failures = gives_up_level ? 0 : failures;
+            const bool crawls = short_steps_ >= MOST_SHORT_STEPS && b.infeasibility(b.at) > FLAT;
+            if (!crawls && search_line()) continue;
+            short_steps_ = 0;
+            b.evaluate(b.at);
+            if (b.infeasibility(b.at) <= FEASIBLE_ENOUGH) {
+                ++failures;
+                stepper_.distrust();
+            } else if (const auto ending = ++restorations > MOST_RESTORATIONS ? Ending::STUCK : restore()) {
+                return *ending;
+            }
+        }
+        return Ending::STOPPED;
+    }
+
+    // What the barrier may still cost the objective.
+    double gap() const { return mu_ * side_count(); }
+
+   private:
+    double side_count() const { return at_least(static_cast<double>(b_->sides.size()), 1.0); }
+    double least_mu() const { return FINAL_GAP * EPS * b_->magnitude / side_count(); }
+
+    void centre_duals(double mu) const {
+        Barrier& b = *b_;
+        for (std::size_t k = 0; k < b.sides.size(); ++k) b.duals[k] = mu / b.at.gaps[k];
+        fill(b.multipliers.data(), 0, b.rows);
+        copy(b.multipliers.data(), b.duals.data() + b.first_slack(), b.structure->inequalities);
+    }
+
+    void begin_level() {
+        b_->aim(mu_);
+        if (b_->has_pairs()) b_->evaluate(b_->at);
+        filter_.reset(b_->infeasibility(b_->at));
+        mark_ = {b_->infeasibility(b_->at), b_->at.f};
+        since_mark_ = 0;
+    }
+
+    // Whether the last few steps, all but feasible, have gained nothing: degenerate rows keep a point from centring.
+    // It also lets mu follow an objective that has grown far steeper since the level began.
+    bool has_stalled() {
+        Barrier& b = *b_;
+        if (++since_mark_ < WATCHED_STEPS) return false;
+        const Merits now = {b.infeasibility(b.at), b.at.f}, then = std::exchange(mark_, now);
+        since_mark_ = 0;
+        if (const double growth = b.steepest() / b.objective_scale; growth > STEEPER) {
+            b.rescale();
+            mu_ *= growth;
+            first_mu_ *= growth;
+            begin_level();
+            return false;
+        }
+        return now.infeasibility < FLAT && now.infeasibility >= then.infeasibility / 2 &&
+               absolute(now.objective - then.objective) <= at_least(gap(), STALLED * b.magnitude);
+    }
+
+    // Leaves the step to take, unless the point has to be linearised again first.
+    std::optional<Ending> lower_mu_while_centred(bool at_any_rate) {
+        Barrier& b = *b_;
+        is_stale_ = false;
+        for (slope_ = stepper_.find(mu_, b.at.residuals, step_); at_any_rate || is_centred(); at_any_rate = false) {
+            guide_->visit(b);
+            const double old_scale = b.objective_scale;
+            b.rescale();
+            if (mu_ <= 2 * least_mu()) {
+                if (search_line()) guide_->visit(b);
+                return at_any_rate ? Ending::STALLED : Ending::OPTIMAL;
+            }
+            const double shrink = at_any_rate
+                                      ? LEAST_MU_SHRINK
+                                      : clamp(std::pow(mu_ / at_most(first_mu_, old_scale), MU_POWER),
+                                              LEAST_MU_SHRINK, MU_SHRINK);
+            mu_ = at_least(mu_ * shrink, least_mu());
+            begin_level();
+            is_stale_ = b.has_pairs();
+            if (is_stale_) break;
+            slope_ = stepper_.find(mu_, b.at.residuals, step_);
+        }
+        return std::nullopt;
+    }
+
+    bool is_centred() const {
+        const Barrier& b = *b_;
+        const double level = CENTRED * mu_, noise = NOISE * EPS * b.magnitude;
+        double cost = 0;
+        for (Index i = 0; i < b.rows; ++i) {
+            const double miss = absolute(b.at.residuals[i]) - AIM_INSIDE / 2 * b.row_noise[i];
+            if (miss * b.objective_scale >
+                level * side_count() * b.scales[b.variables + i])
+                return false;
+            cost += b.at.residuals[i] * (b.multipliers[i] + step_.multipliers[i]);
+        }
+        for (std::size_t k = 0; k < b.sides.size(); ++k) {
+            if (b.duals[k] * b.at.gaps[k] > level) return false;
+        }
+        return absolute(slope_ - cost) * (1 + SHIFT_WEIGHT * stepper_.shift()) <=
+               CENTRED_GAIN * gap() + noise;
+    }
+
+    double boundary_share() const {
+        return at_least(TO_BOUNDARY, 1 - std::sqrt(mu_ / first_mu_) * (1 - TO_BOUNDARY) - FLAT);
+    }
+
+    double longest_length(const Direction& step) const {
+        const Barrier& b = *b_;
+        double length = 1;
+        const double share = boundary_share();
+        for (std::size_t k = 0; k < b.sides.size(); ++k) {
+            const double closing = -b.sides[k].sign * step.w[b.sides[k].place];
+            if (closing * length > share * b.at.gaps[k]) length = share * b.at.gaps[k] / closing;
+        }
+        for (Index j = 0; j < b.variables; ++j) {
+            const double room = LONGEST_STEP * (absolute(b.at.w[j]) + b.scales[j]);
+            if (absolute(step.w[j]) * length > room) length = room / absolute(step.w[j]);
+        }
+        return length;
+    }
+
+    // Move to the trial point, which lies that far along the `step`.
+    void take(const Direction& step, double length, double mu) {
+        Barrier& b = *b_;
+        const auto change = [&](std::size_t k) {
+            return (mu - b.duals[k] * b.sides[k].sign * step.w[b.sides[k].place]) / b.at.gaps[k] - b.duals[k];
+        };
+        double dual_length = 1;
+        const double share = boundary_share();
+        for (std::size_t k = 0; k < b.sides.size(); ++k) {
+            if (-change(k) * dual_length > share * b.duals[k]) dual_length = -share * b.duals[k] / change(k);
+        }
+        for (std::size_t k = 0; k < b.sides.size(); ++k) {
+            const double central = mu / trial_.gaps[k];
+            b.duals[k] = clamp(b.duals[k] + dual_length * change(k), central / DUAL_RANGE, central * DUAL_RANGE);
+        }
+        if (knob("ITER", 0))
+            std::fprintf(stderr,
+                         "%4ld %s f %.10g th %.2e mu %.1e sf %.1e a %.1e ad %.1e shift %.1e slope %.1e y %.1e ev %ld\n",
+                         b.linearisations, stepper_.softness > 0 ? "R" : " ", trial_.f, b.infeasibility(trial_), mu,
+                         b.objective_scale, length, dual_length, stepper_.shift(), slope_,
+                         largest_size(b.multipliers.data(), b.rows), b.evaluations);
+        add_scaled(b.multipliers.data(), length, step.multipliers.data(), b.rows);
+        short_steps_ = length < SHORT_STEP && stepper_.softness == 0 ? short_steps_ + 1 : 0;
+        std::swap(b.at, trial_);
+    }
+
+    Merits merits(const Iterate& point) const {
+        return {b_->infeasibility(point), (point.f + b_->barrier_value(point, mu_)) / b_->objective_scale};
+    }
+
+    bool try_length(const Direction& step, double length) {
+        b_->move(step.w, length, trial_);
+        return b_->evaluate(trial_);
+    }
+
+    bool search_line() {
+        Barrier& b = *b_;
+        const Merits now = merits(b.at);
+        Merits noise = {0.0, NOISE * EPS * (absolute(now.objective) + b.magnitude / b.objective_scale)};
+        for (Index i = 0; i < b.rows; ++i) noise.infeasibility += b.row_noise[i] / b.scales[b.variables + i];
+        const double longest = longest_length(step_);
+        for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
+            const auto is_good = [&] {
+                return filter_.accepts(now, merits(trial_), slope_ / b.objective_scale, length, noise);
+            };
+            if (!try_length(step_, length)) continue;
+            if (is_good()) {
+                take(step_, length, mu_);
+                return true;
+            }
+            if (length == longest && b.infeasibility(trial_) > now.infeasibility && correct(length, is_good))
+                return true;
+        }
+        return false;
+    }
+
+    // Second-order corrections, for a step that the curvature of the rows has spoilt.
+    template <class Test>
+    bool correct(double length, Test is_good) {
+        Barrier& b = *b_;
+        missed_ = b.at.residuals;
+        for (Index pass = 0; pass < MOST_SECOND_ORDER && !guide_->must_stop(b); ++pass) {
+            const double before = b.infeasibility(trial_);
+            for (Index i = 0; i < b.rows; ++i) missed_[i] = length * missed_[i] + trial_.residuals[i];
+            stepper_.find(mu_, missed_, corrected_);
+            length = longest_length(corrected_);
+            if (!try_length(corrected_, length)) return false;
+            if (is_good()) {
+                take(corrected_, length, mu_);
+                return true;
+            }
+            if (b.infeasibility(trial_) > CORRECTION_GAIN * before) break;
+        }
+        return false;
+    }
+
+    // Half the squared residuals in units of the scales, over the stepper's softness, in the objective's unit.
+    double squares(const Iterate& point) const {
+        double sum = 0;
+        for (Index i = 0; i < b_->rows; ++i) sum += whole_power(point.residuals[i] / b_->scales[b_->variables + i], 2);
+        return sum / 2 * b_->objective_scale / stepper_.softness;
+    }
+
+    // Returns nothing once the point is much less infeasible.
+    std::optional<Ending> restore() {
+        Barrier& b = *b_;
+        b.linearise(1);
+        b.rescale();
+        const double wanted = RESTORED * b.infeasibility(b.at);
+        stepper_.softness = 1;
+        stepper_.softness = squares(b.at) / b.objective_scale;
+        double mu = RESTORED * b.objective_scale / side_count();
+        centre_duals(mu);
+        while (b.infeasibility(b.at) > wanted) {
+            if (guide_->must_stop(b)) return Ending::STOPPED;
+            const double gain = lower_squares(mu);
+            if (!(gain >= 0)) return Ending::STUCK;
+            if (gain > mu * side_count()) continue;
+            if (mu * side_count() < FLAT * squares(b.at)) return Ending::INFEASIBLE;
+            mu *= MU_SHRINK * MU_SHRINK;
+        }
+        stepper_.softness = 0;
+        centre_duals(mu_);
+        filter_.reset(b.infeasibility(b.at));
+        return std::nullopt;
+    }
+
+    // One step. Returns the gain that it promised, or NaN on a failure.
+    double lower_squares(double mu) {
+        Barrier& b = *b_;
+        for (Index i = 0; i < b.rows; ++i) {
+            const double scale = b.scales[b.variables + i];
+            b.multipliers[i] = b.at.residuals[i] / scale * b.objective_scale / scale / stepper_.softness;
+        }
+        b.linearise(0);
+        if (!stepper_.factorise([&] { return guide_->is_late(); })) return NAN;
+        double slope = stepper_.find(mu, b.at.residuals, step_);
+        for (Index i = 0; i < b.rows; ++i) slope += b.at.residuals[i] * step_.multipliers[i];
+        const double now = squares(b.at) + b.barrier_value(b.at, mu), longest = longest_length(step_);
+        for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
+            if (!try_length(step_, length)) continue;
+            const double enough = now + ARMIJO * length * slope + NOISE * EPS * absolute(now);
+            if (squares(trial_) + b.barrier_value(trial_, mu) <= enough) {
+                take(step_, length, mu);
+                return absolute(slope);
+            }
+        }
+        return NAN;
+    }
+
+    Barrier* b_;
+    Guide* guide_;
+    Stepper stepper_;
+    Filter filter_;
+    Direction step_, corrected_;
+    Iterate trial_;
+    Reals missed_;
+    double mu_ = 0, first_mu_ = 0, slope_ = 0;
+    Merits mark_{};
+    Index since_mark_ = 0, short_steps_ = 0;
+    bool is_stale_ = false;
+};
+
+}  // namespace torchmica::newton

@@ -1,0 +1,306 @@
+// A graph as long sums and single operations, each with the variables that it depends on.
+//
+// Sparse gradients flow forward and adjoints backward. The Hessian is then a sum of outer products of the operands'
+// gradients, as in Gay (1996), "More AD of nonlinear AMPL models", and is formed row by row.
+#pragma once
+
+#include <algorithm>
+
+#include "../host/derivatives.h"
+#include "forms.h"
+#include "partials.h"
+#include "pattern.h"
+
+namespace torchmica::newton {
+
+constexpr Index MOST_SLOPES = 30000000;     // that flow in one linearisation
+constexpr Index MOST_PRODUCTS = 500000000;  // in one Hessian
+
+// What one search computes on the elements.
+struct ElementValues {
+    Reals values, adjoints;  // [elements]
+    Reals factors;           // of the links
+    Reals bends;             // [elements, 3]
+    Reals slopes;            // on the pattern of the gradients
+    Reals row;               // [variables], which holds zeros between uses
+};
+
+class Elements {
+   public:
+    Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables) : variables_(variables) {
+        Forms forms(graph);
+        std::vector<Form> sums(graph.size());
+        const std::vector<bool> needed = find_needed(graph, outputs, forms, sums);
+        std::vector<Id> element_of(graph.size(), NONE);
+        for (Index j = 0; j < variables; ++j) add({Op::VARIABLE, {}, 0.0});
+        for (Id id = 0; id < graph.size(); ++id) {
+            if (needed[id]) element_of[id] = add_node(graph, id, sums[id], element_of);
+        }
+        for (const Id output : outputs) outputs_.push_back(element_of[output]);
+        find_gradients();
+    }
+
+    const Pattern& gradients() const { return gradients_; }
+    const Pattern& hessian() const { return hessian_; }  // below and on the diagonal
+    Span gradient_of(Index output) const { return gradients_.row(outputs_[output]); }
+    double value_of(Index output, const ElementValues& at) const { return at.values[outputs_[output]]; }
+
+    ElementValues make_values() const {
+        const std::size_t count = elements_.size();
+        return {Reals(count), Reals(count), factors_, Reals(3 * count), Reals(gradients_.size()), Reals(variables_)};
+    }
+
+    void evaluate(const double* x, const double* params, ElementValues& at) const {
+        copy(at.values.data(), x, variables_);
+        for (Index e = variables_; e < count(); ++e) {
+            const auto& [op, links, number] = elements_[e];
+            if (op == Op::PARAMETER) {
+                at.values[e] = params[static_cast<Index>(number)];
+            } else if (op == Op::ADD) {
+                at.values[e] = number + sum_of(links.size(), [&, first = links.first](auto zero, Index k) {
+                    const auto operand = [&](Index lane) { return at.values[operands_[first + k + lane]]; };
+                    if constexpr (std::is_same_v<decltype(zero), double>) {
+                        return factors_[first + k] * operand(0);
+                    } else {
+                        return load(&factors_[first + k]) * each_lane(operand);
+                    }
+                });
+            } else {
+                const auto operand = [&](Index k) {
+                    return at.values[operands_[at_most(links.first + k, links.last - 1)]];
+                };
+                const Partials found = partials(op, operand(0), operand(1), operand(2));
+                at.values[e] = found.value;
+                copy(at.factors.data() + links.first, found.first.data(), links.size());
+                copy(at.bends.data() + 3 * e, found.second.data(), 3);
+            }
+        }
+    }
+
+    // `seeds` [variables] are 1, or 0 for a variable that is held. This finds the gradients that never change.
+    void seed(const double* seeds, ElementValues& at) const {
+        copy(at.slopes.data(), seeds, variables_);
+        for (Index e = variables_; e < count(); ++e) {
+            if (is_linear_[e]) gather_slopes(e, at);
+        }
+    }
+
+    // After `seed` and `evaluate`.
+    void differentiate(ElementValues& at) const {
+        for (Index e = variables_; e < count(); ++e) {
+            if (!is_linear_[e]) gather_slopes(e, at);
+        }
+    }
+
+    // Work out the pattern of the Hessian, which only `curvature` needs.
+    void find_hessian() {
+        find_products();
+        std::vector<Index> seen(variables_, -1);
+        for (Index i = 0; i < variables_; ++i) {
+            const auto note = [&](Index /*slope*/, Id j) {
+                if (std::exchange(seen[j], i) != i) hessian_.columns.push_back(j);
+            };
+            note(0, static_cast<Id>(i));
+            for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) up_to_diagonal(products_[k], i, note);
+            hessian_.end_row();
+            if (hessian_.size() > MOST_SLOPES) throw TooLarge();
+        }
+    }
+
+    // After `differentiate`: the `entries` of the Hessian of the outputs times their `weights`.
+    void curvature(const double* weights, ElementValues& at, double* entries) const {
+        sweep_back(weights, at);
+        for (Index i = 0; i < variables_; ++i) {
+            for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) {
+                const Product& product = products_[k];
+                const double adjoint = at.adjoints[product.bend / 3], slope = at.slopes[product.left];
+                if (adjoint == 0 || slope == 0) continue;
+                const double factor = adjoint * at.bends[product.bend] * slope;
+                const Span right = gradients_.row(product.right);
+                const Id first = gradients_.columns[right.first];
+                if (gradients_.is_unbroken(right)) {
+                    add_scaled(&at.row[first], factor, &at.slopes[right.first], std::clamp<Index>(i + 1 - first, 0, right.size()));
+                } else {
+                    up_to_diagonal(product, i, [&](Index place, Id j) { at.row[j] += factor * at.slopes[place]; });
+                }
+            }
+            for (Index k = hessian_.starts[i]; k < hessian_.starts[i + 1]; ++k) {
+                entries[k] = finite_or_zero(std::exchange(at.row[hessian_.columns[k]], 0.0));
+            }
+        }
+    }
+
+   private:
+    // A sum has the operation ADD, and its constant as `number`. A parameter has its place there.
+    struct Element {
+        Op op;
+        Span links;
+        double number;
+    };
+
+    // One slope of an operand, times a second derivative, times the gradient of an operand.
+    struct Product {
+        Id left, bend, right;
+    };
+
+    Index count() const { return static_cast<Index>(elements_.size()); }
+
+    static bool is_sum(const Graph& graph, Id id) {
+        return graph.is_constant(id) || linear_factors(graph, graph[id])[0] != 0;
+    }
+
+    static std::vector<bool> find_needed(const Graph& graph, const std::vector<Id>& outputs, Forms& forms,
+                                         std::vector<Form>& sums) {
+        std::vector<bool> needed(graph.size());
+        for (const Id output : outputs) needed[output] = true;
+        for (Id id = graph.size() - 1; id >= 0; --id) {
+            if (!needed[id]) continue;
+            if (is_sum(graph, id)) {
+                sums[id] = forms.of(id);
+                for (const Multiple& term : sums[id].terms) needed[term.id] = true;
+            } else {
+                for (int k = 0; k < operand_count(graph[id].op); ++k) needed[graph[id].operands[k]] = true;
+            }
+        }
+        return needed;
+    }
+
+    Id add(const Element& element) {
+        elements_.push_back(element);
+        return static_cast<Id>(count() - 1);
+    }
+
+    Id add_node(const Graph& graph, Id id, const Form& sum, const std::vector<Id>& element_of) {
+        const Node& node = graph[id];
+        if (node.op == Op::VARIABLE) return static_cast<Id>(node.number);
+        const auto first = static_cast<Index>(operands_.size());
+        const auto link = [&](Id operand, double factor, bool carries_slope) {
+            operands_.push_back(element_of[operand]);
+            factors_.push_back(factor);
+            carries_slope_.push_back(carries_slope ? 1 : 0);
+        };
+        const bool adds = is_sum(graph, id);
+        for (const Multiple& term : sum.terms) link(term.id, term.factor, true);
+        for (int k = 0; !adds && k < operand_count(node.op); ++k) link(node.operands[k], 0, has_slope(node.op, k));
+        const Span links = {first, static_cast<Index>(operands_.size())};
+        return add(adds ? Element{Op::ADD, links, sum.constant} : Element{node.op, links, node.number});
+    }
+
+    // A factor of 0 stops any slope, also one that is not finite, as in a branch that is not taken.
+    void gather_slopes(Index e, ElementValues& at) const {
+        const Span own = gradients_.row(e);
+        double* slopes = at.slopes.data() + own.first;
+        fill(slopes, 0, own.size());
+        const Id* place = places_.data() + place_starts_[e];
+        for (Index k = elements_[e].links.first; k < elements_[e].links.last; ++k) {
+            const Span from = carries_slope_[k] != 0 ? gradients_.row(operands_[k]) : Span{};
+            const double factor = at.factors[k];
+            if (factor != 0 && from.size() == own.size() && is_finite(factor)) {
+                add_scaled(slopes, factor, at.slopes.data() + from.first, own.size());
+            } else {
+                for (Index i = from.first; factor != 0 && i < from.last; ++i) {
+                    if (at.slopes[i] != 0) slopes[place[i - from.first]] += factor * at.slopes[i];
+                }
+            }
+            place += from.size();
+        }
+    }
+
+    template <class Visit>
+    void for_each_inflow(Index e, Visit visit) const {
+        for (Index k = elements_[e].links.first; k < elements_[e].links.last; ++k) {
+            const Span from = carries_slope_[k] ? gradients_.row(operands_[k]) : Span{};
+            for (Index i = from.first; i < from.last; ++i) visit(gradients_.columns[i]);
+        }
+    }
+
+    void find_gradients() {
+        std::vector<Index> seen(variables_, -1);
+        std::vector<Id> place_of(variables_);
+        for (Index e = 0; e < count(); ++e) {
+            if (e < variables_) gradients_.columns.push_back(static_cast<Id>(e));
+            for_each_inflow(e, [&](Id j) {
+                if (std::exchange(seen[j], e) != e) gradients_.columns.push_back(j);
+            });
+            gradients_.end_row();
+            const Span own = gradients_.row(e);
+            for (Index i = own.first; i < own.last; ++i)
+                place_of[gradients_.columns[i]] = static_cast<Id>(i - own.first);
+            const auto first = operands_.begin() + elements_[e].links.first, last = operands_.begin() + elements_[e].links.last;
+            is_linear_.push_back(elements_[e].op == Op::ADD && std::all_of(first, last, [&](Id other) { return other < variables_; }));
+            place_starts_.push_back(static_cast<Index>(places_.size()));
+            for_each_inflow(e, [&](Id j) { places_.push_back(place_of[j]); });
+            if (static_cast<Index>(places_.size()) > MOST_SLOPES) throw TooLarge();
+        }
+    }
+
+    // `visit(left, bend, right)` gets the elements of each outer product, in both orders if they are two.
+    template <class Visit>
+    void for_each_outer(Visit visit) const {
+        for (Index e = variables_; e < count(); ++e) {
+            const Span links = elements_[e].links;
+            for (int number = 0; number < 3; ++number) {
+                if (!bends(elements_[e].op, number)) continue;
+                const Id a = operands_[links.first + number / 2], b = operands_[links.first + (number + 1) / 2];
+                visit(a, static_cast<Id>(3 * e + number), b);
+                if (number == 1) visit(b, static_cast<Id>(3 * e + number), a);
+            }
+        }
+    }
+
+    void find_products() {
+        product_starts_.assign(variables_ + 1, 0);
+        Index work = 0;
+        const auto for_each_slope = [&](Id left, Id right, auto visit) {
+            const Span slopes = gradients_.row(right).size() > 0 ? gradients_.row(left) : Span{};
+            for (Index i = slopes.first; i < slopes.last; ++i) {
+                if (gradients_.columns[i] >= gradients_.columns[gradients_.starts[right]]) visit(i, gradients_.columns[i]);
+            }
+        };
+        for_each_outer([&](Id left, Id /*bend*/, Id right) {
+            work += gradients_.row(left).size() * gradients_.row(right).size();
+            for_each_slope(left, right, [&](Index /*slope*/, Id j) { ++product_starts_[j + 1]; });
+        });
+        if (work > MOST_PRODUCTS) throw TooLarge();
+        for (Index j = 0; j < variables_; ++j) product_starts_[j + 1] += product_starts_[j];
+        std::vector<Index> next = product_starts_;
+        products_.resize(next.back());
+        for_each_outer([&](Id left, Id bend, Id right) {
+            for_each_slope(left, right,
+                           [&](Index i, Id j) { products_[next[j]++] = {static_cast<Id>(i), bend, right}; });
+        });
+    }
+
+    template <class Visit>
+    void up_to_diagonal(const Product& product, Index row, Visit visit) const {
+        const Span right = gradients_.row(product.right);
+        for (Index i = right.first; i < right.last && gradients_.columns[i] <= row; ++i)
+            visit(i, gradients_.columns[i]);
+    }
+
+    void sweep_back(const double* weights, ElementValues& at) const {
+        fill(at.adjoints.data(), 0, count());
+        for (std::size_t k = 0; k < outputs_.size(); ++k) at.adjoints[outputs_[k]] += weights[k];
+        for (Index e = count() - 1; e >= variables_; --e) {
+            const double adjoint = is_linear_[e] ? 0.0 : at.adjoints[e];
+            for (Index k = elements_[e].links.first; adjoint != 0 && k < elements_[e].links.last; ++k) {
+                if (at.factors[k] != 0) at.adjoints[operands_[k]] += adjoint * at.factors[k];
+            }
+        }
+    }
+
+    Index variables_;
+    std::vector<Element> elements_;  // the variables first
+    std::vector<Id> outputs_;
+    std::vector<Id> operands_;  // of the links, as are the next two
+    Reals factors_;
+    std::vector<std::uint8_t> carries_slope_;
+    Pattern gradients_, hessian_;
+    std::vector<Id> places_;  // in an element's gradient, of each slope that flows into it
+    std::vector<Index> place_starts_;
+    std::vector<bool> is_linear_;  // in the variables
+    std::vector<Product> products_;
+    std::vector<Index> product_starts_;  // for each row of the Hessian
+};
+
+}  // namespace torchmica::newton

@@ -1,0 +1,143 @@
+// L D L' of a sparse symmetric matrix, in a fixed order, so that all searches share the pattern.
+#pragma once
+
+#include "ordering.h"
+
+namespace torchmica::newton {
+
+constexpr Index MOST_FILL = 50000000, MOST_OPERATIONS = 20000000000;
+
+struct FactorValues {
+    Reals below, pivots;
+    Reals work;  // [size]
+};
+
+class Factors {
+   public:
+    // The `entries` lie below the diagonal.
+    explicit Factors(const Pattern& entries) : size_(entries.rows()), rank_(size_) {
+        Neighbours neighbours(size_);
+        const auto for_each_entry = [&](auto visit) {
+            for (Id i = 0; i < size_; ++i) {
+                for (Index p = entries.starts[i]; p < entries.starts[i + 1]; ++p) visit(i, entries.columns[p]);
+            }
+        };
+        for_each_entry([&](Id i, Id j) {
+            neighbours[i].push_back(j);
+            neighbours[j].push_back(i);
+        });
+        order_ = MinimumDegree(neighbours).order();
+        for (Index k = 0; k < size_; ++k) rank_[order_[k]] = static_cast<Id>(k);
+        find_columns(neighbours);
+        find_rows();
+        places_.reserve(entries.size());
+        for_each_entry([&](Id i, Id j) { places_.push_back(place_of(std::max(rank_[i], rank_[j]), std::min(rank_[i], rank_[j]))); });
+    }
+
+    FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_)}; }
+
+    // Tells whether exactly so many pivots are `negative`, and the others positive. `halt()` may end it early.
+    template <class Halt>
+    bool factorise(const Reals& diagonal, const Reals& entries, Index negative, FactorValues& to, Halt halt) const {
+        constexpr Index SLOW_ROW = 256;  // entries, from which a row is slow enough to watch the time
+        fill(to.below.data(), 0, columns_.size());
+        for (std::size_t k = 0; k < places_.size(); ++k) to.below[places_[k]] = entries[k];
+        for (Index j = 0; j < size_; ++j) {
+            const Span own = columns_.row(j);
+            for (Index p = own.first; p < own.last; ++p) to.work[columns_.columns[p]] = to.below[p];
+            to.work[j] = diagonal[order_[j]];
+            for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += take_off(k, row_starts_[j + 1], to);
+            const double pivot = to.pivots[j] = to.work[j], inverse = 1 / pivot;
+            if (!is_finite(pivot) || !is_finite(inverse) || (pivot < 0 && --negative < 0)) return false;
+            if (row_starts_[j + 1] - row_starts_[j] > SLOW_ROW && halt()) return false;
+            for (Index p = own.first; p < own.last; ++p) to.below[p] = to.work[columns_.columns[p]] * inverse;
+        }
+        return negative == 0;
+    }
+
+    // In place.
+    void solve(FactorValues& with, Reals& vector) const {
+        for (Index j = 0; j < size_; ++j) with.work[j] = vector[order_[j]];
+        for (Index j = 0; j < size_; ++j) columns_.subtract(columns_.row(j), with.work[j], with.below, with.work);
+        for (Index j = size_ - 1; j >= 0; --j) {
+            with.work[j] = with.work[j] / with.pivots[j] - columns_.times(columns_.row(j), with.below, with.work);
+            vector[order_[j]] = with.work[j];
+        }
+    }
+
+   private:
+    // Subtract from the work the column of entry `k` of a row that ends at `last`, and those of the next few entries
+    // if they are equally dense, which spares loads and stores. Returns how many.
+    Index take_off(Index k, Index last, FactorValues& at) const {
+        constexpr Index AT_ONCE = 4;
+        const auto part = [&](Index i) { return Span{rows_[k + i].first, columns_.starts[rows_[k + i].second + 1]}; };
+        const auto factor = [&](Index i) { return at.below[rows_[k + i].first] * at.pivots[rows_[k + i].second]; };
+        const Index size = part(0).size();
+        Index alike = 0;
+        while (alike < at_most(AT_ONCE, last - k) && part(alike).size() == size && columns_.is_unbroken(part(alike))) ++alike;
+        if (alike < AT_ONCE) {
+            columns_.subtract(part(0), factor(0), at.below, at.work);
+            return 1;
+        }
+        const double *a = &at.below[part(0).first], *b = &at.below[part(1).first];
+        const double *c = &at.below[part(2).first], *d = &at.below[part(3).first];
+        const std::array<double, AT_ONCE> by = {factor(0), factor(1), factor(2), factor(3)};
+        double* work = &at.work[columns_.columns[part(0).first]];
+        Index i = 0;
+        for (; i + LANES <= size; i += LANES) {
+            store(work + i, load(work + i) - (by[0] * load(a + i) + by[1] * load(b + i) + (by[2] * load(c + i) + by[3] * load(d + i))));
+        }
+        for (; i < size; ++i) work[i] -= by[0] * a[i] + by[1] * b[i] + (by[2] * c[i] + by[3] * d[i]);
+        return AT_ONCE;
+    }
+
+    Id place_of(Id row, Id column) const {
+        const Span span = columns_.row(column);
+        const auto first = columns_.columns.begin();
+        if (columns_.is_unbroken(span)) return static_cast<Id>(span.first + row - first[span.first]);
+        return static_cast<Id>(std::lower_bound(first + span.first, first + span.last, row) - first);
+    }
+
+    // A column has its own entries, and those of the columns whose first entry lies in its row.
+    void find_columns(const Neighbours& neighbours) {
+        Neighbours children(size_);
+        std::vector<Index> seen(size_, -1);
+        Index operations = 0;
+        for (Index j = 0; j < size_; ++j) {
+            const auto note = [&](Id i) {
+                if (i > j && std::exchange(seen[i], j) != j) columns_.columns.push_back(i);
+            };
+            for (const Id other : neighbours[order_[j]]) note(rank_[other]);
+            for (const Id child : children[j]) {
+                for (Index p = columns_.starts[child]; p < columns_.starts[child + 1]; ++p) note(columns_.columns[p]);
+            }
+            columns_.end_row();
+            const Span own = columns_.row(j);
+            if (own.size() > 0) children[columns_.columns[own.first]].push_back(static_cast<Id>(j));
+            operations += own.size() * own.size();
+            if (columns_.size() > MOST_FILL || operations > MOST_OPERATIONS) throw TooLarge();
+        }
+    }
+
+    void find_rows() {
+        row_starts_.assign(size_ + 1, 0);
+        for (const Id i : columns_.columns) ++row_starts_[i + 1];
+        for (Index j = 0; j < size_; ++j) row_starts_[j + 1] += row_starts_[j];
+        std::vector<Index> next = row_starts_;
+        rows_.resize(columns_.size());
+        for (Index j = 0; j < size_; ++j) {
+            for (Index p = columns_.starts[j]; p < columns_.starts[j + 1]; ++p) {
+                rows_[next[columns_.columns[p]]++] = {static_cast<Id>(p), static_cast<Id>(j)};
+            }
+        }
+    }
+
+    Index size_;
+    std::vector<Id> order_, rank_;
+    Pattern columns_;                      // of L, below the diagonal
+    std::vector<std::pair<Id, Id>> rows_;  // the same entries by rows, each as its place and its column
+    std::vector<Index> row_starts_;
+    std::vector<Id> places_;  // in L, of the matrix's entries
+};
+
+}  // namespace torchmica::newton

@@ -1,0 +1,265 @@
+// Rewriting a graph's kinks, and the edges of its domain, as further variables and constraints that are smooth.
+//
+//     max(a, b, ...), where less is better:  t, with a <= t, b <= t, ...
+//     max(a, b), where that is not known:    a + p, with a + p = b + q, p >= 0, q >= 0, and a penalty on p q
+//     a norm sqrt(s), where less is better:  (s / t + t) / 2, with t >= 0, which is least at t = sqrt(s)
+//     sqrt(u), log(u) or a root of u:        the same of v, with v = u and v >= 0; asin and acos likewise
+//     where(a < b, infinity, f):             f, with b <= a
+//
+// A kink where more is better draws no search to it, and stays.
+#pragma once
+
+#include "../host/derivatives.h"
+#include "../kernels/task.h"
+#include "trends.h"
+
+namespace torchmica::newton {
+
+// Rows are g <= 0, then h = 0.
+struct Statement {
+    Id objective;
+    std::vector<Id> inequalities, equalities;
+};
+
+struct NewVariable {
+    Id origin;   // its value, in terms of the user's variables
+    Id measure;  // whose slopes tell its scale
+    Interval range;
+};
+
+constexpr Interval ANY = {-INFINITE, INFINITE}, POSITIVE = {0, INFINITE}, SINES = {-1, 1};
+
+struct Lifted {
+    Statement statement;  // with the user's rows first in each kind
+    std::vector<NewVariable> variables;
+    std::vector<Index> pairs;  // the places of the p's. Each q follows its p, and a further parameter weighs p q.
+    bool has_kinks = false;
+};
+
+class Lifter {
+   public:
+    // `positive` [n] marks the variables that their bounds keep from being negative.
+    Lifter(Graph& graph, Id count, const std::vector<bool>& positive, Index params)
+        : graph_(&graph),
+          forms_(graph),
+          n_(static_cast<Index>(positive.size())),
+          params_(params),
+          signs_(count),
+          trends_(count),
+          uses_(count),
+          pieces_(count),
+          is_inner_(count),
+          images_(count) {
+        for (Id id = 0; id < count; ++id) {
+            const Node& node = graph[id];
+            const bool is_positive = node.op == Op::VARIABLE && positive[static_cast<Index>(node.number)];
+            signs_[id] = is_positive ? UP : sign_of(graph, node, signs_);
+            images_[id] = id;
+        }
+    }
+
+    Lifted lift(const Statement& given, bool with_edges) {
+        with_edges_ = with_edges;
+        find_trends(given);
+        for (Id id = 0; id < static_cast<Id>(images_.size()); ++id) {
+            if (trends_[id] != 0 && !is_inner_[id]) images_[id] = image_of(id);
+        }
+        Statement& all = lifted_.statement;
+        const auto put_first = [&](std::vector<Id>& rows, std::vector<Id> own) {
+            for (Id& row : own) row = images_[row];
+            rows.insert(rows.begin(), own.begin(), own.end());
+        };
+        put_first(all.inequalities, given.inequalities);
+        put_first(all.equalities, given.equalities);
+        all.objective = penalty_ == NONE ? images_[given.objective] : (image(given.objective) + term(penalty_)).id;
+        return lifted_;
+    }
+
+   private:
+    // The node is `sense` times the greatest of `sense` times each of these.
+    struct Pieces {
+        std::vector<Id> parts;
+        Ways sense = 0;
+    };
+
+    Term term(Id id) const { return {graph_, id}; }
+    Term image(Id id) const { return term(images_[id]); }
+    // The opposite of a node may be newer than all those that have images.
+    Term piece(Id id) const { return id < 0 ? -image(~id) : image(id); }
+    Term original(Id id) const { return id < 0 ? -term(~id) : term(id); }
+
+    void find_trends(const Statement& given) {
+        push(given.objective, UP);
+        for (const Id row : given.inequalities) push(row, UP);
+        for (const Id row : given.equalities) push(row, EITHER);
+        for (Id id = static_cast<Id>(trends_.size()) - 1; id >= 0; --id) {
+            if (trends_[id] == 0) continue;
+            const Node& node = (*graph_)[id];
+            pieces_[id] = pieces_of(node);
+            for (int k = 0; k < operand_count(node.op); ++k) push(node.operands[k], trend_of_operand(id, k));
+        }
+        for (Id id = 0; id < static_cast<Id>(trends_.size()); ++id) gather_inner(id);
+    }
+
+    void push(Id id, Ways trend) {
+        trends_[id] |= trend;
+        uses_[id] += trend & EITHER ? 1 : 0;
+    }
+
+    Ways trend_of_operand(Id id, int k) const {
+        const Node& node = (*graph_)[id];
+        if (node.op == Op::WHERE && pieces_[id].sense != 0) return k == 0 ? 0 : trends_[id];
+        if (node.op == Op::WHERE && (sound_branch(node) == k || norm_of(node) != NONE)) return k == 0 ? 0 : trends_[id];
+        if (node.op == Op::WITH_SLOPE_OF) return k > 0 ? 0 : (is_detached(*graph_, node) ? GUARDED : trends_[id]);
+        if (node.op == Op::WHERE || !has_slope(node.op, k)) return GUARDED;
+        return times(trends_[id], slope_sign(*graph_, node, k, signs_)) | (trends_[id] & GUARDED);
+    }
+
+    // A negative part is the complement of a node whose opposite is meant.
+    Pieces pieces_of(const Node& node) {
+        const auto [a, b, c] = node.operands;
+        if (node.op == Op::ABS && signs_[a] == EITHER) return {{a, ~a}, UP};
+        if (node.op == Op::MAXIMUM || node.op == Op::MINIMUM) return {{a, b}, node.op == Op::MAXIMUM ? UP : DOWN};
+        if (node.op != Op::WHERE || !is_comparison(a)) return {};
+        const Node& test = (*graph_)[a];
+        const double k = proportion(forms_.of(b, c), forms_.of(test.operands[1], test.operands[0]));
+        return k == 0 ? Pieces{} : Pieces{{b, c}, sign_of(k)};
+    }
+
+    bool is_comparison(Id id) const { return (*graph_)[id].op == Op::LESS || (*graph_)[id].op == Op::LESS_EQUAL; }
+    bool is_eased(Id id) const { return pieces_[id].sense != 0 && (trends_[id] & EITHER) == pieces_[id].sense; }
+
+    // A maximum takes over the pieces of the maxima that only it uses, so that one variable serves them all.
+    void gather_inner(Id id) {
+        if (!is_eased(id) || (trends_[id] & GUARDED)) return;
+        std::vector<Id> parts;
+        for (const Id part : pieces_[id].parts) {
+            if (part < 0 || uses_[part] > 1 || !is_eased(part) || trends_[part] != trends_[id]) {
+                parts.push_back(part);
+                continue;
+            }
+            std::vector<Id> inner = std::move(pieces_[part].parts);
+            if (inner.size() > parts.size()) inner.swap(parts);
+            parts.insert(parts.end(), inner.begin(), inner.end());
+            is_inner_[part] = true;
+        }
+        pieces_[id].parts = std::move(parts);
+    }
+
+    // The operand of a WHERE whose other branch is infinite or NaN; else -1.
+    int sound_branch(const Node& node) const {
+        const auto is_bad = [&](Id id) { return graph_->is_constant(id) && !is_finite((*graph_)[id].number); };
+        if (!is_comparison(node.operands[0])) return -1;
+        return is_bad(node.operands[1]) ? 2 : (is_bad(node.operands[2]) ? 1 : -1);
+    }
+
+    // The s of a node that is sqrt(s), also as `safe_root` of tape/reductions.py writes it; else NONE.
+    Id radicand(const Node& node) const {
+        const bool is_root = node.op == Op::SQRT || (node.op == Op::POWER && graph_->equals(node.operands[1], 0.5));
+        return is_root ? node.operands[0] : NONE;
+    }
+
+    Id norm_of(const Node& node) const {
+        const Graph& graph = *graph_;
+        if (node.op != Op::WHERE || !graph.equals(node.operands[1], 0)) return NONE;
+        const Id inner = radicand(graph[node.operands[2]]);
+        const Node& test = graph[node.operands[0]];
+        const bool is_safe =
+            inner != NONE && graph[inner].op == Op::WHERE && graph[inner].operands[0] == node.operands[0];
+        return is_safe && test.op == Op::EQUAL && graph.equals(test.operands[1], 0) ? test.operands[0] : NONE;
+    }
+
+    bool is_sum_of_squares(Id id) {
+        const Form form = forms_.of(id);
+        return form.constant == 0 && std::all_of(form.terms.begin(), form.terms.end(), [&](const Multiple& each) {
+                   return each.factor > 0 && is_even_power(*graph_, (*graph_)[each.id]);
+               });
+    }
+
+    Id image_of(Id id) {
+        const Node node = (*graph_)[id];
+        if (!(trends_[id] & GUARDED)) {
+            if (is_eased(id)) return epigraph(id);
+            if (trends_[id] & pieces_[id].sense) return complementary(id);
+            const Id square = node.op == Op::WHERE ? norm_of(node) : radicand(node);
+            if (square != NONE && trends_[id] == UP && is_sum_of_squares(square)) return norm(id, square);
+            if (with_edges_ && node.op == Op::WHERE && sound_branch(node) > 0) return fenced(node);
+            if (with_edges_ && needs_positive(node)) return within_domain(node, POSITIVE);
+            if (with_edges_ && (node.op == Op::ASIN || node.op == Op::ACOS)) return within_domain(node, SINES);
+        }
+        std::array<Id, 3> operands = node.operands;
+        for (int k = 0; k < operand_count(node.op); ++k) operands[k] = images_[operands[k]];
+        return operands == node.operands ? id : graph_->make(node.op, operands[0], operands[1], operands[2]);
+    }
+
+    Term new_variable(Term origin, Term measure, Interval range) {
+        lifted_.variables.push_back({origin.id, measure.id, range});
+        return term(
+            graph_->leaf(Op::VARIABLE, static_cast<double>(n_ + static_cast<Index>(lifted_.variables.size()) - 1)));
+    }
+
+    Id epigraph(Id id) {
+        const Pieces& pieces = pieces_[id];
+        const Term t = new_variable(term(id), original(pieces.parts.front()) - original(pieces.parts.back()), ANY);
+        for (const Id part : pieces.parts) {
+            lifted_.statement.inequalities.push_back((pieces.sense == UP ? piece(part) - t : t - piece(part)).id);
+        }
+        lifted_.has_kinks = true;
+        return t.id;
+    }
+
+    Id complementary(Id id) {
+        Id a = pieces_[id].parts[0], b = pieces_[id].parts[1];
+        if (b >= 0 && graph_->is_constant(b)) std::swap(a, b);  // so that the image is short
+        const Term sense = term(id).number(pieces_[id].sense == UP ? 1 : -1), apart = original(a) - original(b);
+        const Term weight = term(graph_->leaf(Op::PARAMETER, static_cast<double>(params_ + lifted_.pairs.size())));
+        lifted_.pairs.push_back(n_ + static_cast<Index>(lifted_.variables.size()));
+        const Term p = new_variable(sense * (term(id) - original(a)), apart, POSITIVE);
+        const Term q = new_variable(sense * (term(id) - original(b)), apart, POSITIVE);
+        lifted_.statement.equalities.push_back((piece(a) - piece(b) + sense * (p - q)).id);
+        penalty_ = penalty_ == NONE ? (p * q * weight).id : (term(penalty_) + p * q * weight).id;
+        lifted_.has_kinks = true;
+        return (b < 0 ? (p + q) * p.number(0.5) : piece(a) + sense * p).id;
+    }
+
+    Id norm(Id id, Id square) {
+        const Term t = new_variable(term(id), term(id), POSITIVE);
+        lifted_.has_kinks = true;
+        return ((image(square) / t + t) * t.number(0.5)).id;
+    }
+
+    Id fenced(const Node& node) {
+        const int branch = sound_branch(node);
+        const std::array<Id, 3> sides = (*graph_)[node.operands[0]].operands;
+        lifted_.statement.inequalities.push_back((image(sides[branch - 1]) - image(sides[2 - branch])).id);
+        lifted_.has_kinks = true;
+        return images_[node.operands[branch]];
+    }
+
+    bool needs_positive(const Node& node) const {
+        const Id b = node.operands[1];
+        const bool is_root = node.op == Op::POWER && graph_->is_constant(b) && std::fmod((*graph_)[b].number, 1) != 0;
+        return (is_root || node.op == Op::SQRT || node.op == Op::LOG) && (signs_[node.operands[0]] & DOWN);
+    }
+
+    Id within_domain(const Node& node, Interval domain) {
+        const Term v = new_variable(term(node.operands[0]), term(node.operands[0]), domain);
+        const Term u = image(node.operands[0]);
+        lifted_.statement.equalities.push_back((v - u).id);
+        return graph_->make(node.op, v.id, node.operands[1]);
+    }
+
+    Graph* graph_;
+    Forms forms_;
+    Index n_, params_;
+    bool with_edges_ = false;
+    std::vector<Ways> signs_, trends_;
+    std::vector<Id> uses_;
+    std::vector<Pieces> pieces_;
+    std::vector<bool> is_inner_;
+    std::vector<Id> images_;
+    Id penalty_ = NONE;
+    Lifted lifted_{};
+};
+
+}  // namespace torchmica::newton

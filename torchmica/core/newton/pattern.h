@@ -1,0 +1,60 @@
+// Where a sparse matrix has its entries.
+#pragma once
+
+#include <algorithm>
+
+#include "../host/graph.h"
+
+namespace torchmica::newton {
+
+using Reals = std::vector<double>;
+
+// The numbers from `first` up to `last`.
+struct Span {
+    Index first, last;
+
+    Index size() const { return last - first; }
+};
+
+// Rows of ascending indices, end to end.
+struct Pattern {
+    std::vector<Index> starts{0};
+    std::vector<Id> columns;
+
+    Index rows() const { return static_cast<Index>(starts.size()) - 1; }
+    Index size() const { return static_cast<Index>(columns.size()); }
+    Span row(Index i) const { return {starts[i], starts[i + 1]}; }
+
+    // Whether that part of a row has no gaps, and is long enough for the lanes.
+    bool is_unbroken(Span part) const {
+        return part.size() > LANES && columns[part.last - 1] - columns[part.first] == part.size() - 1;
+    }
+
+    // Of the `values` on that part of a row, with a `vector`.
+    double times(Span part, const Reals& values, const Reals& vector) const {
+        if (is_unbroken(part)) return dot(&values[part.first], &vector[columns[part.first]], part.size());
+        double sum = 0;
+        for (Index p = part.first; p < part.last; ++p) sum += values[p] * vector[columns[p]];
+        return sum;
+    }
+
+    void subtract(Span part, double factor, const Reals& values, Reals& from) const {
+        if (factor == 0) return;
+        if (is_unbroken(part)) return add_scaled(&from[columns[part.first]], -factor, &values[part.first], part.size());
+        for (Index p = part.first; p < part.last; ++p) from[columns[p]] -= factor * values[p];
+    }
+
+    void add_row(const Pattern& other, Span part) {
+        columns.insert(columns.end(), other.columns.begin() + part.first, other.columns.begin() + part.last);
+        starts.push_back(size());
+    }
+
+    void end_row() {
+        const auto first = columns.begin() + starts.back();
+        if (std::is_sorted(columns.rbegin(), std::make_reverse_iterator(first))) std::reverse(first, columns.end());
+        if (!std::is_sorted(first, columns.end())) std::sort(first, columns.end());
+        starts.push_back(size());
+    }
+};
+
+}  // namespace torchmica::newton

@@ -1,0 +1,163 @@
+// The Newton step of a barrier problem, with the slacks and the sides' duals eliminated:
+//
+//     [ H + Z / gaps + shift   J'                      ] [dx]     [ the Lagrangian's gradient ]
+//     [ J                      -(s / z + softness)     ] [dy] = - [ the residuals             ]
+//
+// The order of the pivots is fixed, so both blocks are kept off zero, and refinement takes that error out again.
+#pragma once
+
+#include "barrier.h"
+
+namespace torchmica::newton {
+
+constexpr double LEAST_SHIFT = 1e-9, LEAST_SOFTNESS = 1e-10;  // in units of the scales
+// Until the step is one to a minimum, the Hessian is shifted as in Waechter and Biegler (2006), Algorithm IC.
+constexpr double FIRST_SHIFT = 1e-4, MOST_SHIFT = 1e14, FIRST_SHIFT_GROWTH = 100, SHIFT_GROWTH = 8, SHIFT_DECAY = 3;
+constexpr double UNIT_FLOOR = 1e-2;  // a variable's own unit of curvature is at least this share of the objective's
+constexpr double EXACT_ENOUGH = 1e-8, LEAST_PROGRESS = 0.5;  // of a solution's error, and of a refinement
+constexpr Index MOST_CORRECTIONS = 6;
+
+struct Direction {
+    Reals w, multipliers;
+};
+
+class Stepper {
+   public:
+    double softness = 0;  // a row may miss by its multiplier times this, in units of the scales
+
+    explicit Stepper(const Barrier& barrier)
+        : barrier_(&barrier),
+          size_(barrier.variables + barrier.rows),
+          factors_(barrier.structure->factors.make_values()),
+          exact_(size_),
+          shifted_(size_),
+          units_(barrier.variables),
+          stiffness_(size_),
+          slopes_(size_),
+          wanted_(size_),
+          solution_(size_),
+          error_(size_),
+          trial_(size_) {}
+
+    // Make the next step shorter and steeper.
+    void distrust() { least_shift_ = at_least(FIRST_SHIFT_GROWTH * at_least(shift_, least_shift_), FIRST_SHIFT); }
+    double shift() const { return shift_; }
+
+    template <class Halt>
+    bool factorise(Halt halt) {
+        find_diagonal();
+        shift_ = std::exchange(least_shift_, 0.0);
+        while (!try_shift(halt)) {
+            const double growth = last_shift_ > 0 ? SHIFT_GROWTH : FIRST_SHIFT_GROWTH;
+            shift_ = shift_ > 0 ? shift_ * growth
+                                : (last_shift_ > 0 ? at_least(last_shift_ / SHIFT_DECAY, LEAST_SHIFT) : FIRST_SHIFT);
+            if (shift_ > MOST_SHIFT || halt()) return false;
+        }
+        last_shift_ = shift_ > 0 ? shift_ : last_shift_;
+        return true;
+    }
+
+    // The step that cancels the `residuals`. Returns the slope of the barrier objective along it.
+    double find(double mu, const Reals& residuals, Direction& step) {
+        const Barrier& b = *barrier_;
+        copy(slopes_.data(), b.gradient.data(), b.variables);
+        fill(slopes_.data() + b.variables, 0, b.rows);
+        for (Index k = 0; k < static_cast<Index>(b.sides.size()); ++k)
+            slopes_[b.sides[k].place] += b.sides[k].sign * b.pull(k, mu);
+        for (Index j = 0; j < b.variables; ++j) wanted_[j] = -slopes_[j];
+        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
+            const double y = b.multipliers[i];
+            b.for_each_slope(1 + i, [&](Id j, double slope) { wanted_[j] -= y * slope; });
+            wanted_[k] = softness * row_unit(k) * y - residuals[i] +
+                         (b.is_inequality(i) ? (slopes_[k] + y) / stiffness_[k] : 0.0);
+        }
+        solve();
+        step.w = solution_;
+        step.multipliers.assign(solution_.begin() + b.variables, solution_.end());
+        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
+            step.w[k] = b.is_inequality(i) ? -(slopes_[k] + b.multipliers[i] + solution_[k]) / stiffness_[k] : 0.0;
+        }
+        return dot(slopes_.data(), step.w.data(), size_);
+    }
+
+   private:
+    double row_unit(Index k) const { return barrier_->scales[k] * (barrier_->scales[k] / barrier_->objective_scale); }
+    double variable_unit(Index j) const {
+        return barrier_->objective_scale / barrier_->scales[j] / barrier_->scales[j];
+    }
+
+    // Each variable is shifted by its own curvature and slopes, as Marquardt (1963) damps it.
+    void find_diagonal() {
+        const Barrier& b = *barrier_;
+        fill(stiffness_.data(), 0, size_);
+        for (std::size_t k = 0; k < b.sides.size(); ++k) stiffness_[b.sides[k].place] += b.duals[k] / b.at.gaps[k];
+        for (Index j = 0; j < b.variables; ++j) units_[j] = absolute(b.gradient[j]);
+        for (Index i = 0; i < b.rows; ++i) {
+            b.for_each_slope(1 + i, [&](Id j, double slope) { units_[j] += absolute(b.multipliers[i] * slope); });
+        }
+        for (Index j = 0; j < b.variables; ++j) {
+            units_[j] = absolute(b.diagonal[j]) + units_[j] / b.scales[j];
+            if (b.rows > 0 || !(units_[j] > 0))
+                units_[j] += UNIT_FLOOR * variable_unit(j);
+        }
+    }
+
+    template <class Halt>
+    bool try_shift(Halt halt) {
+        const Barrier& b = *barrier_;
+        for (Index j = 0; j < b.variables; ++j) {
+            exact_[j] = b.is_free(j) ? b.diagonal[j] + stiffness_[j] + shift_ * units_[j] : 1.0;
+            shifted_[j] = exact_[j] + (b.rows > 0 ? LEAST_SHIFT : FORGIVEN * EPS) * units_[j];
+        }
+        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
+            exact_[k] = -softness * row_unit(k) - (b.is_inequality(i) ? 1 / stiffness_[k] : 0.0);
+            shifted_[k] = exact_[k] - LEAST_SOFTNESS * row_unit(k);
+        }
+        return b.structure->factors.factorise(shifted_, b.entries, b.rows, factors_, halt);
+    }
+
+    // What `x` leaves of the wanted values goes to `error_`. Returns its size, in units of the scales.
+    double measure_error(const Reals& x) {
+        const Barrier& b = *barrier_;
+        for (Index k = 0; k < size_; ++k) error_[k] = wanted_[k] - exact_[k] * x[k];
+        const Pattern& entries = b.structure->entries;
+        for (Index i = 0; i < size_; ++i) {
+            const Span row = entries.row(i);
+            error_[i] -= entries.times(row, b.entries, x);
+            entries.subtract(row, x[i], b.entries, error_);
+        }
+        return size_of(error_);
+    }
+
+    double size_of(const Reals& values) const {
+        const Barrier& b = *barrier_;
+        double sum = 0;
+        for (Index j = 0; j < b.variables; ++j) sum += absolute(values[j]) * b.scales[j] / b.objective_scale;
+        for (Index k = b.variables; k < size_; ++k) sum += absolute(values[k]) / b.scales[k];
+        return sum;
+    }
+
+    void solve() {
+        const Factors& factors = barrier_->structure->factors;
+        solution_ = wanted_;
+        factors.solve(factors_, solution_);
+        const double enough = EXACT_ENOUGH * size_of(wanted_);
+        double error = measure_error(solution_);
+        for (Index pass = 0; pass < MOST_CORRECTIONS && error > enough; ++pass) {
+            factors.solve(factors_, error_);
+            for (Index k = 0; k < size_; ++k) trial_[k] = solution_[k] + error_[k];
+            const double before = std::exchange(error, measure_error(trial_));
+            if (error < before) solution_.swap(trial_);
+            if (!(error < LEAST_PROGRESS * before)) break;
+        }
+    }
+
+    const Barrier* barrier_;
+    Index size_;
+    FactorValues factors_;
+    Reals exact_, shifted_;  // the diagonal, and the one that is factorised
+    Reals units_, stiffness_, slopes_, wanted_, solution_, error_, trial_;
+    double shift_ = 0, last_shift_ = 0, least_shift_ = 0;
+};
+
+}  // namespace torchmica::newton

@@ -1,0 +1,71 @@
+// Which way each node of a graph pushes the objective and the constraints.
+#pragma once
+
+#include "forms.h"
+
+namespace torchmica::newton {
+
+// Bits. As a sign, UP means that a value may be positive. As a trend, that raising it may make something worse.
+using Ways = std::uint8_t;
+constexpr Ways UP = 1, DOWN = 2, EITHER = UP | DOWN;
+constexpr Ways GUARDED = 4;  // a trend of what lies in a branch, a test or a step
+
+constexpr Ways opposite(Ways ways) { return (ways & GUARDED) | (ways & UP ? DOWN : 0) | (ways & DOWN ? UP : 0); }
+constexpr Ways times(Ways ways, Ways sign) { return (sign & UP ? ways : 0) | (sign & DOWN ? opposite(ways) : 0); }
+inline Ways sign_of(double number) { return (number <= 0 ? 0 : UP) | (number >= 0 ? 0 : DOWN); }
+
+inline bool is_even_power(const Graph& graph, const Node& node) {
+    const auto [a, b, c] = node.operands;
+    if (node.op == Op::MULTIPLY) return a == b;
+    return node.op == Op::POWER && graph.is_constant(b) && std::fmod(graph[b].number, 2) == 0;
+}
+
+constexpr bool rises(Op op) {
+    return op == Op::SQRT || op == Op::EXP || op == Op::LOG || op == Op::ASIN || op == Op::ATAN || op == Op::SINH ||
+           op == Op::TANH || op == Op::ASINH || op == Op::ACOSH || op == Op::ATANH || op == Op::EXPM1 ||
+           op == Op::LOG1P || op == Op::ERF || op == Op::ERFINV || op == Op::TO_FLOAT32 || op == Op::ADD ||
+           op == Op::MAXIMUM || op == Op::MINIMUM;
+}
+
+inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways>& signs) {
+    const auto of = [&](int k) { return signs[node.operands[k]]; };
+    if (is_even_power(graph, node)) return UP;
+    // clang-format off
+    switch (node.op) {
+        case Op::CONSTANT: return sign_of(node.number);
+        case Op::ABS: case Op::SQRT: case Op::EXP: case Op::COSH: case Op::ERFC: return UP;
+        case Op::LESS: case Op::LESS_EQUAL: case Op::EQUAL: return UP;
+        case Op::TANH: case Op::ATAN: case Op::EXPM1: case Op::LOG1P: case Op::TO_FLOAT32: case Op::WITH_SLOPE_OF:
+            return of(0);
+        case Op::NEGATE: return opposite(of(0));
+        case Op::ADD: return of(0) | of(1);
+        case Op::SUBTRACT: return of(0) | opposite(of(1));
+        case Op::MULTIPLY: case Op::DIVIDE: return times(of(0), of(1));
+        case Op::POWER: return of(0) & DOWN ? EITHER : UP;
+        case Op::MAXIMUM: return ((of(0) | of(1)) & UP) | (of(0) & of(1) & DOWN);
+        case Op::MINIMUM: return ((of(0) | of(1)) & DOWN) | (of(0) & of(1) & UP);
+        case Op::WHERE: return of(1) | of(2);
+        default: return EITHER;
+    }
+    // clang-format on
+}
+
+// The sign of the node's slope in its operand number `k`.
+inline Ways slope_sign(const Graph& graph, const Node& node, int k, const std::vector<Ways>& signs) {
+    const auto of = [&](int other) { return signs[node.operands[other]]; };
+    if (rises(node.op)) return UP;
+    if (node.op == Op::ABS || node.op == Op::COSH) return of(0);
+    if (node.op == Op::POWER && k == 0 && (!(of(0) & DOWN) || is_even_power(graph, node))) return times(of(0), of(1));
+    // clang-format off
+    switch (node.op) {
+        case Op::NEGATE: case Op::ACOS: case Op::ERFC: return DOWN;
+        case Op::SUBTRACT: return k == 0 ? UP : DOWN;
+        case Op::MULTIPLY: return of(1 - k);
+        case Op::DIVIDE: return k == 0 ? of(1) : opposite(of(0));
+        case Op::WITH_SLOPE_OF: return k == 0 && !is_detached(graph, node) ? UP : 0;
+        default: return EITHER;
+    }
+    // clang-format on
+}
+
+}  // namespace torchmica::newton

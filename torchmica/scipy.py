@@ -1,0 +1,292 @@
+"""SciPy's `minimize` and `differential_evolution`, solved by torchmica. Only the import needs to change.
+
+Functions are given NumPy arrays, and the result is an `OptimizeResult` of arrays. SciPy need not be installed.
+"""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from . import solve
+from .adapt.constraints import Linear, Statement, with_jac
+from .base.names import unknown, words
+from .base.status import Status
+from .driver.settings import AtMost
+from .driver.watch import Progress
+from .problem import Problem
+from .result import Result
+
+__all__ = ["differential_evolution", "method", "minimize"]
+
+METHODS = words(
+    "nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr dogleg trust-ncg trust-exact "
+    "trust-krylov"
+)
+# They tune SciPy's own iterations, or ask for less accuracy than torchmica gives anyway.
+WITHOUT_BEARING = words(
+    "ftol gtol xtol xatol fatol xrtol barrier_tol final_tr_radius eps finite_diff_rel_step norm c1 c2 hess_inv0 maxcor "
+    "maxls iprint adaptive initial_simplex direc rhobeg initial_tr_radius initial_trust_radius max_trust_radius eta "
+    "initial_constr_penalty initial_barrier_parameter initial_barrier_tolerance factorization_method sparse_jacobian "
+    "inexact scale offset maxCGit stepmx accuracy minfev rescale subproblem_maxiter"
+)
+STATIONARY = 1e-6  # a KKT residual with which a point that a limit stopped at is a success, unless `tol` is given
+CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.MAX_EVALS: 1, Status.MAX_CYCLES: 2, Status.CALLBACK: 99}
+FAILED = 4  # the code of any other status
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Any:
+    """Seek the global minimum, with the arguments of `scipy.optimize.minimize`.
+
+    Args:
+        fun, x0, args, bounds, constraints: As in SciPy.
+        method, hess, hessp: They have no bearing on the answer.
+        jac: A function, or True if `fun` returns its gradient too. It is called where `fun` cannot be recorded.
+        tol: The answer is polished to rounding in any case. If a limit stops the solve first, it is a success
+            when its KKT residual is within this.
+        callback: Takes `xk`, `intermediate_result` or `(xk, state)` after each cycle, and may raise StopIteration.
+        options: `maxiter` limits the cycles, and `maxfev` or `maxfun` the evaluations; `disp` prints the result;
+            `seed` or `rng` fixes the solve. Those that bear on the answer and are not honoured get a warning.
+
+    Returns:
+        An `OptimizeResult`. Its `torchmica` is the whole `Result`.
+
+    >>> result = minimize(lambda x: np.sum((x - 3) ** 2), [0, 0], bounds=[(0, 1), (0, None)])
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 3.0])
+    """
+    x0 = np.atleast_1d(np.asarray(x0, float))
+    if x0.ndim != 1:
+        raise ValueError(f"x0 must have one axis, but has shape {list(x0.shape)}; torchmica.minimize takes shape=")
+    if isinstance(method, str) and method.lower() not in METHODS:
+        raise ValueError(unknown("method", method.lower(), sorted(METHODS)))
+    if callable(method) and method is not globals()["method"]:
+        _ignore("a method of your own")
+    problem = _problem(fun, bounds, args, constraints, x0=x0)
+    problem.statements[0] = with_jac(problem.statements[0], jac)
+    options = dict(options or {})
+    tol = options.pop("tol", tol)
+    takes_state = callback is not None and str(method).lower() == "trust-constr"
+
+    def call(state: Any) -> Any:
+        assert callback is not None
+        return callback(state.x, state) if takes_state else callback(state.x) and False
+
+    return _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False))
+
+
+def method(fun: Callable[..., Any], x0: Any, **given: Any) -> Any:
+    """For `scipy.optimize.minimize(..., method=torchmica.scipy.method)`.
+
+    Args:
+        fun, x0, given: What SciPy passes on, with the options among it.
+
+    Returns:
+        The same as `torchmica.scipy.minimize`.
+
+    >>> import scipy.optimize
+    >>> scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [0], method=method).x.round(6).tolist()
+    [2.0]
+    """
+    named = {name: given.pop(name) for name in inspect.signature(minimize).parameters if name in given}
+    if getattr(named.get("jac"), "__self__", None) is fun:  # SciPy has wrapped jac=True in a cache
+        fun, named["jac"] = fun.fun, True
+    return minimize(fun, x0, **named, options=given)
+
+
+def differential_evolution(
+    func: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    strategy: Any = "best1bin",
+    maxiter: int = 1000,
+    popsize: int = 15,
+    tol: float = 0.01,
+    mutation: Any = (0.5, 1),
+    recombination: float = 0.7,
+    rng: Any = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    polish: Any = True,
+    init: Any = "latinhypercube",
+    atol: float = 0,
+    updating: str = "immediate",
+    workers: Any = 1,
+    constraints: Any = (),
+    x0: Any = None,
+    *,
+    integrality: Any = None,
+    vectorized: bool = False,
+    seed: Any = None,
+) -> Any:
+    """Seek the global minimum, with the arguments of `scipy.optimize.differential_evolution`.
+
+    Args:
+        func, bounds, args, constraints, x0, integrality, vectorized, workers, disp: As in SciPy.
+        maxiter: A limit on the cycles.
+        rng, seed: Either fixes the solve: a number or one of NumPy's generators.
+        tol, atol: The answer is polished to rounding in any case. If `maxiter` stops the solve first, it is a success
+            when its KKT residual is within their sum.
+        callback: Takes `intermediate_result` or `(xk, convergence)` after each cycle, and may return True to stop.
+        init: An array gives starting points.
+        strategy, popsize, mutation, recombination, polish, updating: They have no bearing on the answer.
+
+    Returns:
+        An `OptimizeResult`. Its `torchmica` is the whole `Result`.
+
+    >>> result = differential_evolution(lambda x: np.sum((x - 0.4) ** 2), [(0, 1), (0, 3)], integrality=[0, 1], rng=0)
+    >>> result.x.round(6).tolist()
+    [0.4, 0.0]
+    """
+    if rng is not None and seed is not None:
+        raise TypeError("pass rng or seed, not both")
+    for name, given in (("strategy", strategy), ("polish", polish)):
+        if callable(given):
+            _ignore(f"a {name} of your own")
+    starts = [np.atleast_2d(part) for part in (x0, init) if part is not None and not isinstance(part, str)]
+    batched = bool(vectorized) and workers == 1
+    statement = {"x0": np.concatenate(starts) if starts else None, "integrality": integrality, "batched": batched}
+    problem = _problem(func, bounds, tuple(args), constraints, **statement)
+    if batched:
+        problem.statements = [_by_columns(each) for each in problem.statements]
+
+    def call(state: Any) -> Any:
+        assert callback is not None
+        return callback(state.x, state.convergence)
+
+    options = {"maxiter": maxiter, "rng": seed if rng is None else rng, "disp": disp, "workers": workers}
+    return _solve(problem, options, tol + atol, _watcher(callback, call, heeds_answer=True))
+
+
+def _problem(fun: Callable[..., Any], bounds: Any, args: Any, constraints: Any, **more: Any) -> Problem:
+    if bounds is not None and not hasattr(bounds, "lb"):
+        bounds = [[None if side is None else np.asarray(side).item() for side in pair] for pair in bounds] or None
+    is_one = constraints is None or isinstance(constraints, Mapping) or hasattr(constraints, "lb")
+    problem = Problem(fun, bounds, args=args, constraints=constraints if is_one else list(constraints), **more)
+    problem.statements = [statement._replace(written_for="numpy") for statement in problem.statements]
+    return problem
+
+
+def _by_columns(statement: Statement) -> Statement:
+    """A vectorized function of SciPy's has its points along the last axis."""
+    function = statement.function
+    if isinstance(function, Linear):
+        return statement
+    return statement._replace(function=lambda x, *args: _transposed(function(x.T, *args)))
+
+
+def _transposed(output: Any) -> Any:
+    return output if isinstance(output, (list, tuple)) else np.transpose(output)
+
+
+def _watcher(
+    callback: Callable[..., Any] | None, call: Callable[[Any], Any], heeds_answer: bool
+) -> Callable[[Progress], Any] | None:
+    """`call` serves a callback that does not take `intermediate_result`."""
+    if callback is None:
+        return None
+    try:
+        takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-in functions have no signature
+        takes_result = False
+
+    def watch(progress: Progress) -> Any:
+        state = _optimize_result(
+            x=progress.x[0].cpu().numpy(),
+            fun=float(progress.fun[0]),
+            nit=progress.cycle,
+            maxcv=float(progress.violation[0]),
+            constr_violation=float(progress.violation[0]),
+            population=progress.countries[0].cpu().numpy(),
+            convergence=float(progress.finished[0]),
+        )
+        return callback(intermediate_result=state) and heeds_answer if takes_result else call(state)
+
+    return watch
+
+
+def _solve(problem: Problem, options: dict[str, Any], tol: float | None, callback: Any) -> Any:
+    shows = any([options.pop("disp", False), options.pop("verbose", 0)])
+    limits = {"max_cycles": ("maxiter",), "max_evals": ("maxfev", "maxfun")}
+    settings: dict[str, Any] = {"seed": _seed(options.pop("rng", options.pop("seed", None)))}
+    for ours, theirs in limits.items():
+        given = [value for name in theirs if (value := options.pop(name, None)) is not None and value < math.inf]
+        settings[ours] = AtMost(min(given)) if given else None
+    if options.get("workers") in (None, 1):
+        options.pop("workers", None)
+    for name in options.keys() - WITHOUT_BEARING:
+        _ignore(f"the option {name!r}")
+    result = solve.minimize(problem, **settings, callback=callback, device="cpu", dtype="float64", progress=False)
+    if shows:
+        print(result)
+    if result.status == Status.INTERRUPTED:  # a SciPy program does not expect to go on
+        raise KeyboardInterrupt
+    return _as_scipy(result, STATIONARY if tol is None else tol)
+
+
+def _seed(rng: Any) -> int:
+    """Without one, SciPy draws from NumPy's global generator, so `np.random.seed` fixes the solve."""
+    if isinstance(rng, (int, np.integer)):
+        return int(rng)
+    if rng is None or rng is np.random or isinstance(rng, np.random.RandomState):
+        return int((rng or np.random).randint(2**31))
+    return int(np.random.default_rng(rng).integers(2**31))
+
+
+def _as_scipy(result: Result, tol: float) -> Any:
+    code = CODES.get(result.status, FAILED)
+    is_limited = result.status in (Status.MAX_CYCLES, Status.MAX_EVALS)
+    success = result.success and (code == 0 or (is_limited and result.kkt_residual <= tol))
+    multipliers = result.multipliers
+    return _optimize_result(
+        message=result.message,
+        success=success,
+        status=0 if success else code or FAILED,
+        fun=np.float64(result.fun),
+        x=result.x.numpy(),
+        nit=int(result.runs.cycles[0]),
+        jac=np.array(result.info.get("slope", [math.nan] * len(result.x))),
+        nfev=result.nfev,
+        njev=result.njev,
+        maxcv=result.violation,
+        constr_violation=result.violation,
+        multipliers=np.concatenate([-multipliers.eq.numpy(), multipliers.ineq.numpy()]),
+        torchmica=result,
+    )
+
+
+class _PlainResult(dict[str, Any]):
+    """Stands for `OptimizeResult` where SciPy is not installed."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def _optimize_result(**fields: Any) -> Any:
+    try:
+        from scipy.optimize import OptimizeResult
+    except ImportError:
+        return _PlainResult(fields)
+    return OptimizeResult(fields)
+
+
+def _ignore(what: str) -> None:
+    warnings.warn(f"torchmica ignores {what}", UserWarning, stacklevel=4)

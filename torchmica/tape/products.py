@@ -1,0 +1,55 @@
+"""Matrix products. They make most of a long tape, so their nodes are written all at once."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .nodes import Node, Nodes, Op, Tape, as_array
+
+FEW = 200  # products, which are quicker one by one
+
+
+def matmul(a: Any, b: Any) -> Nodes:
+    """One of them may be an array of numbers."""
+    a, b = np.asarray(a), np.asarray(b)
+    tape: Tape = next(part.flat[0].tape for part in (a, b) if part.dtype == object)
+    rows, columns = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
+    if rows.shape[-1] != columns.shape[-2]:
+        raise ValueError("the shapes do not fit")
+    shape = (*np.broadcast_shapes(rows.shape[:-2], columns.shape[:-2]), rows.shape[-2], columns.shape[-1])
+    count = math.prod(shape) * rows.shape[-1]
+    if count <= FEW:
+        tape.make_room(2 * count, products=count)
+        return as_array(a) @ as_array(b)
+    for part in (rows, columns):
+        count = count if part.dtype == object else count * np.count_nonzero(part) // part.size
+    tape.make_room(3 * count, products=count)
+    left, right = _places(tape, rows)[..., None, :], _places(tape, columns).swapaxes(-1, -2)[..., None, :, :]
+    sums = _sums_of_products(tape, *(np.broadcast_to(side, (*shape, rows.shape[-1])) for side in (left, right)))
+    found = np.fromiter((Node(tape, index) for index in sums.tolist()), object, len(sums)).reshape(shape)
+    return found.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1))[()]
+
+
+def _places(tape: Tape, array: Any) -> Any:
+    """The places of its nodes on the tape. The number 0 gets -1, so that a sparse matrix gives a sparse tape."""
+    if array.dtype == object:
+        return np.array([tape.node(node).index for node in array.flat]).reshape(array.shape)
+    places, is_used = np.full(array.shape, -1), array != 0
+    places[is_used] = tape.add_constants(array[is_used])
+    return places
+
+
+def _sums_of_products(tape: Tape, left: Any, right: Any) -> Any:
+    """The places [sums] of the sums along the last axis. Each product is followed by its running sum."""
+    is_used, zero = (left >= 0) & (right >= 0), tape.node(0.0).index
+    counts = is_used.sum(-1).ravel()
+    ends = counts.cumsum()
+    products = len(tape) + 2 * np.arange(ends[-1])
+    nodes = np.zeros((len(products), 2, 4), np.int64)
+    nodes[:, 0, 0], nodes[:, 0, 1], nodes[:, 0, 2] = Op.MULTIPLY, left[is_used], right[is_used]
+    nodes[:, 1, 0], nodes[:, 1, 1], nodes[:, 1, 2] = Op.ADD, products - 1, products
+    nodes[(ends - counts)[counts > 0], 1, 1] = zero
+    sums = np.where(counts > 0, len(tape) + 2 * ends - 1, zero)
+    tape.nodes.frombytes(nodes.tobytes())
+    return sums
