@@ -1,9 +1,12 @@
 import torch
 
 from torchmica import Problem, get_problem
+from torchmica.adapt.frame import frame
 from torchmica.adapt.probe import probe
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
+from torchmica.core.library import load_core
+from torchmica.core.recording import Recording
 from torchmica.search.qp import Programme
 
 
@@ -38,3 +41,9 @@ def random_programmes(seed, n, m, batch=3):
     high[:, 0] = low[:, 0] = 0  # held
     hessian = root @ root.mT / n + 0.1 * torch.eye(n)
     return Programme(hessian, gradient, rows, values, -low.abs(), high.abs(), torch.full((batch, 1), 5.0).double())
+
+
+def compiled(tape, outputs, n):
+    """A tape of n free variables, ready to replay."""
+    task = frame(Problem(sum, [(None, None)] * n), torch.float64, torch.device("cpu"))
+    return Recording(load_core(), tape, outputs, task)

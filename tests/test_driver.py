@@ -120,10 +120,10 @@ def test_history_is_bounded_and_ends_at_the_answer():
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"bounds": [(0, 1)] * 10**5, "ineq": lambda x: x},
+        {"bounds": [(0, 1)] * 10**5, "ineq": lambda x: x, "compile": False},
         {"bounds": [(0, 1)], "runs": 10**10},
         {"bounds": [(0, 1)], "method": Mica(countries=10**11)},
-        {"bounds": torch.tensor([0.0, 1.0]).expand(10**5, 2)},
+        {"bounds": torch.tensor([0.0, 1.0]).expand(10**6, 2)},
     ],
 )
 def test_what_cannot_fit_is_refused_at_once(arguments):

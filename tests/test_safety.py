@@ -43,10 +43,12 @@ def test_any_tape(seed):
     nodes[:, 0] = random.integers(Op.NEGATE, len(Op), size)
     nodes[:4] = [[Op.VARIABLE, 0, 0, 0], [Op.VARIABLE, 1, 0, 0], [Op.CONSTANT, 0, 0, 0], [Op.PARAMETER, 0, 0, 0]]
     tape = {"nodes": nodes, "constants": random.choice(REALS, 1), "outputs": random.integers(0, size, rows)}
+    sizes = {"n": 2, "n_ineq": seed % 2, "param_count": 1, "positive": random.random(2) < 0.5}
+    sizes |= {"differentiate": seed % 5, "may_be_sparse": seed % 7 < 3}
     if seed % 3 == 0:
         spoil(tape[random.choice(list(tape))], random)
     with contextlib.suppress(ValueError):
-        core.call("compile", pack(tape | {"n": 2, "param_count": 1, "differentiate": seed % 5, "handle": handle}))
+        core.call("compile", pack(tape | sizes | {"handle": handle, "is_sparse": np.zeros(1, bool)}))
     if handle[0]:
         count, own = random.integers(0, 40), pack({"recording": Address(handle[0])})
         x, values = random.choice(REALS, (count, 2)), np.full((count, rows), 12345.0)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers import compiled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn, special
 from torch.nn import functional
 
-from torchmica.core.library import TooLongError, load_core
-from torchmica.core.recording import Recording
+from torchmica.core.library import TooLongError
 from torchmica.tape.nodes import Op, Tape
 from torchmica.tape.recorder import Recorder
 from torchmica.tape.scalars import record_formula
@@ -38,7 +38,7 @@ def record(function, n, as_formula=False):
             values = function(x.clone()).reshape(-1).double()
         assert recorder.obstacle == ""
         outputs = list(recorder.shadow.read(values))
-    return Recording(load_core(), tape, outputs, n, 0, differentiate=True)
+    return compiled(tape, outputs, n)
 
 
 def by_torch(function, x):

@@ -15,6 +15,8 @@ def kinds_to_record(statement: Statement, reach: Reachable) -> tuple[Kind, ...]:
     """In the order to try them."""
     if statement.written_for == "numpy":
         return ("arrays",)
+    if "torch" in reach.libraries and not reach.libraries & ARRAY_LIBRARIES:
+        return ("tensors",)
     if statement.written_for == "scipy" and "torch" not in reach.libraries:
         return ("arrays", "tensors")
     return ("tensors", "arrays")

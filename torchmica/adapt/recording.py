@@ -149,7 +149,8 @@ class _Recording:
             try:
                 return call, self._evaluate(call, self.points[0], self.params)
             except Exception as error:
-                if isinstance(error, OutputError) or is_deliberate(error):
+                is_of_dtypes = isinstance(error, RuntimeError) and "double" in str(error).lower()
+                if isinstance(error, OutputError) or is_deliberate(error) or is_of_dtypes:
                     raise
         return last, self._evaluate(last, self.points[0], self.params)
 

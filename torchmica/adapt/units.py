@@ -1,4 +1,4 @@
-"""The size that each variable has near 0, where its bounds do not tell: 1, unless the problem clearly says otherwise."""
+"""The size that each variable has near 0, where its bounds do not tell: 1, unless the problem says otherwise."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..base.functions import Replay
 from ..base.task import LARGEST_DENSE, VERY_WIDE, Task
+from .frame import GOLDEN
 
 Array = NDArray[Any]
 
@@ -20,17 +21,17 @@ PASSES = 3  # as a variable's effect shows only once the others have about their
 def with_units(task: Task) -> tuple[Task, int]:
     """The task with its units, and the points that a tape evaluated to find them. Other functions only have x0."""
     low, high, x0 = (part.cpu().numpy()[0].astype(np.float64) for part in (task.low, task.high, task.x0))
-    is_loose = (high - low > VERY_WIDE)[0] & ~task.is_integer.cpu().numpy()[0, 0]
+    width = np.minimum(high / 2 - low / 2, np.finfo(np.float64).max / 2)[0] * 2
+    is_loose = (width > VERY_WIDE) & ~task.is_integer.cpu().numpy()[0, 0]
     if task.n > LARGEST_DENSE or not is_loose.any():
         return task, 0
     anchor, sense = np.clip(0.0, low, high)[0], np.where(high > 0, 1.0, -1.0)[0]
     units, count = _unless_usual(abs(x0[0] - anchor) if len(x0) else np.ones(task.n)), 0
     if replay := task.functions.replay:
         params = np.zeros(0) if task.params is None else task.params[0].numpy().ravel()
+        uneven = (1 + (1 + np.arange(task.n)) * GOLDEN % 1) / 2  # so that no terms cancel by chance
         for _ in range(PASSES):
-            inside = np.where(
-                is_loose, anchor + sense * units, anchor + FELT * np.minimum(high - low, 1 / FELT)[0] * sense
-            )
+            inside = np.where(is_loose, anchor + sense * units * uneven, anchor + sense * np.minimum(width, 1) * uneven)
             found = _felt_moves(
                 replay, inside, np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
             )
@@ -38,7 +39,7 @@ def with_units(task: Task) -> tuple[Task, int]:
             before, units = units, np.where(np.isnan(found), units, _unless_usual(found))
             if (units == before).all():
                 break
-    units = np.where(is_loose, np.minimum(units, np.maximum(high - low, 1)[0]), 1.0)
+    units = np.where(is_loose, np.minimum(units, width), 1.0)
     return task._replace(units=torch.from_numpy(units).to(task.low).expand_as(task.low)), count
 
 

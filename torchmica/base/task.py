@@ -52,9 +52,9 @@ class Task(NamedTuple):
         """The point [runs, 1, n] of the box that is nearest to 0."""
         return torch.zeros_like(self.low).clamp(self.low, self.high)
 
-    def open_span(self, reach: Tensor | float) -> Tensor:
+    def open_span(self, reach: Tensor | float, units: Tensor | float = 1.0) -> Tensor:
         """How far from the anchor an open side ends."""
-        return reach * (self.units + FAR_BOUND * self.anchor().abs())
+        return reach * (units + FAR_BOUND * self.anchor().abs())
 
     def box(self, reach: float = OPEN_REACH) -> tuple[Tensor, Tensor]:
         """Finite bounds to sample from."""

@@ -13,6 +13,8 @@ from .library import Address, Core, pack
 
 Array = NDArray[np.float64]
 
+LARGEST_DIVING = 100  # variables with integers, up to which the dense moves still add to branch and bound
+
 
 class Recording:
     def __init__(self, core: Core, tape: Tape, outputs: Sequence[Node], task: Task) -> None:
@@ -28,7 +30,7 @@ class Recording:
             "n_ineq": task.functions.n_ineq,
             "param_count": 0 if task.params is None else math.prod(task.params.shape[1:]),
             "differentiate": task.functions.gradient == "autograd",
-            "may_be_sparse": task.n > LARGEST_DENSE and not task.functions.integers,
+            "may_be_sparse": task.n > (LARGEST_DIVING if task.functions.integers else LARGEST_DENSE),
         }
         core.call("compile", pack(given | {"handle": handle, "is_sparse": is_sparse}))
         self.is_sparse = bool(is_sparse[0])

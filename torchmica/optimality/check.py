@@ -16,6 +16,7 @@ Array = NDArray[Any]
 
 # A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.
 INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 0.9, 1.2, 1.5])
+MOST_SLOPES = 10**6  # of a Jacobian for that; a larger problem's search keeps well inside
 
 
 class Checked(NamedTuple):
@@ -61,7 +62,7 @@ def check_points(probed: Probed, points: Checked, counts: Array) -> None:
     if task.functions.replay:
         _compare_with_tape(checked.f, claimed.f, probed.slack)
     lost = claimed.feasible & checked.violated.any(-1) & np.isfinite(checked.f)
-    if lost.any() and task.functions.gradient == "autograd":
+    if lost.any() and task.functions.gradient == "autograd" and task.n * task.functions.rows <= MOST_SLOPES:
         mended = _step_inside(task.of_runs(np.flatnonzero(lost)), checked.take(lost))
         points.put(rows[lost][mended.feasible], mended.take(mended.feasible))
         counts[rows[lost], NFEV] += len(INSIDE) + 1

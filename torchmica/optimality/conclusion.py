@@ -21,7 +21,7 @@ from ..driver.ledger import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
 from ..driver.stops import Stops
 from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
 from .check import Checked, check_cost, check_points, unchecked
-from .implicit import Sensitivity, TiedToParams
+from .implicit import DenseSensitivity, Sensitivity, SparseSensitivity, TiedToParams
 from .kkt import Kkt, kkt_at, kkt_by_core
 from .messages import explain
 
@@ -111,13 +111,17 @@ class Conclusion:
         task, functions = self.task, self.task.functions
         calls = self.instances * task.linearise_cost(1)[0] if functions.by_point else 1
         least_squares = self.instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
-        return functions.gradient != "none" and self._has_time(calls + 1, least_squares)
+        return functions.gradient != "none" and self._has_time(calls + 1, 0 if functions.is_sparse else least_squares)
 
     def _tie_to_params(self, params: Tensor, best: Checked, success: Array) -> dict[str, Tensor]:
         x = self._tensor(best.x)
-        linearised = kkt_at(self.task, x[:, None])
-        sensitivity = Sensitivity(self.task, x[:, None], linearised, self._tensor(success))
-        self.kkt = linearised.on_host()
+        if self.task.functions.is_sparse and (kkt := kkt_by_core(self.task, best.x)):
+            self.kkt = kkt
+            sensitivity: Sensitivity = SparseSensitivity(self.task, x[:, None], kkt, self._tensor(success))
+        else:
+            linearised = kkt_at(self.task, x[:, None])
+            self.kkt = linearised.on_host()
+            sensitivity = DenseSensitivity(self.task, x[:, None], linearised, self._tensor(success))
         with torch.enable_grad():
             x, f = TiedToParams.apply(params, x, self._tensor(best.f), sensitivity)  # type: ignore[no-untyped-call]
             fun = self.sign * (f + torch.where(f.isfinite(), 0.0, torch.nan))

@@ -4,6 +4,7 @@ With the active set fixed, (x, y) solves  grad_x L(x, y, p) = 0,  c_active(x, p)
 pass solves one linear system with the Jacobian of those equations; nothing is kept from the search.
 """
 
+import abc
 import warnings
 from typing import Any
 
@@ -12,8 +13,11 @@ from torch import Tensor
 
 from ..adapt.networks import evaluation_mode
 from ..base.task import Task
+from ..core.library import pack
+from ..core.recording import Recording
+from ..core.state import task_arguments
 from ..search.model import to_float64
-from .kkt import LinearisedKkt
+from .kkt import Kkt, LinearisedKkt
 
 # The tests of the implicit function theorem's conditions, as powers of a rounding in units in which all is of order 1.
 # A search ends about eps^0.5 from the optimum, so a force must exceed that, and a slope may be somewhat larger.
@@ -21,14 +25,59 @@ LEAST_FORCE, MOST_SLOPE, LEAST_INDEPENDENCE, LEAST_CURVATURE = 0.45, 0.33, 0.7, 
 STIFFENING = 1e4  # of the active rows, so that only the curvature along them decides
 
 
-class Sensitivity:
+class Sensitivity(abc.ABC):
+    defined: Tensor  # [instances]
+
+    def __init__(self, task: Task, x: Tensor, multipliers: Tensor) -> None:
+        """`x` is [instances, 1, n]."""
+        self.task, self.x, rows = task, x, multipliers[:, : task.functions.rows - 1].nan_to_num(0.0)
+        self.weights = torch.nn.functional.pad(rows, (1, 0), value=1.0).to(x.dtype)
+
+    @abc.abstractmethod
+    def solve(self, grad_x: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution of the KKT system for that gradient, in x [instances, n] and in the rows [instances, m]."""
+
+    def _slope(self, x: Tensor, params: Tensor | None) -> Tensor:
+        slope: Tensor = torch.func.grad(lambda at: self._weighted(at, params, self.weights))(x)
+        return slope
+
+    def _weighted(self, x: Tensor, params: Tensor | None, weights: Tensor) -> Tensor:
+        return (self.task.functions.values(x, params)[:, 0] * weights).sum()
+
+    def pull_back(self, grad_x: Tensor, grad_f: Tensor) -> Tensor:
+        """The gradient [instances, ...] for `params`, given those for x [instances, n] and f [instances]."""
+        along, across = (part.to(self.x.dtype) for part in self.solve(grad_x))
+        across = torch.nn.functional.pad(across, (1, 0))
+
+        def total(params: Tensor | None) -> Tensor:
+            slope = torch.where(along != 0, self._slope(self.x, params)[:, 0], 0.0)
+            # The envelope theorem gives the objective's part: df/dp is the Lagrangian's partial derivative.
+            value: Tensor = (
+                self._weighted(self.x, params, grad_f[:, None] * self.weights - across) - (slope * along).sum()
+            )
+            return value
+
+        gradient: Tensor = torch.func.grad(total)(self.task.params)
+        used = (grad_x != 0).any(1) | (grad_f != 0)
+        if (lost := int((used & ~self.defined).sum())) > 0:
+            warnings.warn(
+                f"{lost} of {len(used)} instances are infeasible or degenerate, so their gradient is NaN; "
+                "keep them out of the loss with result.differentiable",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        shape = (-1, *[1] * (gradient.ndim - 1))
+        return torch.where(used.view(shape), torch.where(self.defined.view(shape), gradient, torch.nan), 0.0)
+
+
+class DenseSensitivity(Sensitivity):
     """The KKT system of each instance, in units in which its entries are of order 1."""
 
     def __init__(self, task: Task, x: Tensor, kkt: LinearisedKkt, success: Tensor) -> None:
         """`x` is [instances, 1, n] and `success` is [instances]."""
         n, m, eps = task.n, task.functions.rows - 1, torch.finfo(x.dtype).eps
-        self.task, self.x, self.kkt = task, x, kkt._replace(multipliers=kkt.multipliers.nan_to_num(0.0))
-        self.weights = torch.nn.functional.pad(self.kkt.multipliers[:, :m], (1, 0), value=1.0).to(x.dtype)
+        super().__init__(task, x, kkt.multipliers)
+        self.kkt = kkt._replace(multipliers=kkt.multipliers.nan_to_num(0.0))
         active, at_low, at_high = kkt.active.split([m, n, n], dim=1)
         self.free = ~(at_low | at_high | task.is_integer[:, 0])
         self.scale = kkt.scale * self.free
@@ -70,40 +119,37 @@ class Sensitivity:
         weak: Tensor = one_sided & (force < eps**LEAST_FORCE * self.objective_scale)
         return ~weak.any(1)
 
-    def _slope(self, x: Tensor, params: Tensor | None) -> Tensor:
-        slope: Tensor = torch.func.grad(lambda at: self._weighted(at, params, self.weights))(x)
-        return slope
-
-    def _weighted(self, x: Tensor, params: Tensor | None, weights: Tensor) -> Tensor:
-        return (self.task.functions.values(x, params)[:, 0] * weights).sum()
-
-    def pull_back(self, grad_x: Tensor, grad_f: Tensor) -> Tensor:
-        """The gradient [instances, ...] for `params`, given those for x [instances, n] and f [instances]."""
-        n, dtype = self.task.n, self.x.dtype
+    def solve(self, grad_x: Tensor) -> tuple[Tensor, Tensor]:
+        n = self.task.n
         right = torch.cat([to_float64(grad_x) * self.scale, torch.zeros_like(self.length)], dim=1)
         adjoint = torch.linalg.solve_ex(self.matrix, right[..., None])[0][..., 0]
-        along = (adjoint[:, :n] * self.scale / self.objective_scale).to(dtype)
-        across = torch.nn.functional.pad(adjoint[:, n:] / self.length, (1, 0)).to(dtype)
+        return adjoint[:, :n] * self.scale / self.objective_scale, adjoint[:, n:] / self.length
 
-        def total(params: Tensor | None) -> Tensor:
-            slope = torch.where(self.scale > 0, self._slope(self.x, params)[:, 0], 0.0)
-            # The envelope theorem gives the objective's part: df/dp is the Lagrangian's partial derivative.
-            value: Tensor = (
-                self._weighted(self.x, params, grad_f[:, None] * self.weights - across) - (slope * along).sum()
-            )
-            return value
 
-        gradient: Tensor = torch.func.grad(total)(self.task.params)
-        used = (grad_x != 0).any(1) | (grad_f != 0)
-        if (lost := int((used & ~self.defined).sum())) > 0:
-            warnings.warn(
-                f"{lost} of {len(used)} instances are infeasible or degenerate, so their gradient is NaN; "
-                "keep them out of the loss with result.differentiable",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        shape = (-1, *[1] * (gradient.ndim - 1))
-        return torch.where(used.view(shape), torch.where(self.defined.view(shape), gradient, torch.nan), 0.0)
+class SparseSensitivity(Sensitivity):
+    """The core solves the same system, on the tape's patterns."""
+
+    def __init__(self, task: Task, x: Tensor, kkt: Kkt, success: Tensor) -> None:
+        super().__init__(task, x, torch.from_numpy(kkt.multipliers))
+        self.defined = success & self._by_core(torch.zeros_like(x[:, 0]))[1]
+
+    def solve(self, grad_x: Tensor) -> tuple[Tensor, Tensor]:
+        adjoint = self._by_core(grad_x)[0]
+        return adjoint[:, : self.task.n], adjoint[:, self.task.n :]
+
+    def _by_core(self, grad_x: Tensor) -> tuple[Tensor, Tensor]:
+        recording = self.task.functions.replay
+        assert isinstance(recording, Recording)
+        adjoint = torch.nn.functional.pad(grad_x.double(), (0, recording.rows - 1)).contiguous()
+        is_regular, x = torch.zeros(len(adjoint), dtype=torch.bool), self.x[:, 0].double().contiguous()
+        own = {
+            "x": x.numpy(),
+            "adjoint": adjoint.numpy(),
+            "is_regular": is_regular.numpy(),
+            "recording": recording.address,
+        }
+        recording.core.call("sparse_kkt", pack(task_arguments(self.task, with_params=True) | own))
+        return adjoint, is_regular
 
 
 def _definite(matrix: Tensor, floor: float) -> Tensor:

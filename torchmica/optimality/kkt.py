@@ -50,9 +50,13 @@ def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
     if not isinstance(recording, Recording) or task.functions.gradient != "autograd":
         return None
     given, x = task_arguments(task, with_params=True), x.astype(np.float64)
-    values, jacobians = recording.linearise(x, given["params"])
     shape = (len(x), task.functions.rows - 1 + 2 * task.n)
-    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), jacobians[:, 0].copy())
+    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), np.empty_like(x))
+    if recording.is_sparse:
+        recording.core.call("sparse_kkt", pack(given | kkt._asdict() | {"x": x, "recording": recording.address}))
+        return kkt
+    values, jacobians = recording.linearise(x, given["params"])
+    kkt.gradient[:] = jacobians[:, 0]
     recording.core.call("kkt", pack(given | kkt._asdict() | {"x": x, "values": values, "jacobians": jacobians}))
     return kkt
 

@@ -12,6 +12,7 @@ from ..operators.empires import Empires
 
 SCATTER, LAUNCH = purpose("scatter"), purpose("launch")
 OPEN_SHARE = 0.5  # of the points take very wide bounds for open sides
+PLAIN_SHARE = 0.1  # of the points ignore the variables' units, in case those mislead
 # Bounds of one sign that are so many times apart are sampled by decades, in this share of the points.
 MANY_DECADES, BY_DECADES = 1e5, 0.7
 NEAREST_DECADE, OPEN_DECADES = -1.0, 4.0  # an open side ends between 0.1 and 1,000 away
@@ -27,7 +28,7 @@ def scatter(task: Task, key: Key, count: int) -> tuple[Tensor, Tensor]:
     draws = key.uniform(SCATTER, task.low, task.n + 3, count).mT
     kind, far, zoom = draws[..., :1], draws[..., 1:2], draws[..., 2:3]
     width, anchor = task.high - task.low, task.anchor()
-    loose = task.open_span(10 ** (OPEN_DECADES * far + NEAREST_DECADE))
+    loose = task.open_span(10 ** (OPEN_DECADES * far + NEAREST_DECADE), torch.where(kind < PLAIN_SHARE, 1.0, task.units))
     reach = torch.where(width.isinf() | ((width > VERY_WIDE) & (kind < OPEN_SHARE)), loose, width)
     reach = reach * torch.where(kind > UNZOOMED, 10 ** (-ZOOM_DECADES * zoom.square()), 1.0)
     reach = torch.where(task.is_integer, reach.clamp(min=1), reach)

@@ -15,7 +15,7 @@ struct Stage {
     bool needs_searches;
 };
 
-constexpr std::array<Stage, 14> STAGES = {{
+constexpr std::array<Stage, 15> STAGES = {{
     {"Imperial.init", imperial::init, false},
     {"Mica.step", imperial::mica_step, false},
     {"Ica.step", imperial::ica_step, false},
@@ -24,6 +24,7 @@ constexpr std::array<Stage, 14> STAGES = {{
     {"step", mica_sqp::step, true},
     {"step_and_finish", mica_sqp::step_and_finish, true},
     {"newton_step", mica_sqp::newton_step, true},
+    {"branch", mica_sqp::branch, true},
     {"step_without_gradient", mica_sqp::step_without_gradient, true},
     {"move_integers", mica_sqp::move_integers, true},
     {"try_neighbours", mica_sqp::try_neighbours, true},
@@ -121,7 +122,7 @@ class Cycles {
             if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0)
                 Arguments::refuse("stages", "need searches");
             const auto run = STAGES[stages_[k]].run;
-            const bool is_newton = run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
+            const bool is_newton = run == mica_sqp::branch || run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
             const bool is_dense = run == mica_sqp::step || run == mica_sqp::step_and_finish;
             if (is_newton && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
             if (is_dense && state_.shapes().task.is_sparse) Arguments::refuse("stages", "need matrices");
@@ -138,7 +139,7 @@ class Cycles {
         const Task& task = state_.shapes().task;
         if (recording == nullptr) {
             if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
-        } else if (recording->n() != task.n || recording->rows() != task.rows() || recording->n_ineq() != task.n_ineq ||
+        } else if (!recording->fits(task) ||
                    recording->param_count() != state_.param_count() ||
                    (functions_.has_gradient && !functions_.by_differences && !recording->has_jacobian())) {
             Arguments::refuse("recording", "is of another problem");

@@ -2,6 +2,7 @@
 #include <cstdio>
 
 #include "../kernels/kkt.h"
+#include "../newton/optimum.h"
 #include "cycles.h"
 
 namespace torchmica {
@@ -62,6 +63,26 @@ void kkt(const Arguments& given) {
     }
 }
 
+// The same for a sparse recording, with the "gradient" of f. Given an "adjoint", it works on that instead.
+void sparse_kkt(const Arguments& given) {
+    const Recording& recording = *given.address<const Recording*>("recording");
+    const Index count = given.length<double>("x") / recording.n();
+    const Task first = read_task(given, count);
+    const Index n = first.n, m = first.m(), sides = m + 2 * n, each = recording.param_count();
+    if (!recording.is_sparse() || !recording.fits(first)) Arguments::refuse("recording", "is of another problem");
+    const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
+    for (Index k = 0; k < count; ++k) {
+        const Task task = of_run(first, k);
+        newton::Optimum optimum(recording.plain_structure(), task, x + k * n, params + k * each);
+        if (given.has("adjoint")) {
+            given.array<bool>("is_regular", {count})[k] = optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
+        } else {
+            const Kkt own = {given.array("multipliers", {count, sides}) + k * sides, given.array<bool>("active", {count, sides}) + k * sides, given.array("residual", {count}) + k};
+            optimum.report(own, given.array("gradient", {count, n}) + k * n);
+        }
+    }
+}
+
 // One programme, with the fields of search/qp.py.
 void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
@@ -103,6 +124,8 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         evaluate(given);
     } else if (entry == "kkt") {
         kkt(given);
+    } else if (entry == "sparse_kkt") {
+        sparse_kkt(given);
     } else if (entry == "solve_qp") {
         solve_qp(given);
     } else if (entry == "stages") {

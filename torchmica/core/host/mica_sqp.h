@@ -5,16 +5,17 @@
 #include "../kernels/integers.h"
 #include "../kernels/launch.h"
 #include "../kernels/sqp.h"
+#include "branching.h"
 #include "imperial.h"
-#include "newton_search.h"
 
 namespace torchmica::mica_sqp {
 
 constexpr std::uint32_t RATES = purpose("rates");
 constexpr double SIGMA = 0.1;
 constexpr Index CACHED_NUMBERS = 16384;  // that the searches of one group may hold in their matrices
+constexpr Index BRANCH_EVERY = 8, MOST_TREES = 1 << 20;  // as in methods/default/schedule.py
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
-constexpr Index KINK_AGE = 3, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
+constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
 
 // The searches of a block, from number `first` on, that are linearised and evaluated together.
 struct Group {
@@ -193,19 +194,21 @@ inline void step(const Block& block, Memory memory) {
     });
 }
 
-// Search number i has ended at `x`. That enters the archive before the review, which then counts it as a hit.
+// A feasible point of a Newton search enters the archive at once, so that the review then counts it as a hit.
+inline void keep(const Run& run, const Found& found, double* x, const Memory& memory) {
+    const Grade<> best = run.archive.grade(0);
+    if (!found.grade.feasible() || !found.grade.beats(best)) return;
+    update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
+    *run.evidence.resolution = finite_or_zero(found.resolution);
+    run.evidence.after(run.task.precision, best, found.grade);
+    *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
+}
+
 inline StepReport end_search(const Run& run, Index i, const Found& found, double* x, const Memory& memory) {
-    const Precision& precision = run.task.precision;
-    const Grade<> best = run.archive.grade(0), grade = by_violation(precision, found.grade);
-    const bool is_polished = found.ending == newton::Ending::OPTIMAL && grade.feasible();
+    const bool is_feasible = found.grade.feasible();
     copy(run.search(i).x, x, run.task.n);
-    if (is_polished && grade.beats(best)) {
-        update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, grade}; }, memory);
-        *run.evidence.resolution = found.resolution;
-        run.evidence.after(precision, best, grade);
-        *run.evidence.claimed = true;
-    }
-    return {{x, 1}, found.grade, is_polished ? 0.0 : INFINITE, found.resolution, !grade.feasible(), true};
+    keep(run, found, x, memory);
+    return {{x, 1}, found.grade, is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE, found.resolution, !is_feasible, true};
 }
 
 // `visit(run, i, k)` gets each search, as number i of its run and k of the block, until its run meets the target.
@@ -224,7 +227,10 @@ inline bool wants_newton(const Recording& recording, const Run& run, Index i, co
         *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n ||
         *search.stalls >= MOST_STALLS;
     if (is_slow) return recording.structure() != nullptr;
-    return (report.ended || *search.age == KINK_AGE) && recording.has_kinks() && recording.structure() != nullptr;
+    if (!(report.ended || *search.age % KINK_AGE == 0) || !recording.may_have_kinks()) return false;
+    const newton::Structure* structure = recording.structure();
+    if (structure == nullptr || structure->lifted.has_kinks) return structure != nullptr;
+    return (report.ended && run.roles.leading[i]) || structure->meets_kink(search.previous, search.x, run.params);
 }
 
 // An SQP iteration, after which Newton's method finishes the searches that the SQP would not.
@@ -261,6 +267,25 @@ inline void newton_step(const Block& block, Memory memory) {
                 x, memory);
         });
     });
+}
+
+// One tree. If it is finished, it counts as a search that has found the best level.
+inline void branch(const Block& block, Memory memory) {
+    if (block.functions->recording->structure() == nullptr) return;
+    const Index n = block.task().n, every = block.task().is_sparse ? 1 : BRANCH_EVERY;
+    double *start = memory.reals(n), *reach = memory.reals(n);
+    for (const Run& run : block.runs) {
+        const Index number = 1 + std::clamp<Index>(run.counts[0] / every, 0, MOST_TREES);
+        scatter(run.task, run.key, 0, 1, {start, 1}, reach);
+        const auto keep_whole = [&](const Found& found, double* x, const Memory& free) { keep(run, found, x, free); };
+        const Index nodes = (knob("TN",TREE_NODES) + run.task.integers) * luby(number);
+        if (Tree(block, run, memory).search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, keep_whole)) {
+            ++*run.evidence.tried;
+            ++*run.evidence.hits;
+            *run.evidence.claimed = *run.evidence.claimed || run.task.is_sparse;
+        }
+        run.key.next();
+    }
 }
 
 inline void step_without_gradient(const Block& block, Memory memory) {

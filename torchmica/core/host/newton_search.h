@@ -19,30 +19,42 @@ struct Found {
     newton::Ending ending = newton::Ending::STUCK;
 };
 
-// Runs one descent on a run's budget, and keeps the best point by the tape's own values.
+// What a run may still spend within `max_evals`, beside the fixed cost of its cycle.
+struct Budget {
+    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at it
+
+    const Block* block;
+    const Run* run;
+
+    bool affords(Index nfev, Index njev) const {
+        const Index spent = run->counts[1] + nfev + SPARE_EVALUATIONS + run->task.n * (run->counts[2] + njev + SPARE_JACOBIANS);
+        return static_cast<double>(spent) <= block->allowance;
+    }
+
+    void charge(Index nfev, Index njev) const {
+        run->counts[1] += nfev;
+        run->counts[2] += njev;
+    }
+};
+
+// Runs one descent, and keeps the best point by the tape's own values.
 class NewtonSearch {
    public:
     // `x` [n] gets that point.
     NewtonSearch(const Block& block, const Run& run, double* x, Memory memory)
-        : block_(&block), run_(&run), x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
+        : block_(&block), run_(&run), budget_{&block, &run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
 
-    Found descend(const newton::Structure& structure, const newton::Start& start) {
-        const Task& task = run_->task;
+    // The first barrier is that `share` of the objective's scale.
+    Found descend(const newton::Structure& structure, const newton::Start& start, double share) {
         most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure.variables));
-        copy(x_, start.x, task.n);
-        if (!can_afford(2, 2)) return found_;
+        copy(x_, start.x, run_->task.n);
+        if (!budget_.affords(2, 2)) return found_;
         newton::Barrier barrier(structure, start, block_->functions->recording->param_count());
-        newton::Descent<NewtonSearch> descent(barrier, *this);
-        found_.ending = descent.run(start.push, start.push >= FRESH_PUSH ? 1.0 : knob("MU0",1) * start.push);
-        if (found_.ending != newton::Ending::OPTIMAL) visit(barrier);
-        if (found_.ending == newton::Ending::OPTIMAL) offer(barrier, ON_BOUND);
-        found_.resolution = RESOLUTION * task.precision.eps * barrier.magnitude;
-        run_->counts[1] += barrier.evaluations;
-        run_->counts[2] += barrier.linearisations;
-        if (knob("TRACE", 0))
-            std::fprintf(stderr, "newton end %d its %ld evals %ld f %.12g viol %.3g push %g N %ld\n",
-                         int(found_.ending), barrier.linearisations, barrier.evaluations, found_.grade.f,
-                         found_.grade.violation, start.push, barrier.variables);
+        found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
+        offer(barrier, newton::has_arrived(found_.ending) ? ON_BOUND : 0.0);
+        found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
+        budget_.charge(barrier.evaluations, barrier.linearisations);
+        if (knob("TRACE", 0)) std::fprintf(stderr, "newton end %d its %ld evals %ld f %.12g viol %.3g push %g N %ld\n", int(found_.ending), barrier.linearisations, barrier.evaluations, found_.grade.f, found_.grade.violation, start.push, barrier.variables);
         return found_;
     }
 
@@ -50,23 +62,14 @@ class NewtonSearch {
 
     bool must_stop(const newton::Barrier& barrier) const {
         return barrier.linearisations >= most_iterations_ || block_->meets_target(found_.grade) || is_late() ||
-               !can_afford(barrier.evaluations, barrier.linearisations);
+               !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
 
-    void visit(const newton::Barrier& barrier) {
-        if (can_afford(barrier.evaluations - SPARE_EVALUATIONS / 2, barrier.linearisations - SPARE_JACOBIANS))
-            offer(barrier, 0);
+    void visit(const newton::Barrier& barrier, double /*gap*/) {
+        if (budget_.affords(barrier.evaluations, barrier.linearisations)) offer(barrier, 0);
     }
 
    private:
-    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at the budget
-
-    bool can_afford(Index nfev, Index njev) const {
-        const Index* counts = run_->counts;
-        const Index spent = counts[1] + nfev + SPARE_EVALUATIONS + run_->task.n * (counts[2] + njev + SPARE_JACOBIANS);
-        return static_cast<double>(spent) <= block_->allowance;
-    }
-
     // The barrier's point, with the variables that are within `near` of a bound put on it.
     void offer(const newton::Barrier& barrier, double near) {
         const Task& task = run_->task;
@@ -76,7 +79,7 @@ class NewtonSearch {
                 task.confine(j, x - task.low[j] < reach ? task.low[j] : (task.high[j] - x < reach ? task.high[j] : x));
         }
         block_->functions->recording->values(trial_, 1, [&](Index) { return run_->params; }, memory_);
-        ++run_->counts[1];
+        budget_.charge(1, 0);
         const Grade<> grade = task.grade<double>(trial_.values_at(0), [&](Index i, double size) {
             const double forgiven =
                 i < task.n_ineq ? FORGIVEN * barrier.row_noise[i] * task.precision.eps / EPS : INFINITE;
@@ -90,6 +93,7 @@ class NewtonSearch {
 
     const Block* block_;
     const Run* run_;
+    Budget budget_;
     double* x_;
     Trials trial_;
     Memory memory_;
@@ -105,10 +109,10 @@ inline Found newton_search(const Block& block, const Run& run, Index i, double p
     for (Index j = 0; j < task.n; ++j) {
         low[j] = task.is_integer[j] ? search.x[j] : task.low[j];
         high[j] = task.is_integer[j] ? search.x[j] : task.high[j];
-        reach[j] = at_most(search.reach[j], MOST_REACH * task.units[j]);
+        reach[j] = task.is_sparse && knob("R1",1) ? MOST_REACH : at_most(search.reach[j], MOST_REACH * at_least(task.units[j], 1.0));
     }
     const newton::Start start = {&task, run.params, search.x, low, high, reach, push};
-    return NewtonSearch(block, run, x, memory).descend(*block.functions->recording->structure(), start);
+    return NewtonSearch(block, run, x, memory).descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : 1.0);
 }
 
 }  // namespace torchmica

@@ -41,10 +41,10 @@ class Recording {
     }
 
     Index n() const { return n_; }
-    Index n_ineq() const { return n_ineq_; }
     Index rows() const { return values_.outputs; }
     Index param_count() const { return params_; }
     bool has_jacobian() const { return is_sparse_ || slopes_.outputs > 0; }
+    bool fits(const Task& task) const { return n_ == task.n && rows() == task.rows() && n_ineq_ == task.n_ineq; }
     bool is_sparse() const { return is_sparse_; }
 
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
@@ -59,16 +59,16 @@ class Recording {
         return structure_ ? &*structure_ : nullptr;
     }
 
-    bool has_kinks() const {
+    bool may_have_kinks() const {
         const auto& all = lifted();
-        return all && all->has_kinks;
+        return all && (all->has_kinks || !all->pairs.empty() || !all->norms.empty());
     }
 
-    // The functions as they were recorded, for the sparse Jacobians of a recording that `is_sparse`.
-    const newton::Elements& elements() const {
-        if (structure()->lifted.variables.empty()) return structure_->elements;
-        std::call_once(unlifting_, [&] { elements_.emplace(graph_, outputs_, n_); });
-        return *elements_;
+    // The same with nothing lifted, for the derivatives of a recording that `is_sparse`.
+    const newton::Structure& plain_structure() const {
+        if (structure()->lifted.variables.empty() && !structure()->lifted.has_kinks) return *structure();
+        std::call_once(unlifting_, [&] { plain_.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_); });
+        return *plain_;
     }
 
     // Evaluate `count` trials. `params_of(point)` gives each one's parameters.
@@ -126,7 +126,7 @@ class Recording {
 
     template <class Params>
     void linearise_elements(const Trials& trials, Index count, Params params_of, double* jacobians) const {
-        const newton::Elements& all = elements();
+        const newton::Elements& all = plain_structure().elements;
         newton::ElementValues at = all.make_values();
         std::vector<double> x(n_), ones(n_, 1.0);
         all.seed(ones.data(), at);
@@ -203,8 +203,8 @@ class Recording {
     mutable Graph graph_;
     mutable std::once_flag lifting_, structured_, unlifting_;
     mutable std::optional<newton::Lifted> lifted_;
-    mutable std::optional<newton::Structure> structure_;
-    mutable std::optional<newton::Elements> elements_;
+    mutable std::optional<newton::Structure> structure_, plain_;
+    
     Program values_, slopes_;
     std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
     std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant

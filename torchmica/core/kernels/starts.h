@@ -6,7 +6,7 @@
 namespace torchmica {
 
 constexpr std::uint32_t SCATTER = purpose("scatter"), LAUNCH = purpose("launch");
-constexpr double VERY_WIDE = 1e8, OPEN_SHARE = 0.5, NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0, UNZOOMED = 0.8,
+constexpr double VERY_WIDE = 1e8, OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0, UNZOOMED = 0.8,
                  ZOOM_DECADES = 6.0, MANY_DECADES = 1e5, BY_DECADES = 0.7;
 constexpr double RANDOM = 0.6, HOP = 0.87, INTEGER_RANDOM = 0.25, INTEGER_BEST = 0.7, INTEGER_OWN = 0.9;
 constexpr double MOST_REDRAWN = 0.6;
@@ -21,7 +21,7 @@ KERNEL void scatter(const Task& task, const Key& key, Index i, Index count, Colu
         const double width = task.precision.round(task.high[j] - task.low[j]), anchor = task.anchor(j);
         const bool open = !is_finite(width) || (width > VERY_WIDE && kind < OPEN_SHARE);
         if (open && loose == 0) loose = std::pow(10.0, OPEN_DECADES * draws[count + i] + NEAREST_DECADE);
-        reach[j] = (open ? task.open_span(j, loose) : width) * zoom;
+        reach[j] = (open ? task.open_span(j, loose, kind < PLAIN_SHARE ? 1.0 : task.units[j]) : width) * zoom;
         if (task.is_integer[j]) reach[j] = at_least(reach[j], 1.0);
         const Interval within = {at_least(task.low[j], anchor - reach[j]), at_most(task.high[j], anchor + reach[j])};
         x[j] = task.sample(j, draws[(3 + j) * count + i], within);

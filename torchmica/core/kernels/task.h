@@ -60,7 +60,7 @@ struct Task {
     }
 
     KERNEL double anchor(Index j) const { return clamp(0.0, low[j], high[j]); }
-    KERNEL double open_span(Index j, double reach) const { return reach * (units[j] + FAR_BOUND * absolute(anchor(j))); }
+    KERNEL double open_span(Index j, double reach, double unit = 1) const { return reach * (unit + FAR_BOUND * absolute(anchor(j))); }
 
     KERNEL Interval box(Index j) const {
         const double span = open_span(j, OPEN_REACH);

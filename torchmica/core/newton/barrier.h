@@ -71,7 +71,7 @@ class Barrier {
           seeds_(variables, 1.0),
           targets_(rows),
           weights_(1 + rows),
-          hessian_(given.elements.hessian().size()) {
+          hessian_(given.elements.hessian().size()), is_live_(rows) {
         params_.resize(param_count + given.lifted.pairs.size());
         at = {Reals(variables + rows), {}, Reals(rows)};
         for (Index j = 0; j < task_->n; ++j)
@@ -94,6 +94,10 @@ class Barrier {
             at.w[variables + i] = at_least(-at.residuals[i], push * scales[variables + i]);
             at.residuals[i] += at.w[variables + i];
             add_side(variables + i, 1, 0);
+        }
+        for (Index i = 0; i < rows; ++i) {
+            for_each_slope(1 + i, [&](Id j, double /*slope*/) { is_live_[i] = is_live_[i] || is_free(j); });
+            if (!is_live_[i]) targets_[i] = std::exchange(at.residuals[i], 0.0);
         }
         duals.resize(sides.size());
         return true;
@@ -172,6 +176,7 @@ class Barrier {
     void aim(double mu) {
         const Index first_equality = structure->inequalities;
         for (Index i = 0; i < rows; ++i) {
+            if (!is_live_[i]) continue;
             const double margin = AIM_INSIDE * row_noise[i] * task_->precision.eps / EPS, y = multipliers[i];
             double target = -margin;
             if (!is_inequality(i) && i - first_equality < task_->n_eq) {
@@ -281,6 +286,7 @@ class Barrier {
     ElementValues values_;
     Reals params_;  // the run's, and then the weights of the pairs
     Reals reach_, seeds_, targets_, weights_, hessian_;
+    std::vector<bool> is_live_;  // a row of held variables alone is taken as met, as it would leave no interior
 };
 
 }  // namespace torchmica::newton

@@ -21,11 +21,14 @@ constexpr Index WATCHED_STEPS = 5, MOST_SHORT_STEPS = 10;
 
 enum class Ending : std::uint8_t { OPTIMAL, INFEASIBLE, STUCK, STOPPED, STALLED };
 
-// `Guide` has `is_late()`, `must_stop(barrier)`, and `visit(barrier)`, which is shown points worth keeping.
+inline bool has_arrived(Ending ending) { return ending == Ending::OPTIMAL || ending == Ending::STALLED; }
+
+// `Guide` has `is_late()`, `must_stop(barrier)`, and `visit(barrier, gap)`, which is shown points worth keeping.
 template <class Guide>
 class Descent {
    public:
-    Descent(Barrier& barrier, Guide& guide) : b_(&barrier), guide_(&guide), stepper_(barrier) {}
+    // It ends once the barrier costs that share of the magnitude, its `accuracy`.
+    Descent(Barrier& barrier, Guide& guide, double accuracy = FINAL_GAP * EPS) : b_(&barrier), guide_(&guide), stepper_(barrier), accuracy_(accuracy) {}
 
     // `push` is the start's, and the first mu is that `share` of the objective's scale.
     Ending run(double push, double share) {
@@ -61,7 +64,7 @@ class Descent {
 
    private:
     double side_count() const { return at_least(static_cast<double>(b_->sides.size()), 1.0); }
-    double least_mu() const { return FINAL_GAP * EPS * b_->magnitude / side_count(); }
+    double least_mu() const { return accuracy_ * b_->magnitude / side_count(); }
 
     void centre_duals(double mu) const {
         Barrier& b = *b_;
@@ -101,11 +104,12 @@ class Descent {
         Barrier& b = *b_;
         is_stale_ = false;
         for (slope_ = stepper_.find(mu_, b.at.residuals, step_); at_any_rate || is_centred(); at_any_rate = false) {
-            guide_->visit(b);
+            guide_->visit(b, gap());
             const double old_scale = b.objective_scale;
             b.rescale();
-            if (mu_ <= 2 * least_mu()) {
-                if (search_line()) guide_->visit(b);
+            if (!is_finite(mu_)) return Ending::STUCK;
+            if (!(mu_ > 2 * least_mu())) {
+                if (search_line()) guide_->visit(b, gap());
                 return at_any_rate ? Ending::STALLED : Ending::OPTIMAL;
             }
             const double shrink = at_any_rate
@@ -295,7 +299,7 @@ class Descent {
     Direction step_, corrected_;
     Iterate trial_;
     Reals missed_;
-    double mu_ = 0, first_mu_ = 0, slope_ = 0;
+    double accuracy_, mu_ = 0, first_mu_ = 0, slope_ = 0;
     Merits mark_{};
     Index since_mark_ = 0, short_steps_ = 0;
     bool is_stale_ = false;

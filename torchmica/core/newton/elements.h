@@ -16,6 +16,13 @@ namespace torchmica::newton {
 constexpr Index MOST_SLOPES = 30000000;     // that flow in one linearisation
 constexpr Index MOST_PRODUCTS = 500000000;  // in one Hessian
 
+// A sum has the operation ADD, and its constant as `number`. A parameter has its place there.
+struct Element {
+    Op op;
+    Span links;
+    double number;
+};
+
 // What one search computes on the elements.
 struct ElementValues {
     Reals values, adjoints;  // [elements]
@@ -40,6 +47,11 @@ class Elements {
         find_gradients();
     }
 
+    Index count() const { return static_cast<Index>(elements_.size()); }
+    const Element& element(Index e) const { return elements_[e]; }
+    Id output(Index k) const { return outputs_[k]; }
+    Id operand(Index link) const { return operands_[link]; }
+    double factor(Index link) const { return factors_[link]; }
     const Pattern& gradients() const { return gradients_; }
     const Pattern& hessian() const { return hessian_; }  // below and on the diagonal
     Span gradient_of(Index output) const { return gradients_.row(outputs_[output]); }
@@ -131,19 +143,11 @@ class Elements {
     }
 
    private:
-    // A sum has the operation ADD, and its constant as `number`. A parameter has its place there.
-    struct Element {
-        Op op;
-        Span links;
-        double number;
-    };
-
     // One slope of an operand, times a second derivative, times the gradient of an operand.
     struct Product {
         Id left, bend, right;
     };
 
-    Index count() const { return static_cast<Index>(elements_.size()); }
 
     static bool is_sum(const Graph& graph, Id id) {
         return graph.is_constant(id) || linear_factors(graph, graph[id])[0] != 0;

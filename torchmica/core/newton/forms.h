@@ -16,7 +16,9 @@ namespace torchmica::newton {
 constexpr Index MOST_VISITS = 20000000;  // of all the sweeps over one graph, which take about a second
 
 // The Newton search would take too long to set up, or to take a step.
-struct TooLarge : std::exception {};
+struct TooLarge : std::length_error {
+    TooLarge() : std::length_error("its second derivatives are too long") {}
+};
 
 struct Multiple {
     Id id;

@@ -33,7 +33,8 @@ struct Lifted {
     Statement statement;  // with the user's rows first in each kind
     std::vector<NewVariable> variables;
     std::vector<Index> pairs;  // the places of the p's. Each q follows its p, and a further parameter weighs p q.
-    bool has_kinks = false;
+    std::vector<Index> norms;  // the places of their t's
+    bool has_kinks = false;  // of the other kinds, which are sure to draw searches
 };
 
 class Lifter {
@@ -218,13 +219,12 @@ class Lifter {
         const Term q = new_variable(sense * (term(id) - original(b)), apart, POSITIVE);
         lifted_.statement.equalities.push_back((piece(a) - piece(b) + sense * (p - q)).id);
         penalty_ = penalty_ == NONE ? (p * q * weight).id : (term(penalty_) + p * q * weight).id;
-        lifted_.has_kinks = true;
         return (b < 0 ? (p + q) * p.number(0.5) : piece(a) + sense * p).id;
     }
 
     Id norm(Id id, Id square) {
         const Term t = new_variable(term(id), term(id), POSITIVE);
-        lifted_.has_kinks = true;
+        lifted_.norms.push_back(n_ + static_cast<Index>(lifted_.variables.size()) - 1);
         return ((image(square) / t + t) * t.number(0.5)).id;
     }
 

@@ -11,6 +11,7 @@
 namespace torchmica::newton {
 
 constexpr double LEAST_SHIFT = 1e-9, LEAST_SOFTNESS = 1e-10;  // in units of the scales
+constexpr double USUAL_SIZE = 500;  // above it they fall with its square, as the least eigenvalue of a long chain does
 // Until the step is one to a minimum, the Hessian is shifted as in Waechter and Biegler (2006), Algorithm IC.
 constexpr double FIRST_SHIFT = 1e-4, MOST_SHIFT = 1e14, FIRST_SHIFT_GROWTH = 100, SHIFT_GROWTH = 8, SHIFT_DECAY = 3;
 constexpr double UNIT_FLOOR = 1e-2;  // a variable's own unit of curvature is at least this share of the objective's
@@ -105,13 +106,14 @@ class Stepper {
     template <class Halt>
     bool try_shift(Halt halt) {
         const Barrier& b = *barrier_;
+        const double fineness = at_most(whole_power(USUAL_SIZE / static_cast<double>(size_), 2), 1.0);
         for (Index j = 0; j < b.variables; ++j) {
             exact_[j] = b.is_free(j) ? b.diagonal[j] + stiffness_[j] + shift_ * units_[j] : 1.0;
-            shifted_[j] = exact_[j] + (b.rows > 0 ? LEAST_SHIFT : FORGIVEN * EPS) * units_[j];
+            shifted_[j] = exact_[j] + (b.rows > 0 ? fineness * LEAST_SHIFT : FORGIVEN * EPS) * units_[j];
         }
         for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
             exact_[k] = -softness * row_unit(k) - (b.is_inequality(i) ? 1 / stiffness_[k] : 0.0);
-            shifted_[k] = exact_[k] - LEAST_SOFTNESS * row_unit(k);
+            shifted_[k] = exact_[k] - fineness * LEAST_SOFTNESS * row_unit(k);
         }
         return b.structure->factors.factorise(shifted_, b.entries, b.rows, factors_, halt);
     }
@@ -119,13 +121,8 @@ class Stepper {
     // What `x` leaves of the wanted values goes to `error_`. Returns its size, in units of the scales.
     double measure_error(const Reals& x) {
         const Barrier& b = *barrier_;
-        for (Index k = 0; k < size_; ++k) error_[k] = wanted_[k] - exact_[k] * x[k];
-        const Pattern& entries = b.structure->entries;
-        for (Index i = 0; i < size_; ++i) {
-            const Span row = entries.row(i);
-            error_[i] -= entries.times(row, b.entries, x);
-            entries.subtract(row, x[i], b.entries, error_);
-        }
+        error_ = wanted_;
+        b.structure->subtract_product(exact_, b.entries, x, error_);
         return size_of(error_);
     }
 

@@ -8,6 +8,8 @@
 
 namespace torchmica::newton {
 
+constexpr double NEARING = 0.7;  // a norm that one step shrinks by this factor may be on its way to 0
+
 // The outputs are the objective, the inequalities and the equalities.
 inline std::vector<Id> outputs_of(const Statement& statement) {
     std::vector<Id> outputs = {statement.objective};
@@ -29,6 +31,26 @@ struct Structure {
         for (const NewVariable& variable : lifted.variables)
             outputs.insert(outputs.end(), {variable.origin, variable.measure});
         if (!outputs.empty()) origins.emplace(graph, outputs, n);
+    }
+
+    // Take from `from` the product with `x` of the symmetric matrix that has that `diagonal` and those `values`.
+    void subtract_product(const Reals& diagonal, const Reals& values, const Reals& x, Reals& from) const {
+        for (Index i = 0; i < variables + rows; ++i) {
+            from[i] -= diagonal[i] * x[i] + entries.times(entries.row(i), values, x);
+            entries.subtract(entries.row(i), x[i], values, from);
+        }
+    }
+
+    // Whether the step from `x` to `y` [n] has crossed the kink of a pair, or has come near that of a norm.
+    bool meets_kink(const double* x, const double* y, const double* params) const {
+        if (!origins) return false;
+        ElementValues here = origins->make_values(), there = here;
+        origins->evaluate(x, params, here);
+        origins->evaluate(y, params, there);
+        const Index n = variables - static_cast<Index>(lifted.variables.size());
+        const auto ratio = [&](Index j) { return origins->value_of(2 * (j - n) + 1, there) / origins->value_of(2 * (j - n) + 1, here); };
+        return std::any_of(lifted.pairs.begin(), lifted.pairs.end(), [&](Index p) { return !(ratio(p) > 0); }) ||
+               std::any_of(lifted.norms.begin(), lifted.norms.end(), [&](Index t) { return !(ratio(t) > NEARING); });
     }
 
     Lifted lifted;

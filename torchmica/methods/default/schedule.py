@@ -11,16 +11,21 @@ from . import population, searching
 from .eras import Era, eras_from
 
 INTEGERS_EVERY = 4  # cycles between integer moves, in which the continuous variables catch up
+BRANCH_EVERY, FIRST_BRANCH = 8, 3  # cycles between trees, and before the first, in which most easy problems end
+BRANCH = Stage(searching.branch, varies=True)
 NEIGHBOUR_ROUNDS = 4  # in a cycle where all variables are integers, as they are far cheaper than a dive
 
 
 def schedule(task: Task, plan: Iterator[Era], cycle: int) -> Iterator[list[Stage]]:
     """The stages of that cycle and of all later ones."""
+    functions = task.functions
+    branches = functions.integers and functions.replay and functions.gradient == "autograd" and not functions.is_sparse
     for first, era, last in eras_from(plan, cycle):
         with_integers = cycle_of(task, era, moves_integers=task.functions.integers > 0)
         plain = with_integers if task.functions.integers in (0, task.n) else cycle_of(task, era, moves_integers=False)
         for number in range(max(first, cycle), first + era.cycles):
             stages = plain if number % INTEGERS_EVERY else with_integers
+            stages = [*stages, BRANCH] if branches and number % BRANCH_EVERY == FIRST_BRANCH else stages
             yield change_of_era(last, era) + stages if last and number == first else stages
 
 
@@ -28,6 +33,8 @@ def cycle_of(task: Task, era: Era, moves_integers: bool) -> list[Stage]:
     stages = [Stage(population.assimilate, nfev=era.countries)] * era.generations
     if task.functions.gradient == "none":
         return [*stages, Stage(population.step_without_gradient)]
+    if task.functions.is_sparse and task.functions.integers:
+        return [*stages, Stage(population.step_without_gradient), BRANCH]
     if task.functions.is_sparse:
         return [*stages, Stage(searching.newton_step, varies=True)]
     nfev, njev = task.linearise_cost(era.searches)

@@ -36,6 +36,11 @@ def newton_step(state: State, task: Task) -> State:
     raise NotImplementedError("it needs a tape's sparse derivatives, so only the core has it")
 
 
+def branch(state: State, task: Task) -> State:
+    """One tree of branch and bound on the integers."""
+    raise NotImplementedError("it needs a tape's values between whole numbers, so only the core has it")
+
+
 def move_integers(state: State, task: Task) -> State:
     """Move the integers of every search that has ended, or that they leave with no feasible point."""
     free, starts = state.roles.idle | (state.roles.blocked & ~state.roles.leading), next_starts(state, task)

@@ -1,0 +1,209 @@
+// The sparse twin of optimality/kkt.py and implicit.py: the multipliers at a point, and how the point would move.
+#pragma once
+
+#include "../kernels/kkt.h"
+#include "structure.h"
+
+namespace torchmica::newton {
+
+constexpr double RIDGE = 1e-10, WRONG_SIGN = 1e-12;  // in units in which the rows and the gradient are of order 1
+constexpr Index MOST_SWEEPS = 30, BLOCK_SWEEPS = 10, REFINEMENTS = 4;
+constexpr double LEAST_FORCE = 0.45, MOST_SLOPE = 0.33, LEAST_INDEPENDENCE = 0.7, LEAST_BEND = 0.6;
+
+// Sides are the constraints, then the lower and the upper bounds. The structure has lifted nothing.
+class Optimum {
+   public:
+    Optimum(const Structure& structure, const Task& task, const double* x, const double* params)
+        : structure_(&structure), task_(&task), x_(x), n_(task.n), m_(task.m()), at_(structure.elements.make_values()),
+          factors_(structure.factors.make_values()), scales_(n_ + m_), gradient_(n_), slope_(n_),
+          multipliers_(m_ + 2 * n_), active_(m_ + 2 * n_), diagonal_(n_ + m_), entries_(structure.entries.size()) {
+        Reals seeds(n_);
+        for (Index j = 0; j < n_; ++j) {
+            seeds[j] = task.is_integer[j] ? 0 : 1;
+            scales_[j] = typical_size(task, j, x[j]);
+        }
+        structure.elements.evaluate(x, params, at_);
+        structure.elements.seed(seeds.data(), at_);
+        structure.elements.differentiate(at_);
+        for_each_slope(0, [&](Id j, double slope) { gradient_[j] = slope; });
+        for (Index j = 0; j < n_; ++j) height_ = at_least(height_, absolute(gradient_[j]) * scales_[j]);
+        find_active();
+        find_multipliers();
+    }
+
+    void report(const Kkt& kkt, double* gradient) const {
+        double worst = 0, excess = 0;
+        for (Index k = 0; k < m_ + 2 * n_; ++k) {
+            kkt.active[k] = active_[k];
+            kkt.multipliers[k] = is_sound_ ? multipliers_[k] : NAN;
+            if (is_one_sided(k) && multipliers_[k] != 0) worst = at_least(worst, absolute(multipliers_[k] * slack(k)));
+            if (k < m_) excess = at_least(excess, task_->residual(k, slack(k)) - task_->tolerance[k]);
+        }
+        for (Index j = 0; j < n_; ++j) worst = at_least(worst, absolute(slope_[j] - multipliers_[m_ + j] + multipliers_[m_ + n_ + j]));
+        *kkt.residual = is_sound_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
+        copy(gradient, gradient_.data(), n_);
+    }
+
+    // Tells whether the implicit function theorem applies. `adjoint` [n + m] comes with a gradient in x, and leaves as
+    // the solution of the KKT system for it.
+    bool differentiate(double* adjoint) {
+        const auto passes = [&](double least) { return std::pow(task_->precision.eps, least); };
+        fill_matrix(active_, false);
+        bool is_regular = is_sound_ && factorise(0, -passes(LEAST_INDEPENDENCE));
+        fill_matrix(active_, true);
+        is_regular = is_regular && factorise(-passes(LEAST_BEND), RIDGE) && factorise(0, RIDGE);
+        for (Index j = 0; j < n_; ++j) {
+            is_regular = is_regular && (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= passes(MOST_SLOPE) * height_);
+        }
+        for (Index k = 0; k < m_ + 2 * n_; ++k) {
+            const Index j = (k - m_ + n_) % n_;
+            const bool must_push = active_[k] && is_one_sided(k) && (k < m_ || task_->low[j] < task_->high[j]);
+            is_regular = is_regular && !(must_push && force(k) < passes(LEAST_FORCE));
+        }
+        Reals wanted(n_ + m_);
+        for (Index j = 0; j < n_; ++j) wanted[j] = is_held(active_, j) ? 0.0 : adjoint[j] * scales_[j];
+        const Reals found = is_regular ? solve(wanted) : Reals(n_ + m_);
+        for (Index k = 0; k < n_ + m_; ++k) adjoint[k] = k < n_ ? found[k] * scales_[k] / height_ : found[k] / scales_[k];
+        return is_regular;
+    }
+
+   private:
+    using Mask = std::vector<bool>;
+
+    template <class Visit>
+    void for_each_slope(Index output, Visit visit) const {
+        const Span span = structure_->elements.gradient_of(output);
+        for (Index k = span.first; k < span.last; ++k) visit(structure_->elements.gradients().columns[k], at_.slopes[k]);
+    }
+
+    bool is_one_sided(Index k) const { return k < task_->n_ineq || k >= m_; }
+    bool is_held(const Mask& used, Index j) const { return task_->is_integer[j] || used[m_ + j] || used[m_ + n_ + j]; }
+    double force(Index k) const { return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / height_; }
+
+    double slack(Index k) const {
+        if (k < m_) return structure_->elements.value_of(1 + k, at_);
+        return k < m_ + n_ ? task_->low[k - m_] - x_[k - m_] : x_[k - m_ - n_] - task_->high[k - m_ - n_];
+    }
+
+    void find_active() {
+        const double near = NEAR_ROUNDINGS * std::sqrt(task_->precision.eps);
+        is_sound_ = all_finite(gradient_.data(), n_) && is_finite(structure_->elements.value_of(0, at_));
+        for (Index i = 0; i < m_; ++i) {
+            double reach = 0, size = TINY;
+            for_each_slope(1 + i, [&](Id j, double slope) {
+                reach += absolute(slope) * (scales_[j] + absolute(x_[j]));
+                size = at_least(size, absolute(slope) * scales_[j]);
+            });
+            is_sound_ = is_sound_ && is_finite(reach + slack(i));
+            scales_[n_ + i] = size;
+            active_[i] = i >= task_->n_ineq || slack(i) >= -near * reach;
+        }
+        for (Index k = 0; k < 2 * n_; ++k) active_[m_ + k] = !task_->is_integer[k % n_] && slack(m_ + k) >= -near * scales_[k % n_];
+    }
+
+    // [H A'; A 0] of the `used` sides, scaled. H is the Lagrangian's if `is_curved`, and else the identity.
+    void fill_matrix(const Mask& used, bool is_curved) {
+        const Pattern& pattern = structure_->elements.hessian();
+        Reals hessian(pattern.size()), weights(1 + m_, 1.0);
+        copy(weights.data() + 1, multipliers_.data(), m_);
+        if (is_curved) structure_->elements.curvature(weights.data(), at_, hessian.data());
+        const auto unit = [&](Index j) { return is_held(used, j) ? 0.0 : scales_[j]; };
+        for (Index j = 0; j < n_; ++j) {
+            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p) hessian[p] *= unit(j) * unit(pattern.columns[p]);
+        }
+        height_ += largest_size(hessian.data(), pattern.size());
+        double* entry = entries_.data();
+        for (Index j = 0; j < n_; ++j) {
+            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1] - 1; ++p) *entry++ = hessian[p] / height_;
+            diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / height_ : 1.0;
+        }
+        for (Index i = 0; i < m_; ++i) {
+            for_each_slope(1 + i, [&](Id j, double slope) { *entry++ = used[i] ? slope * unit(j) / scales_[n_ + i] : 0.0; });
+            diagonal_[n_ + i] = used[i] ? 0.0 : -1.0;
+        }
+    }
+
+    // Tells whether it has the inertia of a minimum.
+    bool factorise(double shift, double softness) {
+        Reals shifted = diagonal_;
+        for (Index k = 0; k < n_ + m_; ++k) shifted[k] += k < n_ ? shift + RIDGE * RIDGE : -softness;
+        return structure_->factors.factorise(shifted, entries_, m_, factors_, [] { return false; });
+    }
+
+    Reals solve(const Reals& wanted) {
+        Reals found(n_ + m_), error = wanted;
+        for (Index pass = 0; pass < REFINEMENTS; ++pass) {
+            structure_->factors.solve(factors_, error);
+            add_scaled(found.data(), 1, error.data(), n_ + m_);
+            error = wanted;
+            structure_->subtract_product(diagonal_, entries_, found, error);
+        }
+        return found;
+    }
+
+    // The multipliers that the least squares gives the rows, of the right signs; the active bounds take up the rest.
+    // Returns the square of what is left.
+    double adopt(const Reals& solution) {
+        double left = 0;
+        slope_ = gradient_;
+        for (Index i = 0; i < m_; ++i) {
+            const double y = solution[n_ + i] * height_ / scales_[n_ + i];
+            multipliers_[i] = finite_or_zero(is_one_sided(i) ? at_least(y, 0.0) : y);
+            for_each_slope(1 + i, [&](Id j, double slope) { slope_[j] += multipliers_[i] * slope; });
+        }
+        for (Index j = 0; j < n_; ++j) {
+            const double lower = multipliers_[m_ + j] = active_[m_ + j] ? at_least(slope_[j], 0.0) : 0.0;
+            const double upper = multipliers_[m_ + n_ + j] = active_[m_ + n_ + j] ? at_least(-slope_[j], 0.0) : 0.0;
+            left += whole_power((slope_[j] - lower + upper) * scales_[j] / height_, 2);
+        }
+        return left;
+    }
+
+    // Whether side `k` has a multiplier of the wrong sign, or else forbids the `solution`'s step.
+    bool is_misplaced(Index k, const Mask& used, const Reals& solution) const {
+        const Index j = (k - m_ + n_) % n_;
+        if (!active_[k] || !is_one_sided(k) || (k >= m_ && active_[m_ + j] && active_[m_ + n_ + j])) return false;
+        const double outward = k < m_ + n_ ? -1 : 1;
+        if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / height_ : solution[j]) > WRONG_SIGN;
+        double rise = 0;
+        for_each_slope(1 + k, [&](Id i, double slope) { rise += slope * scales_[i] * solution[i] / scales_[n_ + k]; });
+        return (used[k] ? -solution[n_ + k] : rise) > WRONG_SIGN;
+    }
+
+    // Block pivoting; a small ridge shares the load among redundant rows.
+    void find_multipliers() {
+        Mask used = active_;
+        Reals best(n_ + m_), wanted(n_ + m_);
+        double least = INFINITE;
+        for (Index sweep = 0, changes = 1; sweep < MOST_SWEEPS && changes > 0 && is_sound_; ++sweep) {
+            fill_matrix(used, false);
+            if (!factorise(0, RIDGE)) break;
+            for (Index j = 0; j < n_; ++j) wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / height_;
+            const Reals solution = solve(wanted);
+            if (const double left = adopt(solution); left < least) std::tie(least, best) = std::pair(left, solution);
+            changes = 0;
+            for (Index k = 0; k < m_ + 2 * n_ && least > EPS && (changes == 0 || sweep < BLOCK_SWEEPS); ++k) {
+                if (!is_misplaced(k, used, solution)) continue;
+                used[k] = !used[k];
+                ++changes;
+            }
+        }
+        adopt(best);
+    }
+
+    const Structure* structure_;
+    const Task* task_;
+    const double* x_;
+    Index n_, m_;
+    ElementValues at_;
+    FactorValues factors_;
+    Reals scales_;           // of the variables, and then of the rows
+    Reals gradient_, slope_;  // of f, and of the Lagrangian without the bounds
+    Reals multipliers_;
+    Mask active_;
+    Reals diagonal_, entries_;
+    double height_ = TINY;  // the objective's scale
+    bool is_sound_ = false;
+};
+
+}  // namespace torchmica::newton
