@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .methods.rivals.smes import Smes as Smes
     from .methods.rivals.sres import Sres as Sres
     from .problem import Problem as Problem
+    from .problem import read_nl as read_nl
     from .result import Result as Result
     from .result import load as load
     from .solve import minimize as minimize
@@ -42,6 +43,7 @@ _HOMES = {
     "list_problems": "suites",
     "load": "result",
     "minimize": "solve",
+    "read_nl": "problem",
 }
 __all__ = list(_HOMES)
 

@@ -1,18 +1,25 @@
 """The statement of a problem."""
 
+import os
 from collections.abc import Sequence
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .adapt import arguments
-from .adapt.constraints import Function, read_statements, with_shape
+from .adapt.constraints import Function, Statement, read_statements, with_shape
 from .adapt.definition import Definition
 from .adapt.fence import read_fence
 from .adapt.frame import frame
 from .adapt.networks import evaluation_mode
 from .adapt.probe import adapt
+from .tape.functions import TapedFunction
+
+if TYPE_CHECKING:
+    from .nl.model import Model
 
 GRADIENTS = ("auto", "autograd", "finite", "none")
 
@@ -129,3 +136,45 @@ class Problem(Definition):
 
     def __repr__(self) -> str:
         return f"Problem(name={self.name!r}, n={self.n})"
+
+
+def read_nl(path: str | os.PathLike[str]) -> Problem:
+    """Read a model that AMPL, Pyomo or JuMP has written.
+
+    Args:
+        path: An .nl file, in text or binary form. Files .row and .col beside it give the names.
+
+    Returns:
+        A `Problem` with the model's first objective, its sense, its integers and its starting point.
+
+    >>> import pathlib, tempfile
+    >>> header = "g3 1 1 0;1 0 1 0 0;0 1;0 0;0 1 0;0 0 0 1;0 0 0 0 0;0 0;0 0;0 0 0 0 0"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (path := pathlib.Path(folder, "square.nl")).write_text(f"{header};O0 0;o5;v0;n2;b;2 3".replace(";", "\\n"))
+    ...     read_nl(path).evaluate([4])[0].item()
+    16.0
+    """
+    from .nl.model import Model
+
+    model = Model(Path(path))
+    if conflict := model.conflict():
+        raise ValueError(f"{path}: {conflict}")
+    return problem_of_model(model)
+
+
+def problem_of_model(model: "Model", **tolerances: Any) -> Problem:
+    objective, constraints = model.objective(), model.constraints()
+    problem = Problem(
+        TapedFunction(model.tape, [objective]),
+        np.array(model.ranges["b"]),
+        integrality=model.header.is_integer,
+        x0=model.x0(),
+        maximize=model.maximize,
+        name=model.path.stem,
+        **tolerances,
+    )
+    if constraints:
+        function, (low, high) = TapedFunction(model.tape, constraints), np.array(model.ranges["r"]).T
+        problem.statements.append(Statement("constraints", function, low, high, names=model.constraint_names))
+    problem.variable_names = model.variable_names
+    return problem

@@ -27,6 +27,7 @@ class Statement(NamedTuple):
     jac: Function | None = None  # its Jacobian, which takes the same arguments
     returns_jac: bool = False  # `jac` returns the values first
     keep_feasible: Any = False  # a mask of its rows
+    names: list[str] | None = None  # of its rows
 
 
 class Linear:
@@ -137,6 +138,7 @@ def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row],
             zip(*[side * size if len(side) == 1 else side for side in sides], strict=True)
         ):
             name = f"{statement.name}[{index}]" if size > 1 else statement.name
+            name = statement.names[index] if statement.names else name
             if not low <= high:
                 raise ValueError(f"{name} has the limits ({low}, {high}); write lb <= ub, without NaN")
             both = math.isfinite(high - low)

@@ -33,6 +33,7 @@ class Definition:
     fence: Fence | None  # inside which alone the objective may be called
     given_eq_tol: float | None
     given_ineq_tol: float | None
+    variable_names: list[str] | None = None
 
     @property
     def n(self) -> int:

@@ -18,6 +18,7 @@ from ..base.cancellation import stop_if_cancelled
 from ..base.functions import Replay
 from ..base.task import LARGEST_DENSE, Task
 from ..tape.effects import CHANGE, watching
+from ..tape.functions import TapedFunction
 from ..tape.nodes import LARGE_ROOM, Node, NotRecordableError, Op, Refused, Tape, as_array
 from ..tape.products import matmul
 from ..tape.reach import Reachable
@@ -190,6 +191,9 @@ class _Recording:
         return outputs
 
     def _record_either(self, statement: Statement, call: Call, inputs: list[Any]) -> tuple[Call, list[Node]]:
+        if isinstance(call.function, TapedFunction):
+            self.tape.room = LARGE_ROOM
+            return call, call.function.write_onto(self.tape)
         if call.takes_arrays or isinstance(call.function, Linear):
             return call, self._record_arrays(call, inputs)
         is_plain = all(

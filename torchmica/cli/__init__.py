@@ -19,20 +19,31 @@ from .streams import forgiving_streams
 app = cyclopts.App(
     name="torchmica",
     help="Batched constrained global optimisation.\n\n"
+    "As a solver for AMPL, Pyomo or JuMP: torchmica STUB -AMPL [OPTION=VALUE ...]\n\n"
     "Exit codes: 0 solved, 1 no feasible point or unbounded, 2 bad usage, 3 an error in the problem's code\n"
     "(with its traceback), 130 stopped by Ctrl-C, 143 by SIGTERM.",
     version=f"torchmica {VERSION}",
+    version_flags=["--version", "-v"],
     result_action="return_value",
 )
 for command in (solve, reproduce, problems, show, bench):
     app.command(command)
 
 
+def _dispatch(arguments: list[str]) -> int:
+    if "-AMPL" not in arguments:
+        return int(app(arguments, exit_on_error=False) or Exit.SOLVED)
+    from .ampl import answer
+
+    answer([word for word in arguments if word not in ("-AMPL", "-s")])
+    return Exit.SOLVED
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     with forgiving_streams(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {printable(message)}", file=sys.stderr)
         try:
-            code = int(app(arguments, exit_on_error=False) or Exit.SOLVED)
+            code = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
             sys.stdout.flush()
         except cyclopts.CycloptsError:
             return Exit.USAGE

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.names import unknown
-from ..problem import Problem
+from ..problem import Problem, read_nl
 from ..suites import get_problem
 from .common import UserCodeError
 
@@ -15,7 +15,9 @@ MODULE = "torchmica_user_problem"
 
 
 def find_problem(spec: str) -> tuple[Problem, list[Path]]:
-    """A built-in name, `file.py` or `file.py:name`; also the files that were read for it."""
+    """A built-in name, `model.nl`, `file.py` or `file.py:name`; also the files that were read for it."""
+    if spec.lower().endswith(".nl"):
+        return read_nl(spec), [Path(spec).with_suffix(suffix) for suffix in (Path(spec).suffix, ".row", ".col")]
     file, _, name = spec.rpartition(":")
     if Path(spec).is_file() or not (file.lower().endswith(".py") or Path(file).is_file()):
         file, name = spec, ""

@@ -34,7 +34,7 @@ def solve(
     """Solve a built-in problem, or your own.
 
     Args:
-        problem: A name such as g07, or FILE.py or FILE.py:NAME.
+        problem: A name such as g07, or FILE.py, FILE.py:NAME or MODEL.nl.
         method: mica-sqp, mica, ica, sres, smes, saff or ispaes.
         runs: Independent runs, in one batch.
         seed: Fixes every run.

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,8 +13,8 @@ from ..methods.base import Method, check_count
 from .watch import Progress
 
 
-class AtMost(int):
-    """A limit that leaves the method's own rule on, as SciPy's limits do."""
+class AtMost(float):
+    """A limit that leaves the method's own rule on, as those of SciPy and AMPL do."""
 
 
 @dataclass
@@ -34,8 +34,11 @@ class Settings:
     max_memory: float | None
     inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
     started: float  # when the call began
+    limited: bool = field(init=False)  # a run goes on until a limit, whatever the own rule says
 
     def __post_init__(self) -> None:
+        limits = (self.max_cycles, self.max_evals, self.max_time)
+        self.limited = any(limit is not None and not isinstance(limit, AtMost) for limit in limits)
         self.runs = check_count(self.runs, "runs", 1)
         self.seed = check_count(self.seed, "seed", 0)
         self.threads = None if self.threads is None else check_count(self.threads, "threads", 1)
@@ -58,18 +61,11 @@ class Settings:
     def deadline(self) -> float:
         return self.started + (self.max_time or math.inf)
 
-    @property
-    def limited(self) -> bool:
-        """Whether a run goes on until a limit, whatever the own rule says."""
-        limits = (self.max_cycles, self.max_evals, self.max_time)
-        return any(limit is not None and not isinstance(limit, AtMost) for limit in limits)
-
 
 def _limit(value: Any, name: str, least: int) -> int | None:
     if value is None:
         return None
-    count = check_count(int(value) if isinstance(value, float) and value.is_integer() else value, name, least)
-    return value if isinstance(value, AtMost) else count
+    return check_count(int(value) if isinstance(value, float) and value.is_integer() else value, name, least)
 
 
 def _positive(value: Any, name: str, unit: str) -> float | None:

@@ -45,7 +45,7 @@ def _single(result: Answer) -> dict[str, str]:
         "success": f"{result.success} ({result.status!s})",
         "message": result.message,
         "fun": f"{result.fun:.12g}",
-        "x": _vector(result.x.flatten()),
+        "x": _vector(result.x.flatten(), result.info.get("variables")),
         "violation": f"{result.violation:.3g}",
         "active": name_rows(names, values, active, with_values=False),
         "violated": name_rows(names, values, violated),
@@ -63,9 +63,10 @@ def _family(result: Answer) -> dict[str, str]:
     }
 
 
-def _vector(values: Tensor) -> str:
+def _vector(values: Tensor, names: list[str] | None = None) -> str:
     more = f", ... ({len(values)} in all)" if len(values) > MOST_NUMBERS else ""
-    return "[" + ", ".join(f"{value:.8g}" for value in values[:MOST_NUMBERS].tolist()) + more + "]"
+    labels = [f"{name} = " for name in names] if names else [""] * MOST_NUMBERS
+    return "[" + ", ".join(map("{}{:.8g}".format, labels, values[:MOST_NUMBERS].tolist())) + more + "]"
 
 
 def _census(status: Tensor) -> str:

@@ -28,7 +28,9 @@ def scatter(task: Task, key: Key, count: int) -> tuple[Tensor, Tensor]:
     draws = key.uniform(SCATTER, task.low, task.n + 3, count).mT
     kind, far, zoom = draws[..., :1], draws[..., 1:2], draws[..., 2:3]
     width, anchor = task.high - task.low, task.anchor()
-    loose = task.open_span(10 ** (OPEN_DECADES * far + NEAREST_DECADE), torch.where(kind < PLAIN_SHARE, 1.0, task.units))
+    loose = task.open_span(
+        10 ** (OPEN_DECADES * far + NEAREST_DECADE), torch.where(kind < PLAIN_SHARE, 1.0, task.units)
+    )
     reach = torch.where(width.isinf() | ((width > VERY_WIDE) & (kind < OPEN_SHARE)), loose, width)
     reach = reach * torch.where(kind > UNZOOMED, 10 ** (-ZOOM_DECADES * zoom.square()), 1.0)
     reach = torch.where(task.is_integer, reach.clamp(min=1), reach)

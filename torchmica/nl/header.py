@@ -1,0 +1,78 @@
+"""The ten lines that begin an .nl file."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .tokens import BYTE_ORDERS, Text
+
+LEAST_NUMBERS = (3, 2, 2, 2, 2, 2, 2, 2, 5)  # on each line after the first
+MOST_OPTIONS, HAS_TOLERANCE = 9, 3  # a second option of that value is followed by a real number
+
+
+class Header(NamedTuple):
+    options: list[str]  # AMPL's own, which a .sol file gives back
+    tolerance: str  # and that number, if there is one
+    variables: int
+    constraints: int
+    objectives: int
+    defined: int  # variables that stand for expressions
+    nonzeros: dict[str, int]  # in the segments J and G
+    is_integer: NDArray[np.bool_]
+    byte_order: str
+
+
+def read_header(text: Text, size: int) -> Header:
+    """`size` is the file's, in which every variable and constraint takes at least a byte."""
+    if text.key() not in ("g", "b"):
+        text.fail("it is no .nl file, which begins with g or b")
+    count = text.below(MOST_OPTIONS + 1, "the number of options") if text.words else 0
+    options = [str(text.integer()) for _ in range(min(count, len(text.words)))]
+    tolerance = repr(text.real()) if options[1:2] == [str(HAS_TOLERANCE)] and text.words else ""
+    text.words.clear()
+    sizes, nonlinear, _, in_nonlinear, outside, discrete, nonzeros, _, defined = (
+        _counts(text, least, size, number) for number, least in enumerate(LEAST_NUMBERS)
+    )
+    unsupported = {"logical constraints": sizes[5], "complementarity constraints": nonlinear[2]}
+    for name, present in (unsupported | {"external functions": outside[1]}).items():
+        if present:
+            raise ValueError(f"{text.name} has {name}, which torchmica does not support")
+    if not sizes[0]:
+        raise ValueError(f"{text.name} has no variables")
+    return Header(
+        options=options,
+        tolerance=tolerance,
+        variables=sizes[0],
+        constraints=sizes[1],
+        objectives=sizes[2],
+        defined=sum(defined[:5]),
+        nonzeros={"J": nonzeros[0], "G": nonzeros[1]},
+        is_integer=_integers(text, sizes[0], in_nonlinear, discrete),
+        byte_order=BYTE_ORDERS.get(outside[2]) or text.fail(f"its numbers are of the unknown kind {outside[2]}"),
+    )
+
+
+def _counts(text: Text, least: int, size: int, number: int) -> list[int]:
+    """One line, with zeros for the numbers that older files leave out."""
+    if len(text.next_line()) < least:
+        text.fail(f"expected at least {least} numbers of the header")
+    counts = [text.integer() for _ in range(len(text.words))]
+    counts_items = number in (0, 5, 6, 8)
+    if min(counts) < -1 or (
+        counts_items and not all(-(place > 2) <= count <= size for place, count in enumerate(counts))
+    ):
+        text.fail("a count is negative, or more than the file could hold")
+    return [max(count, 0) for count in counts] + [0] * 6
+
+
+def _integers(text: Text, n: int, in_nonlinear: list[int], discrete: list[int]) -> NDArray[np.bool_]:
+    """The variables come in groups by where they are nonlinear, and each group has its integers last."""
+    in_constraints, in_objectives, in_both = in_nonlinear[:3]
+    ends = [0, in_both, in_constraints, max(in_constraints, in_objectives), n]
+    counts, is_integer = [*discrete[2:5], discrete[0] + discrete[1]], np.zeros(n, np.bool_)
+    for start, end, count in zip(ends, ends[1:], counts, strict=False):
+        if not start + count <= end <= n:
+            text.fail("the header's counts of variables do not fit together")
+        is_integer[end - count : end] = True
+    return is_integer
