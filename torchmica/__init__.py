@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from .base.version import VERSION
 
 if TYPE_CHECKING:
+    from .asktell import AskTell as AskTell
+    from .base.outputs import Values as Values
     from .base.status import Status as Status
     from .driver.watch import Progress as Progress
     from .methods.default.mica_sqp import MicaSqp as MicaSqp
@@ -28,6 +30,7 @@ __version__ = VERSION
 
 # Names load on first use, so that `torchmica --help` need not wait for torch.
 _HOMES = {
+    "AskTell": "asktell",
     "Ica": "methods.ica",
     "Ispaes": "methods.rivals.ispaes",
     "Mica": "methods.mica",
@@ -39,6 +42,7 @@ _HOMES = {
     "Smes": "methods.rivals.smes",
     "Sres": "methods.rivals.sres",
     "Status": "base.status",
+    "Values": "base.outputs",
     "get_problem": "suites",
     "list_problems": "suites",
     "load": "result",

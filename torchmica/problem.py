@@ -13,9 +13,10 @@ from .adapt import arguments
 from .adapt.constraints import Function, Statement, read_statements, with_shape
 from .adapt.definition import Definition
 from .adapt.fence import read_fence
-from .adapt.frame import frame
+from .adapt.frame import frame, trial_points
 from .adapt.networks import evaluation_mode
 from .adapt.probe import adapt
+from .adapt.styles import Demands
 from .tape.functions import TapedFunction
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class Problem(Definition):
     """Minimise `fun(x)` subject to `ineq(x) <= 0`, `eq(x) = 0` and bounds.
 
     Args:
-        fun: The objective at one point `x` of shape [n].
+        fun: The objective at one point `x` of shape [n]. It may return `Values`, with constraints too.
         bounds: (low, high) pairs, an [n, 2] array or SciPy's `Bounds`; [P, n, 2] for a family.
             None or infinity is an open side.
         ineq, eq: A function that gives a scalar, a vector or a list, or a list of such functions.
@@ -128,8 +129,9 @@ class Problem(Definition):
             raise ValueError(f"x must have shape [{wanted}], but has shape {list(points.shape)}")
         flat = points.reshape(instances, -1, self.n)
         with evaluation_mode():
-            trial = flat[0, :1].detach().expand(self.n + 1, -1) if flat.numel() else None
-            task = adapt(self, frame(self, points.dtype, points.device), trial).task
+            task = frame(self, points.dtype, points.device)
+            trial = flat[0, :1].detach().expand(self.n + 1, -1) if flat.numel() else trial_points(task)[0]
+            task = adapt(self, task, trial, Demands(self.batched, by_point=False, has_worked=False)).task
             values = task.values(flat).reshape(*points.shape[:-1], task.functions.rows)
         f, g, h = values.split([1, task.functions.n_ineq, task.functions.n_eq], dim=-1)
         return -f[..., 0] if self.maximize else f[..., 0], g, h

@@ -228,8 +228,7 @@ def _solve(problem: Problem, options: dict[str, Any], tol: float | None, callbac
     for ours, theirs in limits.items():
         given = [value for name in theirs if (value := options.pop(name, None)) is not None and value < math.inf]
         settings[ours] = AtMost(min(given)) if given else None
-    if options.get("workers") in (None, 1):
-        options.pop("workers", None)
+    settings["workers"] = options.pop("workers", None)
     for name in options.keys() - WITHOUT_BEARING:
         _ignore(f"the option {name!r}")
     result = solve.minimize(problem, **settings, callback=callback, device="cpu", dtype="float64", progress=False)

@@ -8,6 +8,7 @@ import os
 import platform
 import secrets
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -19,8 +20,10 @@ from .adapt.constraints import Function
 from .adapt.networks import Networks
 from .adapt.placement import Wish, place_and_probe
 from .adapt.probe import Probed
+from .adapt.workers import Workers
 from .base.cancellation import Cancelled, cancelled_when
 from .base.names import unknown
+from .base.outputs import Values
 from .base.task import Task
 from .base.version import VERSION
 from .core.library import CoreUnavailableError, load_core
@@ -29,7 +32,7 @@ from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
 from .driver.ranks import Ranks, join_ranks
-from .driver.settings import Settings, read_device, read_dtype
+from .driver.settings import AtMost, Settings, read_device, read_dtype
 from .driver.stops import Stops
 from .driver.tensor_engine import TensorEngine
 from .driver.watch import Progress
@@ -41,6 +44,7 @@ from .result import Result
 
 _STATEMENT = list(inspect.signature(Problem).parameters)
 SEED_BITS = 32  # of a seed that is drawn: short enough to type again
+SURROGATE_CYCLES = 60  # its optimum is only a start
 
 
 def minimize(
@@ -63,6 +67,8 @@ def minimize(
     distributed: bool = False,
     threads: int | None = None,
     max_memory: float | None = None,
+    workers: Any = None,
+    on_error: Literal["raise", "skip"] = "raise",
     **statement: Any,
 ) -> Result:
     """Seek the global minimum of `fun(x)`, subject to `ineq(x) <= 0`, `eq(x) = 0` and bounds.
@@ -91,6 +97,9 @@ def minimize(
         threads: CPU threads. By default the core shares the runs among torch's number of threads, and torch
             itself gets one, since more are very slow on a busy machine.
         max_memory: Bytes for one batch; a larger solve runs in pieces.
+        workers: Processes for functions that are called point by point, or -1 for all cores; also an executor or a `map`.
+        on_error: With "skip", a point whose call raises counts as not finite, and `info` has the count and the first
+            traceback.
 
     Returns:
         A `Result`, whose `x`, `fun`, `success` and `message` describe the best point of all runs. Ctrl-C and SIGTERM
@@ -106,10 +115,11 @@ def minimize(
     ranks, place = Ranks(), read_device(device)
     if distributed:
         ranks, place = join_ranks(place, own_device=device in ("auto", "cuda"))
-    with owning(path, ranks.rank) if path else contextlib.nullcontext():
+    pool = Workers(workers, on_error)
+    with owning(path, ranks.rank) if path else contextlib.nullcontext(), contextlib.closing(pool):
         stored = stored_settings(path, get_method(method))
         if seed is None:
-            seed = ranks.gather(secrets.randbits(SEED_BITS) if stored.seed is None else stored.seed)[0]
+            seed = ranks.gather(draw_seed() if stored.seed is None else stored.seed)[0]
         settings = Settings(
             method=stored.method,
             runs=runs,
@@ -124,6 +134,8 @@ def minimize(
             checkpoint=path,
             threads=threads,
             max_memory=max_memory,
+            workers=pool,
+            was_frugal=stored.is_frugal,
             inherited=stored.inherited,
             started=started,
         )
@@ -137,13 +149,21 @@ def minimize(
     return result
 
 
+def draw_seed() -> int:
+    return secrets.randbits(SEED_BITS)
+
+
 def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tuple[Result, BaseException | None]:
     """The result, and the exception that cut it short, if one did."""
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
-    choice, stops = Choice(settings, settings.threads or torch.get_num_threads()), Stops(settings.deadline)
+    choice, stops = (
+        Choice(settings, settings.threads or torch.get_num_threads(), _solve_formula),
+        Stops(settings.deadline),
+    )
     with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
         probed, engine = _prepare(problem, choice, stops, networks, wish)
-        reserve = probed.nfev + probed.task.n * probed.njev + closing_cost(probed.task)
+        reserve = probed.nfev + probed.task.n * probed.njev + closing_cost(probed)
+        settings.method = engine.as_run(settings.method)
         if not stops.halt:
             _check_fit(probed.task, settings, reserve, derive)
         job = Job(
@@ -158,7 +178,7 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
         )
         with cancelled_when(stops.is_overdue):
             part = drive(job)
-        conclusion = Conclusion(probed, part, stops, _info(problem, probed, settings, engine, ranks))
+        conclusion = Conclusion(probed, engine, part, stops, _info(problem, probed, settings, engine, ranks))
         answer = conclusion.answer(problem.params if derive else None)
     result = Result(**vars(answer))
     if problem.shape:
@@ -171,19 +191,33 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks,
     """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just that."""
     start, stops.journal.is_waiting = time.monotonic(), True
     try:
-        with cancelled_when(lambda: choice.sighting is not None and stops.is_overdue()):
+        with cancelled_when(lambda: bool(choice.sightings) and stops.is_overdue()):
             probed = place_and_probe(functools.partial(choice.probe, problem), networks, wish)
         stops.journal.is_waiting = False
-        return probed, choice.engine(probed)
+        return probed, choice.engine(problem, probed)
     except BaseException as stop:
         stops.journal.is_waiting = False
-        if choice.sighting is None and isinstance(stop, Cancelled):
+        if not choice.sightings and isinstance(stop, Cancelled):
             raise stops.usual_exception() from None
-        if choice.sighting is None or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
+        if not choice.sightings or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
             raise
         stops.halt = stops.caught(stop)
         probed = Probed(choice.first_point(problem).task, nfev=1, seconds=time.monotonic() - start)
         return probed, TensorEngine(choice.settings)
+
+
+def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integrality: Any) -> Any:
+    """A `SolveFormula`, for the surrogate of a black box."""
+
+    def formula(x: Any) -> Values:
+        values = rows(x)
+        return Values(values[0], values[1 : 1 + n_ineq], values[1 + n_ineq :])
+
+    problem = Problem(formula, bounds, integrality=integrality)
+    problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
+    with warnings.catch_warnings(action="ignore"):
+        found = minimize(problem, seed=0, max_cycles=AtMost(SURROGATE_CYCLES), device="cpu", threads=1, progress=False)
+    return found.x.numpy()
 
 
 def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any]) -> Problem:

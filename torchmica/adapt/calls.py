@@ -1,29 +1,34 @@
-"""The ways to call one of the user's functions on many points, and the choice among them."""
+"""The ways to call one of the user's functions on many points."""
 
 import contextlib
 import traceback
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.cancellation import stop_if_cancelled
-from ..base.names import first_line
-from ..tape.reach import Reachable
-from .constraints import Function, Linear, Statement
-from .errors import OutputError, is_deliberate
+from ..base.outputs import OutputError, Values, as_numbers, not_numbers, parts_of
+from .constraints import Function
 from .fence import Fence
-from .kinds import is_for_arrays, wants_arrays, wants_tensors
+from .kinds import wants_arrays, wants_tensors
+from .worker import Array, ArrayCall, PointCall, flat_numbers
 
 # The first three belong to functions that have a tape, which does most of their work.
 Style = Literal[
     "formula", "recorded", "numpy recorded", "vmap", "network", "batch", "numpy batch", "loop", "numpy loop"
 ]
 FEW_POINTS = 2  # which are quicker one by one than through `vmap`
-AGREEMENT = 1e-5  # between a function's values on tensors and on arrays, relatively
+
+
+@dataclass
+class Split:
+    """How many of the objective's outputs are constraints, as its `Values` show."""
+
+    n_ineq: int = 0
+    n_eq: int = 0
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Call:
     args: tuple[Any, ...]
     style: Style
     fence: Fence | None = None
+    split: Split = field(default_factory=Split)
 
     @property
     def by_point(self) -> bool:
@@ -86,6 +92,19 @@ class Call:
             inputs = tuple(item[None] for item in inputs)
         return self.outputs(self._invoke(inputs), inputs[0])
 
+    def at_array(self, x: Array, params: Array | None) -> Array:
+        """`one`, from arrays to an array."""
+        inputs = (x,) if params is None else (x, params)
+        if self.style == "numpy loop" and self.fence is None:
+            return flat_numbers(self.name, self._invoke(inputs))
+        with torch.no_grad():
+            return self.one(*map(torch.tensor, inputs)).numpy()
+
+    def portable(self) -> PointCall:
+        """`at_array` for a worker, which then needs no torch if the function does not."""
+        is_plain = self.style == "numpy loop" and self.fence is None
+        return ArrayCall(self.name, self.function, self.args) if is_plain else self.at_array
+
     def raw(self, x: Tensor) -> Any:
         return self._invoke((x,))
 
@@ -93,8 +112,10 @@ class Call:
         """What the function returned at `x`, as a vector."""
         if not isinstance(output, list | tuple):
             return self._tensor(output, x).reshape(-1)
-        items = [self._tensor(item, x) for item in output]
-        if self.name == "fun" and [item.numel() for item in items] == [1, x.shape[-1]]:
+        items = [self._tensor(item, x) for item in parts_of(output)]
+        if isinstance(output, Values):
+            self._note_split(output, [item.numel() for item in items])
+        elif self.name == "fun" and [item.numel() for item in items] == [1, x.shape[-1]]:
             raise OutputError(
                 "fun returned a number and a vector. If that is (value, gradient), return the value alone, as "
                 "torchmica finds derivatives itself; or call torchmica.scipy.minimize with jac=True"
@@ -105,7 +126,15 @@ class Call:
             return torch.stack(items)
         return torch.cat([item.reshape(-1) for item in items])
 
-    def _invoke(self, inputs: tuple[Tensor, ...]) -> Any:
+    def _note_split(self, output: Values, sizes: list[int]) -> None:
+        """`sizes` are those of its parts."""
+        if self.name != "fun":
+            raise OutputError(f"{self.name} returned Values, which only fun may; return its numbers alone")
+        end = len(parts_of(output._replace(eq=None)))
+        if (split := Split(sum(sizes[1:end]), sum(sizes[end:]))) != self.split:
+            self.split.n_ineq, self.split.n_eq = split.n_ineq, split.n_eq
+
+    def _invoke(self, inputs: Sequence[Tensor | Array]) -> Any:
         """Behind a branch, a function may turn out to need the other kind of x."""
         try:
             return self._invoke_with(inputs, self.takes_arrays)
@@ -116,35 +145,27 @@ class Call:
                 return self._invoke_with(inputs, not self.takes_arrays)
             raise
 
-    def _invoke_with(self, inputs: tuple[Tensor, ...], arrays: bool) -> Any:
+    def _invoke_with(self, inputs: Sequence[Tensor | Array], arrays: bool) -> Any:
         """The function gets copies, as it may write to them."""
         if arrays:
             with np.errstate(all="ignore"):  # NaN is an ordinary answer, as it is from torch
-                return self.function(*[item.detach().cpu().numpy().copy() for item in inputs], *self.args)
+                return self.function(*[_as_array(item).copy() for item in inputs], *self.args)
         layout = torch.contiguous_format if self.style == "batch" else torch.preserve_format
-        return self.function(*[item.clone(memory_format=layout) for item in inputs], *self.args)
+        return self.function(*[torch.as_tensor(item).clone(memory_format=layout) for item in inputs], *self.args)
 
     def _tensor(self, output: Any, x: Tensor) -> Tensor:
         if isinstance(output, int | float) and not isinstance(output, bool):
             return torch.full((), output, dtype=x.dtype, device=x.device)
         if not isinstance(output, Tensor):
-            array = np.array(output)
-            if array.dtype.kind not in "biufc":
-                raise OutputError(f"{self.name} returned {output!r:.100}; return a number or a tensor")
-            output = torch.from_numpy(array)
-        if output.dtype == torch.bool:
-            raise OutputError(
-                f"{self.name} returned booleans, which give no distance to the boundary; "
-                "return a number, such as `x[0] - 1` in place of `x[0] <= 1`"
-            )
-        if output.is_complex():
-            raise OutputError(f"{self.name} returned complex numbers; return real ones")
+            output = torch.from_numpy(as_numbers(self.name, output))
+        if output.dtype == torch.bool or output.is_complex():
+            raise not_numbers(self.name, "c" if output.is_complex() else "b", output)
         tensor: Tensor = output
         return tensor if (tensor.dtype, tensor.device) == (x.dtype, x.device) else tensor.to(x)
 
     def _columns(self, output: Any, x: Tensor) -> Tensor:
         points, columns = x.shape[0], []
-        for item in output if isinstance(output, list | tuple) else [output]:
+        for item in parts_of(output):
             column = self._tensor(item, x)
             if column.ndim == 0 and (self.style == "formula" or not isinstance(item, Tensor | np.generic)):
                 column = column.expand(points)
@@ -154,88 +175,15 @@ class Call:
                     "with batched=True, return [points] or [points, m]"
                 )
             columns.append(column[:, None] if column.ndim == 1 else column)
+        if isinstance(output, Values):
+            self._note_split(output, [column.shape[1] for column in columns])
         return torch.cat(columns, dim=1) if columns else x[:, :0]
 
 
-class Tried(NamedTuple):
-    call: Call
-    outputs: Tensor  # [points, size], at the points that it was tried on
-    obstacle: str  # why torch cannot vectorise it, if it cannot
-
-
-def choose_call(
-    statement: Statement, batched: bool, x: Tensor, params: Tensor | None, has_worked: bool, fence: Fence | None
-) -> Tried:
-    """Find the fastest style that works on the points `x` [points, n]. It may be known that a call `has_worked`."""
-    function = statement.function
-    if isinstance(function, Linear):
-        function, batched = Linear(function.matrix.to(x)), True
-    errors: dict[Style, Exception] = {}
-    for style in _styles(statement, batched, fence is not None):
-        stop_if_cancelled()
-        call = Call(statement.name, function, statement.args, style, fence)
-        try:
-            outputs = _try(call, x, params)
-            if statement.written_for == "scipy" and call.traceable:
-                _require_numpys_meaning(call, x, params, outputs)
-        except OutputError:
-            raise
-        except Exception as error:
-            if has_worked and is_deliberate(error):
-                raise
-            errors[style] = error
-        else:
-            cause = first_line(errors.get("vmap") or errors.get("batch")) or "as asked"
-            how = "point by point" if call.by_point or fence else "with arrays"
-            return Tried(call, outputs, obstacle=f"{call.name} must be called {how} ({cause})")
-    plain, numpy = (errors.get(style) for style in (("batch", "numpy batch") if batched else ("loop", "numpy loop")))
-    if not batched and any(isinstance(error, IndexError) and _wants_batch(error) for error in (plain, numpy)):
-        raise ValueError(
-            f"{statement.name} indexes a second axis, but it is given one point of shape [{x.shape[1]}]; write x[0] in "
-            "place of x[:, 0], or pass batched=True for a matrix of points, or shape= for a matrix of variables"
-        ) from plain or numpy
-    failure = numpy if plain is None or wants_arrays(plain) else plain
-    assert failure is not None
-    raise failure
-
-
-def _styles(statement: Statement, batched: bool, is_fenced: bool) -> list[Style]:
-    only_arrays = statement.written_for == "numpy" and not isinstance(statement.function, Linear)
-    if batched:
-        return ["numpy batch"] if only_arrays else ["batch", "numpy batch"]
-    if only_arrays:
-        return ["numpy loop"]
-    whole: list[Style] = ["vmap", "network"] if isinstance(statement.function, torch.nn.Module) else ["vmap"]
-    prefers_arrays = is_for_arrays(statement, Reachable([statement.function, statement.args]))
-    loops: list[Style] = ["numpy loop", "loop"] if prefers_arrays else ["loop", "numpy loop"]
-    return loops if is_fenced else whole + loops
-
-
-def _try(call: Call, x: Tensor, params: Tensor | None) -> Tensor:
-    count = 1 if call.by_point else len(x)
-    with warnings.catch_warnings():
-        # NumPy accepts tensors, but slowly and with this complaint: give it arrays.
-        warnings.filterwarnings("error", ".*__array", DeprecationWarning)
-        return call.many(x[:count], None if params is None else params[:count])
-
-
-def _require_numpys_meaning(call: Call, x: Tensor, params: Tensor | None, outputs: Tensor) -> None:
-    """SciPy's forms mean what they mean on arrays, where `x.std()`, for one, is another number."""
-    reach = Reachable([call.function, call.args])
-    if "torch" in reach.libraries or call.style == "batch":
-        return
-    try:
-        expected = replace(call, style="numpy recorded").many(x.detach(), params)
-    except (TypeError, AttributeError):  # it is written for tensors
-        return
-    if expected.shape != outputs.shape or not torch.allclose(outputs, expected, AGREEMENT, AGREEMENT, equal_nan=True):
-        raise TypeError("it means something else on tensors than on arrays")
+def _as_array(item: Tensor | Array) -> Array:
+    return item.detach().cpu().numpy() if isinstance(item, Tensor) else item
 
 
 def raised_in_a_call(error: BaseException) -> bool:
     """Whether it came out of one of the user's functions."""
     return any(frame.f_code is Call._invoke_with.__code__ for frame, _ in traceback.walk_tb(error.__traceback__))
-
-
-def _wants_batch(error: Exception) -> bool:
-    return "too many indices" in str(error) or "Dimension out of range" in str(error)

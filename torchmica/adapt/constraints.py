@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.outputs import OutputError
 from .arguments import as_float64
-from .errors import OutputError
 
 Function = Callable[..., Any]
 
@@ -123,11 +123,11 @@ class Row(NamedTuple):
 
 
 def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row], list[Row]]:
-    """The rows of g and of h, given how many values each statement returns."""
+    """The rows of g and of h, given how many values each of the constraints' `statements` returns."""
     ineq: list[Row] = []
     eq: list[Row] = []
     output = 1
-    for statement, size in zip(statements[1:], sizes[1:], strict=True):
+    for statement, size in zip(statements, sizes, strict=True):
         sides = [_limits(side, statement.name) for side in (statement.low, statement.high)]
         if any(len(side) not in (1, size) for side in sides):
             raise ValueError(

@@ -7,10 +7,6 @@ from ..tape.reach import is_users_frame
 OF_THE_ARGUMENT = (TypeError, NotImplementedError, AssertionError)  # what a function raises for the wrong kind of x
 
 
-class OutputError(ValueError):
-    """A function returned something that cannot be read without guessing."""
-
-
 def is_deliberate(error: Exception) -> bool:
     """Whether the user's code raised it by itself, and not on being given something that it cannot handle."""
     last = error.__traceback__

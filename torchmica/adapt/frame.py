@@ -61,15 +61,19 @@ def frame(problem: Definition, dtype: torch.dtype, device: torch.device) -> Task
 
 def with_rows(problem: Definition, task: Task, calls: Sequence[Call], sizes: Sequence[int]) -> tuple[Task, list[Row]]:
     """The task with its functions, whose `calls` return so many values; and its rows, of f, g and h."""
-    if sizes[0] != 1:
-        raise ValueError(f"fun returned {sizes[0]} values for one point; return one number, for instance their sum")
-    ineq, eq = read_rows(problem.statements, list(sizes))
+    (objective, *others), split = problem.statements, calls[0].split
+    if (size := sizes[0] - split.n_ineq - split.n_eq) != 1:
+        raise ValueError(f"fun returned {size} values for one point; return one number, for instance their sum")
+    within = [objective._replace(name="Values.ineq"), objective._replace(name="Values.eq", low=0.0)]
+    ineq, eq = read_rows([*within, *others], [split.n_ineq, split.n_eq, *sizes[1:]])
     rows, like = [Row("fun", output=0, sign=-1.0 if problem.maximize else 1.0, offset=0.0), *ineq, *eq], task.low
     names, output, sign, offset = zip(*rows, strict=True)
     layout = None
     if output != tuple(range(sum(sizes))) or min(sign) < 0 or any(offset):
         layout = Layout(torch.tensor(output, device=like.device), like.new_tensor(sign), like.new_tensor(offset))
-    task = with_functions(task, calls=tuple(calls), names=names[1:], n_ineq=len(ineq), n_eq=len(eq), layout=layout)
+    task = with_functions(
+        task, calls=tuple(calls), sizes=tuple(sizes), names=names[1:], n_ineq=len(ineq), n_eq=len(eq), layout=layout
+    )
     limits = problem.tolerances(like.dtype)
     tolerance = like.new_tensor([[[limits.ineq] * len(ineq) + [limits.eq] * len(eq)]]).expand(len(like), 1, -1)
     return task._replace(tolerance=tolerance), rows

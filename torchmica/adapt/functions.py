@@ -1,8 +1,8 @@
 """The user's functions as one batched map, with its derivatives."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Hashable, Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,13 @@ from ..base.cancellation import stop_if_cancelled
 from ..base.compiler import stored
 from ..base.functions import Functions
 from ..base.journal import Entry
+from ..base.outputs import OutputError
 from . import derivatives
 from .calls import Call
+from .constraints import Linear
 from .supplied import Supplied
+from .worker import Array
+from .workers import Workers
 
 
 class Layout(NamedTuple):
@@ -29,13 +33,16 @@ class Layout(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class StatedFunctions(Functions):
     calls: tuple[Call, ...] = ()
+    sizes: tuple[int, ...] = ()  # of their outputs
     layout: Layout | None = None  # None where the rows are the outputs as they stand
     functional: bool = False  # differentiate with `torch.func` in eager mode too
     supplied: Supplied | None = None
+    workers: Workers = field(default_factory=Workers)
+    recall: Callable[[Array, Array | None], Array | None] | None = None  # the values at a point, if they are known
 
     @property
     def traceable(self) -> bool:
-        return all(call.traceable for call in self.calls)
+        return all(call.traceable for call in self.calls) and not self.workers.go_by_point
 
     @property
     def takes_tensors(self) -> bool:
@@ -43,7 +50,7 @@ class StatedFunctions(Functions):
 
     @property
     def by_point(self) -> bool:
-        return any(call.by_point for call in self.calls)
+        return any(call.by_point for call in self.calls) or self.workers.go_by_point
 
     @property
     def identity(self) -> Hashable:
@@ -64,7 +71,7 @@ class StatedFunctions(Functions):
             return values, jacobian
         stop_if_cancelled()
         if self.supplied:
-            return self._supplied_jacobian(self.supplied, x)
+            return self.values(x, params), self.slopes_by_jac(x.flatten(0, 1)).unflatten(0, x.shape[:2])
         values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
         return self._note(x, values, differentiated=True), jacobian
 
@@ -76,6 +83,18 @@ class StatedFunctions(Functions):
         values, backward = derivatives.vjp(lambda at: self._values(at, params), x, self.functional)
         return backward(weights(self._note(x, values, differentiated=True)))
 
+    def at_points(self, x: Array, params: Array | None) -> Generator[Array, None, None]:
+        """The values [1 + m] at each of `x` [k, n] in turn, through the workers. A skipped error gives NaN."""
+        calls = [call for call in self.calls if not isinstance(call.function, Linear)]
+        layout = self.layout and [part.cpu().numpy() for part in self.layout]
+        with self._waiting():
+            for point, found in zip(x, self.workers.outputs(calls, x, params), strict=True):
+                values = self._joined(point, found)
+                if layout:
+                    output, sign, offset = layout
+                    values = sign * (values[output] - offset)
+                yield values
+
     def arrange(self, outputs: list[Tensor], x: Tensor) -> Tensor:
         """The values at `x` [runs, points, n], from each call's `outputs` [runs * points, size]."""
         rows = torch.cat([part.T for part in outputs]) if len(outputs) > 1 else outputs[0].T
@@ -83,17 +102,27 @@ class StatedFunctions(Functions):
             rows = layout.sign[:, None] * (rows.index_select(0, layout.output) - layout.offset[:, None])
         return stored(rows).reshape(self.rows, *x.shape[:2]).permute(1, 2, 0)
 
-    def _supplied_jacobian(self, supplied: Supplied, x: Tensor) -> tuple[Tensor, Tensor]:
-        values, jacobians = [], []
+    def _joined(self, x: Array, found: list[Array] | None) -> Array:
+        """All outputs at `x`, given those that the workers `found`. A lone infinity or NaN may stand for `Values`."""
+        if found is None or (len(found[0]) == 1 < self.sizes[0] and not np.isfinite(found[0][0])):
+            return np.full(sum(self.sizes), np.nan, x.dtype)
+        parts, given = [], iter(found)
+        for call, size in zip(self.calls, self.sizes, strict=True):
+            parts.append(call.function.matrix.cpu().numpy() @ x if isinstance(call.function, Linear) else next(given))
+            if len(parts[-1]) != size:
+                raise OutputError(f"{call.name} returned {size} values at one point, and {len(parts[-1])} at another")
+        return np.concatenate(parts).astype(x.dtype, copy=False)
+
+    def slopes_by_jac(self, x: Tensor) -> Tensor:
+        """The Jacobians [k, 1 + m, n] at `x` [k, n], from the user's own functions for them."""
+        assert self.supplied is not None
+        jacobians = []
         with self._waiting():
-            for point in x.flatten(0, 1):
+            for point in x:
                 stop_if_cancelled()
-                outputs, slopes = supplied.linearise(self.calls, point)
-                values.append(self.arrange([part[None] for part in outputs], point[None, None])[0, 0])
-                rows = torch.cat(slopes)
+                rows = self.supplied.slopes(self.calls, self.sizes, point)
                 jacobians.append(self.layout.sign[:, None] * rows[self.layout.output] if self.layout else rows)
-        found = torch.stack(values).unflatten(0, x.shape[:2])
-        return self._note(x, found, differentiated=True), torch.stack(jacobians).unflatten(0, x.shape[:2])
+        return torch.stack(jacobians)
 
     def _note(self, x: Tensor, values: Tensor, done: int | None = None, differentiated: bool = False) -> Tensor:
         if not torch.compiler.is_compiling() and self.journal:
@@ -107,11 +136,38 @@ class StatedFunctions(Functions):
             flat = x.view(runs * points, n)
         else:  # countries are stored with the points axis last
             flat = stored(x.permute(2, 0, 1)).reshape(n, runs * points).T
+        if self.recall or (self.workers.go_by_point and not x.requires_grad):
+            return self._through_workers(x, params)
         if params is not None:
             params = params[:, None].expand(runs, points, *params.shape[1:]).flatten(0, 1)
         if self.by_point:
             return self._point_by_point(x, flat, params)
         return self.arrange([call.many(flat, params) for call in self.calls], x)
+
+    def _through_workers(self, x: Tensor, params: Tensor | None) -> Tensor:
+        """As `_point_by_point`. The runs of one instance are evaluated together."""
+        points = np.ascontiguousarray(x.cpu().numpy())
+        groups = (
+            [(points.reshape(-1, x.shape[2]), None)]
+            if params is None
+            else zip(points, params.cpu().numpy(), strict=True)
+        )
+        values, done = np.full((x.shape[0] * x.shape[1], self.rows), np.nan, points.dtype), 0
+
+        def so_far() -> Tensor:
+            return torch.from_numpy(values).to(x.device).unflatten(0, x.shape[:2])
+
+        try:
+            for group, own in groups:
+                known = [self.recall(point, own) if self.recall else None for point in group]
+                with contextlib.closing(self.at_points(group[[each is None for each in known]], own)) as fresh:
+                    for each in known:
+                        values[done], done = next(fresh) if each is None else each, done + 1
+        except BaseException:
+            if done:
+                self._note(x, so_far(), done)
+            raise
+        return so_far()
 
     def _point_by_point(self, x: Tensor, flat: Tensor, params: Tensor | None) -> Tensor:
         """Whatever ends the loop, the journal gets the points that were done."""

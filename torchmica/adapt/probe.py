@@ -1,6 +1,7 @@
 """Try the user's functions on a few points, to learn how they can be called and differentiated."""
 
 import time
+import traceback
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,14 +9,18 @@ import torch
 from torch import Tensor
 
 from ..base.memory import allowed_memory, require_memory
+from ..base.outputs import OutputError
 from ..base.task import Task
-from .calls import choose_call
+from .calls import raised_in_a_call
 from .definition import Definition
-from .frame import Sighting, frame, trial_points, with_functions, with_rows
+from .frame import GOLDEN, Sighting, frame, trial_points, with_functions, with_rows
 from .slopes import Finding, check_autograd
+from .styles import Demands, choose_call
 from .supplied import Supplied, is_supplied
+from .workers import Workers
 
 JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
+MOST_FAILURES = 30  # in a row at the start, after which all calls are taken to fail
 
 OnSighting = Callable[[Sighting], None]
 
@@ -36,6 +41,17 @@ class Probed(NamedTuple):
     not_recorded: str = ""  # what a tape could not hold, if one was tried
     warning: str = ""  # why the solve will be slow, if it will
     slack: Slack = Slack()
+    is_elsewhere: bool = False  # the user evaluates the points, and is asked for none beyond the search
+
+
+class Attempt(NamedTuple):
+    """To record the functions."""
+
+    probed: Probed | None = None
+    wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
+    obstacle: str = ""  # what the tape could not hold
+    has_worked: bool = False  # the functions have been called without an error
+    used: int = 0  # of the trial points
 
 
 def probe(
@@ -43,28 +59,29 @@ def probe(
     dtype: torch.dtype,
     device: torch.device,
     on_sighting: OnSighting | None = None,
-    has_worked: bool = False,
-    not_recorded: str = "",
+    attempt: Attempt | None = None,
+    workers: Workers | None = None,
 ) -> Probed:
     """Find how the functions can be called, and settle how their gradients are found."""
-    probed = adapt(problem, frame(problem, dtype, device), None, on_sighting, has_worked)._replace(
-        not_recorded=not_recorded
-    )
-    return choose_gradient(problem, probed, trial_points(probed.task), may_hide_slopes=True)
+    attempt, workers = attempt or Attempt(), workers or Workers()
+    task = with_functions(frame(problem, dtype, device), workers=workers)
+    trials, demands = trial_points(task), Demands(problem.batched, workers.go_by_point, attempt.has_worked)
+    if workers.skips_errors:
+        probed = _adapt_where_it_works(problem, task, demands, on_sighting, workers)
+    else:
+        probed = adapt(problem, task, trials[0].roll(-attempt.used, 0), demands, on_sighting)
+    probed = choose_gradient(problem, probed._replace(not_recorded=attempt.obstacle), trials, may_hide_slopes=True)
+    return probed._replace(warning="") if workers.go_by_point else probed
 
 
 def adapt(
-    problem: Definition,
-    task: Task,
-    at: Tensor | None = None,
-    on_sighting: OnSighting | None = None,
-    has_worked: bool = False,
+    problem: Definition, task: Task, x: Tensor, demands: Demands, on_sighting: OnSighting | None = None
 ) -> Probed:
-    """Give the framed `task` its functions, which are tried `at` some points [points, n] of the first instance."""
-    start, x = time.monotonic(), trial_points(task)[0] if at is None else at
+    """Give the framed `task` its functions, which are tried at the points `x` [points, n] of the first instance."""
+    start = time.monotonic()
     params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
     tried = [
-        choose_call(statement, problem.batched, x, params, has_worked, problem.fence if place == 0 else None)
+        choose_call(statement, demands, x, params, problem.fence if place == 0 else None)
         for place, statement in enumerate(problem.statements)
     ]
     calls, outputs = [each.call for each in tried], [each.outputs[0] for each in tried]
@@ -73,6 +90,30 @@ def adapt(
         on_sighting(Sighting(task, calls, x[0], outputs))
     obstacle = next((each.obstacle for each in tried if not each.call.traceable), "")
     return Probed(stated, nfev=len(tried[0].outputs), seconds=time.monotonic() - start, not_vectorised=obstacle)
+
+
+def _adapt_where_it_works(
+    problem: Definition, task: Task, demands: Demands, on_sighting: OnSighting | None, workers: Workers
+) -> Probed:
+    """At the user's own starts, and then all over the box."""
+    spread = trial_points(task, MOST_FAILURES)[0]
+    order = (torch.arange(len(spread)) * GOLDEN % 1).argsort().to(spread.device)
+    points, errors = torch.cat([task.x0[0], spread[order]]), list[Exception]()
+    for x in points:
+        try:
+            probed = adapt(problem, task, x[None], demands, on_sighting)
+            return probed._replace(nfev=probed.nfev + len(errors))
+        except OutputError:
+            raise
+        except Exception as error:
+            if not raised_in_a_call(error):
+                raise
+            errors.append(error)
+            workers.note_error(traceback.format_exc())
+    raise RuntimeError(
+        f"every call failed, at {len(errors)} points all over the box; the first with {errors[0]!r:.200}. "
+        "If the functions work only in a small part of it, give an x0 there"
+    ) from errors[0]
 
 
 def choose_gradient(problem: Definition, probed: Probed, x: Tensor, may_hide_slopes: bool) -> Probed:

@@ -8,7 +8,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..base.cancellation import stop_if_cancelled
 from ..base.functions import Replay
+from ..base.outputs import OutputError, parts_of
 from ..base.task import LARGEST_DENSE, Task
 from ..tape.effects import CHANGE, watching
 from ..tape.functions import TapedFunction
@@ -28,10 +29,10 @@ from ..tape.scalars import record_formula
 from .calls import Call, Style
 from .constraints import Linear, Row, Statement
 from .definition import Definition
-from .errors import OutputError, is_deliberate
+from .errors import is_deliberate
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
-from .kinds import Kind, is_for_arrays, kinds_to_record, means_one_thing
-from .probe import OnSighting, Probed, Slack, choose_gradient
+from .kinds import Kind, is_for_arrays, kinds_to_record, may_take_the_other_kind
+from .probe import Attempt, OnSighting, Probed, Slack, choose_gradient
 
 Compile = Callable[[Tape, Sequence[Node], Task], Replay]  # makes a tape ready to replay, given the nodes of the rows
 
@@ -40,26 +41,29 @@ BAND_ROUNDINGS = 4  # that an equality's tolerance must span in float32
 MOST_INPUTS = 200_000  # variables, and numbers in the params of an instance
 
 
-class Attempt(NamedTuple):
-    probed: Probed | None = None
-    wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
-    obstacle: str = ""  # what the tape could not hold
-    has_worked: bool = False  # the functions have been called without an error
-
-
-def record(problem: Definition, dtype: torch.dtype, compile: Compile, on_sighting: OnSighting | None = None) -> Attempt:
+def record(
+    problem: Definition,
+    dtype: torch.dtype,
+    compile: Compile,
+    on_sighting: OnSighting | None = None,
+    by_point: bool = False,
+) -> Attempt:
     """Watch one call of each function, record another at another point, and compare the tape with the first."""
-    recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")), on_sighting)
+    recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")), on_sighting, by_point)
     try:
         with warnings.catch_warnings(), _no_collection():
             warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
             return Attempt(recording.probe(compile))
     except NotRecordableError as error:
-        return Attempt(wasted=recording.evaluated, obstacle=str(error), has_worked=recording.has_worked)
+        return Attempt(
+            wasted=recording.evaluated, obstacle=str(error), has_worked=recording.has_worked, used=recording.used
+        )
     except Exception as error:  # the probe tries other ways to call the functions, and raises what is left
         if recording.has_worked and is_deliberate(error):
             raise
-        return Attempt(wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__}")
+        return Attempt(
+            wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__}", used=recording.used
+        )
 
 
 @contextlib.contextmanager
@@ -78,7 +82,7 @@ def _no_collection() -> Iterator[None]:
 
 
 class _Recording:
-    def __init__(self, problem: Definition, task: Task, on_sighting: OnSighting | None) -> None:
+    def __init__(self, problem: Definition, task: Task, on_sighting: OnSighting | None, by_point: bool) -> None:
         self.problem, self.task, self.tape, self.on_sighting = problem, task, Tape(), on_sighting
         self.trials = trial_points(task)
         self.points = self.trials[0]
@@ -93,7 +97,8 @@ class _Recording:
         self.reach = Reachable([(statement.function, statement.args) for statement in problem.statements])
         # A batch of copies of one point; never as many as there are variables, so that axes cannot be mixed up.
         self.copies = (3 if task.n == 2 else 2) if problem.batched else 1
-        self.evaluated, self.has_worked = 0, False
+        self.evaluated, self.has_worked, self.by_point = 0, False, by_point
+        self.watched = self.used = 0  # of the trial points
 
     def probe(self, compile: Compile) -> Probed:
         start = time.monotonic()
@@ -128,9 +133,11 @@ class _Recording:
     def _watch(self) -> list[list[float]]:
         """Each function's values, if it has no effects. A first call may fill a cache, so a change gets a second."""
         for is_second in (False, True):
+            self.points = self.points.roll(-1, 0) if is_second else self.points  # no point is evaluated twice
             before = (
                 Reachable([(each.function, each.args) for each in self.problem.statements]) if is_second else self.reach
             )
+            self.used = self.watched = 1 + is_second
             with watching(before) as effects:
                 calls, values = zip(*map(self._first_call, self.problem.statements), strict=True)
             self.calls, self.has_worked = list(calls), True
@@ -145,7 +152,12 @@ class _Recording:
 
     def _first_call(self, statement: Statement) -> tuple[Call, Tensor]:
         """With the first kind of x on which it works."""
-        *earlier, last = (self._call(statement, kind) for kind in kinds_to_record(statement, self._reach_of(statement)))
+        *earlier, last = (
+            self._call(statement, kind)
+            for kind in kinds_to_record(
+                statement, self._reach_of(statement), self.by_point, self.params is not None
+            )
+        )
         for call in earlier:
             try:
                 return call, self._evaluate(call, self.points[0], self.params)
@@ -173,7 +185,7 @@ class _Recording:
         )
 
     def _record(self, called: list[list[float]]) -> list[list[Node]]:
-        """The nodes of each function's values. Where it takes arrays after all, those that were `called` change."""
+        """The nodes of each function's values. Where it takes the other kind after all, those that were `called` change."""
         tape, shape = self.tape, () if self.params is None else self.params.shape
         if self.task.n + math.prod(shape) > MOST_INPUTS:
             raise NotRecordableError("tensors so large")
@@ -194,29 +206,29 @@ class _Recording:
         if isinstance(call.function, TapedFunction):
             self.tape.room = LARGE_ROOM
             return call, call.function.write_onto(self.tape)
-        if call.takes_arrays or isinstance(call.function, Linear):
+        if isinstance(call.function, Linear):
             return call, self._record_arrays(call, inputs)
-        is_plain = all(
-            part is None or (part.dtype, part.ndim < 2) == (torch.float64, True)
-            for part in (self.points[0], self.params)
-        )
-        nodes = (
-            record_formula(call.function, inputs, call.args, self.tape)
-            if is_plain and not self.problem.batched
-            else None
-        )
-        if nodes is not None:
-            return dataclasses.replace(call, style="formula"), nodes
         try:
-            return call, self._record_tensors(dataclasses.replace(call, fence=None), inputs)
+            return self._record_as(call, inputs)
         except NotRecordableError as obstacle:
             reach = Reachable([statement.function, statement.args])
-            if "torch" in reach.libraries or not (means_one_thing(reach) or "(array)" in str(obstacle)):
+            if not may_take_the_other_kind(statement, reach, call.takes_arrays, str(obstacle)):
                 raise
+            other = self._call(statement, "tensors" if call.takes_arrays else "arrays")
             try:
-                return (other := self._call(statement, "arrays")), self._record_arrays(other, inputs)
-            except NotRecordableError as error:
-                raise (error if is_for_arrays(statement, reach) else obstacle) from None
+                return self._record_as(dataclasses.replace(other, split=call.split), inputs)
+            except Exception as error:
+                is_news = isinstance(error, NotRecordableError) and other.takes_arrays and is_for_arrays(statement, reach)
+                raise (error if is_news else obstacle) from None
+
+    def _record_as(self, call: Call, inputs: list[Any]) -> tuple[Call, list[Node]]:
+        if call.takes_arrays:
+            return call, self._record_arrays(call, inputs)
+        parts = [part for part in (self.points[0], self.params) if part is not None]
+        is_plain = all(part.dtype == torch.float64 and part.ndim < 2 for part in parts) and not self.problem.batched
+        if is_plain and (nodes := record_formula(call.function, inputs, call.args, self.tape)) is not None:
+            return dataclasses.replace(call, style="formula"), nodes
+        return call, self._record_tensors(dataclasses.replace(call, fence=None), inputs)
 
     def _record_arrays(self, call: Call, inputs: list[Any]) -> list[Node]:
         function = call.function
@@ -237,6 +249,7 @@ class _Recording:
         for tensor, nodes in zip((x, params), inputs, strict=False):
             assert tensor is not None
             recorder.shadow.write(tensor, nodes)
+        self.used = self.watched + 1
         with contextlib.suppress(Refused), recorder:
             values = self._evaluate(call, x, params)
         if recorder.obstacle:
@@ -266,8 +279,7 @@ class _Recording:
 
 
 def _first_of_batch(function: Callable[..., Any], *inputs: Any) -> list[Any]:
-    output = function(*inputs)
-    return [part[0] if np.ndim(part) else part for part in (output if isinstance(output, (list, tuple)) else [output])]
+    return [part[0] if np.ndim(part) else part for part in parts_of(function(*inputs))]
 
 
 def _row(row: Row, outputs: list[Node]) -> Node:

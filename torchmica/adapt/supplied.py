@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.outputs import OutputError
 from ..base.task import Task
 from .calls import Call
 from .constraints import Linear, Statement
 from .definition import Definition
-from .errors import OutputError
 
 Array = NDArray[Any]
 
@@ -30,24 +30,22 @@ class Supplied(NamedTuple):
     low: Tensor  # [n]
     high: Tensor
 
-    def linearise(self, calls: Sequence[Call], x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Each call's outputs [size] and slopes [size, n], at one point."""
-        pairs = [self._of_call(statement, call, x) for statement, call in zip(self.statements, calls, strict=True)]
-        return [values for values, _ in pairs], [slopes for _, slopes in pairs]
+    def slopes(self, calls: Sequence[Call], sizes: Sequence[int], x: Tensor) -> Tensor:
+        """Those [outputs, n] of all calls, at one point."""
+        return torch.cat([self._of_call(*each, x) for each in zip(self.statements, calls, sizes, strict=True)])
 
-    def _of_call(self, statement: Statement, call: Call, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _of_call(self, statement: Statement, call: Call, size: int, x: Tensor) -> Tensor:
         if isinstance(call.function, Linear):
-            return call.one(x), call.function.matrix
+            return call.function.matrix
         if statement.jac is None:
-            values = call.one(x)
-            return values, self._differences(call, x, values)
+            return self._differences(call, x, call.one(x))
         found = Call(call.name, statement.jac, call.args, call.style if call.by_point else "numpy loop").raw(x)
-        values, slopes = (call.outputs(found[0], x), found[1]) if statement.returns_jac else (call.one(x), found)
-        slopes = x.new_tensor(np.asarray(slopes.toarray() if hasattr(slopes, "toarray") else slopes, np.float64))
-        if slopes.numel() != len(values) * len(x):
-            wanted = [len(values), len(x)]
+        found = found[1] if statement.returns_jac else found
+        slopes = x.new_tensor(np.asarray(found.toarray() if hasattr(found, "toarray") else found, np.float64))
+        if slopes.numel() != size * len(x):
+            wanted = [size, len(x)]
             raise OutputError(f"the jac of {call.name} has shape {list(slopes.shape)}, but should have {wanted}")
-        return values, slopes.reshape(len(values), len(x))
+        return slopes.reshape(size, len(x))
 
     def _differences(self, call: Call, x: Tensor, values: Tensor) -> Tensor:
         size = torch.finfo(x.dtype).eps ** 0.5 * x.abs().maximum((self.high - self.low).clamp(max=1))

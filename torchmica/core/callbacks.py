@@ -1,19 +1,18 @@
 """The core's calls back to Python: for functions that have no tape, and to ask whether the work is cancelled."""
 
 import ctypes
-import functools
 import math
 from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
 from ..base.cancellation import stop_if_cancelled
 from ..base.task import Task
 from ..operators.local_search import steepest_slope
-from .library import Address
+from .library import Address, CallbackError, Core, Packed, pack
 
 VALUES, JACOBIANS, STEEPEST_SLOPES = range(3)  # `Wanted` in host/block.h
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)  # it returns 0, unless it has failed
@@ -29,20 +28,27 @@ class Request(ctypes.Structure):
 
 
 class Callbacks:
-    """For one call of the core. No exception can pass through it, so they are kept in `errors`."""
+    """No exception can pass through the core, so the first is kept, and ends that call and any later one."""
 
-    def __init__(self, task: Task | None) -> None:
-        """`task` has the runs whose points will be asked for, if any will."""
-        self.errors: list[BaseException] = []
-        self._poll = self._guard(lambda _: stop_if_cancelled())
-        self._evaluate = self._guard(functools.partial(_evaluate, task)) if task else _CALLBACK()
+    def __init__(self, answer: Callable[[Request], None] | None) -> None:
+        self._errors: list[BaseException] = []
+        self._functions = {
+            "poll": self._guard(lambda _: stop_if_cancelled()),
+            "callback": self._guard(lambda address: answer(Request.from_address(address))) if answer else _CALLBACK(),
+        }
+        places = {name: ctypes.c_size_t.from_buffer(function).value for name, function in self._functions.items()}
+        self._addresses = pack({name: Address(place) for name, place in places.items()})
 
-    def addresses(self) -> dict[str, Address]:
-        functions = {"poll": self._poll, "callback": self._evaluate}
-        return {name: Address(ctypes.c_size_t.from_buffer(function).value) for name, function in functions.items()}
+    def call(self, core: Core, entry: str, *parts: Packed) -> None:
+        try:
+            core.call(entry, self._addresses, *parts)
+        except CallbackError:
+            assert self._errors
+        if self._errors:
+            raise self._errors[0]
 
     def _guard(self, function: Callable[[int], None]) -> Any:
-        calls = _guarded(self.errors, function)
+        calls = _guarded(self._errors, function)
         next(calls)
         return _CALLBACK(calls.send)
 
@@ -60,23 +66,24 @@ def _guarded(errors: list[BaseException], function: Callable[[int], None]) -> Ge
         yield 1
 
 
-def _evaluate(task: Task, address: int) -> None:
-    request = Request.from_address(address)
+def answer_by_task(task: Task, request: Request) -> None:
+    """`task` has the runs whose points are asked for."""
     count, stride = request.count, request.stride
     runs, n, rows = len(task.low), task.n, task.functions.rows
     # The points are copied, since the functions may keep them, and the core's memory does not last.
-    x = _view(request.x, n, stride)[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
-    values = _view(request.values, rows, stride)[:, :count].T.unflatten(0, (runs, -1))
+    x = torch.from_numpy(view(request.x, n, stride))[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
+    values = torch.from_numpy(view(request.values, rows, stride))[:, :count].T.unflatten(0, (runs, -1))
     if request.wanted == VALUES:
         values.copy_(task.values(x))
-    elif request.wanted == JACOBIANS:
-        found, jacobians = task.functions.jacobian(x.contiguous(), task.params)
+        return
+    if request.wanted == JACOBIANS:
+        found, slopes = task.functions.jacobian(x.contiguous(), task.params)
         values.copy_(found)
-        _view(request.slopes, *jacobians.shape).copy_(jacobians)
     else:
-        _view(request.slopes, *x.shape).copy_(steepest_slope(task, x, feasible=values[..., 0] != 0))
+        slopes = steepest_slope(task, x, feasible=values[..., 0] != 0)
+    torch.from_numpy(view(request.slopes, *slopes.shape)).copy_(slopes)
 
 
-def _view(address: int, *shape: int) -> Tensor:
+def view(address: int, *shape: int) -> NDArray[np.float64]:
     memory = (ctypes.c_double * math.prod(shape)).from_address(address)
-    return torch.from_numpy(np.frombuffer(memoryview(memory)).reshape(shape))
+    return np.frombuffer(memoryview(memory)).reshape(shape)

@@ -103,6 +103,8 @@ class Checkpoint:
 
     def copy(self, groups: list[Group], books: Books, work: float) -> None:
         """The engines write in place, and a later cycle may be left half done."""
+        if not self.fingerprint and self.own.params is None and groups and (kept := groups[0].batch.first_points()):
+            self.fingerprint = Fingerprint(kept[0][None], kept[1][None])
         ledger = apply(torch.clone, books.ledger.in_dtype(self.own.low.dtype))
         self.snapshot = Snapshot([Cohort.copy_of(group) for group in groups], books._replace(ledger=ledger), work)
 
@@ -193,15 +195,17 @@ class Stored(NamedTuple):
     seed: int | None  # unless the user gives one
     method: Method
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
+    is_frugal: bool | None = None  # whether its runs follow the plan for black boxes; None if it leaves that open
 
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
     if path is None or not path.is_file():
         return Stored(seed=None, method=method, inherited={})
-    info = read_checkpoint(path).info
+    tensors, info = read_checkpoint(path)
     with reading(path):
         inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
-        return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited)
+        is_frugal = "cohorts.0.state.paid.x" in tensors if info["cohorts"] else None
+        return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited, is_frugal)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The core as an engine: Python plans the cycles, and the core takes the runs through many of them in one call."""
 
+import functools
 import time
 from typing import Any
 
@@ -12,8 +13,8 @@ from ..base.points import Points
 from ..base.records import flatten, rebuild
 from ..base.rng import seed_words
 from ..base.status import Status
-from ..core.callbacks import Callbacks
-from ..core.library import Address, CallbackError, Core, Packed, pack
+from ..core.callbacks import Callbacks, answer_by_task
+from ..core.library import Address, Core, Packed, pack
 from ..core.recording import Recording
 from ..core.state import (
     Arrays,
@@ -147,16 +148,11 @@ class CoreBatch(Batch):
         codes = [engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
         plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
         history = runner.books.history.rows.numpy()
-        callbacks = Callbacks(None if engine.recording else task.of_runs(self._rows))
+        callbacks = Callbacks(None if engine.recording else functools.partial(answer_by_task, task.of_runs(self._rows)))
         more |= {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
-        more |= {"history": history, "records": len(history), **callbacks.addresses()}
+        more |= {"history": history, "records": len(history)}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
-        try:
-            engine.core.call("advance", pack(more), self.packed, runner.arguments)
-        except CallbackError:
-            assert callbacks.errors
-        if callbacks.errors:
-            raise callbacks.errors[0]
+        callbacks.call(engine.core, "advance", pack(more), self.packed, runner.arguments)
 
     def _counts(self) -> dict[str, int]:
         sizes = self._sizes()

@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.task import Task
@@ -41,6 +42,19 @@ class Books(NamedTuple):
 
 class Batch(abc.ABC):
     """Some runs of a piece, all at one cycle and with the same shapes. Finished ones may linger, and are ignored."""
+
+    is_always_whole = False  # its state can be stored even if a cycle was cut short
+
+    def begin(self) -> None:  # noqa: B027
+        """Take the first sample, if the runner has left that until the batch could be stored."""
+
+    def view(self) -> Any:
+        """The `countries` and any `empires`, for a callback."""
+        return self.state()
+
+    def first_points(self) -> tuple[Tensor, Tensor] | None:
+        """Some points [k, n] and their values, if it keeps any, so that a checkpoint need not call the functions."""
+        return None
 
     @property
     @abc.abstractmethod
@@ -90,6 +104,19 @@ class Engine(abc.ABC):
     threads: int
     compiled: bool  # whether anything has run as compiled code
     work: float = 0.0  # what it counts to decide on compiling, which a checkpoint keeps
+    recalled: int = 0  # the calls that `with_memory` has saved
+
+    def as_run(self, method: Method) -> Method:
+        """The method whose plan the loop follows."""
+        return method
+
+    def with_memory(self, task: Task) -> Task:
+        """The task, answered from the points that it has kept, if it keeps any."""
+        return task
+
+    def evidence(self, x: NDArray[Any]) -> str:
+        """Why the run whose best point is `x` [n] stopped by its own rule, if there is more to say than usual."""
+        return ""
 
     @abc.abstractmethod
     def open(self, piece: Piece, stored: Books | None = None) -> Runner:

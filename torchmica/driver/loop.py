@@ -11,7 +11,7 @@ from ..base.storage import BadFileError
 from .accounts import Part
 from .checkpoint import Checkpoint
 from .engine import Cycle, Engine, Piece
-from .ledger import Ledger
+from .ledger import NFEV, Ledger
 from .plan import Group, Planner
 from .salvage import salvage
 from .stops import Stops
@@ -49,7 +49,7 @@ class Loop:
         self.stops.journal.entries.clear()
         if self.checkpoint and self.is_whole:
             self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
-        if first_point and not self.groups:
+        if first_point and not (self.groups and self.runner.books.ledger.counts[0, NFEV]):
             salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], [first_point()], counted=False)
         if self.checkpoint:
             self.checkpoint.save(self.runner.books)
@@ -66,6 +66,9 @@ class Loop:
         else:
             cost = self.piece.method.init_cost(self.piece.task)
             self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
+        for group in self.groups:
+            self.is_whole = group.batch.is_always_whole
+            group.batch.begin()
         self._end_cycle()
         return None
 
@@ -96,7 +99,7 @@ class Loop:
         if not cycles[0].stages[0].steady:  # finished runs are not worth new arrays
             group.drop_finished(every_one=True)
         self.runner.books.history.make_room(max(cycle.record for cycle in cycles))
-        self.at_work, self.is_whole = group.batch.rows, False
+        self.at_work, self.is_whole = group.batch.rows, group.batch.is_always_whole
         group.batch.advance(cycles)
         self.stops.journal.entries.clear()
         group.cycle += len(cycles)

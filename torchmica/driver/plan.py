@@ -52,7 +52,7 @@ class Planner:
     def part_by_budget(self, group: Group, ledger: Ledger) -> list[Group]:
         """Where runs spend unequally, those that cannot afford the next cycle leave the others."""
         method, task, most = self.piece.method, self.piece.task, self.piece.limits.max_evals
-        if most == math.inf or not task.functions.replay:
+        if most == math.inf or not method.spends_unequally(task):
             return [group]
         stages = next(method.schedule(task, group.cycle, group.course))
         rows = group.batch.rows.numpy()

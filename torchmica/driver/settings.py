@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import torch
 
+from ..adapt.workers import Workers
 from ..methods.base import Method, check_count
 from .watch import Progress
 
@@ -32,6 +33,8 @@ class Settings:
     checkpoint: Path | None
     threads: int | None
     max_memory: float | None
+    workers: Workers
+    was_frugal: bool | None  # in the checkpoint, if that decides the plan
     inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
     started: float  # when the call began
     limited: bool = field(init=False)  # a run goes on until a limit, whatever the own rule says

@@ -57,7 +57,7 @@ class Progress:
 
 def observe(batch: Batch, cycle: int, ledger: Ledger, sign: float, elapsed: float) -> Progress:
     """With copies, since the engines write in place."""
-    state, best = batch.state(), ledger.archive
+    state, best = batch.view(), ledger.archive
     return Progress(
         cycle=cycle,
         elapsed=elapsed,

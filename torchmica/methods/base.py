@@ -86,6 +86,10 @@ class Method(abc.ABC):
         """Each run's course at a fork."""
         raise NotImplementedError
 
+    def spends_unequally(self, task: Task) -> bool:
+        """Whether some of its stages may vary."""
+        return task.functions.replay is not None
+
     def resumed(self, state: Any, task: Task) -> Any:
         """A stored state, made fit for the `task` as this solve has it."""
         return state

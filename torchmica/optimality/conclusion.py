@@ -13,10 +13,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..adapt.functions import StatedFunctions
 from ..adapt.probe import Probed
 from ..base.status import Status
-from ..base.task import Task
 from ..driver.accounts import Part
+from ..driver.engine import Engine
 from ..driver.ledger import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
 from ..driver.stops import Stops
 from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
@@ -31,16 +32,18 @@ LEAST_SPARE = 0.4  # seconds that the closing work may take after the deadline
 OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 
 
-def closing_cost(task: Task) -> int:
+def closing_cost(probed: Probed) -> int:
     """The most that a `Conclusion` adds to a run's nfev + n * njev."""
+    task = probed.task
     nfev, njev = task.linearise_cost(task.functions.gradient != "none")
-    return check_cost(task) + nfev + task.n * njev
+    return 0 if probed.is_elsewhere else check_cost(task) + nfev + task.n * njev
 
 
 class Conclusion:
     """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
 
-    def __init__(self, probed: Probed, part: Part, stops: Stops, info: dict[str, Any]) -> None:
+    def __init__(self, probed: Probed, engine: Engine, part: Part, stops: Stops, info: dict[str, Any]) -> None:
+        self.engine = engine
         self.probed, self.task, self.part, self.stops, self.info = probed, probed.task, part, stops, info
         self.instances, self.sign = len(self.task.low), -1.0 if info["maximize"] else 1.0
         self.points, self.counts = unchecked(self.task, part.accounts), part.accounts.counts.copy()
@@ -66,12 +69,14 @@ class Conclusion:
                 found |= self._tie_to_params(params, best, success)
             elif self._can_find_multipliers():
                 x = found["x"].reshape(self.instances, 1, -1)
-                self.kkt = kkt_by_core(self.task, best.x) or kkt_at(self.task, x).on_host()
+                self.kkt = kkt_by_core(self.task, best.x) or kkt_at(self.engine.with_memory(self.task), x).on_host()
         if halt := self.late_halt or (Status.INTERRUPTED if self.stops.signal else None):
             verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
         self._charge_shared_work()
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
-        messages = explain(verdict, best, began, self.info)
+        if isinstance(functions, StatedFunctions):
+            self.info |= {"errors": functions.workers.errors, "first_error": functions.workers.first_error or None}
+        messages = explain(verdict, best, began, self.info, self.engine.evidence)
         is_family = self.task.params is not None
         if self.kkt and not is_family:
             self.info["slope"] = (self.sign * self.kkt.gradient[0]).tolist()
@@ -111,7 +116,8 @@ class Conclusion:
         task, functions = self.task, self.task.functions
         calls = self.instances * task.linearise_cost(1)[0] if functions.by_point else 1
         least_squares = self.instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
-        return functions.gradient != "none" and self._has_time(calls + 1, 0 if functions.is_sparse else least_squares)
+        is_wanted = functions.gradient != "none" and not self.probed.is_elsewhere
+        return is_wanted and self._has_time(calls + 1, 0 if functions.is_sparse else least_squares)
 
     def _tie_to_params(self, params: Tensor, best: Checked, success: Array) -> dict[str, Tensor]:
         x = self._tensor(best.x)
@@ -128,7 +134,7 @@ class Conclusion:
         return {"x": x, "fun": fun, "differentiable": sensitivity.defined}
 
     def _charge_shared_work(self) -> None:
-        self.counts[0, NFEV] += self.probed.nfev
+        self.counts[0, NFEV] += self.probed.nfev - self.engine.recalled
         self.counts[0, NJEV] += self.probed.njev
         nfev, njev = self.task.linearise_cost(self.kkt is not None)
         self.counts[:: self.each, NFEV] += nfev

@@ -1,6 +1,7 @@
 """The message of a result: what happened, and on a failure what to try."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import NDArray
@@ -25,7 +26,9 @@ STOPS = {
 }
 
 
-def explain(statuses: Array, best: Checked, began: Array, info: dict[str, Any]) -> list[str]:
+def explain(
+    statuses: Array, best: Checked, began: Array, info: dict[str, Any], evidence: Callable[[Array], str]
+) -> list[str]:
     """One message for each instance, from its status, its `best` point, and whether any of its runs `began`."""
     messages = []
     columns = zip(*[part.tolist() for part in (statuses, best.f, best.feasible)], strict=True)
@@ -39,6 +42,8 @@ def explain(statuses: Array, best: Checked, began: Array, info: dict[str, Any]) 
         elif feasible:
             missed = info["target"] is not None and code != Status.TARGET
             message = f"Found a feasible point{', short of the target' * missed}; {stop}."
+            if code == Status.CONVERGED and (agreed := evidence(best.x[instance])):
+                message = f"Found a feasible point; {agreed}. For more certainty, pass a larger max_evals or more runs."
         elif not began[instance]:
             message = f"No point was evaluated, as {stop} first."
         elif not math.isfinite(f):
@@ -54,6 +59,9 @@ def explain(statuses: Array, best: Checked, began: Array, info: dict[str, Any]) 
                 "Check whether the constraints conflict (g <= 0, h = 0), or try more runs, higher limits, "
                 "wider bounds or a looser eq_tol."
             )
+        if errors := info.get("errors"):
+            cause = info["first_error"].strip().splitlines()[-1]
+            message += f" {errors:,} call{'s' * (errors > 1)} failed and {'were' if errors > 1 else 'was'} skipped, the first with {cause:.200}"
         messages.append(message)
     return messages
 

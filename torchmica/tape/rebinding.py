@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.outputs import parts_of
 from .arrays import Traced, holds_traced, nodes_of
 from .nodes import Node, NotRecordableError, Refused, Tape, as_array, place_of
 from .reach import global_names
@@ -39,8 +40,7 @@ def _trace(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any],
     tape.obstacle = ""
     try:
         output = function(*[Traced(tape, as_array(part).copy()) for part in inputs], *args)
-        parts = output if isinstance(output, (list, tuple)) else [output]
-        nodes = [node for part in parts for node in as_array(nodes_of(part, tape)).flat]
+        nodes = [node for part in parts_of(output) for node in as_array(nodes_of(part, tape)).flat]
     except (Exception, Refused) as error:
         cause = str(error) if isinstance(error, NotRecordableError) else "a call that needs plain numbers"
         raise NotRecordableError(

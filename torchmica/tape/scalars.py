@@ -7,6 +7,7 @@ are first given stand-ins that only write to the tape. Anything else raises, and
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
+from ..base.outputs import parts_of
 from .elementwise import FUNCTIONS, plain_name
 from .nodes import Node, NotRecordableError, Op, Tape
 
@@ -123,6 +124,6 @@ def record_formula(
     given = [Scalar(part) if type(part) is Node else Vector([Scalar(node) for node in part]) for part in inputs]
     try:
         output = function(*given, *args)
-        return [node_of(part, tape) for part in (output if isinstance(output, (list, tuple, Vector)) else [output])]
+        return [node_of(item, tape) for part in parts_of(output) for item in (part if type(part) is Vector else [part])]
     except Exception:
         return None

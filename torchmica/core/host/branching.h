@@ -27,10 +27,19 @@ inline Index luby(Index k) {
 class Tree {
    public:
     Tree(const Block& block, const Run& run, Memory memory)
-        : block_(&block), run_(&run), task_(&run.task), structure_(block.functions->recording->structure()),
-          ranges_(*structure_, run.task, run.params, block.functions->recording->param_count()), budget_{&block, &run},
-          draws_(run.key.uniform(BRANCH)), low_(task_->n), high_(task_->n), reach_(task_->n), x_(task_->n),
-          costs_(2 * task_->n), memory_(memory) {}
+        : block_(&block),
+          run_(&run),
+          task_(&run.task),
+          structure_(block.functions->recording->structure()),
+          ranges_(*structure_, run.task, run.params, block.functions->recording->param_count()),
+          budget_{&block, &run},
+          draws_(run.key.uniform(BRANCH)),
+          low_(task_->n),
+          high_(task_->n),
+          reach_(task_->n),
+          x_(task_->n),
+          costs_(2 * task_->n),
+          memory_(memory) {}
 
     // From `start` [n]; `keep(found, x)` gets each whole point. Tells whether `nodes` were enough to finish the tree.
     template <class Keep>
@@ -39,7 +48,8 @@ class Tree {
         for (Index j = 0; j < task_->n; ++j) root.box.push_back({task_->low[j], task_->high[j]});
         open_.push_back(std::move(root));
         for (bool dives = true; !open_.empty(); --nodes) {
-            if (nodes <= 0 || !budget_.affords(0, 0) || is_late() || block_->meets_target(run_->archive.grade(0))) return false;
+            if (nodes <= 0 || !budget_.affords(0, 0) || is_late() || block_->meets_target(run_->archive.grade(0)))
+                return false;
             Node node = take(dives);
             dives = node.bound < cutoff() && ranges_.tighten(node.box, cutoff()) && expand(node, keep);
         }
@@ -49,9 +59,12 @@ class Tree {
     // It guides the descents of the relaxations.
     bool is_late() const { return block_->watch->is_late(); }
     bool must_stop(const newton::Barrier& barrier) const {
-        return is_beaten_ || barrier.linearisations >= RELAXED_ITERATIONS || is_late() || !budget_.affords(barrier.evaluations, barrier.linearisations);
+        return is_beaten_ || barrier.linearisations >= RELAXED_ITERATIONS || is_late() ||
+               !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
-    void visit(const newton::Barrier& barrier, double gap) { is_beaten_ = barrier.at.f - newton::CENTRED * gap > cutoff(); }
+    void visit(const newton::Barrier& barrier, double gap) {
+        is_beaten_ = barrier.at.f - newton::CENTRED * gap > cutoff();
+    }
 
    private:
     struct Node {
@@ -71,7 +84,8 @@ class Tree {
 
     double cutoff() const {
         const Grade<> best = run_->archive.grade(0);
-        return best.feasible() ? best.f - LEAST_GAIN * absolute(best.f) - PETTY_GAIN * *run_->evidence.resolution : INFINITE;
+        return best.feasible() ? best.f - LEAST_GAIN * absolute(best.f) - PETTY_GAIN * *run_->evidence.resolution
+                               : INFINITE;
     }
 
     // A dive goes on with the newest node. After one, half of the trees turn to the node with the least bound.
@@ -91,7 +105,9 @@ class Tree {
     newton::Start start_of(const Node& node, double push) {
         for (Index j = 0; j < task_->n; ++j) {
             const auto [low, high] = node.box[j];
-            const bool is_fixed = high - low <= COLLAPSED * absolute(low) + TINY || (high - low <= COLLAPSED * task_->units[j] && (low == task_->low[j] || high == task_->high[j]));
+            const bool is_fixed =
+                high - low <= COLLAPSED * absolute(low) + TINY ||
+                (high - low <= COLLAPSED * task_->units[j] && (low == task_->low[j] || high == task_->high[j]));
             x_[j] = is_fixed ? (high == task_->high[j] ? high : low) : clamp(node.x[j], low, high);
             low_[j] = is_fixed ? x_[j] : (task_->is_integer[j] ? low : task_->low[j]);
             high_[j] = is_fixed ? x_[j] : (task_->is_integer[j] ? high : task_->high[j]);
@@ -125,7 +141,8 @@ class Tree {
         for (Index j = 0; j < task_->n; ++j) node.x[j] = clamp(number_or_zero(barrier.at.w[j]), low_[j], high_[j]);
         if (is_beaten_ || newton::has_arrived(ending)) {
             if (const double rise = barrier.at.f - node.bound; node.side >= 0 && is_finite(rise)) {
-                for (Cost* cost : {&costs_[node.side], &all_costs_}) *cost = {cost->sum + at_least(rise, 0.0) / node.distance, cost->count + 1};
+                for (Cost* cost : {&costs_[node.side], &all_costs_})
+                    *cost = {cost->sum + at_least(rise, 0.0) / node.distance, cost->count + 1};
             }
             node.bound = barrier.at.f;
         }
@@ -143,7 +160,8 @@ class Tree {
         for (Index j = 0; j < task_->n; ++j) {
             if (!is_open(node, j)) continue;
             const double part = fraction(node.x[j]), chance = 0.5 + draws_[j];
-            const double score = part < FRACTIONAL ? 0.0 : part * (1 - part) * cost(2 * j) * cost(2 * j + 1) * chance * chance;
+            const double score =
+                part < FRACTIONAL ? 0.0 : part * (1 - part) * cost(2 * j) * cost(2 * j + 1) * chance * chance;
             if (score > most) std::tie(most, chosen) = std::pair(score, j);
         }
         return chosen;
@@ -152,16 +170,19 @@ class Tree {
     template <class Keep>
     void try_whole(Node node, Keep keep) {
         for (Index j = 0; j < task_->n; ++j) {
-            if (task_->is_integer[j]) node.box[j].low = node.box[j].high = clamp(nearest(node.x[j]), node.box[j].low, node.box[j].high);
+            if (task_->is_integer[j])
+                node.box[j].low = node.box[j].high = clamp(nearest(node.x[j]), node.box[j].low, node.box[j].high);
         }
         if (!ranges_.tighten(node.box, cutoff())) return;
         Memory memory = memory_;
         double* x = memory.reals(task_->n);
-        keep(NewtonSearch(*block_, *run_, x, memory).descend(*structure_, start_of(node, TAKEN_PUSH), TAKEN_PUSH), x, memory);
+        keep(NewtonSearch(*block_, *run_, x, memory).descend(*structure_, start_of(node, TAKEN_PUSH), TAKEN_PUSH), x,
+             memory);
     }
 
     void split(Node& node, Index j) {
-        const double below = clamp(std::floor(node.x[j]), node.box[j].low, node.box[j].high - 1), part = node.x[j] - below;
+        const double below = clamp(std::floor(node.x[j]), node.box[j].low, node.box[j].high - 1),
+                     part = node.x[j] - below;
         Node down = node, up = std::move(node);
         down.box[j].high = below;
         up.box[j].low = below + 1;

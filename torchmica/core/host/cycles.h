@@ -122,7 +122,8 @@ class Cycles {
             if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0)
                 Arguments::refuse("stages", "need searches");
             const auto run = STAGES[stages_[k]].run;
-            const bool is_newton = run == mica_sqp::branch || run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
+            const bool is_newton =
+                run == mica_sqp::branch || run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
             const bool is_dense = run == mica_sqp::step || run == mica_sqp::step_and_finish;
             if (is_newton && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
             if (is_dense && state_.shapes().task.is_sparse) Arguments::refuse("stages", "need matrices");
@@ -139,8 +140,7 @@ class Cycles {
         const Task& task = state_.shapes().task;
         if (recording == nullptr) {
             if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
-        } else if (!recording->fits(task) ||
-                   recording->param_count() != state_.param_count() ||
+        } else if (!recording->fits(task) || recording->param_count() != state_.param_count() ||
                    (functions_.has_gradient && !functions_.by_differences && !recording->has_jacobian())) {
             Arguments::refuse("recording", "is of another problem");
         }

@@ -70,7 +70,9 @@ class Graph {
     using Key = std::array<std::uint64_t, 3>;
 
     static Key key_of(const Node& node) {
-        const auto pair = [](Id high, Id low) { return std::uint64_t{static_cast<std::uint32_t>(high)} << 32U | static_cast<std::uint32_t>(low); };
+        const auto pair = [](Id high, Id low) {
+            return std::uint64_t{static_cast<std::uint32_t>(high)} << 32U | static_cast<std::uint32_t>(low);
+        };
         Key key = {pair(static_cast<Id>(node.op), node.operands[0]), pair(node.operands[1], node.operands[2]), 0};
         std::memcpy(&key[2], &node.number, sizeof node.number);
         return key;

@@ -4,6 +4,7 @@
 #include "../kernels/kkt.h"
 #include "../newton/optimum.h"
 #include "cycles.h"
+#include "lone_searches.h"
 
 namespace torchmica {
 namespace {
@@ -75,9 +76,12 @@ void sparse_kkt(const Arguments& given) {
         const Task task = of_run(first, k);
         newton::Optimum optimum(recording.plain_structure(), task, x + k * n, params + k * each);
         if (given.has("adjoint")) {
-            given.array<bool>("is_regular", {count})[k] = optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
+            given.array<bool>("is_regular", {count})[k] =
+                optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
         } else {
-            const Kkt own = {given.array("multipliers", {count, sides}) + k * sides, given.array<bool>("active", {count, sides}) + k * sides, given.array("residual", {count}) + k};
+            const Kkt own = {given.array("multipliers", {count, sides}) + k * sides,
+                             given.array<bool>("active", {count, sides}) + k * sides,
+                             given.array("residual", {count}) + k};
             optimum.report(own, given.array("gradient", {count, n}) + k * n);
         }
     }
@@ -116,6 +120,10 @@ std::string stage_names() {
 void call(std::string_view entry, const Arguments& given, std::string& message) {
     if (entry == "advance") {
         Cycles(given).run();
+    } else if (entry == "advance_searches") {
+        LoneSearches(given).advance();
+    } else if (entry == "dive") {
+        LoneSearches(given).dive();
     } else if (entry == "compile") {
         compile(given);
     } else if (entry == "release") {

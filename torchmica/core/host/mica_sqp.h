@@ -12,7 +12,7 @@ namespace torchmica::mica_sqp {
 
 constexpr std::uint32_t RATES = purpose("rates");
 constexpr double SIGMA = 0.1;
-constexpr Index CACHED_NUMBERS = 16384;  // that the searches of one group may hold in their matrices
+constexpr Index CACHED_NUMBERS = 16384;                  // that the searches of one group may hold in their matrices
 constexpr Index BRANCH_EVERY = 8, MOST_TREES = 1 << 20;  // as in methods/default/schedule.py
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
 constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
@@ -208,7 +208,8 @@ inline StepReport end_search(const Run& run, Index i, const Found& found, double
     const bool is_feasible = found.grade.feasible();
     copy(run.search(i).x, x, run.task.n);
     keep(run, found, x, memory);
-    return {{x, 1}, found.grade, is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE, found.resolution, !is_feasible, true};
+    return {{x, 1},           found.grade,  is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE,
+            found.resolution, !is_feasible, true};
 }
 
 // `visit(run, i, k)` gets each search, as number i of its run and k of the block, until its run meets the target.
@@ -223,9 +224,7 @@ void for_each_search(const Block& block, Visit visit) {
 inline bool wants_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
     const Search search = run.search(i);
     if (*search.restoring || run.roles.idle[i] || report.blocked || !is_finite(report.found.f)) return false;
-    const bool is_slow =
-        *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n ||
-        *search.stalls >= MOST_STALLS;
+    const bool is_slow = *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n || *search.stalls >= MOST_STALLS;
     if (is_slow) return recording.structure() != nullptr;
     if (!(report.ended || *search.age % KINK_AGE == 0) || !recording.may_have_kinks()) return false;
     const newton::Structure* structure = recording.structure();
@@ -263,8 +262,7 @@ inline void newton_step(const Block& block, Memory memory) {
             double* x = found + k * n;
             const bool polishes = run.roles.leading[i] && !*run.search(i).restoring;
             reports[k] = end_search(
-                run, i, newton_search(block, run, i, polishes ? POLISHING_PUSH : knob("PUSH", FRESH_PUSH), x, memory),
-                x, memory);
+                run, i, newton_search(block, run, i, polishes ? POLISHING_PUSH : FRESH_PUSH, x, memory), x, memory);
         });
     });
 }
@@ -278,8 +276,9 @@ inline void branch(const Block& block, Memory memory) {
         const Index number = 1 + std::clamp<Index>(run.counts[0] / every, 0, MOST_TREES);
         scatter(run.task, run.key, 0, 1, {start, 1}, reach);
         const auto keep_whole = [&](const Found& found, double* x, const Memory& free) { keep(run, found, x, free); };
-        const Index nodes = (knob("TN",TREE_NODES) + run.task.integers) * luby(number);
-        if (Tree(block, run, memory).search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, keep_whole)) {
+        const Index nodes = (TREE_NODES + run.task.integers) * luby(number);
+        if (Tree(block, run, memory)
+                .search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, keep_whole)) {
             ++*run.evidence.tried;
             ++*run.evidence.hits;
             *run.evidence.claimed = *run.evidence.claimed || run.task.is_sparse;

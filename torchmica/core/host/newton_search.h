@@ -10,8 +10,9 @@ namespace torchmica {
 // How far from its bounds and its optimum a search begins: from a new start, from an SQP's point, and from the best.
 constexpr double FRESH_PUSH = 1e-2, TAKEN_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
 constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;  // that a search may take, with the root of its size
-constexpr double MOST_REACH = 1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
-constexpr double ON_BOUND = 1e-9;                            // a variable nearer than this share of its scale
+constexpr double MOST_REACH =
+    1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
+constexpr double ON_BOUND = 1e-9;  // a variable nearer than this share of its scale
 
 struct Found {
     Grade<> grade = {INFINITE, INFINITE, INFINITE};
@@ -27,7 +28,8 @@ struct Budget {
     const Run* run;
 
     bool affords(Index nfev, Index njev) const {
-        const Index spent = run->counts[1] + nfev + SPARE_EVALUATIONS + run->task.n * (run->counts[2] + njev + SPARE_JACOBIANS);
+        const Index spent =
+            run->counts[1] + nfev + SPARE_EVALUATIONS + run->task.n * (run->counts[2] + njev + SPARE_JACOBIANS);
         return static_cast<double>(spent) <= block->allowance;
     }
 
@@ -54,7 +56,6 @@ class NewtonSearch {
         offer(barrier, newton::has_arrived(found_.ending) ? ON_BOUND : 0.0);
         found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
         budget_.charge(barrier.evaluations, barrier.linearisations);
-        if (knob("TRACE", 0)) std::fprintf(stderr, "newton end %d its %ld evals %ld f %.12g viol %.3g push %g N %ld\n", int(found_.ending), barrier.linearisations, barrier.evaluations, found_.grade.f, found_.grade.violation, start.push, barrier.variables);
         return found_;
     }
 
@@ -109,10 +110,11 @@ inline Found newton_search(const Block& block, const Run& run, Index i, double p
     for (Index j = 0; j < task.n; ++j) {
         low[j] = task.is_integer[j] ? search.x[j] : task.low[j];
         high[j] = task.is_integer[j] ? search.x[j] : task.high[j];
-        reach[j] = task.is_sparse && knob("R1",1) ? MOST_REACH : at_most(search.reach[j], MOST_REACH * at_least(task.units[j], 1.0));
+        reach[j] = task.is_sparse ? MOST_REACH : at_most(search.reach[j], MOST_REACH * at_least(task.units[j], 1.0));
     }
     const newton::Start start = {&task, run.params, search.x, low, high, reach, push};
-    return NewtonSearch(block, run, x, memory).descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : 1.0);
+    return NewtonSearch(block, run, x, memory)
+        .descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : 1.0);
 }
 
 }  // namespace torchmica

@@ -204,7 +204,7 @@ class Recording {
     mutable std::once_flag lifting_, structured_, unlifting_;
     mutable std::optional<newton::Lifted> lifted_;
     mutable std::optional<newton::Structure> structure_, plain_;
-    
+
     Program values_, slopes_;
     std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
     std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant

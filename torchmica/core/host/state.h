@@ -24,7 +24,7 @@ inline Task read_task(const Arguments& given, Index runs) {
             precision_of(given.flag("single")),
             given.array("low", {runs, n}),
             given.array("high", {runs, n}),
- given.array("task_units", {runs, n}),
+            given.array("task_units", {runs, n}),
             given.array<bool>("is_integer", {runs, n}),
             given.array("tolerance", {runs, n_ineq + n_eq}),
             given.array("x0", {runs, x0_count, n})};

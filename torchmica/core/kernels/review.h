@@ -128,7 +128,8 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         if (over && roles.independent[i] && !roles.idle[i] && !is_void) {
             ++*evidence.tried;
             const bool is_level = feasible && absolute(standing.lag(report)) <= standing.near;
-            if (standing.is_known(report) || is_level || (task.integers == 0 && standing.meets_conflict(report))) ++*evidence.hits;
+            if (standing.is_known(report) || is_level || (task.integers == 0 && standing.meets_conflict(report)))
+                ++*evidence.hits;
         }
         if (leading && !searches.restoring[i] && standing.lag(report) <= standing.near && feasible && !report.blocked) {
             resolution += report.resolution;

@@ -6,8 +6,8 @@
 namespace torchmica {
 
 constexpr std::uint32_t SCATTER = purpose("scatter"), LAUNCH = purpose("launch");
-constexpr double VERY_WIDE = 1e8, OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0, UNZOOMED = 0.8,
-                 ZOOM_DECADES = 6.0, MANY_DECADES = 1e5, BY_DECADES = 0.7;
+constexpr double VERY_WIDE = 1e8, OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0,
+                 UNZOOMED = 0.8, ZOOM_DECADES = 6.0, MANY_DECADES = 1e5, BY_DECADES = 0.7;
 constexpr double RANDOM = 0.6, HOP = 0.87, INTEGER_RANDOM = 0.25, INTEGER_BEST = 0.7, INTEGER_OWN = 0.9;
 constexpr double MOST_REDRAWN = 0.6;
 
@@ -27,7 +27,8 @@ KERNEL void scatter(const Task& task, const Key& key, Index i, Index count, Colu
         x[j] = task.sample(j, draws[(3 + j) * count + i], within);
         const bool spans_decades = task.low[j] > 0 && task.high[j] > MANY_DECADES * task.low[j] && is_finite(width);
         if (spans_decades && !task.is_integer[j] && draws[count + i] < BY_DECADES) {
-            reach[j] = x[j] = task.confine(j, task.low[j] * std::pow(task.high[j] / task.low[j], draws[(3 + j) * count + i]));
+            reach[j] = x[j] =
+                task.confine(j, task.low[j] * std::pow(task.high[j] / task.low[j], draws[(3 + j) * count + i]));
         }
     }
 }

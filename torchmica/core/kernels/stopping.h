@@ -16,9 +16,11 @@ KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evide
     const bool confirmed =
         tried >= CONFIRMED_TRIES * widest && hits >= at_least(share_of_widest(CONFIRMED_HITS), LEAST_HITS);
     const bool hopeless = eras >= 1 && tried >= HOPELESS_TRIES * widest;
-    const bool conflicts = hits >= share_of_widest(UNANIMOUS_TRIES) && static_cast<double>(hits) >= CONFLICT_SHARE * static_cast<double>(tried);
+    const bool conflicts = hits >= share_of_widest(UNANIMOUS_TRIES) &&
+                           static_cast<double>(hits) >= CONFLICT_SHARE * static_cast<double>(tried);
     const bool polished = *evidence.claimed && !roles.has_leader();
-    return ((archive.grade(0).feasible() ? unanimous || confirmed : conflicts || hopeless) && polished) || eras >= ERAS_WITHOUT_GAIN;
+    return ((archive.grade(0).feasible() ? unanimous || confirmed : conflicts || hopeless) && polished) ||
+           eras >= ERAS_WITHOUT_GAIN;
 }
 
 }  // namespace torchmica

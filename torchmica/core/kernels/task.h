@@ -44,9 +44,9 @@ struct Task {
     bool is_sparse;  // its searches are all Newton's, and keep no matrix
     Precision precision;
     const double *low, *high, *units;  // [n]
-    const bool* is_integer;    // [n]
-    const double* tolerance;   // [m]
-    const double* x0;          // [x0_count, n]
+    const bool* is_integer;            // [n]
+    const double* tolerance;           // [m]
+    const double* x0;                  // [x0_count, n]
 
     KERNEL Index m() const { return n_ineq + n_eq; }
     KERNEL Index rows() const { return 1 + m(); }
@@ -60,7 +60,9 @@ struct Task {
     }
 
     KERNEL double anchor(Index j) const { return clamp(0.0, low[j], high[j]); }
-    KERNEL double open_span(Index j, double reach, double unit = 1) const { return reach * (unit + FAR_BOUND * absolute(anchor(j))); }
+    KERNEL double open_span(Index j, double reach, double unit = 1) const {
+        return reach * (unit + FAR_BOUND * absolute(anchor(j)));
+    }
 
     KERNEL Interval box(Index j) const {
         const double span = open_span(j, OPEN_REACH);

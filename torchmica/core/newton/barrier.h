@@ -15,7 +15,7 @@ constexpr double FLAT = 1e-6;           // a row's scale is at least this share 
 constexpr double BEND_SHARE = 0.01;     // of the curvature counts in the objective's scale, as slopes vanish at optima
 constexpr double DAMPING_SHARE = 1e-4;  // of mu pulls a gap back, which could otherwise grow for ever
 constexpr double NARROW_BAND = 1e-8;    // is not worth aiming into, unless the SQP does: it sets dependent rows at odds
-constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;      // of p q, in units of the scales, before it grows as mu falls
+constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;  // of p q, in units of the scales, before it grows as mu falls
 
 // Where a search starts, and what it may do; the arrays are [n]. A variable with equal bounds is held.
 struct Start {
@@ -71,7 +71,8 @@ class Barrier {
           seeds_(variables, 1.0),
           targets_(rows),
           weights_(1 + rows),
-          hessian_(given.elements.hessian().size()), is_live_(rows) {
+          hessian_(given.elements.hessian().size()),
+          is_live_(rows) {
         params_.resize(param_count + given.lifted.pairs.size());
         at = {Reals(variables + rows), {}, Reals(rows)};
         for (Index j = 0; j < task_->n; ++j)
@@ -153,8 +154,7 @@ class Barrier {
             scales[j] = scale_of(j);
             bend += absolute(diagonal[j]) * scales[j] * scales[j];
             magnitude +=
-                (own_slope(j) + std::pow(EPS, CURVATURE_POWER - 1) * absolute(diagonal[j]) * size_of(j)) *
-                size_of(j);
+                (own_slope(j) + std::pow(EPS, CURVATURE_POWER - 1) * absolute(diagonal[j]) * size_of(j)) * size_of(j);
         }
         const double height = steepest() + BEND_SHARE * bend / static_cast<double>(variables);
         objective_scale = height > 0 && is_finite(height) ? height : objective_scale;
@@ -189,7 +189,8 @@ class Barrier {
         }
         double* weight = params_.data() + params_.size() - structure->lifted.pairs.size();
         for (const Index p : structure->lifted.pairs) {
-            *weight++ = PAIR_WEIGHT * objective_scale * std::pow(objective_scale / mu, PAIR_POWER) / (reach_[p] * reach_[p]);
+            *weight++ =
+                PAIR_WEIGHT * objective_scale * std::pow(objective_scale / mu, PAIR_POWER) / (reach_[p] * reach_[p]);
         }
     }
 
@@ -277,8 +278,8 @@ class Barrier {
             }
             const Interval range = structure->lifted.variables[k].range;
             reach = reach > 0 ? reach : 1.0;
-            place_variable(j, finite_or_zero(origins.value_of(2 * k, found)) + push * reach, range.low, range.high, reach,
-                           push);
+            place_variable(j, finite_or_zero(origins.value_of(2 * k, found)) + push * reach, range.low, range.high,
+                           reach, push);
         }
     }
 

@@ -10,9 +10,9 @@
 namespace torchmica::newton {
 
 constexpr double MU_SHRINK = 0.2, MU_POWER = 0.4, LEAST_MU_SHRINK = 1e-3;  // mu falls ever faster, within these
-constexpr double CENTRED = 10;    // a barrier problem is solved once its errors are within so many mu
+constexpr double CENTRED = 10;        // a barrier problem is solved once its errors are within so many mu
 constexpr double CENTRED_GAIN = 0.1;  // and its step promises less than this share of what the barrier costs
-constexpr double FINAL_GAP = 30;  // roundings of the magnitude, which the barrier may cost at the end
+constexpr double FINAL_GAP = 30;      // roundings of the magnitude, which the barrier may cost at the end
 constexpr double TO_BOUNDARY = 0.99, LONGEST_STEP = 10, SHORTEST_STEP = 1e-9, DUAL_RANGE = 1e10;
 constexpr double NOISE = 10, RESTORED = 0.1, CORRECTION_GAIN = 0.99, FEASIBLE_ENOUGH = 1e-9;
 constexpr Index MOST_SECOND_ORDER = 3, MOST_RESTORATIONS = 12, MOST_FAILURES = 3;
@@ -28,7 +28,8 @@ template <class Guide>
 class Descent {
    public:
     // It ends once the barrier costs that share of the magnitude, its `accuracy`.
-    Descent(Barrier& barrier, Guide& guide, double accuracy = FINAL_GAP * EPS) : b_(&barrier), guide_(&guide), stepper_(barrier), accuracy_(accuracy) {}
+    Descent(Barrier& barrier, Guide& guide, double accuracy = FINAL_GAP * EPS)
+        : b_(&barrier), guide_(&guide), stepper_(barrier), accuracy_(accuracy) {}
 
     // `push` is the start's, and the first mu is that `share` of the objective's scale.
     Ending run(double push, double share) {
@@ -112,10 +113,9 @@ class Descent {
                 if (search_line()) guide_->visit(b, gap());
                 return at_any_rate ? Ending::STALLED : Ending::OPTIMAL;
             }
-            const double shrink = at_any_rate
-                                      ? LEAST_MU_SHRINK
-                                      : clamp(std::pow(mu_ / at_most(first_mu_, old_scale), MU_POWER),
-                                              LEAST_MU_SHRINK, MU_SHRINK);
+            const double shrink = at_any_rate ? LEAST_MU_SHRINK
+                                              : clamp(std::pow(mu_ / at_most(first_mu_, old_scale), MU_POWER),
+                                                      LEAST_MU_SHRINK, MU_SHRINK);
             mu_ = at_least(mu_ * shrink, least_mu());
             begin_level();
             is_stale_ = b.has_pairs();
@@ -131,16 +131,13 @@ class Descent {
         double cost = 0;
         for (Index i = 0; i < b.rows; ++i) {
             const double miss = absolute(b.at.residuals[i]) - AIM_INSIDE / 2 * b.row_noise[i];
-            if (miss * b.objective_scale >
-                level * side_count() * b.scales[b.variables + i])
-                return false;
+            if (miss * b.objective_scale > level * side_count() * b.scales[b.variables + i]) return false;
             cost += b.at.residuals[i] * (b.multipliers[i] + step_.multipliers[i]);
         }
         for (std::size_t k = 0; k < b.sides.size(); ++k) {
             if (b.duals[k] * b.at.gaps[k] > level) return false;
         }
-        return absolute(slope_ - cost) * (1 + SHIFT_WEIGHT * stepper_.shift()) <=
-               CENTRED_GAIN * gap() + noise;
+        return absolute(slope_ - cost) * (1 + SHIFT_WEIGHT * stepper_.shift()) <= CENTRED_GAIN * gap() + noise;
     }
 
     double boundary_share() const {
@@ -177,12 +174,6 @@ class Descent {
             const double central = mu / trial_.gaps[k];
             b.duals[k] = clamp(b.duals[k] + dual_length * change(k), central / DUAL_RANGE, central * DUAL_RANGE);
         }
-        if (knob("ITER", 0))
-            std::fprintf(stderr,
-                         "%4ld %s f %.10g th %.2e mu %.1e sf %.1e a %.1e ad %.1e shift %.1e slope %.1e y %.1e ev %ld\n",
-                         b.linearisations, stepper_.softness > 0 ? "R" : " ", trial_.f, b.infeasibility(trial_), mu,
-                         b.objective_scale, length, dual_length, stepper_.shift(), slope_,
-                         largest_size(b.multipliers.data(), b.rows), b.evaluations);
         add_scaled(b.multipliers.data(), length, step.multipliers.data(), b.rows);
         short_steps_ = length < SHORT_STEP && stepper_.softness == 0 ? short_steps_ + 1 : 0;
         std::swap(b.at, trial_);

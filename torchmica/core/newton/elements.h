@@ -69,14 +69,15 @@ class Elements {
             if (op == Op::PARAMETER) {
                 at.values[e] = params[static_cast<Index>(number)];
             } else if (op == Op::ADD) {
-                at.values[e] = number + sum_of(links.size(), [&, first = links.first](auto zero, Index k) {
-                    const auto operand = [&](Index lane) { return at.values[operands_[first + k + lane]]; };
-                    if constexpr (std::is_same_v<decltype(zero), double>) {
-                        return factors_[first + k] * operand(0);
-                    } else {
-                        return load(&factors_[first + k]) * each_lane(operand);
-                    }
-                });
+                at.values[e] =
+                    number + sum_of(links.size(), [&, first = links.first](auto zero, Index k) {
+                        const auto operand = [&](Index lane) { return at.values[operands_[first + k + lane]]; };
+                        if constexpr (std::is_same_v<decltype(zero), double>) {
+                            return factors_[first + k] * operand(0);
+                        } else {
+                            return load(&factors_[first + k]) * each_lane(operand);
+                        }
+                    });
             } else {
                 const auto operand = [&](Index k) {
                     return at.values[operands_[at_most(links.first + k, links.last - 1)]];
@@ -131,7 +132,8 @@ class Elements {
                 const Span right = gradients_.row(product.right);
                 const Id first = gradients_.columns[right.first];
                 if (gradients_.is_unbroken(right)) {
-                    add_scaled(&at.row[first], factor, &at.slopes[right.first], std::clamp<Index>(i + 1 - first, 0, right.size()));
+                    add_scaled(&at.row[first], factor, &at.slopes[right.first],
+                               std::clamp<Index>(i + 1 - first, 0, right.size()));
                 } else {
                     up_to_diagonal(product, i, [&](Index place, Id j) { at.row[j] += factor * at.slopes[place]; });
                 }
@@ -147,7 +149,6 @@ class Elements {
     struct Product {
         Id left, bend, right;
     };
-
 
     static bool is_sum(const Graph& graph, Id id) {
         return graph.is_constant(id) || linear_factors(graph, graph[id])[0] != 0;
@@ -230,8 +231,10 @@ class Elements {
             const Span own = gradients_.row(e);
             for (Index i = own.first; i < own.last; ++i)
                 place_of[gradients_.columns[i]] = static_cast<Id>(i - own.first);
-            const auto first = operands_.begin() + elements_[e].links.first, last = operands_.begin() + elements_[e].links.last;
-            is_linear_.push_back(elements_[e].op == Op::ADD && std::all_of(first, last, [&](Id other) { return other < variables_; }));
+            const auto first = operands_.begin() + elements_[e].links.first,
+                       last = operands_.begin() + elements_[e].links.last;
+            is_linear_.push_back(elements_[e].op == Op::ADD &&
+                                 std::all_of(first, last, [&](Id other) { return other < variables_; }));
             place_starts_.push_back(static_cast<Index>(places_.size()));
             for_each_inflow(e, [&](Id j) { places_.push_back(place_of[j]); });
             if (static_cast<Index>(places_.size()) > MOST_SLOPES) throw TooLarge();
@@ -258,7 +261,8 @@ class Elements {
         const auto for_each_slope = [&](Id left, Id right, auto visit) {
             const Span slopes = gradients_.row(right).size() > 0 ? gradients_.row(left) : Span{};
             for (Index i = slopes.first; i < slopes.last; ++i) {
-                if (gradients_.columns[i] >= gradients_.columns[gradients_.starts[right]]) visit(i, gradients_.columns[i]);
+                if (gradients_.columns[i] >= gradients_.columns[gradients_.starts[right]])
+                    visit(i, gradients_.columns[i]);
             }
         };
         for_each_outer([&](Id left, Id /*bend*/, Id right) {

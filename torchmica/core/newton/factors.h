@@ -31,7 +31,9 @@ class Factors {
         find_columns(neighbours);
         find_rows();
         places_.reserve(entries.size());
-        for_each_entry([&](Id i, Id j) { places_.push_back(place_of(std::max(rank_[i], rank_[j]), std::min(rank_[i], rank_[j]))); });
+        for_each_entry([&](Id i, Id j) {
+            places_.push_back(place_of(std::max(rank_[i], rank_[j]), std::min(rank_[i], rank_[j])));
+        });
     }
 
     FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_)}; }
@@ -74,7 +76,8 @@ class Factors {
         const auto factor = [&](Index i) { return at.below[rows_[k + i].first] * at.pivots[rows_[k + i].second]; };
         const Index size = part(0).size();
         Index alike = 0;
-        while (alike < at_most(AT_ONCE, last - k) && part(alike).size() == size && columns_.is_unbroken(part(alike))) ++alike;
+        while (alike < at_most(AT_ONCE, last - k) && part(alike).size() == size && columns_.is_unbroken(part(alike)))
+            ++alike;
         if (alike < AT_ONCE) {
             columns_.subtract(part(0), factor(0), at.below, at.work);
             return 1;
@@ -85,7 +88,8 @@ class Factors {
         double* work = &at.work[columns_.columns[part(0).first]];
         Index i = 0;
         for (; i + LANES <= size; i += LANES) {
-            store(work + i, load(work + i) - (by[0] * load(a + i) + by[1] * load(b + i) + (by[2] * load(c + i) + by[3] * load(d + i))));
+            store(work + i, load(work + i) - (by[0] * load(a + i) + by[1] * load(b + i) +
+                                              (by[2] * load(c + i) + by[3] * load(d + i))));
         }
         for (; i < size; ++i) work[i] -= by[0] * a[i] + by[1] * b[i] + (by[2] * c[i] + by[3] * d[i]);
         return AT_ONCE;

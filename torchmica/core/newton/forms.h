@@ -1,16 +1,11 @@
 // A node of a graph as a constant plus multiples of the nodes below it that are not sums.
 #pragma once
 
-#include <cstdio>
-#include <cstdlib>
 #include <queue>
 #include <utility>
 
 #include "../host/graph.h"
-inline double knob(const char* name, double usual) {
-    const char* v = std::getenv(name);
-    return v ? std::atof(v) : usual;
-}
+
 namespace torchmica::newton {
 
 constexpr Index MOST_VISITS = 20000000;  // of all the sweeps over one graph, which take about a second

@@ -34,7 +34,7 @@ struct Lifted {
     std::vector<NewVariable> variables;
     std::vector<Index> pairs;  // the places of the p's. Each q follows its p, and a further parameter weighs p q.
     std::vector<Index> norms;  // the places of their t's
-    bool has_kinks = false;  // of the other kinds, which are sure to draw searches
+    bool has_kinks = false;    // of the other kinds, which are sure to draw searches
 };
 
 class Lifter {

@@ -14,9 +14,20 @@ constexpr double LEAST_FORCE = 0.45, MOST_SLOPE = 0.33, LEAST_INDEPENDENCE = 0.7
 class Optimum {
    public:
     Optimum(const Structure& structure, const Task& task, const double* x, const double* params)
-        : structure_(&structure), task_(&task), x_(x), n_(task.n), m_(task.m()), at_(structure.elements.make_values()),
-          factors_(structure.factors.make_values()), scales_(n_ + m_), gradient_(n_), slope_(n_),
-          multipliers_(m_ + 2 * n_), active_(m_ + 2 * n_), diagonal_(n_ + m_), entries_(structure.entries.size()) {
+        : structure_(&structure),
+          task_(&task),
+          x_(x),
+          n_(task.n),
+          m_(task.m()),
+          at_(structure.elements.make_values()),
+          factors_(structure.factors.make_values()),
+          scales_(n_ + m_),
+          gradient_(n_),
+          slope_(n_),
+          multipliers_(m_ + 2 * n_),
+          active_(m_ + 2 * n_),
+          diagonal_(n_ + m_),
+          entries_(structure.entries.size()) {
         Reals seeds(n_);
         for (Index j = 0; j < n_; ++j) {
             seeds[j] = task.is_integer[j] ? 0 : 1;
@@ -39,7 +50,8 @@ class Optimum {
             if (is_one_sided(k) && multipliers_[k] != 0) worst = at_least(worst, absolute(multipliers_[k] * slack(k)));
             if (k < m_) excess = at_least(excess, task_->residual(k, slack(k)) - task_->tolerance[k]);
         }
-        for (Index j = 0; j < n_; ++j) worst = at_least(worst, absolute(slope_[j] - multipliers_[m_ + j] + multipliers_[m_ + n_ + j]));
+        for (Index j = 0; j < n_; ++j)
+            worst = at_least(worst, absolute(slope_[j] - multipliers_[m_ + j] + multipliers_[m_ + n_ + j]));
         *kkt.residual = is_sound_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
         copy(gradient, gradient_.data(), n_);
     }
@@ -53,7 +65,8 @@ class Optimum {
         fill_matrix(active_, true);
         is_regular = is_regular && factorise(-passes(LEAST_BEND), RIDGE) && factorise(0, RIDGE);
         for (Index j = 0; j < n_; ++j) {
-            is_regular = is_regular && (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= passes(MOST_SLOPE) * height_);
+            is_regular =
+                is_regular && (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= passes(MOST_SLOPE) * height_);
         }
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
             const Index j = (k - m_ + n_) % n_;
@@ -63,7 +76,8 @@ class Optimum {
         Reals wanted(n_ + m_);
         for (Index j = 0; j < n_; ++j) wanted[j] = is_held(active_, j) ? 0.0 : adjoint[j] * scales_[j];
         const Reals found = is_regular ? solve(wanted) : Reals(n_ + m_);
-        for (Index k = 0; k < n_ + m_; ++k) adjoint[k] = k < n_ ? found[k] * scales_[k] / height_ : found[k] / scales_[k];
+        for (Index k = 0; k < n_ + m_; ++k)
+            adjoint[k] = k < n_ ? found[k] * scales_[k] / height_ : found[k] / scales_[k];
         return is_regular;
     }
 
@@ -73,7 +87,8 @@ class Optimum {
     template <class Visit>
     void for_each_slope(Index output, Visit visit) const {
         const Span span = structure_->elements.gradient_of(output);
-        for (Index k = span.first; k < span.last; ++k) visit(structure_->elements.gradients().columns[k], at_.slopes[k]);
+        for (Index k = span.first; k < span.last; ++k)
+            visit(structure_->elements.gradients().columns[k], at_.slopes[k]);
     }
 
     bool is_one_sided(Index k) const { return k < task_->n_ineq || k >= m_; }
@@ -98,7 +113,8 @@ class Optimum {
             scales_[n_ + i] = size;
             active_[i] = i >= task_->n_ineq || slack(i) >= -near * reach;
         }
-        for (Index k = 0; k < 2 * n_; ++k) active_[m_ + k] = !task_->is_integer[k % n_] && slack(m_ + k) >= -near * scales_[k % n_];
+        for (Index k = 0; k < 2 * n_; ++k)
+            active_[m_ + k] = !task_->is_integer[k % n_] && slack(m_ + k) >= -near * scales_[k % n_];
     }
 
     // [H A'; A 0] of the `used` sides, scaled. H is the Lagrangian's if `is_curved`, and else the identity.
@@ -109,7 +125,8 @@ class Optimum {
         if (is_curved) structure_->elements.curvature(weights.data(), at_, hessian.data());
         const auto unit = [&](Index j) { return is_held(used, j) ? 0.0 : scales_[j]; };
         for (Index j = 0; j < n_; ++j) {
-            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p) hessian[p] *= unit(j) * unit(pattern.columns[p]);
+            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p)
+                hessian[p] *= unit(j) * unit(pattern.columns[p]);
         }
         height_ += largest_size(hessian.data(), pattern.size());
         double* entry = entries_.data();
@@ -118,7 +135,8 @@ class Optimum {
             diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / height_ : 1.0;
         }
         for (Index i = 0; i < m_; ++i) {
-            for_each_slope(1 + i, [&](Id j, double slope) { *entry++ = used[i] ? slope * unit(j) / scales_[n_ + i] : 0.0; });
+            for_each_slope(1 + i,
+                           [&](Id j, double slope) { *entry++ = used[i] ? slope * unit(j) / scales_[n_ + i] : 0.0; });
             diagonal_[n_ + i] = used[i] ? 0.0 : -1.0;
         }
     }
@@ -197,7 +215,7 @@ class Optimum {
     Index n_, m_;
     ElementValues at_;
     FactorValues factors_;
-    Reals scales_;           // of the variables, and then of the rows
+    Reals scales_;            // of the variables, and then of the rows
     Reals gradient_, slope_;  // of f, and of the Lagrangian without the bounds
     Reals multipliers_;
     Mask active_;

@@ -7,15 +7,16 @@
 namespace torchmica::newton {
 
 constexpr Index MOST_PASSES = 8;
-constexpr double LENIENCE = 1e-9;    // relative, for rounding, which these intervals do not track
-constexpr double NOTABLE = 0.1;      // the share of its width that a variable must lose to be worth another pass
+constexpr double LENIENCE = 1e-9;  // relative, for rounding, which these intervals do not track
+constexpr double NOTABLE = 0.1;    // the share of its width that a variable must lose to be worth another pass
 constexpr double NEARLY_WHOLE = 1e-6;
 
 using Box = std::vector<Interval>;
 
 inline Interval operator*(Interval a, Interval b) {
     const auto times = [](double x, double y) { return x == 0 || y == 0 ? 0.0 : x * y; };
-    const auto [low, high] = std::minmax({times(a.low, b.low), times(a.low, b.high), times(a.high, b.low), times(a.high, b.high)});
+    const auto [low, high] =
+        std::minmax({times(a.low, b.low), times(a.low, b.high), times(a.high, b.low), times(a.high, b.high)});
     return {low, high};
 }
 
@@ -30,26 +31,34 @@ inline Interval sizes(Interval a) { return {at_least(at_least(a.low, -a.high), 0
 
 // Of an interval that is not negative.
 inline Interval power(Interval a, double exponent) {
-    const auto [low, high] = std::minmax({std::pow(at_least(a.low, 0.0), exponent), std::pow(at_least(a.high, 0.0), exponent)});
+    const auto [low, high] =
+        std::minmax({std::pow(at_least(a.low, 0.0), exponent), std::pow(at_least(a.high, 0.0), exponent)});
     return {low, high};
 }
 
 class Ranges {
    public:
     Ranges(const Structure& structure, const Task& task, const double* params, Index param_count)
-        : structure_(&structure), task_(&task), params_(params), param_count_(param_count), ranges_(structure.elements.count()) {}
+        : structure_(&structure),
+          task_(&task),
+          params_(params),
+          param_count_(param_count),
+          ranges_(structure.elements.count()) {}
 
     // Shrink the `box` [n] around its feasible points with f at most `cutoff`. Tells whether there may be any.
     bool tighten(Box& box, double cutoff) {
         const Elements& elements = structure_->elements;
         std::copy(box.begin(), box.end(), ranges_.begin());
-        for (Index j = task_->n; j < structure_->variables; ++j) ranges_[j] = structure_->lifted.variables[j - task_->n].range;
+        for (Index j = task_->n; j < structure_->variables; ++j)
+            ranges_[j] = structure_->lifted.variables[j - task_->n].range;
         is_empty_ = false;
         for (Index pass = 0; pass < MOST_PASSES && !is_empty_; ++pass) {
             for (Index e = structure_->variables; e < elements.count(); ++e) ranges_[e] = forward(elements.element(e));
             has_shrunk_ = false;
-            for (Index output = 0; output <= structure_->rows; ++output) narrow(elements.output(output), allowed(output, cutoff));
-            for (Index e = elements.count() - 1; e >= structure_->variables && !is_empty_; --e) backward(elements.element(e), ranges_[e]);
+            for (Index output = 0; output <= structure_->rows; ++output)
+                narrow(elements.output(output), allowed(output, cutoff));
+            for (Index e = elements.count() - 1; e >= structure_->variables && !is_empty_; --e)
+                backward(elements.element(e), ranges_[e]);
             if (!has_shrunk_) break;
         }
         std::copy_n(ranges_.begin(), task_->n, box.begin());
@@ -65,11 +74,14 @@ class Ranges {
         return {-band, band};
     }
 
-    Id operand(const Element& element, Index k) const { return structure_->elements.operand(at_most(element.links.first + k, element.links.last - 1)); }
+    Id operand(const Element& element, Index k) const {
+        return structure_->elements.operand(at_most(element.links.first + k, element.links.last - 1));
+    }
     Interval term(Index link) const {
         const double factor = structure_->elements.factor(link);
         const Interval range = ranges_[structure_->elements.operand(link)];
-        return factor > 0 ? Interval{factor * range.low, factor * range.high} : Interval{factor * range.high, factor * range.low};
+        return factor > 0 ? Interval{factor * range.low, factor * range.high}
+                          : Interval{factor * range.high, factor * range.low};
     }
 
     Interval forward(const Element& element) const {
@@ -79,9 +91,11 @@ class Ranges {
         }
         Interval found = {element.number, element.number};
         if (element.op == Op::ADD) {
-            for (Index k = element.links.first; k < element.links.last; ++k) found = {found.low + term(k).low, found.high + term(k).high};
+            for (Index k = element.links.first; k < element.links.last; ++k)
+                found = {found.low + term(k).low, found.high + term(k).high};
         } else {
-            found = of_operation(element.op, ranges_[operand(element, 0)], ranges_[operand(element, 1)], operand(element, 0) == operand(element, 1));
+            found = of_operation(element.op, ranges_[operand(element, 0)], ranges_[operand(element, 1)],
+                                 operand(element, 0) == operand(element, 1));
         }
         return found.low <= found.high ? found : ANY;
     }
@@ -104,10 +118,12 @@ class Ranges {
         if (element.op == Op::PARAMETER) return;
         const Id i = operand(element, 0), j = operand(element, 1);
         const Interval a = ranges_[i], b = ranges_[j];
-        const bool is_square = element.op == Op::MULTIPLY && i == j, is_power = element.op == Op::POWER && b.low == b.high;
+        const bool is_square = element.op == Op::MULTIPLY && i == j,
+                   is_power = element.op == Op::POWER && b.low == b.high;
         if (is_square || element.op == Op::ABS || (is_power && (a.low >= 0 || std::fmod(b.low, 2) == 0))) {
             const Interval size = element.op == Op::ABS ? own : power(own, is_square ? 0.5 : 1 / b.low);
-            narrow(i, {a.low > -size.low || a.low >= 0 ? size.low : -size.high, a.high < size.low && a.high <= 0 ? -size.low : size.high});
+            narrow(i, {a.low > -size.low || a.low >= 0 ? size.low : -size.high,
+                       a.high < size.low && a.high <= 0 ? -size.low : size.high});
         } else if (element.op == Op::MULTIPLY) {
             if (!(has_zero(own) && has_zero(b))) narrow(i, own * inverse(b));
             if (!(has_zero(own) && has_zero(a))) narrow(j, own * inverse(a));
@@ -138,10 +154,14 @@ class Ranges {
         const double noise = FORGIVEN * EPS * size;
         for (Index k = element.links.first; k < element.links.last; ++k) {
             const auto [low, high] = term(k);
-            const double least = open_above > (is_finite(high) ? 0 : 1) ? -INFINITE : own.low - (sum.high - finite_or_zero(high)) - noise;
-            const double most = open_below > (is_finite(low) ? 0 : 1) ? INFINITE : own.high - (sum.low - finite_or_zero(low)) + noise;
+            const double least = open_above > (is_finite(high) ? 0 : 1)
+                                     ? -INFINITE
+                                     : own.low - (sum.high - finite_or_zero(high)) - noise;
+            const double most =
+                open_below > (is_finite(low) ? 0 : 1) ? INFINITE : own.high - (sum.low - finite_or_zero(low)) + noise;
             const double factor = structure_->elements.factor(k);
-            narrow(structure_->elements.operand(k), factor > 0 ? Interval{least / factor, most / factor} : Interval{most / factor, least / factor});
+            narrow(structure_->elements.operand(k),
+                   factor > 0 ? Interval{least / factor, most / factor} : Interval{most / factor, least / factor});
         }
     }
 
@@ -149,13 +169,15 @@ class Ranges {
     void narrow(Id e, Interval to) {
         Interval& range = ranges_[e];
         if (!(to.low > range.low || to.high < range.high)) return;
-        if (e < task_->n && task_->is_integer[e]) to = {std::ceil(to.low - NEARLY_WHOLE), std::floor(to.high + NEARLY_WHOLE)};
+        if (e < task_->n && task_->is_integer[e])
+            to = {std::ceil(to.low - NEARLY_WHOLE), std::floor(to.high + NEARLY_WHOLE)};
         Interval found = {to.low > range.low ? to.low : range.low, to.high < range.high ? to.high : range.high};
         if (found.low > found.high) {
             is_empty_ = is_empty_ || found.low - found.high > LENIENCE * (1 + absolute(finite_or_zero(found.low)));
             found.low = found.high = clamp(found.low, range.low, range.high);
         }
-        has_shrunk_ = has_shrunk_ || (e < task_->n && found.high - found.low < (1 - NOTABLE) * (range.high - range.low));
+        has_shrunk_ =
+            has_shrunk_ || (e < task_->n && found.high - found.low < (1 - NOTABLE) * (range.high - range.low));
         range = found;
     }
 

@@ -98,8 +98,7 @@ class Stepper {
         }
         for (Index j = 0; j < b.variables; ++j) {
             units_[j] = absolute(b.diagonal[j]) + units_[j] / b.scales[j];
-            if (b.rows > 0 || !(units_[j] > 0))
-                units_[j] += UNIT_FLOOR * variable_unit(j);
+            if (b.rows > 0 || !(units_[j] > 0)) units_[j] += UNIT_FLOOR * variable_unit(j);
         }
     }
 

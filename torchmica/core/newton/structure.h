@@ -48,7 +48,9 @@ struct Structure {
         origins->evaluate(x, params, here);
         origins->evaluate(y, params, there);
         const Index n = variables - static_cast<Index>(lifted.variables.size());
-        const auto ratio = [&](Index j) { return origins->value_of(2 * (j - n) + 1, there) / origins->value_of(2 * (j - n) + 1, here); };
+        const auto ratio = [&](Index j) {
+            return origins->value_of(2 * (j - n) + 1, there) / origins->value_of(2 * (j - n) + 1, here);
+        };
         return std::any_of(lifted.pairs.begin(), lifted.pairs.end(), [&](Index p) { return !(ratio(p) > 0); }) ||
                std::any_of(lifted.norms.begin(), lifted.norms.end(), [&](Index t) { return !(ratio(t) > NEARING); });
     }
