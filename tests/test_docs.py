@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import torchmica
-from torchmica import plot
+from torchmica import plot, scipy
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,7 +39,9 @@ def test_links(page):
         assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], anchor
 
 
-PUBLIC = {f"{module.__name__}.{name}": getattr(module, name) for module in (torchmica, plot) for name in module.__all__}
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name) for module in (torchmica, plot, scipy) for name in module.__all__
+}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

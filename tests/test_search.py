@@ -2,19 +2,22 @@
 
 import itertools
 
+import numpy as np
 import pytest
+import scipy.optimize as so
 import torch
 from helpers import make_task
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchmica import MicaSqp, Problem, get_problem
+from torchmica import MicaSqp, Problem, Status, get_problem, minimize
 from torchmica.base.points import Points
 from torchmica.base.rng import Key
 from torchmica.methods.default import eras
 from torchmica.operators.archive import update_archive
 from torchmica.search.bfgs import bfgs, diagonal_hessian
 from torchmica.search.integers import dive, neighbours
+from torchmica.search.lbfgs import PAIRS, Memory, direction
 from torchmica.search.line_search import Merit, Region, search_arc
 from torchmica.search.model import linear_model
 from torchmica.search.review import AGE, Evidence, Roles, review
@@ -193,3 +196,29 @@ def test_a_first_hessian_gives_steps_of_the_scales_size():
     gradient, scale = real([[[3.0, -4e6]]]), real([[[2e6, 1.0]]])
     step = torch.linalg.solve(diagonal_hessian(gradient, scale, 1.0), gradient)
     assert (step / scale).abs().max().item() == pytest.approx(1)
+
+
+@given(st.integers(0, 10**6))
+def test_the_limited_memory_step_is_that_of_scipys_two_loops(seed):
+    random = np.random.default_rng(seed)
+    root, steps, gradient = random.normal(size=(12, 12)), random.normal(size=(PAIRS, 12)), random.normal(size=12)
+    changes, is_free = steps @ (root @ root.T / 50 + np.eye(12)), np.arange(12) != seed % 12
+    steps[0] = changes[0] = 0  # a place that is still empty
+    parts = [torch.tensor(part)[None, None] for part in (steps, changes, gradient, is_free, np.float64(1))]
+    step = direction(Memory(*parts[:2]), *parts[2:])[0, 0]
+    expected = -so.LbfgsInvHessProduct(steps[1:] * is_free, changes[1:] * is_free).matvec(gradient * is_free)
+    np.testing.assert_allclose(step, expected, atol=1e-10)
+
+
+def test_a_large_problem_with_no_tape_keeps_no_matrix(tmp_path):
+    """By Lagrange's rule, the entries that the bound leaves free go as 1 / w."""
+    calls, w = [], torch.linspace(1, 100, 1500).double()
+    bounds = [(0, 1)] * 1499 + [(0.5, 1)]
+    statement = {"eq": lambda x: x.sum() - 1, "ineq": lambda x: x[0] - 1, "checkpoint": tmp_path / "state"}
+    result = minimize(lambda x: calls.append(0) or w @ x**2, bounds, **statement, seed=0)
+    price = 1 / float((1 / w[:-1]).sum())
+    assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(25 + price / 4, abs=1e-7))
+    assert [result.multipliers.eq.item(), result.multipliers.lower[-1].item()] == pytest.approx(
+        [-price, 100 - price], rel=1e-4
+    )
+    assert (tmp_path / "state").stat().st_size < 8 * 1500**2 / 4

@@ -151,8 +151,9 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
 
     >>> import pathlib, tempfile
     >>> header = "g3 1 1 0;1 0 1 0 0;0 1;0 0;0 1 0;0 0 0 1;0 0 0 0 0;0 0;0 0;0 0 0 0 0"
+    >>> text = f"{header};O0 0;o5;v0;n2;b;2 3".replace(";", "\\n")
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = (path := pathlib.Path(folder, "square.nl")).write_text(f"{header};O0 0;o5;v0;n2;b;2 3".replace(";", "\\n"))
+    ...     _ = (path := pathlib.Path(folder, "square.nl")).write_text(text)
     ...     read_nl(path).evaluate([4])[0].item()
     16.0
     """

@@ -97,7 +97,8 @@ def minimize(
         threads: CPU threads. By default the core shares the runs among torch's number of threads, and torch
             itself gets one, since more are very slow on a busy machine.
         max_memory: Bytes for one batch; a larger solve runs in pieces.
-        workers: Processes for functions that are called point by point, or -1 for all cores; also an executor or a `map`.
+        workers: Processes for functions that are called point by point, or -1 for all cores; also an executor
+            or a `map`.
         on_error: With "skip", a point whose call raises counts as not finite, and `info` has the count and the first
             traceback.
 
@@ -174,7 +175,7 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
             stops=stops,
             sign=-1.0 if problem.maximize else 1.0,
             reserve=reserve,
-            first_point=lambda: choice.first_point(problem).entry,
+            first_point=lambda: [each.resolve(problem).entry for each in choice.sightings[-1:]],
         )
         with cancelled_when(stops.is_overdue):
             part = drive(job)
@@ -202,7 +203,7 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks,
         if not choice.sightings or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
             raise
         stops.halt = stops.caught(stop)
-        probed = Probed(choice.first_point(problem).task, nfev=1, seconds=time.monotonic() - start)
+        probed = Probed(choice.sightings[-1].resolve(problem).task, nfev=1, seconds=time.monotonic() - start)
         return probed, TensorEngine(choice.settings)
 
 
@@ -215,8 +216,9 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
 
     problem = Problem(formula, bounds, integrality=integrality)
     problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
+    limit: Any = AtMost(SURROGATE_CYCLES)
     with warnings.catch_warnings(action="ignore"):
-        found = minimize(problem, seed=0, max_cycles=AtMost(SURROGATE_CYCLES), device="cpu", threads=1, progress=False)
+        found = minimize(problem, seed=0, max_cycles=limit, device="cpu", threads=1, progress=False)
     return found.x.numpy()
 
 

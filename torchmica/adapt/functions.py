@@ -155,7 +155,7 @@ class StatedFunctions(Functions):
         values, done = np.full((x.shape[0] * x.shape[1], self.rows), np.nan, points.dtype), 0
 
         def so_far() -> Tensor:
-            return torch.from_numpy(values).to(x.device).unflatten(0, x.shape[:2])
+            return torch.from_numpy(values).to(x.device).reshape(*x.shape[:2], self.rows)
 
         try:
             for group, own in groups:

@@ -154,9 +154,7 @@ class _Recording:
         """With the first kind of x on which it works."""
         *earlier, last = (
             self._call(statement, kind)
-            for kind in kinds_to_record(
-                statement, self._reach_of(statement), self.by_point, self.params is not None
-            )
+            for kind in kinds_to_record(statement, self._reach_of(statement), self.by_point, self.params is not None)
         )
         for call in earlier:
             try:
@@ -185,7 +183,7 @@ class _Recording:
         )
 
     def _record(self, called: list[list[float]]) -> list[list[Node]]:
-        """The nodes of each function's values. Where it takes the other kind after all, those that were `called` change."""
+        """The nodes of each function's values. If it takes the other kind after all, those `called` change."""
         tape, shape = self.tape, () if self.params is None else self.params.shape
         if self.task.n + math.prod(shape) > MOST_INPUTS:
             raise NotRecordableError("tensors so large")
@@ -218,7 +216,9 @@ class _Recording:
             try:
                 return self._record_as(dataclasses.replace(other, split=call.split), inputs)
             except Exception as error:
-                is_news = isinstance(error, NotRecordableError) and other.takes_arrays and is_for_arrays(statement, reach)
+                is_news = (
+                    isinstance(error, NotRecordableError) and other.takes_arrays and is_for_arrays(statement, reach)
+                )
                 raise (error if is_news else obstacle) from None
 
     def _record_as(self, call: Call, inputs: list[Any]) -> tuple[Call, list[Node]]:

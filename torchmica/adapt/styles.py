@@ -15,7 +15,7 @@ from .calls import Call, Style
 from .constraints import Linear, Statement
 from .errors import is_deliberate
 from .fence import Fence
-from .kinds import is_for_arrays, wants_arrays
+from .kinds import is_for_arrays, wants_arrays, wants_tensors
 
 AGREEMENT = 1e-5  # between a function's values on tensors and on arrays, relatively
 
@@ -50,7 +50,8 @@ def choose_call(statement: Statement, demands: Demands, x: Tensor, params: Tenso
         except OutputError:
             raise
         except Exception as error:
-            if (demands.has_worked or demands.by_point) and is_deliberate(error):
+            suits = demands.by_point and call.by_point and not (wants_arrays(error) or wants_tensors(error))
+            if (suits and not _wants_batch(error)) or (demands.has_worked and is_deliberate(error)):
                 raise
             errors[style] = error
         else:

@@ -16,6 +16,7 @@ OPEN_REACH = 100.0  # how far along an open side the published methods sample
 FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits
 VERY_WIDE = 1e8  # such bounds often stand for infinity
 LARGEST_DENSE = 40  # variables, above which a sparse Newton search beats the dense SQP
+LARGEST_WITHOUT_TAPE = 250  # and above which a limited-memory search does, where there is no tape
 
 
 class Task(NamedTuple):
@@ -33,6 +34,18 @@ class Task(NamedTuple):
     @property
     def n(self) -> int:
         return self.low.shape[2]
+
+    @property
+    def has_limited_memory(self) -> bool:
+        """Whether its searches are those of search/lagrangian.py. Differences are too dear for so many iterations."""
+        functions = self.functions
+        is_large = self.n > LARGEST_WITHOUT_TAPE and not functions.replay
+        return is_large and functions.gradient == "autograd" and not functions.integers
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether each of its searches keeps a matrix."""
+        return not (self.functions.is_sparse or self.has_limited_memory)
 
     def of_runs(self, rows: NDArray[np.int64]) -> "Task":
         """As `select`. On a CPU it goes through NumPy, since a quick solve feels the first call of each of torch's."""

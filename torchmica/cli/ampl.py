@@ -79,7 +79,7 @@ def _duals(problem: Problem, model: Model, result: Result) -> list[float]:
         [0.0] * model.header.constraints,
         [*result.multipliers.ineq.tolist(), *result.multipliers.eq.tolist()],
     )
-    ineq, eq = read_rows(problem.statements, [1, len(duals)][: len(problem.statements)])
+    ineq, eq = read_rows(problem.statements[1:], [len(duals)] if duals else [])
     for row, multiplier in zip([*ineq, *eq], multipliers, strict=True):
         duals[row.output - 1] += row.sign * multiplier * (1 if problem.maximize else -1)
     return duals if result.success and all(map(math.isfinite, duals)) else []

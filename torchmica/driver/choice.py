@@ -7,7 +7,7 @@ import torch
 
 from ..adapt.definition import Definition
 from ..adapt.elsewhere import without_probing
-from ..adapt.frame import FirstPoint, Sighting
+from ..adapt.frame import Sighting
 from ..adapt.probe import Attempt, Probed, probe
 from ..adapt.recording import record
 from ..adapt.units import with_units
@@ -67,15 +67,14 @@ class Choice:
             if insist and not probed.task.functions.traceable:
                 raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
             return TensorEngine(self.settings)
+        if isinstance(self.settings.method, MicaSqp) and probed.task.has_limited_memory:  # whose vectors suit torch
+            return TensorEngine(self.settings, may_compile=False)
         if insist and replay is None and not probed.warning:
             _warn(f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}")
         if is_frugal:
             seen = [each for each in self.sightings if each.x.dtype == probed.task.low.dtype and problem.params is None]
             return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
         return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
-
-    def first_point(self, problem: Definition) -> FirstPoint:
-        return self.sightings[-1].resolve(problem)
 
     def _is_frugal(self, task: Task) -> bool:
         """Settings of the user's own ask for the batched plan, which they describe. A checkpoint keeps its plan."""

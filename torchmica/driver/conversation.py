@@ -3,7 +3,7 @@
 import queue
 import threading
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -22,17 +22,21 @@ class _Line:
         self.to_caller, self.to_solve = queue.SimpleQueue[Any](), queue.SimpleQueue[Known | None]()
         self.is_open = True
 
-    def map(self, _: Any, points: list[Array]) -> list[list[Array]]:
+    def map(self, _: Any, points: list[Array]) -> Iterator[list[Array]]:
         keys = {point.tobytes(): point for point in points}
         self.used.update(key for key in keys if key in self.known)
-        while unknown := [point for key, point in keys.items() if key not in self.known]:
-            if self.is_open:
-                self.to_caller.put(np.array(unknown))
-            if not self.is_open or (known := self.to_solve.get()) is None:
-                self.is_open = False
-                raise KeyboardInterrupt  # which ends the solve with its result
-            self.known = known
-        return [[self.known[point.tobytes()]] for point in points]
+        for point in points:
+            if point.tobytes() not in self.known:
+                self._ask(np.array([each for key, each in keys.items() if key not in self.known]))
+            yield [self.known[point.tobytes()]]
+
+    def _ask(self, points: Array) -> None:
+        if self.is_open:
+            self.to_caller.put(points)
+        if not self.is_open or (known := self.to_solve.get()) is None:
+            self.is_open = False
+            raise KeyboardInterrupt  # which ends the solve with its result
+        self.known = known
 
     def run(self, solve: Callable[[Any], Any]) -> None:
         try:

@@ -39,7 +39,7 @@ class Job(NamedTuple):
     stops: Stops
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    first_point: Callable[[], Entry]  # which was evaluated before the solve
+    first_point: Callable[[], list[Entry]]  # the one that was evaluated before the solve, if any was
 
 
 def drive(job: Job) -> Part:

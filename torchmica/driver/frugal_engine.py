@@ -59,7 +59,9 @@ def suits(task: Task) -> bool:
     """Whether the functions are called point by point, for their values or the user's own Jacobians."""
     functions = task.functions
     assert isinstance(functions, StatedFunctions)
-    return functions.by_point and (functions.gradient != "autograd" or functions.supplied is not None)
+    return functions.by_point and (
+        functions.gradient != "autograd" or (functions.supplied is not None and task.is_dense)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +110,9 @@ class FrugalEngine(Engine):
 
     def _recall(self, x: Array, params: Array | None) -> Array | None:
         for record in (campaign.record for campaign in self.campaigns):
-            if x.tobytes() in record.paid and (params is None or record.params is None or np.array_equal(params, record.params)):
+            if x.tobytes() in record.paid and (
+                params is None or record.params is None or np.array_equal(params, record.params)
+            ):
                 self.recalled += 1
                 return record.paid[x.tobytes()]
         return None
@@ -165,9 +169,7 @@ class FrugalRunner(Runner):
                 if not record.asked:
                     campaign.begin()
                 while cycle and campaign.cycles <= self.counts[row, CYCLES]:
-                    campaign.cycle(
-                        lambda: has_converged() or (record.best.violation == 0 and record.best.f <= limits.target)
-                    )
+                    campaign.cycle(lambda: has_converged() or record.has_reached(limits.target))
                 is_whole = True
         finally:
             self._enter(row, record)
@@ -215,7 +217,7 @@ def _offer(archive: list[Array], record: Record, x: Array, values: Array) -> Non
 
 def _status(record: Record, archive: Points, has_converged: bool, target: float) -> int:
     is_open = not np.isfinite([record.low, record.high]).all()
-    if not (is_open or has_converged or (record.best.violation == 0 and record.best.f <= target)):
+    if not (is_open or has_converged or record.has_reached(target)):
         return Status.RUNNING
     return int(judge(record.task, archive, torch.tensor([has_converged]), target, horizon(record.task)))
 

@@ -34,7 +34,7 @@ class Loop:
         self.at_work: Tensor | None = None  # the rows that the journal is about, once the first sample is over
         self.is_whole = False  # no cycle is half done
 
-    def run(self, first_point: Callable[[], Entry] | None) -> Part:
+    def run(self, first_point: Callable[[], list[Entry]] | None) -> Part:
         """The accounts of the piece. The first run gets the `first_point` if it should get no other."""
         try:
             status = self._begin()
@@ -50,7 +50,7 @@ class Loop:
         if self.checkpoint and self.is_whole:
             self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
         if first_point and not (self.groups and self.runner.books.ledger.counts[0, NFEV]):
-            salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], [first_point()], counted=False)
+            salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], first_point(), counted=False)
         if self.checkpoint:
             self.checkpoint.save(self.runner.books)
         return self._close(status)

@@ -32,10 +32,10 @@ SHARE_OF_TIME = 0.2  # of `max_time` may go to compiling, which cannot be cut sh
 class TensorEngine(Engine):
     name = "tensor"
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, may_compile: bool = True) -> None:
         self.settings, self.threads, self.compiled = settings, settings.threads or 1, False
-        self.compiling = settings.compile is True
-        self.may_compile = settings.compile == "auto"
+        self.compiling = may_compile and settings.compile is True
+        self.may_compile = may_compile and settings.compile == "auto"
 
     def open(self, piece: Piece, stored: Books | None = None) -> Runner:
         blank = Books(Ledger.blank(piece.task), History(piece.task.low.new_empty(FIRST_ROOM, len(piece.numbers), 3)))

@@ -35,9 +35,7 @@ class Told(NamedTuple):
             raise ValueError(f"fun must have shape [{count}], one value for each point, but has {list(f.shape)}")
         split = (g.shape[1], h.shape[1])
         if self.values and split != self.split:
-            raise ValueError(
-                f"ineq and eq must have {self.split[0]} and {self.split[1]} columns as before, but have {split[0]} and {split[1]}"
-            )
+            raise ValueError(f"ineq and eq must have {self.split} columns as before, but have {split}")
         fresh = zip((point.tobytes() for point in self.asked), np.hstack([f, g, h]), strict=True)
         return Told(self.seed, self.values | dict(fresh), split, asked=self.asked[:0])
 

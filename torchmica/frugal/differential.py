@@ -1,4 +1,4 @@
-"""Countries that move by their differences, at rates learnt from their successes: L-SHADE, Tanabe and Fukunaga (2014)."""
+"""Countries that move by their differences, at rates that they learn: L-SHADE, by Tanabe and Fukunaga (2014)."""
 
 import numpy as np
 

@@ -74,7 +74,8 @@ class Record:
 
     def confine(self, x: Array) -> Array:
         x = np.clip(np.nan_to_num(x), self.low, self.high)
-        return np.where(self.is_integer, x.round(), x).astype(self.low.dtype) + 0.0  # so that -0 is 0
+        confined: Array = np.where(self.is_integer, x.round(), x).astype(self.low.dtype) + 0.0  # so that -0 is 0
+        return confined
 
     def values(self, x: Array) -> Array:
         """Values [k, 1 + m] at `x` [k, n], which is confined."""
@@ -121,6 +122,9 @@ class Record:
             sizes = np.median(abs(values - np.median(values, axis=0)), axis=0)
             sizes = np.where(sizes > 0, sizes, 1.0)
             self.spread, self.units = float(sizes[0]), sizes[1:]
+
+    def has_reached(self, target: float) -> bool:
+        return bool(self.best.violation == 0 and self.best.f <= target)
 
     def same_level(self, f: float) -> float:
         return SAME_LEVEL * abs(f) + NEAR_ZERO * min(self.spread, 1.0) if np.isfinite(f) else 0.0

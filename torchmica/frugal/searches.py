@@ -17,9 +17,11 @@ STALLS, LEADER_STALLS = 2, 3
 # As shares of the difference that counts as one level: the gain that a search may leave, and the leader.
 SETTLED, POLISHED = 0.1, 1e-7
 BEATEN, FIRST_JUDGED = 1e-3, 2  # past that age, a search ends if it predicts under this share of its lag
+DOUBT = 2.0  # times its predicted decrease may be left to a search
 HOP_SHARE, MOST_REDRAWN = 0.3, 0.6  # once there are several optima, some starts redraw a part of the best point
 CANDIDATES = 3  # of which an independent start is the farthest from all earlier ones
 DIVES = 4  # in a row that gain nothing, after which a search with integers ends
+RECENT_STARTS = 100  # that count as earlier ones
 WHOLE_LINE = 16  # an integer with at most so many values gets all of them tried
 
 
@@ -32,7 +34,6 @@ class Start(NamedTuple):
 @dataclass
 class Role:
     is_independent: bool
-    first: Graded | None = None  # the point after its first iteration
     best: Graded | None = None  # with integers, the best at which it has settled
     dives: int = 0
 
@@ -50,7 +51,7 @@ class Searches:
         )
         self.roles: list[Role | None] = [None] * count
         self.waiting = collections.deque[Start]()
-        self.started: list[Array] = []
+        self.started: list[Array] = []  # the independent starts
         self.ended = self.rough = 0  # the searches, and those of them that met steps, noise or kinks
         self.polished = np.inf  # the least f that a search has left nothing to gain at
 
@@ -61,7 +62,7 @@ class Searches:
     @property
     def is_polishing(self) -> bool:
         best = self.record.best
-        return best.violation == 0 and best.f < self.polished - self.record.same_level(float(best.f))
+        return bool(best.violation == 0 and best.f < self.polished - self.record.same_level(float(best.f)))
 
     def step(self) -> None:
         """One iteration of each."""
@@ -81,42 +82,43 @@ class Searches:
             return Start(np.where(is_redrawn, x[0], self.record.best.x), reach[0])
         chosen = 0
         if self.started and self.sampler.is_boxed.all():
-            apart = (x[:, None] - np.array(self.started[-100:])) / np.maximum(self.sampler.width, np.finfo(float).tiny)
-            chosen = int(np.square(apart).sum(-1).min(1).argmax())
+            apart = (x[:, None] - np.array(self.started[-RECENT_STARTS:])) / np.maximum(
+                self.sampler.width, np.finfo(float).tiny
+            )
+            chosen = int(np.argmax(np.min(np.linalg.norm(apart, axis=-1), axis=1)))
         self.started.append(x[chosen])
         return Start(x[chosen], reach[chosen], is_independent=True)
 
     def _review(self, place: int, report: Report, point: Graded) -> None:
-        role, record, optima = self.roles[place], self.record, self.optima
-        assert role is not None
-        near, is_feasible = record.same_level(float(point.f)), point.violation == 0
+        record, is_feasible = self.record, point.violation == 0
+        near = record.same_level(float(point.f))
         lag = point.f - record.best.f if record.best.violation == 0 and np.isfinite(point.f) else -np.inf
         leads = bool(is_feasible and lag <= near and point.f < self.polished - near)
-        if (
-            not (leads or record.task.functions.integers)
-            and lag >= -near
-            and (known := optima.nearby(point, report.scale))
-        ):
-            if (
-                abs(point.f - known.f) <= 2 * report.predicted + near
-                and report.predicted < np.inf
-                and (is_feasible or not report.blocked)
-            ):
-                return self._end(place, known)
+        if not leads and lag >= -near and (known := self._nears_known(report, point)):
+            return self._end(place, known)
         is_beaten = report.predicted < BEATEN * lag and report.age > FIRST_JUDGED and not report.blocked
         has_settled = is_feasible and report.predicted <= near * (POLISHED if leads else SETTLED)
-        oldest = (AGE + AGE_PER_VARIABLE * record.task.n) * (LEADER_LONGEVITY if leads else 1)
-        gives_up = report.ended or report.stalls >= (LEADER_STALLS if leads else STALLS) or report.age > oldest
-        if not (is_beaten or has_settled or gives_up):
+        if not (is_beaten or has_settled or self._gives_up(report, leads)):
             return None
         if leads:
             self.polished = float(point.f)
         if record.task.functions.integers:
-            return self._move_integers(place, role, point, report)
-        is_flat = report.age <= 1 and report.predicted == 0 and report.is_flat
-        if is_beaten or (is_feasible and report.predicted <= near and not is_flat):
-            return self._end(place, optima.add(point, 2 * report.predicted))
+            return self._move_integers(place, point)
+        is_on_plateau = report.age <= 1 and report.predicted == 0 and report.is_flat
+        if is_beaten or (is_feasible and report.predicted <= near and not is_on_plateau):
+            return self._end(place, self.optima.add(point, DOUBT * report.predicted))
         return self._end(place, None, is_conflict=report.blocked and not is_feasible, is_void=not np.isfinite(point.f))
+
+    def _nears_known(self, report: Report, point: Graded) -> Optimum | None:
+        """The optimum that the search is near to, and predicts the value of."""
+        is_blocked = report.predicted == np.inf or (report.blocked and point.violation > 0)
+        known = None if is_blocked or self.record.task.functions.integers else self.optima.nearby(point, report.scale)
+        slack = DOUBT * report.predicted + self.record.same_level(float(point.f))
+        return known if known and abs(point.f - known.f) <= slack else None
+
+    def _gives_up(self, report: Report, leads: bool) -> bool:
+        oldest = (AGE + AGE_PER_VARIABLE * self.record.task.n) * (LEADER_LONGEVITY if leads else 1)
+        return report.ended or report.stalls >= (LEADER_STALLS if leads else STALLS) or report.age > oldest
 
     def _end(self, place: int, optimum: Optimum | None, is_conflict: bool = False, is_void: bool = False) -> None:
         role, self.roles[place] = self.roles[place], None
@@ -129,13 +131,11 @@ class Searches:
             if optimum:
                 optimum.hits += 1
 
-    def _move_integers(self, place: int, role: Role, point: Graded, report: Report) -> None:
+    def _move_integers(self, place: int, point: Graded) -> None:
         """The continuous variables have settled. Go on from better integers, or else from a dive, or end."""
-        record, reach = self.record, self.sampler.sizes(point.x)
-        gains = role.best is None or (
-            point.beats(role.best)
-            and (point.violation or point.f < role.best.f - record.same_level(float(point.f)) or role.best.violation)
-        )
+        role, record, reach = self.roles[place], self.record, self.sampler.sizes(point.x)
+        assert role is not None
+        gains = role.best is None or point._replace(f=point.f + record.same_level(float(point.f))).beats(role.best)
         role.best, role.dives = (point, 0) if gains else (role.best, role.dives + 1)
         assert role.best is not None
         x = self._better_integers(point).x if gains else point.x
@@ -157,10 +157,8 @@ class Searches:
                 best = trials.take(trials.order()[0])
                 if not best.beats(point):
                     break
-                point, steps = (
-                    best,
-                    np.array([2.0, 1.0 / max(abs(best.x[j] - point.x[j]), 1)]) * (best.x[j] - point.x[j]),
-                )
+                moved = best.x[j] - point.x[j]
+                point, steps = best, np.array([2 * moved, np.sign(moved)])
                 if is_short:
                     break
         return point

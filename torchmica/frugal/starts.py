@@ -31,7 +31,7 @@ class Sampler:
         return drawn
 
     def filling(self, count: int) -> Array:
-        """A Latin hypercube [count, n] along the variables whose bounds tell their size, and `draw` along the others."""
+        """A Latin hypercube [count, n] along the variables whose bounds tell their size, and `draw` elsewhere."""
         cells = self.random.permuted(np.tile(np.arange(count), (len(self.width), 1)), axis=1).T
         shares, half = (cells + self.random.random(cells.shape)) / count, self.record.is_integer / 2
         with np.errstate(invalid="ignore"):
@@ -49,4 +49,5 @@ class Sampler:
         loose = np.minimum(
             self.width, abs(x) + np.where(self.record.low > 0, 0.0, self.record.task.units.numpy()[0, 0])
         )
-        return np.where(self.is_boxed, self.width + self.record.is_integer, loose)
+        sizes: Array = np.where(self.is_boxed, self.width + self.record.is_integer, loose)
+        return sizes

@@ -63,7 +63,8 @@ class Text(Tokens):
         """The words of the next line that has any, last first. The line before must have been used up."""
         if self.words:
             self.fail(f"{self.words[-1]!r:.40} is one item too many")
-        for self.line, text in self.lines:
+        for number, text in self.lines:
+            self.line = number
             if words := text.split():
                 self.words = words[::-1]
                 break

@@ -74,8 +74,8 @@ class Conclusion:
             verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
         self._charge_shared_work()
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
-        if isinstance(functions, StatedFunctions):
-            self.info |= {"errors": functions.workers.errors, "first_error": functions.workers.first_error or None}
+        assert isinstance(functions, StatedFunctions)
+        self.info |= {"errors": functions.workers.errors, "first_error": functions.workers.first_error or None}
         messages = explain(verdict, best, began, self.info, self.engine.evidence)
         is_family = self.task.params is not None
         if self.kkt and not is_family:
@@ -115,7 +115,8 @@ class Conclusion:
     def _can_find_multipliers(self) -> bool:
         task, functions = self.task, self.task.functions
         calls = self.instances * task.linearise_cost(1)[0] if functions.by_point else 1
-        least_squares = self.instances * task.n**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
+        order = functions.rows if task.has_limited_memory else task.n
+        least_squares = self.instances * order**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
         is_wanted = functions.gradient != "none" and not self.probed.is_elsewhere
         return is_wanted and self._has_time(calls + 1, 0 if functions.is_sparse else least_squares)
 

@@ -83,17 +83,12 @@ def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
         [torch.ones_like(rows[..., 0]) > 0, continuous, continuous], 1
     )
 
-    # Only the active rows enter the least squares, however many constraints there are.
-    index = (~active).long().argsort(dim=1, stable=True)[:, : max(1, int(active.sum(1).max()))]
-    axis = (index - m)[..., None]
-    variable = torch.arange(n, device=x.device)
-    normals = (axis == variable + n).to(x.dtype) - (axis == variable).to(x.dtype)
-    if m:
-        normals = torch.where(axis < 0, rows.take_along_dim(index.clamp(max=m - 1)[..., None], dim=1), normals)
-    found = _least_squares(normals * scale[:, None], gradient * scale[:, None], active.gather(1, index), signed[index])
-    multipliers = torch.zeros_like(slack).scatter(1, index, found)
+    solve = _by_free_variables if task.has_limited_memory else _by_active_rows
+    multipliers = solve(rows * scale[:, None], gradient * scale[:, None], active, signed)
+    of_rows, of_lower, of_upper = multipliers.split([m, n, n], dim=1)
+    multipliers = torch.cat([of_rows, of_lower / scale, of_upper / scale], dim=1)
 
-    stationarity = (gradient + found[:, None] @ normals).abs().amax((1, 2))
+    stationarity = (gradient + of_rows[:, None] @ rows + ((of_upper - of_lower) / scale)[:, None]).abs().amax((1, 2))
     complementarity = torch.where(active & ~signed, multipliers * slack, 0.0).abs().amax(1)
     residual = torch.maximum(stationarity, complementarity) / gradient.abs().amax((1, 2)).clamp(min=1)
     if m:
@@ -106,6 +101,28 @@ def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
         jacobian=jacobian,
         scale=scale,
     )
+
+
+def _by_active_rows(rows: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:
+    """The multipliers [instances, m + 2n]. Only the active sides enter the least squares, however many there are."""
+    (m, n), count = rows.shape[1:], max(1, int(active.sum(1).max()))
+    index = (~active).long().argsort(dim=1, stable=True)[:, :count]
+    axis, variable = (index - m)[..., None], torch.arange(n, device=rows.device)
+    normals = (axis == variable + n).to(rows.dtype) - (axis == variable).to(rows.dtype)
+    if m:
+        normals = torch.where(axis < 0, rows.take_along_dim(index.clamp(max=m - 1)[..., None], dim=1), normals)
+    found = _least_squares(normals, gradient, active.gather(1, index), signed[index])
+    return torch.zeros_like(active, dtype=rows.dtype).scatter(1, index, found)
+
+
+def _by_free_variables(rows: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:
+    """The same with no n^3: the free variables settle the constraints' multipliers, and the bounds take the rest."""
+    m, n = rows.shape[1:]
+    of_rows, at_low, at_high = active.split([m, n, n], dim=1)
+    is_free = ~(at_low | at_high)[:, None]
+    found = _least_squares(rows * is_free, gradient * is_free, of_rows, signed[:m]) if m else rows[..., 0]
+    rest = (gradient + found[:, None] @ rows)[:, 0]
+    return torch.cat([found, rest.clamp(min=0) * at_low, (-rest).clamp(min=0) * at_high], dim=1)
 
 
 def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:

@@ -59,11 +59,15 @@ def explain(
                 "Check whether the constraints conflict (g <= 0, h = 0), or try more runs, higher limits, "
                 "wider bounds or a looser eq_tol."
             )
-        if errors := info.get("errors"):
-            cause = info["first_error"].strip().splitlines()[-1]
-            message += f" {errors:,} call{'s' * (errors > 1)} failed and {'were' if errors > 1 else 'was'} skipped, the first with {cause:.200}"
-        messages.append(message)
+        messages.append(message + _skipped(info))
     return messages
+
+
+def _skipped(info: dict[str, Any]) -> str:
+    if not info["errors"]:
+        return ""
+    cause = info["first_error"].splitlines()[-1]
+    return f" Calls that failed and were skipped: {info['errors']:,}; the first with {cause:.200}"
 
 
 def name_rows(names: list[str], values: list[float], mask: list[bool], with_values: bool = True) -> str:

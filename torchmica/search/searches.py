@@ -16,7 +16,7 @@ class Searches(NamedTuple):
     x: Tensor  # [runs, searches, n]
     previous: Tensor  # [runs, searches, n]
     reach: Tensor  # [runs, searches, n]: the scale of each variable near 0
-    hessian: Tensor  # [runs, searches, n, n]: of the Lagrangian, in the user's units
+    hessian: Tensor  # [runs, searches, n, n]: of the Lagrangian, in the user's units; empty unless the task is dense
     slope: Tensor  # [runs, searches, n]: the Lagrangian's gradient at `previous`
     multipliers: Tensor  # [runs, searches, rows]
     weights: Tensor  # [runs, searches, rows]: of the violations in the merit function
@@ -31,14 +31,14 @@ class Searches(NamedTuple):
     @staticmethod
     def start(task: Task, x: Tensor, elsewhere: Tensor, reach: Tensor, restoring: Tensor) -> "Searches":
         """Searches from `x`, which edge towards `elsewhere` if there is no gradient at `x`."""
-        reach = to_float64(reach)
+        reach, order = to_float64(reach), task.n * task.is_dense
         rows = reach.new_zeros(*x.shape[:2], side_count(task))
         one, zero = torch.ones_like(reach[..., 0]), torch.zeros_like(restoring, dtype=torch.long)
         return Searches(
             x=x,
             previous=elsewhere,
             reach=reach,
-            hessian=reach.new_zeros(()).expand(*x.shape, x.shape[2]),
+            hessian=reach.new_zeros(()).expand(*x.shape[:2], order, order),
             slope=torch.zeros_like(reach),
             multipliers=rows,
             weights=rows,

@@ -11,6 +11,7 @@ from .nodes import Node, NotRecordableError, Tape, as_array
 from .numpy_rules import ARRAY_FUNCTIONS, AS_THEY_STAND, COMPARISONS, LOGIC, REDUCED_UFUNCS, UFUNCS
 
 RESHAPING = {"reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "copy", "repeat", "diagonal", "take"}
+ON_NODES_ALONE = {"hypot", "heaviside", "rel_entr"}  # whose rules take each operand by itself
 PRODUCTS = {"matmul", "dot"}  # whose constant matrices need no node each
 
 
@@ -146,7 +147,8 @@ class Traced(NDArrayOperatorsMixin):
 
         def operand(value: Any) -> Any:
             is_setting = isinstance(value, (int, float, str, type, tuple, np.number, np.dtype)) or value is None
-            if is_setting and (settings or not isinstance(value, tuple)) and not holds_traced(value):
+            stays = settings or not (isinstance(value, tuple) or name in ON_NODES_ALONE)
+            if is_setting and stays and not holds_traced(value):
                 return value.item() if isinstance(value, np.number) else value
             return _numbers(value) if name in PRODUCTS and not holds_traced(value) else nodes_of(value, self.tape)
 

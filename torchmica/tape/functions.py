@@ -43,7 +43,7 @@ class TapedFunction:
                 is_needed[operand] = True
         for index in itertools.compress(range(len(nodes)), is_needed):
             depths[index] = max([depths[operand] + 1 for operand in operands[index]], default=0)
-        order = np.lexsort((nodes[:, 0], depths))
+        order = np.lexsort((nodes[:, 0], np.array(depths)))
         order = order[np.array(is_needed)[order]]
         places = np.zeros(len(nodes), np.int64)
         places[order] = np.arange(len(order))

@@ -11,6 +11,7 @@ from ...base.task import Task
 from ...operators.archive import SLOTS, best_of, update_archive
 from ...search.effort import has_many_basins
 from ...search.launch import first_searches
+from ...search.lbfgs import PAIRS
 from ...search.model import side_count
 from ...search.review import Evidence, by_violation
 from ...search.starts import scatter
@@ -26,6 +27,7 @@ LEAST_WIDEST = 4  # searches that the own rule reckons with, however large the p
 MOST_CYCLES, CYCLES_PER_VARIABLE = 2000, 20  # with a target alone; several times what the own rule would take
 # The numbers held at the tensor engine's peak: copies of a search's matrices, of its sides, and of a country's parts.
 MATRIX_COPIES, ROW_COPIES, SIDE_COPIES, POINT_COPIES, VALUE_COPIES = 12, 200, 40, 8, 4
+PAIR_COPIES = 10 * PAIRS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +72,7 @@ class MicaSqp(Method):
 
     def plan(self, task: Task, course: int) -> Iterator[Era]:
         plan = eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
-        return map(with_whole_searches, plan) if task.functions.is_sparse else plan
+        return plan if task.is_dense else map(with_whole_searches, plan)
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         return next(self.schedule(task, cycle, course=0))
@@ -87,7 +89,7 @@ class MicaSqp(Method):
 
     def resumed(self, state: State, task: Task) -> State:
         """Only a dense search keeps a matrix, and the other engine may have had the other kind."""
-        searches, order = state.searches, 0 if task.functions.is_sparse else task.n
+        searches, order = state.searches, task.n * task.is_dense
         if searches.hessian.shape[-1] == order:
             return state
         hessian = searches.hessian.new_zeros(*searches.age.shape, order, order)
@@ -114,7 +116,8 @@ class MicaSqp(Method):
     def footprint(self, task: Task) -> int:
         n, rows, searches = task.n, side_count(task) + 1, max(self.searches, most_searches(task))
         search = (
-            MATRIX_COPIES * n * (n + rows) * (not task.functions.is_sparse)
+            MATRIX_COPIES * n * (n + rows) * task.is_dense
+            + PAIR_COPIES * n * task.has_limited_memory
             + ROW_COPIES * rows
             + SIDE_COPIES * (rows + 2 * n)
         )

@@ -5,6 +5,7 @@ from functools import partial
 
 from ...base.task import Task
 from ...search.integers import neighbour_count
+from ...search.lagrangian import ITERATIONS, PROBES
 from ...search.sqp import EVALUATIONS
 from ..base import Stage
 from . import population, searching
@@ -37,6 +38,9 @@ def cycle_of(task: Task, era: Era, moves_integers: bool) -> list[Stage]:
         return [*stages, Stage(population.step_without_gradient), BRANCH]
     if task.functions.is_sparse:
         return [*stages, Stage(searching.newton_step, varies=True)]
+    if task.has_limited_memory:
+        njev = (1 + ITERATIONS) * era.searches
+        return [*stages, Stage(searching.step, nfev=njev + (1 + PROBES) * era.searches, njev=njev, long=True)]
     nfev, njev = task.linearise_cost(era.searches)
     step = Stage(searching.step, nfev=nfev + EVALUATIONS * era.searches, njev=njev, long=True, searches=era.searches)
     if task.functions.integers == task.n:

@@ -7,6 +7,7 @@ from ...base.task import Task
 from ...operators.archive import best_of
 from ...search import launch
 from ...search.integers import dive, neighbours
+from ...search.lagrangian import lagrangian_step
 from ...search.review import review
 from ...search.sqp import evaluate_only, sqp_step
 from ...search.starts import Starts, choose_starts
@@ -18,7 +19,10 @@ def step(state: State, task: Task) -> State:
     """The local search, the competition and the archive."""
     if not task.functions.integers:
         state = start_again(state, task, next_starts(state, task), state.roles.idle)
-    searches, report = (evaluate_only if task.functions.integers == task.n else sqp_step)(task, state.searches)
+    if task.has_limited_memory:
+        searches, report = lagrangian_step(task, state.key, state.searches)
+    else:
+        searches, report = (evaluate_only if task.functions.integers == task.n else sqp_step)(task, state.searches)
     roles, evidence, archive = review(
         task, searches, report, state.roles, state.evidence, state.archive, state.countries
     )
