@@ -1,35 +1,50 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE := $(wildcard torchmica/core/host/* torchmica/core/kernels/* torchmica/core/newton/*)
-CORE_FLAGS := -std=c++17 -ffp-contract=off -DTORCHMICA_LANES=4 -Wall -Wextra -Wno-psabi
-SANITISERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+CORE := $(wildcard $(addprefix torchmica/core/,cuda/* host/* kernels/* newton/*))
+CORE_FLAGS := -std=c++17 -ffp-contract=off -Wall -Wextra -Wno-psabi
+LIBRARY := $(CXX) $(CORE_FLAGS) -Werror -fPIC -shared -pthread
+SANITISERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -Og -g1
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: run test lint peers
+.PHONY: run test lint peers cuda
 
 run: .venv/stats.installed
 	$(BIN)/torchmica reproduce --methods mica-sqp mica
 
 test: .venv/test.installed
-	$(MAKE) -j 2 lint build/sanitised.so
+	$(MAKE) -j 2 lint build/sanitised.so build/one-lane.so build/libcuda.so.1
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels --core=build/sanitised.so --capture=sys
-	$(PYTEST)
+		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels --core=build/sanitised.so --emulator=build --capture=sys
+	$(PYTEST) -m "not emulated"
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run --Werror $(CORE) tests/*.cu
-	$(BIN)/clang-tidy --quiet torchmica/core/host/library.cpp -- $(CORE_FLAGS)
+	$(BIN)/clang-format --dry-run --Werror $(CORE) tests/*.cpp
+	$(BIN)/clang-tidy --quiet torchmica/core/host/library.cpp -- $(CORE_FLAGS) -DTORCHMICA_LANES=4
+	$(BIN)/clang-tidy --quiet --header-filter=core/cuda --line-filter='[{"name": ".h"}, {"name": ".cu"}]' \
+		tests/cuda_driver.cpp -- $(CORE_FLAGS)
 
 peers: .venv/peers.installed
 	$(BIN)/python bench/peers.py
 
-build/sanitised.so: $(CORE)
-	mkdir -p build
-	$(CXX) $(CORE_FLAGS) -Werror $(SANITISERS) -Og -g1 -fPIC -shared -pthread torchmica/core/host/library.cpp -o $@
+cuda: .venv/nvrtc.installed
+	$(BIN)/python bench/cuda.py
+
+build/sanitised.so: $(CORE) | build
+	$(LIBRARY) $(SANITISERS) -DTORCHMICA_LANES=4 torchmica/core/host/library.cpp -o $@
+
+# With one lane the CPU's core rounds as a GPU's threads do, so the emulated kernels must equal it exactly.
+build/one-lane.so: $(CORE) | build
+	$(LIBRARY) torchmica/core/host/library.cpp -o $@
+
+build/libcuda.so.1: $(CORE) tests/cuda_driver.cpp | build
+	$(LIBRARY) $(SANITISERS) -Wl,-soname,$(@F) -Wl,-Bsymbolic tests/cuda_driver.cpp -o $@
+
+build:
+	mkdir build
 
 # The install builds the core, so it is done again when that changes.
 .venv/%.installed: pyproject.toml constraints.txt setup.py $(CORE)

@@ -19,6 +19,7 @@ torch.set_num_threads(1)
 
 def pytest_addoption(parser):
     parser.addoption("--core", help="a library to use in place of the installed core, such as a sanitised one")
+    parser.addoption("--emulator", help="the folder with the stand-in for CUDA's driver, and with a core of one lane")
 
 
 def pytest_configure(config):

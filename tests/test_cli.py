@@ -9,6 +9,8 @@ from scipy import stats
 
 from torchmica import get_problem, load
 from torchmica.cli import main
+from torchmica.methods import mica
+from torchmica.studies import check
 from torchmica.studies.paper import feasible_ratio, rank_tests
 
 PROBLEM = """import torchmica
@@ -201,3 +203,14 @@ def test_bench(capsys, tmp_path):
     assert (eager["engine"], compiled["engine"], compiled["compile_cold_seconds"]) == ("tensor", "core", 0)
     assert all(row["evaluations_per_second"] > row["countries_per_second"] > 0 for row in report["rows"])
     assert report["machine"]["torch"] in out
+
+
+def test_check_passes_here_and_catches_an_engine_that_is_wrong(capsys, monkeypatch):
+    monkeypatch.setattr(check, "SOLVED", ("g08", "g06"))
+    code, out, _ = run(capsys, "check")
+    assert (code, out.count("\nok "), "core: " in out, "FAILED" in out) == (0, 6, True, False)
+    monkeypatch.setattr(mica, "exchange", lambda _, empires: empires)
+    monkeypatch.setattr(check, "SOLVED", ("no such problem",))
+    code, out, _ = run(capsys, "check")
+    assert code == 1
+    assert [line.split()[3] for line in out.splitlines() if line.startswith("FAILED")] == ["mica", "no"]

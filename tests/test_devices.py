@@ -1,9 +1,6 @@
 """What a GPU needs of a cycle, shown without one; and the same on real devices where they exist."""
 
-import shutil
-import subprocess
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,10 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
 from torchmica.base.records import apply, flatten
-from torchmica.core import library
 from torchmica.driver import choice, tensor_engine
 from torchmica.driver.graphs import compiled_call
 from torchmica.methods.registry import METHODS
+from torchmica.operators.empires import form_empires
 
 WAITING = {
     "_local_scalar_dense", "nonzero", "masked_select", "bincount", "repeat_interleave", "one_hot", "lift_fresh",
@@ -37,6 +34,8 @@ class NoWaits(TorchDispatchMode):
         assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), f"{name} mixes devices"
         assert name != "index" or all(t.dtype != torch.bool and t.ndim for t in tensors[1:]), "index"
         assert not (name.startswith(("scatter_add", "index_add")) and tensors[0].is_floating_point()), name
+        assert not (name == "cumsum" and tensors[0].is_floating_point()), name
+        assert not (name == "scatter_reduce" and not tensors[0].is_floating_point()), f"MPS lacks {name}"
         self.count += not operation.is_view
         return operation(*args, **(kwargs or {}))
 
@@ -72,6 +71,12 @@ def test_a_cycle_never_waits_and_keeps_its_shapes(name, problem, record_property
     record_property("operations", mode.count)
     shapes = [{name: (t.shape, t.dtype) for name, t in flatten(record).items()} for record in (state, after)]
     assert shapes[0] == shapes[1]
+
+
+def test_forming_the_empires_repeats_on_a_gpu():
+    countries = apply(lambda tensor: tensor.to("meta"), start(Mica(), make_task("g05")).countries)
+    with NoWaits():
+        assert form_empires(countries, 25, countries.f).owner.shape == countries.f.shape
 
 
 @pytest.fixture
@@ -167,11 +172,11 @@ def test_a_gpu_solves_repeats_and_saves(device, tmp_path):
     assert torch.equal(load(tmp_path / "result").x, first.x.cpu())
 
 
-@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs CUDA's compiler")
-def test_the_kernels_are_device_code(tmp_path):
-    source = Path(__file__).with_name("device_code.cu")
-    headers = {path.name for path in (library.FOLDER / "kernels").iterdir()}
-    included = subprocess.check_output(["nvcc", "-std=c++17", "-M", "-I", library.FOLDER, source], text=True)
-    assert [name for name in headers if name not in included] == []
-    command = ["nvcc", "-std=c++17", "-Werror", "all-warnings", "-ptx", "-G", "-I", library.FOLDER, source]
-    subprocess.run([*command, "-o", tmp_path / "kernels.ptx"], check=True)
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", ["mica-sqp", "mica", "ica"])
+def test_the_core_runs_on_cuda_and_repeats(name):
+    settings = {"method": name, "runs": 8, "seed": 0, "device": "cuda", "compile": True, "max_cycles": 60}
+    first, second = (minimize(get_problem("g08"), **settings) for _ in range(2))
+    assert (first.info["engine"], first.info["computed_on"], first.x.is_cuda) == ("core", "cuda:0", True)
+    assert first.fun == pytest.approx(get_problem("g08").optimum, rel=1e-2)
+    assert_same(first, second)

@@ -55,6 +55,12 @@ try:
     t.minimize(family, distributed=True, callback=lambda progress: 0 / (rank - 1))
 except (RuntimeError, ZeroDivisionError) as error:
     open(f"error {{rank}}", "w").write(str(error))
+for early in (dict(runs=1 - rank), dict(runs=1 - rank, seed=0), dict(device=["cpu", "nowhere"][rank])):
+    try:
+        t.minimize(family, distributed=True, **early)
+    except (RuntimeError, ValueError) as error:
+        print(error, file=open(f"early {{rank}}", "a"))
+t.minimize(family, max_cycles=0, distributed=True)
 """
     outcomes = two_ranks(script, tmp_path)
     assert [code for _, code in outcomes] == [0, 0], outcomes
@@ -65,6 +71,7 @@ except (RuntimeError, ZeroDivisionError) as error:
             assert_same(torchmica.load(tmp_path / f"{name} {rank}"), alone, rtol=1e-9, atol=1e-9)
     assert torch.equal(*[torchmica.load(tmp_path / f"drawn {rank}").x for rank in "01"])
     assert "rank 1 of 2 failed: ZeroDivisionError" in (tmp_path / "error 0").read_text()
+    assert (tmp_path / "early 0").read_text().count("rank 1 of 2 failed: ValueError") == 3
 
 
 def test_a_dead_rank_ends_the_job(tmp_path):

@@ -252,7 +252,8 @@ def throughput(rows: list[dict[str, Any]]) -> Figure:
     figure = Figure((11, 4), layout="constrained", dpi=110)
     series: dict[str, list[dict[str, Any]]] = {}
     for row in rows:
-        series.setdefault("{countries} countries, n = {variables}, {dtype}, {mode}".format(**row), []).append(row)
+        label = "{countries} countries, n = {variables}, {dtype}, {mode}".format(**row)
+        series.setdefault(f"{label} on {row['device']}" if "device" in row else label, []).append(row)
     for axes, what in zip(figure.subplots(1, 2), ("countries", "solves"), strict=True):
         for label, members in series.items():
             axes.plot(

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import inspect
 import os
 import platform
@@ -18,12 +17,13 @@ import torch
 from .adapt.calls import raised_in_a_call
 from .adapt.constraints import Function
 from .adapt.networks import Networks
-from .adapt.placement import Wish, place_and_probe
+from .adapt.placement import Wish
 from .adapt.probe import Probed
 from .adapt.workers import Workers
 from .base.cancellation import Cancelled, cancelled_when
 from .base.names import unknown
 from .base.outputs import Values
+from .base.records import moved
 from .base.task import Task
 from .base.version import VERSION
 from .core.library import CoreUnavailableError, load_core
@@ -31,7 +31,7 @@ from .driver.checkpoint import owning, stored_settings
 from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
-from .driver.ranks import Ranks, join_ranks
+from .driver.ranks import Ranks, join_ranks, own_device
 from .driver.settings import AtMost, Settings, read_device, read_dtype
 from .driver.stops import Stops
 from .driver.tensor_engine import TensorEngine
@@ -86,10 +86,11 @@ def minimize(
         max_time: A limit in seconds for the call.
         target: A run stops once it is feasible and this good. With no limit and no target, the
             method's own rule stops it; with any, it keeps trying.
-        device: "auto" is CUDA if present, else the CPU.
+        device: "auto" is CUDA if present, else the CPU. A small solve runs on the CPU even so, and its results are
+            moved to the GPU.
         dtype: float64, unless the functions use float32 networks or the device is MPS.
-        compile: On a CPU, "auto" and True take the prebuilt core, and False the tensor engine. For a GPU or a rival
-            method, True takes `torch.compile`, and "auto" does once the solve is long enough to repay it.
+        compile: On a CPU, "auto" and True take the prebuilt core, and False the tensor engine. On CUDA, True
+            takes the core too. Elsewhere it takes `torch.compile`, as "auto" does once the solve is long enough.
         callback: Called with a `Progress`; returning True stops the solve.
         progress: Show a bar; by default on a terminal or in a notebook.
         checkpoint: A file to save to every few seconds, and to resume from.
@@ -111,13 +112,16 @@ def minimize(
     (True, 7.0, 2.66)
     """
     started = time.monotonic()
-    problem = _read_problem(fun, bounds, statement)
-    path = None if checkpoint is None else Path(checkpoint)
-    ranks, place = Ranks(), read_device(device)
-    if distributed:
-        ranks, place = join_ranks(place, own_device=device in ("auto", "cuda"))
-    pool = Workers(workers, on_error)
-    with owning(path, ranks.rank) if path else contextlib.nullcontext(), contextlib.closing(pool):
+    ranks = join_ranks() if distributed else Ranks()
+    with ranks.sharing_failures(), contextlib.ExitStack() as held:
+        problem, place = (
+            _read_problem(fun, bounds, statement),
+            read_device(own_device(device) if distributed else device),
+        )
+        path = None if checkpoint is None else Path(checkpoint)
+        if path:
+            held.enter_context(owning(path, ranks.rank))
+        pool = held.enter_context(contextlib.closing(Workers(workers, on_error)))
         stored = stored_settings(path, get_method(method))
         if seed is None:
             seed = ranks.gather(draw_seed() if stored.seed is None else stored.seed)[0]
@@ -165,14 +169,16 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
         probed, engine = _prepare(problem, choice, stops, networks, wish)
         reserve = probed.nfev + probed.task.n * probed.njev + closing_cost(probed)
         settings.method = engine.as_run(settings.method)
+        home = choice.home or probed.task.low.device
         if not stops.halt:
             _check_fit(probed.task, settings, reserve, derive)
         job = Job(
-            task=probed.task,
+            task=engine.as_planned(probed.task),
             settings=settings,
             engine=engine,
             ranks=ranks,
             stops=stops,
+            home=home,
             sign=-1.0 if problem.maximize else 1.0,
             reserve=reserve,
             first_point=lambda: [each.resolve(problem).entry for each in choice.sightings[-1:]],
@@ -181,10 +187,10 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
             part = drive(job)
         conclusion = Conclusion(probed, engine, part, stops, _info(problem, probed, settings, engine, ranks))
         answer = conclusion.answer(problem.params if derive else None)
-    result = Result(**vars(answer))
+    result = Result(**vars(moved(answer, home) if choice.home else answer))
     if problem.shape:
         result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info["signal"] = int(stops.signal) or None
+    result.info.update(signal=int(stops.signal) or None, device=str(home))
     return result, stops.error
 
 
@@ -193,7 +199,9 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks,
     start, stops.journal.is_waiting = time.monotonic(), True
     try:
         with cancelled_when(lambda: bool(choice.sightings) and stops.is_overdue()):
-            probed = place_and_probe(functools.partial(choice.probe, problem), networks, wish)
+            probed = choice.place(problem, networks, wish)
+        for note in filter(None, [*probed.notes, probed.warning]):
+            warnings.warn(note, UserWarning, stacklevel=4)
         stops.journal.is_waiting = False
         return probed, choice.engine(problem, probed)
     except BaseException as stop:
@@ -282,7 +290,7 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "compiled": engine.compiled,
         "ranks": ranks.size,
         "dtype": str(task.low.dtype).removeprefix("torch."),
-        "device": str(task.low.device),
+        "computed_on": str(engine.device or task.low.device),
         "versions": {"torchmica": VERSION, "torch": str(torch.__version__), "python": platform.python_version()},
     }
 

@@ -1,6 +1,5 @@
 """Following the tensors in the user's functions to their dtype and device."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -54,9 +53,11 @@ def place_and_probe(probe: Callable[[torch.dtype, torch.device], Probed], networ
             "a network with BatchNorm or Dropout is in training mode; torchmica uses evaluation mode "
             "during the solve and then restores it. Call .eval() to say that you mean this."
         )
-    for note in filter(None, [*notes, probed.warning]):
-        warnings.warn(note, UserWarning, stacklevel=5)
-    return probed
+    return probed._replace(notes=tuple(notes))
+
+
+def complains_of_cpu(failure: str) -> bool:
+    return "device" in failure and "cpu" in failure
 
 
 def _wanted(place: Place, networks: Networks, failure: str) -> Place:
@@ -65,4 +66,4 @@ def _wanted(place: Place, networks: Networks, failure: str) -> Place:
         return Place(torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device)
     if "float" in failure and "double" in failure:
         return place._replace(dtype=torch.float32)
-    return place._replace(device=torch.device("cpu")) if "device" in failure and "cpu" in failure else place
+    return place._replace(device=torch.device("cpu")) if complains_of_cpu(failure) else place

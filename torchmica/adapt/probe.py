@@ -40,6 +40,8 @@ class Probed(NamedTuple):
     not_vectorised: str = ""  # why a function is called point by point
     not_recorded: str = ""  # what a tape could not hold, if one was tried
     warning: str = ""  # why the solve will be slow, if it will
+    notes: tuple[str, ...] = ()  # other warnings
+    effect: str | None = None  # what the functions do beside computing, if they were watched for a CUDA graph
     slack: Slack = Slack()
     is_elsewhere: bool = False  # the user evaluates the points, and is asked for none beyond the search
 

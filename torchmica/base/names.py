@@ -14,8 +14,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     return f"unknown {kind} {name!r}; {advice}"
 
 
-def first_line(error: object) -> str:
-    return str(error).strip().partition("\n")[0][:LONGEST_QUOTE]
+def first_line(error: object, longest: int = LONGEST_QUOTE) -> str:
+    return str(error).strip().partition("\n")[0][:longest]
 
 
 def words(text: str) -> frozenset[str]:

@@ -18,6 +18,14 @@ def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> R
     return tuple.__new__(type(record), parts)
 
 
+def moved(holder: Record, device: torch.device) -> Record:
+    """A dataclass whose tensors and records are on `device`. They stay differentiable."""
+    with torch.enable_grad():
+        return type(holder)(
+            **{name: apply(lambda tensor: tensor.to(device), part) for name, part in vars(holder).items()}
+        )
+
+
 def choose(mask: Tensor, chosen: Record, otherwise: Record) -> Record:
     """`torch.where` on records; `mask` covers the leading axes of every field."""
 

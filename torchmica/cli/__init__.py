@@ -11,6 +11,7 @@ from ..base.version import VERSION
 from ..report.text import printable
 from .bench import bench
 from .browse import problems, show
+from .check import check
 from .common import Exit, UserCodeError
 from .reproduce import reproduce
 from .solve import solve
@@ -26,7 +27,7 @@ app = cyclopts.App(
     version_flags=["--version", "-v"],
     result_action="return_value",
 )
-for command in (solve, reproduce, problems, show, bench):
+for command in (solve, reproduce, problems, show, bench, check):
     app.command(command)
 
 

@@ -30,9 +30,9 @@ def bench(
         countries: Sizes of a population.
         variables: Sizes of the hanging chain that is solved; even numbers.
         dtype: float64, float32 or both.
-        mode: eager, compiled or both. Compiled is the core on a CPU, and torch.compile on a GPU.
+        mode: eager, compiled or both. Eager is the tensor engine. Compiled is the core, but torch.compile on MPS.
         cycles: Cycles of mica in each timing.
-        device: auto, cpu, cuda, cuda:N or mps.
+        device: auto, cpu, cuda, cuda:N or mps. The CPU is timed too.
         threads: CPU threads.
         out: A .json file for the figures.
         plot: A .png, .svg or .pdf file for the picture.

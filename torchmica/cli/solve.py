@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from pathlib import Path
+from typing import Literal
 
 from .browse import present
 from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Flag, UserCodeError, check_apart, check_output, stopped_by
@@ -27,6 +28,8 @@ def solve(
     distributed: Flag = False,
     threads: int | None = None,
     max_memory: float | None = None,
+    workers: int | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
     json: Flag = False,
     out: Path | None = None,
     plot: Path | None = None,
@@ -44,12 +47,14 @@ def solve(
         target: Stop each run at this value.
         device: auto, cpu, cuda, cuda:N or mps.
         dtype: By default float64.
-        compile: off takes the tensor engine; auto and on take the core on a CPU.
+        compile: off takes the tensor engine; auto and on take the core on a CPU, and on does on CUDA.
         progress: Show a bar; by default on a terminal.
         checkpoint: A file to save to and resume from.
         distributed: Share the runs among the ranks of torchrun.
         threads: CPU threads; by default torch's number.
         max_memory: Bytes for one batch.
+        workers: Processes for functions that are called point by point, or -1 for all cores.
+        on_error: With skip, a point whose call raises counts as not finite.
         json: Print JSON.
         out: Save the result; a .csv or .json file gets one record for each run.
         plot: Draw the convergence and the trade-off, to a .png, .svg or .pdf file.
@@ -87,6 +92,8 @@ def solve(
                 distributed=distributed,
                 threads=threads,
                 max_memory=max_memory,
+                workers=workers,
+                on_error=on_error,
             )
         except BaseException as error:
             if hasattr(error, "partial_result"):

@@ -48,11 +48,13 @@ class Packed(NamedTuple):
 
 
 def pack(arguments: Mapping[str, Any]) -> Packed:
-    """Each is a contiguous NumPy array, an `Address` or a number."""
+    """Each is a contiguous NumPy array, a contiguous tensor for a GPU, an `Address` or a number."""
     rows = []
     for value in arguments.values():
         if type(value) is np.ndarray:
             rows.append(ARGUMENT.pack(_address(value), value.nbytes, 0.0))
+        elif type(value) is torch.Tensor:
+            rows.append(ARGUMENT.pack(value.data_ptr(), value.nbytes, 1.0))
         else:
             rows.append(ARGUMENT.pack(value, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, value))
     return Packed(" ".join([*arguments, ""]).encode(), b"".join(rows), arguments)

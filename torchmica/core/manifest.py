@@ -18,9 +18,9 @@ def library_name(variant: str) -> str:
 def source_checksum(core: Path) -> int:
     """Of the C++ below the folder `core`."""
     total = 0
-    for folder in ("host", "kernels", "newton"):
+    for folder in ("cuda", "host", "kernels", "newton"):
         for name in sorted(os.listdir(core / folder)):
-            if name.endswith((".h", ".cpp")):
+            if name.endswith((".h", ".cpp", ".cu")):
                 with open(f"{core}/{folder}/{name}", "rb", buffering=0) as file:
                     total = zlib.crc32(file.read(), total)
     return total

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,11 @@ from .library import Address, Core, pack
 Array = NDArray[np.float64]
 
 LARGEST_DIVING = 100  # variables with integers, up to which the dense moves still add to branch and bound
+
+
+class Program(NamedTuple):
+    steps: NDArray[np.uint8]  # the bytes of its instructions
+    slots: int
 
 
 class Recording:
@@ -46,6 +52,13 @@ class Recording:
         """The values, and their Jacobians [points, rows, n]."""
         jacobians = np.empty((len(x), self.rows, self.n))
         return self._evaluate(x, params, jacobians=jacobians), jacobians
+
+    def program(self, with_slopes: bool) -> Program:
+        """For a GPU to replay. Raises `TooLongError`."""
+        size, slots = map(int, self.core.call("program", self._own, pack({"with_slopes": with_slopes})).split())
+        steps = np.empty(size, np.uint8)
+        self.core.call("program", self._own, pack({"with_slopes": with_slopes, "steps": steps}))
+        return Program(steps, slots)
 
     def _evaluate(self, x: Array, params: Array, **more: Array) -> Array:
         values = np.empty((len(x), self.rows))

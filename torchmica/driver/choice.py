@@ -8,26 +8,34 @@ import torch
 from ..adapt.definition import Definition
 from ..adapt.elsewhere import without_probing
 from ..adapt.frame import Sighting
+from ..adapt.networks import Networks
+from ..adapt.placement import Wish, place_and_probe
 from ..adapt.probe import Attempt, Probed, probe
+from ..adapt.purity import with_effects
 from ..adapt.recording import record
 from ..adapt.units import with_units
+from ..base.names import first_line
 from ..base.storage import BadFileError
-from ..base.task import Task
-from ..core.library import Core, CoreUnavailableError, load_core
+from ..base.task import LARGEST_WITHOUT_TAPE, Task
+from ..core.gpu import open_gpu
+from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
+from ..core.nvrtc import CudaError
 from ..core.recording import Recording
 from ..frugal.surrogate import SolveFormula
 from ..methods.default.mica_sqp import MicaSqp
 from .core_engine import CoreEngine, has_twin
+from .cuda_engine import CudaEngine
 from .engine import Engine
 from .frugal_engine import FrugalEngine, suits
 from .settings import Settings
+from .site import holds_cpu_tensors, is_sooner_on_cpu
 from .tensor_engine import TensorEngine
 
 
 class Choice:
-    """The core runs its three methods on a CPU, on a tape if the functions can be recorded. All else is tensors.
+    """The core runs its three methods on a CPU, and with compile=True a tape of them on CUDA. All else is tensors.
 
-    Where they are called point by point, the default method follows a plan of its own.
+    Where the functions are called point by point, the default method follows a plan of its own.
     """
 
     def __init__(self, settings: Settings, threads: int, solve: SolveFormula) -> None:
@@ -36,6 +44,61 @@ class Choice:
         self.core: Core | None = None
         self.unavailable = ""  # why there is no core, although it was wanted
         self.sightings: list[Sighting] = []
+        self.on_cuda: CudaEngine | None = None
+        self.home: torch.device | None = None  # of the results, if that is not where the task is
+
+    def place(self, problem: Definition, networks: Networks, wish: Wish) -> Probed:
+        """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
+        settings, probe, wasted = self.settings, functools.partial(self.probe, problem), 0
+        wants_core = wish.any_device or settings.compile is True
+        if is_cuda(wish.device) and wants_core and settings.compile is not False and has_twin(settings.method):
+            try:
+                probed = place_and_probe(probe, networks, wish._replace(device=torch.device("cpu"), any_device=False))
+            except Exception as error:  # the functions may hold tensors on the GPU, or insist on it
+                if self.sightings:
+                    raise
+                self._forgo_cuda(f"the functions fail on the CPU, where they are recorded ({first_line(error)})")
+            else:
+                if kept := self._for_the_core(probed, networks, wish):
+                    return kept
+                wasted = probed.nfev + probed.task.n * probed.njev
+        probed = place_and_probe(probe, networks, wish)
+        if is_cuda(probed.task.low.device) and settings.compile is not False and probed.task.functions.traceable:
+            probed = with_effects(problem, probed)
+        return probed._replace(nfev=probed.nfev + wasted)
+
+    def _for_the_core(self, probed: Probed, networks: Networks, wish: Wish) -> Probed | None:
+        """The task stays on the CPU if the core is to run there, or on CUDA."""
+        settings, task = self.settings, probed.task
+        is_sooner = wish.any_device and self.core is not None and is_sooner_on_cpu(settings.method, task, settings.runs)
+        if not (is_sooner or settings.compile is True):
+            return None
+        if wish.any_device and task.functions.takes_tensors:
+            probed = probed._replace(nfev=probed.nfev + (networks.weight is None))
+            if networks.weight is not None or holds_cpu_tensors(task, wish.device):
+                return probed
+        if not is_sooner:
+            try:
+                self.on_cuda = self._open_cuda(probed, wish.device)
+            except (RuntimeError, TooLongError) as error:
+                self._forgo_cuda(str(error))
+                return None
+        self.home = wish.device
+        return probed
+
+    def _open_cuda(self, probed: Probed, device: torch.device) -> CudaEngine:
+        method, task = self.settings.method, probed.task
+        if not isinstance(task.functions.replay, Recording):
+            raise CudaError(self.unavailable or f"a tape cannot hold {probed.not_recorded}")
+        if isinstance(method, MicaSqp) and (task.functions.is_sparse or task.n > LARGEST_WITHOUT_TAPE):
+            raise CudaError(f"its search in {task.n:,} variables runs only on a CPU; device='cpu' is likely faster")
+        engine = CudaEngine(open_gpu(device), task.functions.replay, task)
+        engine.compare_with_cpu(method, task)
+        return engine
+
+    def _forgo_cuda(self, cause: str) -> None:
+        if self.settings.compile is True:
+            _warn(f"torchmica uses its tensor engine, because its core cannot run on CUDA: {cause}")
 
     def probe(self, problem: Definition, dtype: torch.dtype, device: torch.device) -> Probed:
         """Learn how the functions can be called. The device may still change."""
@@ -61,12 +124,18 @@ class Choice:
         """For the functions as they were last probed."""
         replay, insist = probed.task.functions.replay, self.settings.compile is True
         is_frugal = self._is_frugal(probed.task)
+        if self.on_cuda:
+            return self.on_cuda
         if self.core is None or not probed.task.low.is_cpu:
             if self.unavailable:
                 _warn(f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}")
             if insist and not probed.task.functions.traceable:
                 raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
-            return TensorEngine(self.settings)
+            if probed.effect:
+                _warn(
+                    f"torchmica runs without CUDA graphs, which cannot replay {probed.effect}; compile=False hides this"
+                )
+            return TensorEngine(self.settings, may_capture=probed.effect == "")
         if isinstance(self.settings.method, MicaSqp) and probed.task.has_limited_memory:  # whose vectors suit torch
             return TensorEngine(self.settings, may_compile=False)
         if insist and replay is None and not probed.warning:
@@ -85,6 +154,10 @@ class Choice:
                 "and a CPU; pass the same problem and settings, or another path"
             )
         return fits and self.settings.was_frugal is not False
+
+
+def is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda"
 
 
 def _warn(message: str) -> None:

@@ -59,9 +59,12 @@ class CoreEngine(Engine):
     def open(self, piece: Piece, stored: Books | None = None) -> Runner:
         if stored:
             history = History(stored.history.rows.double().contiguous())
-            return CoreRunner(self, piece, from_tensors(flatten(stored.ledger)), history)
+            return self.runner_type()(self, piece, from_tensors(flatten(stored.ledger)), history)
         history = History(torch.from_numpy(np.empty((FIRST_ROOM, len(piece.numbers), 3))))
-        return CoreRunner(self, piece, blank_ledger(piece.task), history)
+        return self.runner_type()(self, piece, blank_ledger(piece.task), history)
+
+    def runner_type(self) -> type["CoreRunner"]:
+        return CoreRunner
 
 
 def _first_sizes(piece: Piece) -> Sizes:
@@ -85,13 +88,16 @@ class CoreRunner(Runner):
 
     def start(self) -> Batch:
         sizes = _first_sizes(self.piece)
-        batch = CoreBatch(self, np.arange(sizes.runs), new_state(sizes))
+        batch = self.batch(np.arange(sizes.runs), new_state(sizes))
         first = Cycle([Stage(self.piece.method.init)], nfev=sizes.countries, njev=0, record=0)
         batch.run([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
         return batch
 
-    def resume(self, rows: Tensor, state: Any) -> Batch:
-        return CoreBatch(self, rows.numpy(), from_tensors(flatten(state)))
+    def resume(self, rows: Tensor, state: Any) -> "CoreBatch":
+        return self.batch(rows.numpy(), from_tensors(flatten(state)))
+
+    def batch(self, rows: NDArray[np.int64], arrays: Arrays) -> "CoreBatch":
+        return CoreBatch(self, rows, arrays)
 
     def _problem(self) -> dict[str, Any]:
         functions, recording = self.piece.task.functions, self.engine.recording
@@ -123,7 +129,7 @@ class CoreBatch(Batch):
 
     def select(self, index: Tensor | NDArray[Any]) -> "CoreBatch":
         chosen = np.asarray(index.numpy() if isinstance(index, Tensor) else index)
-        return CoreBatch(self.runner, self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})
+        return self.runner.batch(self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})
 
     def without_finished(self, every_one: bool) -> Batch | None:
         """The core skips finished runs for nothing, but a call back is for the whole batch."""
@@ -145,14 +151,16 @@ class CoreBatch(Batch):
     def run(self, cycles: list[Cycle], counted: int = 1, **more: Any) -> None:
         """`counted` is what each adds to a run's cycles."""
         runner, engine, task = self.runner, self.runner.engine, self.runner.piece.task
-        codes = [engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
-        plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
         history = runner.books.history.rows.numpy()
         callbacks = Callbacks(None if engine.recording else functools.partial(answer_by_task, task.of_runs(self._rows)))
-        more |= {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
-        more |= {"history": history, "records": len(history)}
+        more |= self._plan(cycles, counted) | {"history": history, "records": len(history)}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
         callbacks.call(engine.core, "advance", pack(more), self.packed, runner.arguments)
+
+    def _plan(self, cycles: list[Cycle], counted: int) -> dict[str, Any]:
+        codes = [self.runner.engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
+        plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
+        return {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
 
     def _counts(self) -> dict[str, int]:
         sizes = self._sizes()

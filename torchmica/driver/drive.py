@@ -37,6 +37,7 @@ class Job(NamedTuple):
     engine: Engine
     ranks: Ranks
     stops: Stops
+    home: torch.device  # of what the user is given
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
     first_point: Callable[[], list[Entry]]  # the one that was evaluated before the solve, if any was
@@ -46,7 +47,7 @@ def drive(job: Job) -> Part:
     """The accounts of all [instances * runs]. `job.stops` then tells whether anything cut the solve short."""
     task, settings, ranks = job.task, job.settings, job.ranks
     total = len(task.low) * settings.runs
-    size = batch_size(settings.method, task, total, settings.max_memory, is_timed=settings.max_time is not None)
+    size = batch_size(settings, task, total, job.engine.device or task.low.device)
     share = split(range(total), ranks.size)[ranks.rank]
     spans = split(share, math.ceil(len(share) / size)) if share else []
     with progress_bar(settings.progress if ranks.rank == 0 else False, settings.method.name) as show:
@@ -54,16 +55,13 @@ def drive(job: Job) -> Part:
             callback=settings.callback,
             show=show,
             sign=job.sign,
+            home=job.home,
             started=settings.started,
             max_time=settings.max_time,
             pieces=len(spans),
             next_frame=0.0 if settings.progress else settings.started + FRAME,
         )
-        try:
-            parts = _run_pieces(job, Solve(job.engine, job.stops, watcher), spans)
-        except Exception as error:
-            ranks.gather(_Report(parts=None, halt=None, failure=repr(error)))  # so that no rank waits for this one
-            raise
+        parts = _run_pieces(job, Solve(job.engine, job.stops, watcher), spans)
     job.stops.set_deadline(settings.deadline)
     return join(parts if ranks.size == 1 else _gather(parts, job.stops, ranks))
 
@@ -116,17 +114,15 @@ def _run_piece(job: Job, solve: Solve, span: range) -> Part:
 
 
 class _Report(NamedTuple):
-    parts: list[Part] | None  # None if the rank could not begin
+    parts: list[Part]
     halt: Status | None
     failure: str
 
 
 def _gather(parts: list[Part], stops: Stops, ranks: Ranks) -> list[Part]:
-    """A failure on one rank is raised on all."""
-    reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""))
+    """A failure on one rank is raised on all, with the work of all."""
+    reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""), is_last=True)
     for rank, report in enumerate(reports):
         failure = RuntimeError(f"rank {rank} of {ranks.size} failed: {report.failure}") if report.failure else None
-        if failure and report.parts is None:
-            raise failure
         stops.halt, stops.error = stops.halt or report.halt, stops.error or failure
-    return [part for report in reports for part in report.parts or []]
+    return [part for report in reports for part in report.parts]

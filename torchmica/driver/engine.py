@@ -104,11 +104,16 @@ class Engine(abc.ABC):
     threads: int
     compiled: bool  # whether anything has run as compiled code
     work: float = 0.0  # what it counts to decide on compiling, which a checkpoint keeps
+    device: torch.device | None = None  # where it works, if that is not where the task is
     recalled: int = 0  # the calls that `with_memory` has saved
 
     def as_run(self, method: Method) -> Method:
         """The method whose plan the loop follows."""
         return method
+
+    def as_planned(self, task: Task) -> Task:
+        """The task that the plan is made for."""
+        return task
 
     def with_memory(self, task: Task) -> Task:
         """The task, answered from the points that it has kept, if it keeps any."""

@@ -1,4 +1,4 @@
-"""A stage as a graph: compiled by torch, or captured for CUDA to replay."""
+"""A stage as a graph that torch compiles."""
 
 import functools
 import itertools
@@ -45,33 +45,3 @@ def compiled_call(case: Hashable) -> Callable[[Update, Any, Task], Any]:
     """A copy of `call` for each case, since torch limits the compilations of one function, and knows it by name."""
     code = call.__code__.replace(co_name=f"call_{next(_numbers)}")
     return torch.compile(types.FunctionType(code, globals()), fullgraph=True, options=OPTIONS)
-
-
-def capture(update: Update, state: Any, task: Task) -> Update:
-    """`update` as a CUDA graph, or as it is if the user's functions wait for the device."""
-    inputs = apply(torch.clone, state)
-    mode, stream = torch.cuda.get_sync_debug_mode(), torch.cuda.Stream(task.low.device)
-    stream.wait_stream(torch.cuda.current_stream(task.low.device))
-    with torch.cuda.stream(stream):
-        update(inputs, task)  # compiles, and lets the libraries allocate
-        try:
-            torch.cuda.set_sync_debug_mode("error")
-            update(inputs, task)
-        except RuntimeError:
-            return update
-        finally:
-            torch.cuda.set_sync_debug_mode(mode)
-            stream.synchronize()
-    graph = torch.cuda.CUDAGraph()
-    try:
-        with torch.cuda.graph(graph, stream=stream):
-            outputs = update(inputs, task)
-    except RuntimeError:
-        return update
-
-    def replay(current: Any, _: Task) -> Any:
-        apply(torch.Tensor.copy_, inputs, current)
-        graph.replay()
-        return apply(torch.clone, outputs)  # the next replay overwrites them
-
-    return replay

@@ -2,10 +2,12 @@
 
 import itertools
 
+import torch
+
 from ..base.memory import allowed_memory, require_memory
 from ..base.task import Task
-from ..methods.base import Method
 from ..operators.archive import SLOTS
+from .settings import Settings
 
 CPU_BATCH = 1.5e9  # bytes; on a CPU a larger batch is no faster, so this leaves the rest of the machine alone
 USUAL_RECORDS = 200  # of a history: those of 2,000 cycles
@@ -13,12 +15,13 @@ COPIES = 2  # of the results that exist while the pieces are joined
 WIDEST_NUMBER = 8  # bytes; the searches use float64 in any solve
 
 
-def batch_size(method: Method, task: Task, total: int, max_memory: float | None, is_timed: bool) -> int:
+def batch_size(settings: Settings, task: Task, total: int, device: torch.device) -> int:
     """How many of the `total` runs to hold at once; refuses what cannot fit.
 
-    The histories of a solve that `is_timed` are not counted, as so many runs would get few cycles.
+    The histories of a solve with `max_time` are not counted, as so many runs would get few cycles.
     """
-    allowed, each = allowed_memory(task.low.device), method.footprint(task) * WIDEST_NUMBER
+    method, max_memory = settings.method, settings.max_memory
+    allowed, each = allowed_memory(device), method.footprint(task) * WIDEST_NUMBER
     budget = max_memory or allowed
     require_memory(
         each,
@@ -27,12 +30,12 @@ def batch_size(method: Method, task: Task, total: int, max_memory: float | None,
         "lower the countries, variables or constraints, or raise max_memory",
     )
     require_memory(
-        COPIES * result_bytes(task, total, 1 if is_timed else USUAL_RECORDS),
+        COPIES * result_bytes(task, total, 1 if settings.max_time else USUAL_RECORDS),
         max(budget, allowed),
         f"the results of {total:,} runs need",
         "lower runs or the number of instances in params",
     )
-    if max_memory is None and task.low.is_cpu:
+    if max_memory is None and device.type == "cpu":
         budget = min(budget, CPU_BATCH)
     return max(1, int(budget // each))
 

@@ -1,8 +1,11 @@
 """Sharing a solve among the processes that `torchrun` started."""
 
 import atexit
+import contextlib
 import datetime
+import functools
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -11,41 +14,74 @@ import torch.distributed as dist
 
 Item = TypeVar("Item")
 
+PATIENCE = datetime.timedelta(days=30)  # a rank may finish days before another; a dead one closes its connection
 
-@dataclass(frozen=True)
+
+@dataclass
 class Ranks:
     rank: int = 0
     size: int = 1
+    group: Any = None
+    has_parted: bool = False  # no other rank will gather again
 
-    def gather(self, item: Item) -> list[Item]:
+    def gather(self, item: Item, is_last: bool = False) -> list[Item]:
         """Every rank's item, on every rank. It is called before and after the cycles, never in them."""
         if self.size == 1:
             return [item]
-        items: list[Any] = [None] * self.size
+        letters = self._exchange(item, "")
+        for rank, (_, failure) in enumerate(letters):
+            if failure:
+                raise RuntimeError(f"rank {rank} of {self.size} failed: {failure}")
+        self.has_parted = is_last
+        return [found for found, _ in letters]
+
+    @contextlib.contextmanager
+    def sharing_failures(self) -> Iterator[None]:
+        """An error in the block is raised by the others' next `gather`, so that none waits for this rank."""
         try:
-            dist.all_gather_object(items, item)
+            yield
+        except Exception as error:
+            if self.size > 1 and not self.has_parted:
+                with contextlib.suppress(RuntimeError):
+                    self._exchange(None, repr(error))
+            raise
+
+    def _exchange(self, item: Any, failure: str) -> list[tuple[Any, str]]:
+        letters: list[Any] = [None] * self.size
+        self.has_parted = True
+        try:
+            dist.all_gather_object(letters, (item, failure), group=self.group)
         except RuntimeError as error:
             raise RuntimeError(
                 f"rank {self.rank} of {self.size} lost contact with another rank, which has probably died; "
                 "see that rank's output, and pass checkpoint= to resume such a job"
             ) from error
-        return items
+        return letters
 
 
-def join_ranks(device: torch.device, own_device: bool) -> tuple[Ranks, torch.device]:
-    """Use the caller's process group, or start one. With `own_device`, each rank takes its own GPU."""
+def join_ranks() -> Ranks:
+    """Use the caller's process group, or start one."""
     launched = "RANK" in os.environ and "WORLD_SIZE" in os.environ
     if not dist.is_available() or not (launched or dist.is_initialized()):
-        return Ranks(), device
-    if device.type == "cuda":
-        if own_device and "LOCAL_RANK" in os.environ:
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-        torch.cuda.set_device(device)
+        return Ranks()
     if not dist.is_initialized():
-        # A rank may finish days before another. A dead one is noticed by its closed connection.
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=datetime.timedelta(days=30))
+        dist.init_process_group("gloo", timeout=PATIENCE)
         atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-    return current_ranks(), device
+    return Ranks(dist.get_rank(), dist.get_world_size(), _own_group(dist.group.WORLD))
+
+
+@functools.lru_cache(1)
+def _own_group(world: Any) -> Any:
+    """Only CPU objects are gathered. The caller's group may time out early, or be NCCL's, which then kills it."""
+    return dist.new_group(backend="gloo", timeout=PATIENCE)
+
+
+def own_device(device: str | torch.device) -> str | torch.device:
+    """Each rank on a machine takes its own GPU, unless one is named."""
+    if device in ("auto", "cuda") and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        torch.cuda.set_device(device)
+    return device
 
 
 def current_ranks() -> Ranks:

@@ -14,8 +14,9 @@ from ..base.rng import Key, check_generator
 from ..base.status import Status
 from ..base.task import Task
 from ..methods.base import Stage
+from .capture import CaptureError, Graphs
 from .engine import Batch, Books, Cycle, Engine, Piece, Runner
-from .graphs import Update, call, capture, run_compiled, tidy
+from .graphs import Update, call, run_compiled, tidy
 from .history import FIRST_ROOM, History
 from .ledger import NFEV, Ledger, enter, horizon, judge
 from .settings import Settings
@@ -32,10 +33,11 @@ SHARE_OF_TIME = 0.2  # of `max_time` may go to compiling, which cannot be cut sh
 class TensorEngine(Engine):
     name = "tensor"
 
-    def __init__(self, settings: Settings, may_compile: bool = True) -> None:
+    def __init__(self, settings: Settings, may_compile: bool = True, may_capture: bool = False) -> None:
         self.settings, self.threads, self.compiled = settings, settings.threads or 1, False
         self.compiling = may_compile and settings.compile is True
         self.may_compile = may_compile and settings.compile == "auto"
+        self.may_capture = may_capture
 
     def open(self, piece: Piece, stored: Books | None = None) -> Runner:
         blank = Books(Ledger.blank(piece.task), History(piece.task.low.new_empty(FIRST_ROOM, len(piece.numbers), 3)))
@@ -95,7 +97,7 @@ class TensorBatch(Batch):
         self.engine, self.piece, self.books = engine, piece, books
         self._rows, self._state, self.task = rows, tidy(state), select(piece.task, rows)
         self.far, self.on_cpu = horizon(self.task), rows.is_cpu
-        self.graphs: dict[tuple[Update, bool], Update] = {}
+        self.graphs = Graphs(self.task) if engine.may_capture else None
         self.costs: dict[tuple[int, int], Tensor] = {}  # made once, as a copy to a GPU waits for it
 
     @property
@@ -134,17 +136,19 @@ class TensorBatch(Batch):
 
     def _run(self, stage: Stage, state: Any) -> Any:
         if not stage.steady:
-            self.graphs.clear()
             return call(stage.update, state, self.task)
         compiling = self.engine.compiling and not stage.long
         update: Update = functools.partial(call, stage.update)
         if compiling:
             update = functools.partial(self.engine.run_compiled, stage)
-        if self._rows.is_cuda and self.task.functions.traceable:
-            if (stage.update, compiling) not in self.graphs:
-                self.graphs[stage.update, compiling] = capture(update, state, self.task)
-            update = self.graphs[stage.update, compiling]
-        return update(state, self.task)
+        if not (self.graphs and self.engine.may_capture):
+            return update(state, self.task)
+        try:
+            return self.graphs.run((stage.name, compiling), update, state)
+        except CaptureError as error:
+            self.engine.may_capture = False
+            warnings.warn(f"torchmica runs without CUDA graphs, because {error}", RuntimeWarning, stacklevel=2)
+            return error.state
 
     def _enter(self, cycle: Cycle) -> None:
         ledger, history = self.books.ledger, self.books.history

@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..base.records import moved
 from ..base.status import Status
 from .engine import Batch
 from .ledger import Ledger
@@ -81,6 +83,7 @@ class Watcher:
     callback: Callable[[Progress], Any] | None
     show: Show | None
     sign: float  # -1 when maximising
+    home: torch.device  # of the tensors that a callback gets
     started: float
     max_time: float | None
     pieces: int
@@ -105,7 +108,7 @@ class Watcher:
                 min(max(share, progress.elapsed / (self.max_time or math.inf)), 1.0), headline(progress, self.sign)
             )
         try:
-            return bool(self.callback and self.callback(progress))
+            return bool(self.callback and self.callback(moved(progress, self.home)))
         except StopIteration:
             return True
 

@@ -1,6 +1,5 @@
 """One run: three kinds of search compete for the calls, until the evidence is in."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from ..base.rng import Key
 from ..core.library import Core
+from ..search.review import REAL_APPROACH
 from .covariance import Covariance
 from .differential import Differential
 from .evolution import Evolution
@@ -16,12 +16,11 @@ from .searches import Searches
 from .starts import Sampler
 from .surrogate import SolveFormula, best_by_surrogate
 
-
-def knob(name: str, usual: float) -> float:
-    return float(os.environ.get(name, usual))
-
-
-HEAD_START, ROUGH_START = 16, 2  # searches that end before the countries join in, or that find the function rough
+HEAD_START, INTEGER_HEAD_START = 16, 2  # searches that end before the countries join in
+ROUGH_START = 2  # searches that must find the function rough, before it counts as that
+# Shares of the calls, beside 1 for covariance adaptation. They were tuned on COCO.
+SEARCH_SHARE, INTEGER_SEARCH_SHARE, ROUGH_SEARCH_SHARE, DIFFERENTIAL_SHARE = 1.0, 0.5, 0.2, 0.5
+REFIT_GROWTH, MOST_FITTED = 4, 5000  # of the points, between surrogates; later ones cost more than they save
 VICTORY, FADING = 1.0, 0.7  # what a gain adds to a power, and what it leaves of the earlier ones
 ERAS_WITHOUT_GAIN, SEARCHES_WITHOUT_GAIN, ERAS_AGREEING = 6, 40, 3
 IDLE_STEPS = 200  # that find no new point, after which there is none
@@ -49,9 +48,9 @@ class Campaign:
         self.has_slopes = record.task.functions.gradient != "none"
         has_integers = record.task.functions.integers > 0
         self.empires = [
-            Empire(self.searches, (knob("SI", 0.5) if has_integers else knob("SC", 1.0)) * self.has_slopes),
+            Empire(self.searches, (INTEGER_SEARCH_SHARE if has_integers else SEARCH_SHARE) * self.has_slopes),
             Empire(Covariance(record, self.sampler, workers), 1.0),
-            Empire(Differential(record, self.sampler, workers), knob("SD", 0.5)),
+            Empire(Differential(record, self.sampler, workers), DIFFERENTIAL_SHARE),
         ]
         self.cycles = self.idle_steps = self.fitted = 0
         self.countries = record.best.take(None)
@@ -111,17 +110,17 @@ class Campaign:
             self._breed(empire.kind)
         is_rough = empire.kind is self.searches and self._is_rough()
         empire.debt += (1 + record.spent - before) / (
-            empire.share * (1 + empire.victories) * (0.2 if is_rough else 1.0)
+            empire.share * (1 + empire.victories) * (ROUGH_SEARCH_SHARE if is_rough else 1.0)
         )
         self.idle_steps = self.idle_steps + 1 if record.spent == before else 0
         if self._has_gained(record.best):
             self.level, self.searches_before = record.best, self.searches.ended
             self.eras_without_gain = self.eras_agreeing = 0
             for each in self.empires:
-                each.victories = FADING * each.victories + knob("VIC", VICTORY) * (each is empire)
+                each.victories = FADING * each.victories + VICTORY * (each is empire)
 
     def _next_empire(self) -> Empire:
-        head_start = knob("HI", 2) if self.record.task.functions.integers else knob("HS", HEAD_START)
+        head_start = INTEGER_HEAD_START if self.record.task.functions.integers else HEAD_START
         if self.has_slopes and ((self.searches.ended < head_start and not self._is_rough()) or self.searches.waiting):
             for empire in self.empires:
                 empire.debt = max(empire.debt, min(each.debt for each in self.empires[1:]))
@@ -131,7 +130,7 @@ class Campaign:
 
     def _has_gained(self, best: Graded) -> bool:
         if self.level.violation > 0:
-            return bool(best.violation < 0.98 * self.level.violation)
+            return bool(best.violation < REAL_APPROACH * self.level.violation)
         return bool(best.f < self.level.f - self.record.same_level(float(best.f)))
 
     def _breed(self, evolution: Evolution) -> None:
@@ -146,12 +145,12 @@ class Campaign:
             self.searches.wait_at(best.x)
 
     def _start_by_surrogate(self) -> None:
-        """Whenever the points have grown fourfold, and a search is free."""
+        """Whenever the points have grown enough, and a search is free."""
         record = self.record
-        if len(record.asked) < 4 * self.fitted or None not in self.searches.roles or self.searches.waiting:
+        if len(record.asked) < REFIT_GROWTH * self.fitted or None not in self.searches.roles or self.searches.waiting:
             return
         is_first, self.fitted = not self.fitted, len(record.asked)
-        guess = best_by_surrogate(record, list(record.asked), self.solve) if self.fitted < 5000 else None
+        guess = best_by_surrogate(record, list(record.asked), self.solve) if self.fitted < MOST_FITTED else None
         if guess is not None:
             record.evaluate(guess[None])
             self.searches.wait_at(guess)

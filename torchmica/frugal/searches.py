@@ -85,7 +85,7 @@ class Searches:
             apart = (x[:, None] - np.array(self.started[-RECENT_STARTS:])) / np.maximum(
                 self.sampler.width, np.finfo(float).tiny
             )
-            chosen = int(np.argmax(np.min(np.linalg.norm(apart, axis=-1), axis=1)))
+            chosen = int(np.argmax(np.square(apart).sum(-1).min(1)))
         self.started.append(x[chosen])
         return Start(x[chosen], reach[chosen], is_independent=True)
 

@@ -37,8 +37,9 @@ def form_empires(countries: Points, empires: int, draws: Tensor) -> Empires:
     order = countries.order()
     imperialist, colonies = order[:, :empires], order[:, empires:]
     alive = torch.ones_like(imperialist, dtype=torch.bool)
-    # Formula (7). Rounding the running total makes the counts add up.
-    ends = (power(countries.cost().gather(1, imperialist), alive).cumsum(1) * colonies.shape[1]).round()
+    # Formula (7). Rounding the running total makes the counts add up; a floating cumsum does not repeat on CUDA.
+    shares = power(countries.cost().gather(1, imperialist), alive)
+    ends = (shares[:, None].expand(-1, empires, -1).tril().sum(-1) * colonies.shape[1]).round()
     place = draws[:, empires:].argsort(dim=1, stable=True)
     dealt = (place[:, :, None] >= ends[:, None, :-1]).sum(-1)
     own = torch.arange(empires, device=order.device).expand_as(imperialist)

@@ -19,7 +19,7 @@ def exchange(countries: Points, empires: Empires) -> Empires:
     leading = countries.infeasibility == least(countries.infeasibility, unset).gather(1, owner)
     f = torch.where(leading, countries.f, torch.inf)
     leading = leading & (f == least(f, unset).gather(1, owner))
-    index = torch.where(leading, torch.arange(size, device=owner.device), size - 1)
-    challenger = least(index, torch.full_like(empires.imperialist, size - 1))
+    index = torch.arange(size, dtype=f.dtype, device=f.device)  # as MPS cannot reduce int64 so
+    challenger = least(torch.where(leading, index, torch.inf), unset).clamp(max=size - 1).long()
     stays = leading.gather(1, empires.imperialist) | ~empires.alive
     return Empires(owner, torch.where(stays, empires.imperialist, challenger), empires.alive)

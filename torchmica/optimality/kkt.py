@@ -141,7 +141,8 @@ def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Te
         factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge + 1 - mask[..., 0]))[0]
         y = torch.zeros_like(pull)
         for _ in range(REFINEMENTS):
-            y = y + torch.cholesky_solve(pull * mask - system @ y, factor)
+            half = torch.linalg.solve_triangular(factor, pull * mask - system @ y, upper=False)
+            y = y + torch.linalg.solve_triangular(factor.mT, half, upper=True)  # MPS may lack cholesky_solve
         proper = torch.where(signed, y[..., 0], y[..., 0].clamp(min=0))
         misfit = (gradient + proper[:, None] @ normals).norm(dim=-1)
         best, least = torch.where(misfit < least, proper, best), torch.fmin(misfit, least)

@@ -19,7 +19,9 @@ def describe(result: Answer) -> str:
     lines = _family(result) if is_family(result) else _single(result)
     lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
     lines["cost"] = f"{result.nfev:,} evaluations, {result.njev:,} Jacobians, {info['seconds']:.2f} s"
-    lines["settings"] = f"{info['method']['name']}, seed {result.seed}, {info['dtype']} on {info['device']}"
+    lines["settings"] = (
+        f"{info['method']['name']}, seed {result.seed}, {info['dtype']} on {info.get('computed_on', info['device'])}"
+    )
     lines["engine"] = _engine(info)
     title = f"Result of {printable(info['problem'])}" if info["problem"] else "Result"
     body = [

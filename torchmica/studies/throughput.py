@@ -14,6 +14,8 @@ from typing import Any
 import torch
 
 from ..base.version import VERSION
+from ..core.gpu import open_gpu
+from ..core.library import CoreUnavailableError, load_core
 from ..driver.settings import read_device
 from ..methods.base import check_count
 from ..methods.mica import Mica
@@ -34,6 +36,9 @@ def machine(device: str = "auto", threads: int = 1) -> dict[str, Any]:
     return {
         "device": str(place),
         "hardware": torch.cuda.get_device_name(place) if place.type == "cuda" else name,
+        "cpu": name,
+        "core": _core(),
+        "cuda": torch.version.cuda,
         "cores": os.cpu_count(),
         "threads": threads,
         "system": platform.system(),
@@ -41,6 +46,13 @@ def machine(device: str = "auto", threads: int = 1) -> dict[str, Any]:
         "torch": str(torch.__version__),
         "torchmica": VERSION,
     }
+
+
+def _core() -> str:
+    try:
+        return load_core().variant
+    except CoreUnavailableError as error:
+        return str(error)
 
 
 def timed(*arguments: Any, **settings: Any) -> tuple[Result, float, float | None]:
@@ -85,18 +97,23 @@ def survey(
     device: str,
     threads: int,
 ) -> Iterator[dict[str, Any]]:
-    """Moves and evaluations are `mica`'s; solves are the default method's, stopping at the optimum."""
+    """Moves and evaluations are `mica`'s; solves are the default method's, stopping at the optimum.
+
+    A GPU is followed by the CPU, to compare it with.
+    """
     check_count(cycles, "cycles", 1)
-    for size, n, dtype, mode in itertools.product(countries, variables, dtypes, modes):
+    places = dict.fromkeys([str(read_device(device)), "cpu"])
+    for place, size, n, dtype, mode in itertools.product(places, countries, variables, dtypes, modes):
+        if (place[:3], dtype) == ("mps", "float64"):
+            continue
         problem = get_problem("hanging_chain", n=n)
-        common: dict[str, Any] = {"seed": 0, "dtype": dtype, "device": device, "threads": threads}
+        common: dict[str, Any] = {"seed": 0, "dtype": dtype, "device": place, "threads": threads}
         common["compile"], target = mode == "compiled", (problem.optimum or 0.0) + SUCCESS
         mica = common | {"method": Mica(countries=size, empires=max(1, size // COUNTRIES_AN_EMPIRE))}
         with empty_compiler_caches():
             cold = cached = None
             if mode == "compiled":
-                prebuilt = read_device(device).type == "cpu"
-                cold, cached = (0.0 if prebuilt else compile_seconds(problem, **mica) for _ in range(2))
+                cold, cached = (0.0 if place == "cpu" else compile_seconds(problem, **mica) for _ in range(2))
             alone = _cycle_seconds(problem, cycles, runs=1, **mica)[0]
             timed(problem, runs=2, max_cycles=1, **common)
             for count in runs:
@@ -105,6 +122,7 @@ def survey(
                     problem, runs=count, target=target, max_cycles=SOLVE_CYCLES + n, **common
                 )
                 yield {
+                    "device": place,
                     "runs": count,
                     "countries": size,
                     "variables": n,
@@ -131,6 +149,7 @@ def _cycle_seconds(problem: Any, cycles: int, **settings: Any) -> tuple[float, f
 def compile_seconds(problem: Any, **settings: Any) -> float:
     """What a new process would spend on compiling, with the caches on disk as they are."""
     torch.compiler.reset()
+    open_gpu.cache_clear()
     first, second = (timed(problem, runs=2, max_cycles=1, **settings)[1] for _ in range(2))
     return first - second
 
@@ -138,7 +157,7 @@ def compile_seconds(problem: Any, **settings: Any) -> float:
 @contextlib.contextmanager
 def empty_compiler_caches() -> Iterator[None]:
     """So that the first compilation is really cold; the user's own caches are left alone."""
-    before = {name: os.environ.get(name) for name in ("TORCHINDUCTOR_CACHE_DIR",)}
+    before = {name: os.environ.get(name) for name in ("TORCHINDUCTOR_CACHE_DIR", "XDG_CACHE_HOME")}
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(dict.fromkeys(before, folder))
         try:
@@ -152,7 +171,7 @@ def empty_compiler_caches() -> Iterator[None]:
 def throughput_table(rows: list[dict[str, Any]], host: dict[str, Any]) -> Table:
     cells = [
         [
-            *[str(row[name]) for name in ("runs", "countries", "variables", "dtype", "mode")],
+            *[str(row[name]) for name in ("device", "engine", "runs", "countries", "variables", "dtype", "mode")],
             *[f"{row[name + '_per_second']:,.0f}" for name in ("countries", "evaluations", "solves")],
             number(row["peak_bytes"] and row["peak_bytes"] / 1e6, ",.0f"),
             f"{row['batch_gain']:.1f}x",
@@ -160,6 +179,18 @@ def throughput_table(rows: list[dict[str, Any]], host: dict[str, Any]) -> Table:
         ]
         for row in rows
     ]
-    header = ["runs", "countries", "n", "dtype", "mode", "countries/s", "evaluations/s", "solves/s", "peak MB"]
+    header = [
+        "device",
+        "engine",
+        "runs",
+        "countries",
+        "n",
+        "dtype",
+        "mode",
+        "countries/s",
+        "evaluations/s",
+        "solves/s",
+        "peak MB",
+    ]
     header += ["gain over one by one", "compile cold s", "cached s"]
     return Table("Throughput", header, cells, ", ".join(f"{name} {value}" for name, value in host.items()))

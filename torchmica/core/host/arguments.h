@@ -16,7 +16,7 @@ namespace torchmica {
 struct Argument {
     void* data;
     Index bytes;
-    double number;
+    double number;  // of an array: 1 if it lies on a GPU
 };
 
 class Arguments {
@@ -58,9 +58,10 @@ class Arguments {
         return static_cast<T*>(found.data);
     }
 
-    // An array whose entries are all indices below `limit`.
+    // An array whose entries are all indices below `limit`. Those on a GPU were checked on their way there.
     Index* indices(std::string_view name, std::initializer_list<Index> shape, Index limit) const {
         auto* found = array<Index>(name, shape);
+        if (flag(name)) return found;
         const auto is_outside = [&](Index index) { return index < 0 || index >= limit; };
         if (std::any_of(found, found + length<Index>(name), is_outside)) refuse(name, "holds an index out of range");
         return found;

@@ -1,7 +1,7 @@
 // Taking a batch of runs through the cycles that Python has planned, and keeping their ledger.
 #pragma once
 
-#include "../kernels/stopping.h"
+#include "../cuda/job.h"
 #include "mica_sqp.h"
 
 namespace torchmica {
@@ -15,6 +15,7 @@ struct Stage {
     bool needs_searches;
 };
 
+// In the order of `cuda::Stage`, and then those that a GPU lacks.
 constexpr std::array<Stage, 15> STAGES = {{
     {"Imperial.init", imperial::init, false},
     {"Mica.step", imperial::mica_step, false},
@@ -22,64 +23,95 @@ constexpr std::array<Stage, 15> STAGES = {{
     {"MicaSqp.init", mica_sqp::init, true},
     {"assimilate", mica_sqp::assimilate, true},
     {"step", mica_sqp::step, true},
-    {"step_and_finish", mica_sqp::step_and_finish, true},
-    {"newton_step", mica_sqp::newton_step, true},
-    {"branch", mica_sqp::branch, true},
     {"step_without_gradient", mica_sqp::step_without_gradient, true},
     {"move_integers", mica_sqp::move_integers, true},
     {"try_neighbours", mica_sqp::try_neighbours, true},
     {"restart", mica_sqp::restart, true},
     {"regroup", mica_sqp::regroup, true},
     {"count_long_era", mica_sqp::count_long_era, true},
+    {"step_and_finish", mica_sqp::step_and_finish, true},
+    {"newton_step", mica_sqp::newton_step, true},
+    {"branch", mica_sqp::branch, true},
 }};
-
-// A row of the plan.
-struct Cycle {
-    Index stages;     // how many of the listed stages are its own
-    Index counts[3];  // what it adds to a run's cycles, nfev and njev; the start adds no cycle
-    Index record;     // its row of the history, or -1
-};
 
 class Cycles {
    public:
     explicit Cycles(const Arguments& given)
         : given_(&given),
-          state_(given),
+          runs_(read_runs(given)),
           functions_{given.address<const Recording*>("recording"), given.address<Functions::Callback>("callback"),
                      given.flag("has_gradient"), given.flag("by_differences")},
           count_(given.length<Cycle>("cycles")),
           cycles_(given.array<Cycle>("cycles", {count_})),
           stages_(given.indices("stages", {given.length<Index>("stages")}, STAGES.size())),
-          archive_(read_points(given, "ledger.archive", state_.total(), SLOTS, state_.shapes().task.n)),
-          status_(given.array<Index>("ledger.status", {state_.total()})),
-          history_(given.array("history", {given.count("records"), state_.total(), 3})),
-          target_(given.number("target")),
-          max_evals_(given.number("max_evals")),
-          widest_(given.count("widest")) {
+          books_{read_points(given, "ledger.archive", runs_.total, SLOTS, runs_.first.task.n),
+                 given.array<Index>("ledger.status", {runs_.total}),
+                 given.array("history", {given.count("records"), runs_.total, 3}),
+                 runs_.total,
+                 given.number("target"),
+                 given.count("widest")},
+          max_evals_(given.number("max_evals")) {
         check_plan();
         check_functions();
     }
 
     void run() const {
         std::vector<Index> live;
-        for (Index k = 0; k < state_.runs(); ++k) {
-            if (status_[state_.row(k)] == RUNNING) live.push_back(k);
+        for (Index k = 0; k < runs_.count; ++k) {
+            if (books_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
         }
         const auto runs = static_cast<Index>(live.size());
         const Index threads = given_->count("threads", 1), size = block_size(runs, threads);
         Watch watch(given_->address<Watch::Poll>("poll"));
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
-            Block block = {given_, &functions_, &watch, target_, 0.0, {}};
+            Block block = {given_, &functions_, &watch, books_.target, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
-                block.runs.push_back(state_.run(live[k]));
+                block.runs.push_back(runs_[live[k]]);
             run_block(block, memory);
         });
     }
 
+    // The same work for a GPU, which holds the arrays and a copy of the plan. Its scratch memory is still to be given.
+    cuda::Job job() const {
+        const Arguments& given = *given_;
+        const Index stages = given.length<Index>("stages");
+        const auto setting = [&](const char* name) { return given.has(name) ? given.number(name) : 0.0; };
+        cuda::Job job = {};
+        job.runs = runs_;
+        job.books = books_;
+        job.plan = {given.array<Cycle>("gpu.cycles", {count_}), count_,
+                    given.array<cuda::Stage>("gpu.stages", {stages})};
+        job.values = read_program("gpu.values");
+        job.slopes = read_program("gpu.slopes");
+        job.has_gradient = functions_.has_gradient;
+        job.by_differences = functions_.by_differences;
+        job.settings = {setting("phi"),
+                        setting("tau"),
+                        setting("sigma"),
+                        setting("beta"),
+                        setting("gamma"),
+                        setting("reform") != 0,
+                        setting("keep_feasible") != 0};
+        for (Index k = 0; k < stages; ++k) {
+            const auto stage = static_cast<cuda::Stage>(stages_[k]);
+            if (stage > cuda::Stage::COUNT_LONG_ERA) Arguments::refuse("stages", "are not all for a GPU");
+            if (stage == cuda::Stage::REGROUP) job.old = read_old_searches(given, runs_.first.task);
+            if (stage == cuda::Stage::IMPERIAL_INIT || stage == cuda::Stage::INIT)
+                copy(job.seed, imperial::read_seed(given, runs_.first), 2);
+        }
+        job.room = cuda::room_for(runs_.first, given.count("gpu.slots", 1));
+        return job;
+    }
+
    private:
+    cuda::Program read_program(const char* name) const {
+        const Index count = given_->length<Instruction>(name);
+        return {given_->array<Instruction>(name, {count}), count};
+    }
+
     Index block_size(Index runs, Index threads) const {
         if (functions_.recording == nullptr) return std::max<Index>(runs, 1);
-        const Run& shapes = state_.shapes();
+        const Run& shapes = runs_.first;
         const Index filling =
             shapes.roles.count > 0 ? BLOCK_SEARCHES / shapes.roles.count : BLOCK_COUNTRIES / shapes.countries.count;
         return std::max<Index>(std::min(filling, runs / threads), 1);
@@ -93,40 +125,23 @@ class Cycles {
             block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
                               static_cast<double>(block.task().n) * static_cast<double>(cycle->counts[2]);
             for (Index k = 0; k < cycle->stages; ++k) STAGES[*stage++].run(block, memory);
-            const auto finishes = [&](const Run& run) { return enter(run, *cycle) != RUNNING; };
+            const auto finishes = [&](const Run& run) { return books_.enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
         }
-        for (const Run& run : block.runs) of_run(archive_, run.row).put_all(run.archive);
-    }
-
-    // Enter a cycle in the ledger and the history. The archive is copied only when the run leaves the core.
-    Index enter(const Run& run, const Cycle& cycle) const {
-        Index* counts = run.counts;
-        for (Index k = 0; k < 3; ++k) counts[k] += cycle.counts[k];
-        if (cycle.record >= 0) {
-            double* row = history_ + 3 * (cycle.record * state_.total() + run.row);
-            row[0] = run.archive.f[0];
-            row[1] = run.archive.violation[0];
-            row[2] = static_cast<double>(counts[1] + run.task.n * counts[2]);
-        }
-        const bool converged =
-            widest_ > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest_);
-        const Index status = status_[run.row] = judge(run.task, run.archive, converged, target_);
-        if (status != RUNNING) of_run(archive_, run.row).put_all(run.archive);
-        return status;
+        for (const Run& run : block.runs) books_.leave(run);
     }
 
     void check_plan() const {
         Index left = given_->length<Index>("stages");
         for (Index k = 0; k < left; ++k) {
-            if (STAGES[stages_[k]].needs_searches && state_.shapes().roles.count == 0)
+            if (STAGES[stages_[k]].needs_searches && runs_.first.roles.count == 0)
                 Arguments::refuse("stages", "need searches");
             const auto run = STAGES[stages_[k]].run;
             const bool is_newton =
                 run == mica_sqp::branch || run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
             const bool is_dense = run == mica_sqp::step || run == mica_sqp::step_and_finish;
             if (is_newton && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
-            if (is_dense && state_.shapes().task.is_sparse) Arguments::refuse("stages", "need matrices");
+            if (is_dense && runs_.first.task.is_sparse) Arguments::refuse("stages", "need matrices");
         }
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_; ++cycle) {
             const bool fits = cycle->stages >= 0 && cycle->stages <= left && cycle->record < given_->count("records");
@@ -137,26 +152,23 @@ class Cycles {
 
     void check_functions() const {
         const Recording* recording = functions_.recording;
-        const Task& task = state_.shapes().task;
+        const Task& task = runs_.first.task;
         if (recording == nullptr) {
             if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
-        } else if (!recording->fits(task) || recording->param_count() != state_.param_count() ||
+        } else if (!recording->fits(task) || recording->param_count() != runs_.param_count ||
                    (functions_.has_gradient && !functions_.by_differences && !recording->has_jacobian())) {
             Arguments::refuse("recording", "is of another problem");
         }
     }
 
     const Arguments* given_;
-    State state_;
+    Runs runs_;
     Functions functions_;
     Index count_;
     const Cycle* cycles_;
     const Index* stages_;
-    Points archive_;
-    Index* status_;
-    double* history_;  // [records, runs, 3]
-    double target_, max_evals_;
-    Index widest_;  // 0 where the own rule is off
+    Books books_;
+    double max_evals_;
 };
 
 }  // namespace torchmica

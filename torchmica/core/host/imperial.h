@@ -4,17 +4,18 @@
 #include <new>
 
 #include "../kernels/assimilation.h"
-#include "../kernels/competition.h"
 #include "../kernels/exchange.h"
 #include "block.h"
 
 namespace torchmica::imperial {
 
-constexpr std::uint32_t SAMPLE = purpose("sample");
+inline const Index* read_seed(const Arguments& given, const Run& run) {
+    if (run.task.x0_count > run.countries.count) Arguments::refuse("x0", "has too many points");
+    return given.array<Index>("seed", {2});
+}
 
 inline void start_keys(const Block& block) {
-    const auto* seed = block.settings->array<Index>("seed", {2});
-    if (block.task().x0_count > block.runs.front().countries.count) Arguments::refuse("x0", "has too many points");
+    const Index* seed = read_seed(*block.settings, block.runs.front());
     for (const Run& run : block.runs) run.key.start(seed, run.number);
 }
 
@@ -29,20 +30,10 @@ void move_countries(const Block& block, Memory& memory, Propose propose) {
 inline void init(const Block& block, Memory memory) {
     start_keys(block);
     move_countries(block, memory, [](const Run& run, const Trials& trials) {
-        const Draws draws = run.key.uniform(SAMPLE);
-        for (Index j = 0; j < run.task.n; ++j) {
-            for (Index i = 0; i < run.countries.count; ++i) {
-                trials.axis(j)[i] = run.task.sample(j, draws[j * run.countries.count + i], run.task.box(j));
-            }
-        }
+        sample_countries(run, trials);
         run.task.put_x0(trials);
     });
-    for (const Run& run : block.runs) {
-        form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
-        clear_archive(run.archive, run.countries.point(0));
-        update_archive(run.archive, run.countries, memory);
-        run.key.next();
-    }
+    for (const Run& run : block.runs) begin_empires(run, memory);
 }
 
 // Collapsed empires are searched too, as the tensor engine must, so that both count the same evaluations.
@@ -62,8 +53,7 @@ inline void local_search(const Block& block, bool keep_feasible, Memory memory) 
 
     for (Index k = 0, i = 0; k < block.size(); ++k) {
         const Run& run = block.runs[k];
-        double width = 0;
-        for (Index j = 0; j < n; ++j) width = at_least(width, run.task.box(j).high - run.task.box(j).low);
+        const double width = widest_side(run.task);
         for (Index e = 0; e < empires; ++e, ++i) {
             new (searches + i) LineSearch(run.task, run.countries, run.empires.imperialist[e], slopes + i * n);
             searches[i].propose_ladder(width, run.key.uniform(LADDER)[e], trials.from(i * LADDER_RUNGS));
@@ -89,33 +79,23 @@ inline void local_search(const Block& block, bool keep_feasible, Memory memory) 
     }
 }
 
-inline void archive_imperialists(const Run& run, const Memory& memory) {
-    const auto imperialist = [&](Index e) {
-        return Offer{run.countries.point(run.empires.imperialist[e]), run.countries.grade(run.empires.imperialist[e])};
-    };
-    update_archive(run.archive, run.empires.count, imperialist, memory);
-}
-
 // Steps 3 to 5.
 inline void mica_step(const Block& block, Memory memory) {
     const Arguments& settings = *block.settings;
     const double phi = settings.number("phi"), tau = settings.number("tau"), sigma = settings.number("sigma");
     const bool reform = settings.flag("reform"), keep_feasible = settings.flag("keep_feasible");
     Memory moving = memory;
+    Partners partners = {moving.indices(block.runs.front().countries.count), 0, false};
     move_countries(block, moving, [&](const Run& run, const Trials& moved) {
-        assimilate(run.task, run.countries, run.empires, run.archive, run.key, phi, tau, moved, moving);
+        partners.find(run.countries, run.archive);
+        assimilate(run.task, run.countries, run.empires, run.archive, partners, run.key, phi, tau, moved, moving);
     });
     for (const Run& run : block.runs) {
         exchange(run.countries, run.empires);
         if (block.functions->has_gradient && !keep_feasible) archive_imperialists(run, memory);
     }
     if (block.functions->has_gradient) local_search(block, keep_feasible, memory);
-    for (const Run& run : block.runs) {
-        compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, false, memory);
-        if (reform) form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
-        update_archive(run.archive, run.countries, memory);
-        run.key.next();
-    }
+    for (const Run& run : block.runs) end_cycle(run, sigma, false, reform, memory);
 }
 
 inline void ica_step(const Block& block, Memory memory) {
@@ -126,9 +106,7 @@ inline void ica_step(const Block& block, Memory memory) {
     });
     for (const Run& run : block.runs) {
         exchange(run.countries, run.empires);
-        compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, true, memory);
-        update_archive(run.archive, run.countries, memory);
-        run.key.next();
+        end_cycle(run, sigma, true, false, memory);
     }
 }
 

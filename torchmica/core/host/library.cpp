@@ -106,8 +106,26 @@ void solve_qp(const Arguments& given) {
     programme.penalty = given.number("penalty");
     ActiveSet solver(n, m, memory);
     solver.solve(programme, [] { return false; });
-    copy(given.array("step", {n}), solver.step(), n);
+    for (Index j = 0; j < n; ++j) given.array("step", {n})[j] = solver.step()[j];
     solver.multipliers(given.array("multipliers", {m}));
+}
+
+// Answers with the bytes of a program's instructions and with its slots, and copies it to "steps" if that is given.
+std::string program(const Arguments& given) {
+    const Program found = given.address<const Recording*>("recording")->program(given.flag("with_slopes"));
+    const auto count = static_cast<Index>(found.steps.size());
+    if (given.has("steps")) copy(given.array<Instruction>("steps", {count}), found.steps.data(), count);
+    return std::to_string(count * Index{sizeof(Instruction)}) + " " + std::to_string(found.slots);
+}
+
+// Writes the first argument of a GPU's kernel to "job". Answers with the kernel's name, its threads in a block, and
+// the numbers of scratch memory that a block needs.
+std::string prepare_job(const Arguments& given) {
+    const cuda::Job job = Cycles(given).job();
+    if (given.length<cuda::Job>("job") < 1) Arguments::refuse("job", "has the wrong size");
+    *given.address<cuda::Job*>("job") = job;
+    const std::string kernel = job.runs.first.roles.count > 0 ? "advance_mica_sqp " : "advance_imperial ";
+    return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.room.total());
 }
 
 // The names of the stages, in the order of their codes.
@@ -136,6 +154,10 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         sparse_kkt(given);
     } else if (entry == "solve_qp") {
         solve_qp(given);
+    } else if (entry == "program") {
+        message = program(given);
+    } else if (entry == "prepare_job") {
+        message = prepare_job(given);
     } else if (entry == "stages") {
         message = stage_names();
     } else {

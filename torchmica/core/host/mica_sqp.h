@@ -1,17 +1,13 @@
 // The twins of the stages in methods/default.
 #pragma once
 
-#include "../kernels/exploration.h"
 #include "../kernels/integers.h"
-#include "../kernels/launch.h"
 #include "../kernels/sqp.h"
 #include "branching.h"
 #include "imperial.h"
 
 namespace torchmica::mica_sqp {
 
-constexpr std::uint32_t RATES = purpose("rates");
-constexpr double SIGMA = 0.1;
 constexpr Index CACHED_NUMBERS = 16384;                  // that the searches of one group may hold in their matrices
 constexpr Index BRANCH_EVERY = 8, MOST_TREES = 1 << 20;  // as in methods/default/schedule.py
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
@@ -44,34 +40,15 @@ void for_each_group(const Block& block, Work work) {
     for (Index first = 0; first < all; first += size) work(Group{&block, first, std::min(size, all - first)});
 }
 
-// Offer `count` points to the archive, and end the stage.
-template <class Offers>
-void offer(const Run& run, Index count, Offers offers, const Memory& memory) {
-    const Grade<> old = run.archive.grade(0);
-    const auto ranked = [&](Index i) { return Offer{offers(i).x, by_violation(run.task.precision, offers(i).grade)}; };
-    update_archive(run.archive, count, ranked, memory);
-    run.evidence.after(run.task.precision, old, run.archive.grade(0));
-    run.key.next();
-}
-
-inline void offer(const Run& run, const Points& points, const Memory& memory) {
-    offer(run, points.count, [&](Index i) { return Offer{points.point(i), points.grade(i)}; }, memory);
-}
-
-// New countries, with their empires, their rates and the units of the constraints. `reach` is [runs, countries, n].
+// `reach` is [runs, countries, n].
 inline void create_empires(const Block& block, bool with_x0, double* reach, Memory memory) {
     const Index count = block.runs.front().countries.count, n = block.task().n;
     const auto propose = [&](const Run& run, const Trials& trials) {
         for (Index i = 0; i < count; ++i, reach += n) scatter(run.task, run.key, i, count, trials.point(i), reach);
         if (with_x0) run.task.put_x0(trials);
     };
-    block.try_points(count, memory, propose, [&](const Run& run, const Trials& trials) {
-        spreads(run.task, trials, count, run.units, memory);
-        adopt(run.countries, trials, [&](Column values) { return grade_countries(run.task, values, run.units); });
-        form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
-        const Draws draws = run.key.uniform(RATES);
-        for (Index i = 0; i < 2 * count; i += LANES) store(run.rates + i, draws.from(i), 2 * count - i);
-    });
+    block.try_points(count, memory, propose,
+                     [&](const Run& run, const Trials& trials) { populate(run, trials, memory); });
 }
 
 inline void init(const Block& block, Memory memory) {
@@ -79,14 +56,7 @@ inline void init(const Block& block, Memory memory) {
     double* reach = memory.reals(block.size() * size);
     imperial::start_keys(block);
     create_empires(block, true, reach, memory);
-    for (Index k = 0; k < block.size(); ++k) {
-        const Run& run = block.runs[k];
-        first_searches(run.task, run.countries, reach + k * size, run.searches, run.roles, memory);
-        clear_archive(run.archive, run.countries.point(0));
-        run.evidence.clear();
-        offer(run, run.countries, memory);
-        run.evidence.clear();  // the first sample is no gain
-    }
+    for (Index k = 0; k < block.size(); ++k) begin_searches(block.runs[k], reach + k * size, memory);
 }
 
 inline void restart(const Block& block, Memory memory) {
@@ -96,14 +66,8 @@ inline void restart(const Block& block, Memory memory) {
 }
 
 inline void regroup(const Block& block, Memory memory) {
-    const Arguments& given = *block.settings;
-    const Index runs = given.length<Index>("rows"), count = given.count("old.search_count", 1);
-    const Search searches = read_searches(given, "old.searches", block.task(), runs, count);
-    const Roles roles = read_roles(given, "old.roles", runs, count);
-    for (const Run& run : block.runs) {
-        const Search old = searches.next(run.task, run.place * count);
-        torchmica::regroup(run.task, old, of_run(roles, run.place), run.searches, run.roles, memory);
-    }
+    const OldSearches old = read_old_searches(*block.settings, block.task());
+    for (const Run& run : block.runs) torchmica::regroup(run, old, memory);
 }
 
 inline void count_long_era(const Block& block, Memory /*memory*/) {
@@ -119,15 +83,6 @@ inline void assimilate(const Block& block, Memory memory) {
         exchange(run.countries, run.empires);
         run.key.next();
     });
-}
-
-inline StartKind launch(const Run& run, Index i) {
-    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence,
-                  i);
-}
-
-inline void compete(const Run& run, const Memory& memory) {
-    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), SIGMA, false, memory);
 }
 
 // One iteration of every search. The `reports` point into `found` [searches, n].
@@ -178,13 +133,7 @@ void search_and_review(const Block& block, Memory& memory, Advance advance) {
     }
     auto* reports = memory.take<StepReport>(block.size() * count);
     advance(reports, memory.reals(block.size() * count * block.task().n));
-    for (Index k = 0; k < block.size(); ++k) {
-        const Run& run = block.runs[k];
-        review(run.task, run.searches, reports + k * count, run.roles, run.evidence, run.archive, run.countries,
-               memory);
-        compete(run, memory);
-        run.key.next();
-    }
+    for (Index k = 0; k < block.size(); ++k) end_cycle(block.runs[k], reports + k * count, memory);
 }
 
 inline void step(const Block& block, Memory memory) {
@@ -304,7 +253,7 @@ inline void move_integers(const Block& block, Memory memory) {
         for (Index i = 0; i < group.count; ++i) {
             const Run& run = group.run(i);
             const Index place = group.place(i);
-            const bool free = run.roles.idle[place] || (run.roles.blocked[place] && !run.roles.leading[place]);
+            const bool free = is_free(run.roles, place);
             must_move[i] = free && launch(run, place).seen;
             dives[i] = free && !run.roles.leading[place];
             const Search search = run.search(place);

@@ -93,6 +93,20 @@ class Recording {
         }
     }
 
+    // For a GPU. `with_slopes`, the outputs [rows + rows * n] are the values and the Jacobian's entries that are not 0.
+    Program program(bool with_slopes) const {
+        if (!with_slopes) return values_;
+        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
+        std::vector<Id> outputs = outputs_;
+        outputs.insert(outputs.end(), entries.nodes.begin(), entries.nodes.end());
+        Program program = make_program(graph_, outputs);
+        for (Instruction& step : program.steps) {
+            if (step.op == Op::OUTPUT && step.place >= rows())
+                step.place = static_cast<Id>(rows() + entries.places[step.place - rows()]);
+        }
+        return program;
+    }
+
    private:
     newton::Statement statement() const {
         const auto first = outputs_.begin() + 1;

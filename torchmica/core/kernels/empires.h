@@ -36,8 +36,8 @@ KERNEL void power(const Empires& empires, double* cost) {
 
 // The best countries lead, and share out the others by power.
 template <class Memory>
-KERNEL void form_empires(const Task& task, const Points& countries, const Empires& empires, Draws draws,
-                         Memory memory) {
+OUTLINED void form_empires(const Task& task, const Points& countries, const Empires& empires, Draws draws,
+                           Memory memory) {
     const Index colonies = countries.count - empires.count;
     Index *order = memory.indices(countries.count), *place = memory.indices(colonies);
     double *ends = memory.reals(empires.count), *lots = memory.reals(colonies), running = 0;

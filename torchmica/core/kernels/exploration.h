@@ -17,10 +17,10 @@ KERNEL void trial_rates(Draws draws, const double* rates, Index first, Index cou
 }
 
 KERNEL void explore(const Task& task, const Key& key, const Points& countries, const Empires& empires,
-                    const double* rates, const Trials& trials) {
+                    const double* rates, const Trials& trials, Share share = {}) {
     const Index count = countries.count;
     const Draws draws = key.uniform(EXPLORE);
-    for (Index first = 0; first < count; first += LANES) {
+    for (Index first = share.first; first < count; first += share.step) {
         Real own[2];
         trial_rates(draws, rates, first, count, own);
         const Real weight = LEAST_DIFFERENCE + (1 - LEAST_DIFFERENCE) * own[0];
@@ -52,9 +52,9 @@ KERNEL Grade<Real> grade_countries(const Task& task, Column values, const double
 
 // Each country takes its evaluated trial, and the rates that made it, if that is no worse.
 KERNEL void select_trials(const Task& task, const Key& key, const Points& countries, double* rates, const double* units,
-                          const Trials& trials) {
+                          const Trials& trials, Share share = {}) {
     const Index count = countries.count;
-    for (Index first = 0; first < count; first += LANES) {
+    for (Index first = share.first; first < count; first += share.step) {
         const Grade<Real> old = countries.grades_from(first),
                           trial = grade_countries(task, trials.values_at(first), units);
         const auto stays = old.beats(trial);

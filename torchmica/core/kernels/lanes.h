@@ -3,11 +3,15 @@
 // Everything in this folder is device code: it allocates nothing, throws nothing and calls only <cmath>.
 #pragma once
 
+#ifdef __CUDACC_RTC__
+#include "../cuda/standard.h"
+#else
 #include <cmath>
 #include <cstdint>
+#endif
 
 #ifdef __CUDACC__
-#define KERNEL __host__ __device__ inline
+#define KERNEL __device__ inline
 #else
 #define KERNEL inline
 #endif
@@ -17,6 +21,13 @@
 #define INLINED __attribute__((always_inline)) KERNEL
 #else
 #define INLINED KERNEL
+#endif
+
+// For long functions with many callers, whose copies would make NVRTC take minutes.
+#ifdef __CUDACC__
+#define OUTLINED __device__ __noinline__
+#else
+#define OUTLINED inline
 #endif
 
 #if defined(__GNUC__) && !defined(__CUDACC__)
@@ -29,6 +40,10 @@
 #define TORCHMICA_LANES 1
 #endif
 
+#ifndef TORCHMICA_PITCH
+#define TORCHMICA_PITCH 1
+#endif
+
 #if TORCHMICA_LANES > 1 && defined(__SSE2__)
 #include <immintrin.h>
 #endif
@@ -37,9 +52,16 @@ namespace torchmica {
 
 using Index = std::int64_t;
 constexpr Index LANES = TORCHMICA_LANES;
+// How far apart the vectors of scratch memory lie. A GPU's threads interleave theirs, so that their reads coalesce.
+constexpr Index PITCH = TORCHMICA_PITCH;
 constexpr double INFINITE = HUGE_VAL;
 constexpr double PI = 3.14159265358979323846;
 constexpr double EPS = 0x1p-52, TINY = 0x1p-1022, LARGEST = 0x1.fffffffffffffp1023;
+
+// Where the vectors of points start that one thread takes: on a CPU, all of them.
+struct Share {
+    Index first = 0, step = LANES;
+};
 
 KERNEL double absolute(double x) { return std::fabs(x); }
 KERNEL double square_root(double x) { return std::sqrt(x); }

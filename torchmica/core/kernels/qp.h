@@ -65,12 +65,12 @@ class ActiveSet {
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
     // Rounding is judged against the step, or against `least_step` if that is longer.
     template <class Halt>
-    KERNEL void solve(const Programme& programme, Halt halt, double least_step = 0) {
+    OUTLINED void solve(const Programme& programme, Halt halt, double least_step = 0) {
         begin(programme);
         const auto late = [&] { return n_ >= SLOW_SIZE && halt(); };
         if (factorise(late)) {
             for (Index k = 0; k < n_; ++k) coordinates_[k] = dot(column(k), qp_.gradient, k + 1);
-            go(-1, coordinates_.data(), 0, n_);
+            go(-1, coordinates_, 0, n_);
             Index refinements = 0;
             for (Index left = PIVOTS_PER_SIDE * (qp_.m + 2 * n_); left > 0 && !late(); --left) {
                 const Index side = most_violated(STEP_NOISE * at_least(length_, least_step) + FIRST_RIDGE * farthest_);
@@ -88,7 +88,7 @@ class ActiveSet {
         }
     }
 
-    KERNEL const double* step() const { return step_.data(); }
+    KERNEL Padded step() const { return step_; }
 
     KERNEL void multipliers(double* found) const {
         for (Index i = 0; i < qp_.m; ++i) found[i] = signs_[i] < 0 ? qp_.penalty : 0.0;
@@ -99,13 +99,13 @@ class ActiveSet {
 
     // The second-order correction [n]: the least move that cancels `error(row)` in the active rows.
     template <class Error>
-    KERNEL const double* correction(Error error) {
+    KERNEL Padded correction(Error error) {
         for (Index k = 0; k < count_; ++k)
             trade_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
         solve_transposed();
         combine(trade_, 0, count_);
         for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = finite_or_zero(move_.at(v));
-        return move_.data();
+        return move_;
     }
 
    private:
@@ -148,13 +148,15 @@ class ActiveSet {
     }
 
     // move = the columns of J from `first` up to `last`, times their `weights`
-    KERNEL void combine(const double* weights, Index first, Index last) const {
+    template <class Numbers>
+    KERNEL void combine(Numbers weights, Index first, Index last) const {
         for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = Real{};
         for (Index k = first; k < last; ++k) add_scaled(move_, weights[k], column(k), n_);
     }
 
     // step += factor * that move
-    KERNEL void go(double factor, const double* weights, Index first, Index last) {
+    template <class Numbers>
+    OUTLINED void go(double factor, Numbers weights, Index first, Index last) {
         combine(weights, first, last);
         Real sizes{};
         for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, absolute(step_.at(v) += factor * move_.at(v)));
@@ -235,7 +237,7 @@ class ActiveSet {
             const bool reachable = unmet < rise * own;
             rise = reachable ? unmet / own : rise;
             const Index leaving = first_to_leave(rise);
-            if (own > 0) go(-rise, coordinates_.data(), count_, n_);
+            if (own > 0) go(-rise, coordinates_, count_, n_);
             for (Index k = 0; k < count_; ++k) duals_[k] -= rise * trade_[k];
             dual += rise;
             unmet = at_least(unmet - rise * own, 0.0);
@@ -323,7 +325,7 @@ class ActiveSet {
         }
         for (Index k = 0; k < count_; ++k) add_normal(signs_[active_[k]] * duals_[k], active_[k]);
         coordinates_.set(n_, [&](Index k) { return dot(column(k), move_, n_); });
-        go(-1, coordinates_.data(), count_, n_);
+        go(-1, coordinates_, count_, n_);
         for (Index k = 0; k < count_; ++k) trade_[k] = violation(active_[k]);
         solve_transposed();
         go(-1, trade_, 0, count_);

@@ -12,7 +12,7 @@ constexpr double RANDOM = 0.6, HOP = 0.87, INTEGER_RANDOM = 0.25, INTEGER_BEST =
 constexpr double MOST_REDRAWN = 0.6;
 
 // Point number `i` of `count`, and the `reach` [n] of the region that it was drawn from.
-KERNEL void scatter(const Task& task, const Key& key, Index i, Index count, Column x, double* reach) {
+OUTLINED void scatter(const Task& task, const Key& key, Index i, Index count, Column x, double* reach) {
     const Draws draws = key.uniform(SCATTER);
     const double kind = draws[i], depth = draws[2 * count + i];
     const double zoom = kind > UNZOOMED ? std::pow(10.0, -ZOOM_DECADES * depth * depth) : 1.0;

@@ -116,7 +116,7 @@ class Subproblem {
     // The second-order correction [n] for `error(row)`; never longer than the step.
     template <class Error>
     KERNEL void correction(Index n, const double* scale, Error error, double* found) {
-        const double* move = solver_.correction([&](Index i) { return finite_or_zero(error(i) / row_scale_[i]); });
+        const Padded move = solver_.correction([&](Index i) { return finite_or_zero(error(i) / row_scale_[i]); });
         const double share = at_most(number_or_zero(length() / largest_size(move, programme_.n)), 1.0);
         fill(found, 0, n);
         for (Index k = 0; k < programme_.n; ++k) found[movable_[k]] = move[k] * scale[movable_[k]] * share;

@@ -78,8 +78,9 @@ KERNEL Real minimum(Real a, Real b) { return is_number(b) ? at_most(a, b) : b; }
 template <Index VECTORS>
 KERNEL void replay(const Instruction* program, Index count, const Ports& ports, Real* slots) {
     for (const Instruction* step = program; step != program + count; ++step) {
-        Real* const to = slots + step->to * VECTORS;
-        const Real *const a = slots + step->a * VECTORS, *const b = slots + step->b * VECTORS;
+        const auto slot = [&](Index number) { return slots + number * VECTORS * PITCH; };
+        Real* const to = slot(step->to);
+        const Real *const a = slot(step->a), *const b = slot(step->b);
         const auto set = [&](auto function) { UNROLLED for (Index v = 0; v < VECTORS; ++v) to[v] = function(v); };
         const double number = step->number;
         const Index place = step->place;
@@ -114,7 +115,7 @@ KERNEL void replay(const Instruction* program, Index count, const Ports& ports, 
             case Op::LESS_EQUAL: set([&](Index v) { return indicator(a[v] <= b[v]); }); break;
             case Op::EQUAL: set([&](Index v) { return indicator(a[v] == b[v]); }); break;
             case Op::WITH_SLOPE_OF: set([&](Index v) { return a[v]; }); break;
-            case Op::WHERE: set([&](Index v) { return a[v] != 0.0 ? b[v] : slots[step->c * VECTORS + v]; }); break;
+            case Op::WHERE: set([&](Index v) { return a[v] != 0.0 ? b[v] : slot(step->c)[v]; }); break;
             case Op::SHIFT: set([&](Index v) { return a[v] + number; }); break;
             case Op::SCALE: set([&](Index v) { return a[v] * number; }); break;
             case Op::SUBTRACT_FROM: set([&](Index v) { return number - a[v]; }); break;

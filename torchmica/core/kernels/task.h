@@ -114,13 +114,17 @@ struct Task {
 
 // Take evaluated `trials` as `points`, graded by `grade(values)`.
 template <class Grader>
-KERNEL void adopt(const Points& points, const Trials& trials, Grader grade) {
-    for (Index j = 0; j < points.n; ++j) copy(points.axis(j), trials.axis(j), points.count);
-    for (Index i = 0; i < points.count; i += LANES) points.put_grades_from(i, grade(trials.values_at(i)));
+KERNEL void adopt(const Points& points, const Trials& trials, Grader grade, Share share = {}) {
+    for (Index j = 0; j < points.n; ++j) {
+        for (Index i = share.first; i < points.count; i += share.step)
+            store(points.axis(j) + i, load(trials.axis(j) + i), points.count - i);
+    }
+    for (Index i = share.first; i < points.count; i += share.step)
+        points.put_grades_from(i, grade(trials.values_at(i)));
 }
 
-KERNEL void adopt(const Task& task, const Points& points, const Trials& trials) {
-    adopt(points, trials, [&](Column values) { return task.grade<Real>(values); });
+KERNEL void adopt(const Task& task, const Points& points, const Trials& trials, Share share = {}) {
+    adopt(points, trials, [&](Column values) { return task.grade<Real>(values); }, share);
 }
 
 // Formula (12): `x` and its n forward neighbours, turned round where they would leave the box.

@@ -40,7 +40,8 @@ INLINED void add_scaled(double* to, double factor, const double* from, Index n) 
     for (; j < n; ++j) to[j] += factor * from[j];
 }
 
-KERNEL double largest_size(const double* a, Index n) {
+template <class Numbers>
+KERNEL double largest_size(Numbers a, Index n) {
     double largest = 0;
     for (Index j = 0; j < n; ++j) largest = at_least(largest, absolute(a[j]));
     return largest;
@@ -65,10 +66,9 @@ class Padded {
     Padded() = default;
     KERNEL explicit Padded(Real* first) : first_(first) {}
 
-    KERNEL Real& at(Index vector) const { return first_[vector]; }
-    KERNEL double* data() const { return reinterpret_cast<double*>(first_); }
-    KERNEL double& operator[](Index j) const { return data()[j]; }
-    KERNEL Padded row(Index i, Index n) const { return Padded(first_ + i * vectors(n)); }
+    KERNEL Real& at(Index vector) const { return first_[vector * PITCH]; }
+    KERNEL double& operator[](Index j) const { return reinterpret_cast<double*>(first_)[j * PITCH]; }
+    KERNEL Padded row(Index i, Index n) const { return Padded(first_ + i * vectors(n) * PITCH); }
 
     KERNEL void clear(Index n) const {
         for (Index v = 0; v < vectors(n); ++v) at(v) = Real{};
@@ -78,7 +78,7 @@ class Padded {
     template <class Entry>
     INLINED void set(Index n, Entry entry) const {
         if (n > 0) at(vectors(n) - 1) = Real{};
-        for (Index j = 0; j < n; ++j) data()[j] = entry(j);
+        for (Index j = 0; j < n; ++j) (*this)[j] = entry(j);
     }
 
    private:

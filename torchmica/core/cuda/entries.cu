@@ -1,0 +1,43 @@
+// The kernels that core/gpu.py launches. One launch takes every run through all the cycles of a plan.
+#define TORCHMICA_PITCH 32
+#include "imperial.h"
+#include "mica_sqp.h"
+
+namespace torchmica::cuda {
+
+// Each block takes its runs one after another, in its own part of `scratch`.
+template <class RunStage>
+KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
+    const Room& room = job.room;
+    const Index thread = threadIdx.x;
+    double *common = scratch + blockIdx.x * room.total(), *arrays = common + room.common;
+    double *vectors = arrays + THREADS * room.own, *slots = vectors + THREADS * room.own;
+    for (Index k = blockIdx.x; k < job.runs.count; k += gridDim.x) {
+        const Team team = {
+            job, job.runs[k], thread, slots + thread, {arrays + thread * room.own, room.own, vectors + thread}};
+        const Stage* stage = job.plan.stages;
+        for (Index number = 0; number < job.plan.count && job.books.status[team.run.row] == RUNNING; ++number) {
+            const Cycle& cycle = job.plan.cycles[number];
+            Team::wait();  // until all have read the status
+            for (Index left = cycle.stages; left > 0; --left) run_stage(*stage++, team, Memory(common, room.common));
+            team.once([&] {
+                if (job.books.enter(team.run, cycle) == RUNNING && number + 1 == job.plan.count)
+                    job.books.leave(team.run);
+            });
+        }
+    }
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+    advance_imperial(const __grid_constant__ Job job, double* scratch) {
+    advance(job, scratch,
+            [](Stage stage, const Team& team, const Memory& common) { imperial::run_stage(stage, team, common); });
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+    advance_mica_sqp(const __grid_constant__ Job job, double* scratch) {
+    advance(job, scratch,
+            [](Stage stage, const Team& team, const Memory& common) { mica_sqp::run_stage(stage, team, common); });
+}
+
+}  // namespace torchmica::cuda

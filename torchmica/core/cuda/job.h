@@ -1,0 +1,69 @@
+// What a launch is given. The host's core fills it in, so it holds only numbers and addresses on the GPU.
+#pragma once
+
+#include "../kernels/integers.h"
+#include "../kernels/line_search.h"
+#include "../kernels/local_search.h"
+#include "../kernels/runs.h"
+#include "../kernels/tape.h"
+
+namespace torchmica::cuda {
+
+// In a block, which works on one run. One warp, since the default method has few countries and searches.
+constexpr Index THREADS = 32;
+
+// clang-format off
+enum class Stage : Index {  // NOLINT(performance-enum-size): the plan is an array of int64
+    IMPERIAL_INIT, MICA_STEP, ICA_STEP,
+    INIT, ASSIMILATE, STEP, STEP_WITHOUT_GRADIENT, MOVE_INTEGERS, TRY_NEIGHBOURS, RESTART, REGROUP, COUNT_LONG_ERA,
+};
+// clang-format on
+
+struct Plan {
+    const Cycle* cycles;
+    Index count;
+    const Stage* stages;
+};
+
+struct Program {
+    const Instruction* steps;
+    Index count;
+};
+
+// Of the published methods.
+struct Settings {
+    double phi, tau, sigma, beta, gamma;
+    bool reform, keep_feasible;
+};
+
+// A block's scratch memory, in numbers.
+struct Room {
+    Index common;  // which its threads share
+    Index own;     // for each thread: its arrays, as many again for its vectors, and
+    Index slots;   // the tape's
+
+    KERNEL Index total() const { return common + THREADS * (2 * own + slots); }
+};
+
+// Enough for any stage; a kernel that asks for more is stopped.
+KERNEL Room room_for(const Run& run, Index slots) {
+    constexpr Index RECORD = 16;  // numbers that hold a point's grades, or a report or an offer of it
+    const Index n = run.task.n, rows = side_count(run.task) + 1, point = n + rows + RECORD;
+    const Index neighbours = run.task.integers == n ? neighbour_count(run.task) : 0;
+    const Index points = run.countries.count + run.roles.count + neighbours + THREADS * LADDER_RUNGS;
+    return {2 * points * point + THREADS * (n + 1) * point, 3 * (n + RECORD) * point, slots};
+}
+
+struct Job {
+    Runs runs;
+    Books books;
+    Plan plan;
+    Program values, slopes;
+    bool has_gradient, by_differences;
+    Settings settings;
+    Index seed[2];
+    OldSearches old;
+    Room room;
+};
+
+}  // namespace torchmica::cuda

@@ -1,0 +1,113 @@
+// The threads of a block, at work on one run.
+//
+// All run the same code between the calls of `each`, `once` and `wait`. There they only compute addresses, or touch
+// what is their own.
+#pragma once
+
+#include "job.h"
+
+namespace torchmica::cuda {
+
+static_assert(LANES == 1 && PITCH == THREADS);
+
+// A place in scratch memory. What a copy takes is free again once that copy is gone.
+class Memory {
+   public:
+    // It has `size` numbers at `plain`, and as many at `interleaved` if that is given.
+    KERNEL Memory(double* plain, Index size, double* interleaved = nullptr)
+        : plain_(plain),
+          interleaved_(interleaved),
+          plain_left_(size),
+          interleaved_left_(interleaved == nullptr ? 0 : size) {}
+
+    template <class T>
+    KERNEL T* take(Index count) {
+        const Index size = (count * Index{sizeof(T)} + 7) / 8;
+        return reinterpret_cast<T*>(advance(plain_, plain_left_, size, 1));
+    }
+
+    KERNEL Real* vectors(Index count) { return advance(interleaved_, interleaved_left_, count, PITCH); }
+    KERNEL double* reals(Index count) { return take<double>(count); }
+    KERNEL Index* indices(Index count) { return take<Index>(count); }
+    KERNEL bool* flags(Index count) { return take<bool>(count); }
+
+   private:
+    KERNEL static double* advance(double*& next, Index& left, Index size, Index pitch) {
+        if (size > left) __trap();
+        left -= size;
+        next += size * pitch;
+        return next - size * pitch;
+    }
+
+    double *plain_, *interleaved_;
+    Index plain_left_, interleaved_left_;
+};
+
+// One thread's view.
+struct Team {
+    const Job& job;
+    Run run;
+    Index thread;
+    Real* slots;
+    Memory own;
+
+    KERNEL Share share() const { return {thread, THREADS}; }
+    KERNEL static void wait() { __syncthreads(); }
+
+    // Neighbouring threads take neighbouring items, and none goes on until all are done.
+    template <class Work>
+    KERNEL void each(Index count, Work work) const {
+        for (Index i = thread; i < count; i += THREADS) work(i);
+        wait();
+    }
+
+    template <class Work>
+    KERNEL void once(Work work) const {
+        each(1, [&](Index) { work(); });
+    }
+
+    KERNEL Trials trials(Index count, Memory& memory) const {
+        return {memory.reals(run.task.n * count), memory.reals(run.task.rows() * count), count};
+    }
+
+    // This thread's point, with room for its Jacobian below its values.
+    KERNEL Trials start(Memory& common) const {
+        const Index n = run.task.n;
+        return Trials{common.reals(n * THREADS), common.reals(run.task.rows() * (1 + n) * THREADS), THREADS}.from(
+            thread);
+    }
+
+    // The first `count` trials, by this thread alone.
+    KERNEL void evaluate(const Trials& trials, Index count = 1) const {
+        for (Index i = 0; i < count; ++i) replay_at(job.values, trials.from(i));
+    }
+
+    // The same by all threads, once all have put their points in place.
+    KERNEL void evaluate_together(const Trials& trials, Index count) const {
+        wait();
+        each(count, [&](Index i) { evaluate(trials.from(i)); });
+    }
+
+    // The values at a `start`, and the `jacobian` [1 + m, n]. `scale` [n] is the typical size of a move.
+    OUTLINED void linearise(const Trials& start, const double* scale, double* jacobian, Memory memory) const {
+        const Index n = run.task.n, rows = run.task.rows();
+        if (job.by_differences) {
+            const Trials stencil = trials(n + 1, memory);
+            difference_stencil(run.task, start.point(0), scale, stencil);
+            evaluate(stencil, n + 1);
+            differences(run.task, stencil, start.values_at(0), jacobian);
+            return;
+        }
+        const Column outputs = start.values_at(0);
+        for (Index k = 0; k < rows * n; ++k) outputs[rows + k] = 0;
+        replay_at(job.slopes, start);
+        for (Index k = 0; k < rows * n; ++k) jacobian[k] = outputs[rows + k];
+    }
+
+   private:
+    OUTLINED void replay_at(const Program& program, const Trials& at) const {
+        replay<1>(program.steps, program.count, {at.x, at.values, at.stride, &run.params}, slots);
+    }
+};
+
+}  // namespace torchmica::cuda

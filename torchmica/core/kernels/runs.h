@@ -1,0 +1,238 @@
+// A batch of runs, and the steps on one of them that a CPU and a GPU take alike.
+#pragma once
+
+#include "competition.h"
+#include "exploration.h"
+#include "launch.h"
+#include "ledger.h"
+#include "stopping.h"
+
+namespace torchmica {
+
+constexpr std::uint32_t SAMPLE = purpose("sample"), RATES = purpose("rates");
+constexpr double SIGMA = 0.1;  // of the default method
+
+// Each `of_run` steps on from the first run's part to another's.
+
+KERNEL Task of_run(Task task, Index run) {
+    task.low += run * task.n;
+    task.high += run * task.n;
+    task.units += run * task.n;
+    task.is_integer += run * task.n;
+    task.tolerance += run * task.m();
+    task.x0 += run * task.x0_count * task.n;
+    return task;
+}
+
+KERNEL Points of_run(const Points& points, Index run) {
+    const Index first = run * points.count;
+    return {points.x + first * points.n, points.f + first, points.infeasibility + first,
+            points.violation + first,    points.count,     points.n};
+}
+
+KERNEL Roles of_run(const Roles& roles, Index run) {
+    const Index first = run * roles.count;
+    return {roles.idle + first, roles.independent + first, roles.leading + first, roles.blocked + first, roles.count};
+}
+
+// One run. The fields from `rates` on belong to the default method.
+struct Run {
+    Task task;
+    const double* params;
+    Index place;    // in the batch
+    Index row;      // in the task and the ledger
+    Index number;   // which selects its random sequence
+    Index* counts;  // its cycles, nfev and njev in the ledger
+    Key key;
+    Points countries;
+    Empires empires;
+    Points archive;
+    double *rates, *units;  // [2, countries] and [m]
+    Search searches;
+    Roles roles;
+    Evidence evidence;
+
+    KERNEL Search search(Index i) const { return searches.next(task, i); }
+};
+
+struct Runs {
+    Run first;
+    Index count, total;  // in the batch, and in the task and the ledger
+    Index param_count;
+    const Index *rows, *numbers;  // [count] and [total]
+
+    KERNEL Run operator[](Index k) const {
+        Run run = first;
+        run.place = k;
+        run.row = rows[k];
+        run.number = numbers[run.row];
+        run.task = of_run(run.task, run.row);
+        run.params += run.row * param_count;
+        run.counts += 3 * run.row;
+        run.key.counter += 2 * k;
+        run.key.stream += 2 * k;
+        run.countries = of_run(run.countries, k);
+        run.archive = of_run(run.archive, k);
+        run.empires.owner += k * run.countries.count;
+        run.empires.imperialist += k * run.empires.count;
+        run.empires.alive += k * run.empires.count;
+        if (run.roles.count == 0) return run;
+        run.rates += 2 * k * run.countries.count;
+        run.units += k * run.task.m();
+        run.searches = run.search(k * run.roles.count);
+        run.roles = of_run(run.roles, k);
+        const Evidence& all = first.evidence;
+        run.evidence = {all.level + k, all.resolution + k, all.claimed + k,
+                        all.tried + k, all.hits + k,       all.eras_without_gain + k};
+        return run;
+    }
+};
+
+// A row of the plan.
+struct Cycle {
+    Index stages;     // how many of the listed stages are its own
+    Index counts[3];  // what it adds to a run's cycles, nfev and njev; the start adds no cycle
+    Index record;     // its row of the history, or -1
+};
+
+// Of all runs of a piece.
+struct Books {
+    Points archive;
+    Index* status;
+    double* history;  // [records, total, 3]
+    Index total;
+    double target;
+    Index widest;  // 0 where the own rule is off
+
+    // The archive is copied only when the run leaves the core.
+    KERNEL void leave(const Run& run) const { of_run(archive, run.row).put_all(run.archive); }
+
+    // Returns the run's status.
+    KERNEL Index enter(const Run& run, const Cycle& cycle) const {
+        Index* counts = run.counts;
+        for (Index k = 0; k < 3; ++k) counts[k] += cycle.counts[k];
+        if (cycle.record >= 0) {
+            double* row = history + 3 * (cycle.record * total + run.row);
+            row[0] = run.archive.f[0];
+            row[1] = run.archive.violation[0];
+            row[2] = static_cast<double>(counts[1] + run.task.n * counts[2]);
+        }
+        const bool converged =
+            widest > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest);
+        status[run.row] = judge(run.task, run.archive, converged, target);
+        if (status[run.row] != RUNNING) leave(run);
+        return status[run.row];
+    }
+};
+
+// The published methods' first countries, uniform in the box.
+KERNEL void sample_countries(const Run& run, const Trials& trials, Index first = 0, Index step = 1) {
+    const Draws draws = run.key.uniform(SAMPLE);
+    for (Index j = 0; j < run.task.n; ++j) {
+        for (Index i = first; i < run.countries.count; i += step) {
+            trials.axis(j)[i] = run.task.sample(j, draws[j * run.countries.count + i], run.task.box(j));
+        }
+    }
+}
+
+// Step 2, on evaluated countries.
+template <class Memory>
+KERNEL void begin_empires(const Run& run, const Memory& memory) {
+    form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+    clear_archive(run.archive, run.countries.point(0));
+    update_archive(run.archive, run.countries, memory);
+    run.key.next();
+}
+
+template <class Memory>
+KERNEL void archive_imperialists(const Run& run, const Memory& memory) {
+    const auto imperialist = [&](Index e) {
+        return Offer{run.countries.point(run.empires.imperialist[e]), run.countries.grade(run.empires.imperialist[e])};
+    };
+    update_archive(run.archive, run.empires.count, imperialist, memory);
+}
+
+KERNEL double widest_side(const Task& task) {
+    double width = 0;
+    for (Index j = 0; j < task.n; ++j) width = at_least(width, task.box(j).high - task.box(j).low);
+    return width;
+}
+
+// The competition and the archive, with which a cycle of a published method ends.
+template <class Memory>
+OUTLINED void end_cycle(const Run& run, double sigma, bool from_weakest, bool reform, const Memory& memory) {
+    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, from_weakest, memory);
+    if (reform) form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+    update_archive(run.archive, run.countries, memory);
+    run.key.next();
+}
+
+// The rest belongs to the default method.
+
+// Offer `points` to the archive, and end the stage.
+template <class Memory>
+OUTLINED void offer(const Run& run, const Points& points, const Memory& memory) {
+    const Grade<> old = run.archive.grade(0);
+    const auto ranked = [&](Index i) {
+        return Offer{points.point(i), by_violation(run.task.precision, points.grade(i))};
+    };
+    update_archive(run.archive, points.count, ranked, memory);
+    run.evidence.after(run.task.precision, old, run.archive.grade(0));
+    run.key.next();
+}
+
+// Take evaluated `trials` as new countries, with their empires, their rates and the units of the constraints.
+template <class Memory>
+KERNEL void populate(const Run& run, const Trials& trials, const Memory& memory) {
+    const Index count = run.countries.count;
+    spreads(run.task, trials, count, run.units, memory);
+    adopt(run.countries, trials, [&](Column values) { return grade_countries(run.task, values, run.units); });
+    form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+    const Draws draws = run.key.uniform(RATES);
+    for (Index i = 0; i < 2 * count; i += LANES) store(run.rates + i, draws.from(i), 2 * count - i);
+}
+
+// From the first countries, which were drawn with `reach` [countries, n].
+template <class Memory>
+KERNEL void begin_searches(const Run& run, const double* reach, const Memory& memory) {
+    first_searches(run.task, run.countries, reach, run.searches, run.roles, memory);
+    clear_archive(run.archive, run.countries.point(0));
+    run.evidence.clear();
+    offer(run, run.countries, memory);
+    run.evidence.clear();  // the first sample is no gain
+}
+
+// The first run's, before their number changed.
+struct OldSearches {
+    Search searches;
+    Roles roles;
+};
+
+template <class Memory>
+KERNEL void regroup(const Run& run, const OldSearches& old, const Memory& memory) {
+    const Search searches = old.searches.next(run.task, run.place * old.roles.count);
+    regroup(run.task, searches, of_run(old.roles, run.place), run.searches, run.roles, memory);
+}
+
+OUTLINED StartKind launch(const Run& run, Index i) {
+    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence,
+                  i);
+}
+
+// Whether the search is to start again with other integers.
+KERNEL bool is_free(const Roles& roles, Index i) { return roles.idle[i] || (roles.blocked[i] && !roles.leading[i]); }
+
+template <class Memory>
+OUTLINED void compete(const Run& run, const Memory& memory) {
+    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), SIGMA, false, memory);
+}
+
+// The review and the competition, with which a cycle ends.
+template <class Memory>
+KERNEL void end_cycle(const Run& run, const StepReport* reports, const Memory& memory) {
+    review(run.task, run.searches, reports, run.roles, run.evidence, run.archive, run.countries, memory);
+    compete(run, memory);
+    run.key.next();
+}
+
+}  // namespace torchmica

@@ -1,0 +1,37 @@
+"""Whether a solve that may use a GPU is sooner on the CPU, and where its results then belong."""
+
+import torch
+
+from ..adapt.constraints import Linear
+from ..adapt.frame import trial_points
+from ..adapt.functions import StatedFunctions
+from ..adapt.placement import complains_of_cpu
+from ..base.task import Task
+from ..methods.base import Method
+from ..methods.default.mica_sqp import MicaSqp
+
+# Numbers in the footprint of all runs. Up to here the core is estimated to be done before the tensor engine has
+# launched its kernels, of which the default method has many more; docs/devices.md has the sums.
+SMALL_BY_DEFAULT, SMALL_AS_PUBLISHED = 2**28, 2**23
+
+
+def is_sooner_on_cpu(method: Method, task: Task, runs: int) -> bool:
+    """It reads neither a clock nor the number of threads, since the choice changes the rounding."""
+    is_default, functions = isinstance(method, MicaSqp), task.functions
+    if functions.by_point or not functions.takes_tensors or (is_default and functions.is_sparse):
+        return True
+    return runs * len(task.low) * method.footprint(task) <= (SMALL_BY_DEFAULT if is_default else SMALL_AS_PUBLISHED)
+
+
+def holds_cpu_tensors(task: Task, device: torch.device) -> bool:
+    """Whether functions that work on the CPU refuse a point on `device`. It costs one evaluation."""
+    assert isinstance(task.functions, StatedFunctions)
+    inputs = [trial_points(task)[0].mean(0), *([] if task.params is None else task.params[:1])]
+    inputs[0] = task.confine(inputs[0])[0, 0]
+    try:
+        for call in task.functions.calls:
+            if not (call.takes_arrays or isinstance(call.function, Linear)):
+                call.one(*[part.to(device) for part in inputs])
+    except (RuntimeError, TypeError) as error:
+        return complains_of_cpu(str(error))
+    return False
