@@ -28,10 +28,7 @@ def kernels(architecture: str) -> list[list[str]]:
     log = compile_for(architecture, "--ptxas-options=--verbose").log
     seconds, parts = f"{time.monotonic() - start:.0f}", log.split("Compiling entry function '")[1:]
     assert len(parts) == 2, log
-    return [
-        [architecture, part.partition("'")[0], *figures(part), seconds]
-        for part in parts
-    ]
+    return [[architecture, part.partition("'")[0], *figures(part), seconds] for part in parts]
 
 
 def main(*architectures: str) -> None:

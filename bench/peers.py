@@ -24,7 +24,7 @@ app = cyclopts.App(default_parameter=cyclopts.Parameter(consume_multiple=True))
 
 
 def ours(name: str, runs: int, processes: int) -> float:
-    """Seconds a success. Each process makes one call, with a seed of its own."""
+    """Seconds an optimum. Each process makes one call, with a seed of its own."""
     before = f"problem = torchmica.get_problem({name!r}); target = problem.optimum + {SUCCESS}"
     solved = "int((result.runs.feasible & (result.runs.fun <= target)).sum())"
     calls = [
@@ -32,6 +32,10 @@ def ours(name: str, runs: int, processes: int) -> float:
     ]
     seconds, counts = zip(*[first_call(call, before, solved) for call in calls], strict=True)
     return sum(seconds) / sum(counts)
+
+
+def milliseconds(seconds: float) -> str:
+    return f"{float(f'{1e3 * seconds:.2g}'):,g}" if seconds < math.inf else "-"
 
 
 @app.default
@@ -43,7 +47,7 @@ def solves(
     skip: tuple[str, ...] = (),
     plot: Path | None = None,
 ) -> None:
-    """Milliseconds for each successful run. A peer has `seconds` on each problem, and more if all do badly."""
+    """Milliseconds for each optimum reached. A peer has `seconds` on each problem, and more if all do badly."""
     times: dict[str, dict[str, float]] = {}
     fastest = {}
     for name in problems:
@@ -58,18 +62,18 @@ def solves(
         print(name, {label: f"{1e3 * value:.3g}" for label, value in times[name].items()}, file=sys.stderr)
     labels = list(times[problems[0]])
     gains = [
-        f"{label}: {geometric_mean(fastest[name] / times[name][label] for name in times):.2f}x"
+        f"{label}: {geometric_mean(fastest[name] / times[name][label] for name in times):.1f}x"
         for label in labels[len(peers) :]
     ]
-    rows = [[name, *[f"{1e3 * t:,.2f}" if t < math.inf else "-" for t in row.values()]] for name, row in times.items()]
+    rows = [[name, *map(milliseconds, row.values())] for name, row in times.items()]
     note = f"Speed against the fastest peer on each problem, in the geometric mean. {'; '.join(gains)}."
-    report("Milliseconds a success", ["problem", *labels], rows, note)
+    report("Milliseconds an optimum", ["problem", *labels], rows, note)
     if plot:
         axes = Figure((9, 4), layout="constrained", dpi=110).subplots()
         for label in labels:
             style = "o-" if label.startswith("torchmica") else "x"
             axes.plot(list(times), [1e3 * row[label] for row in times.values()], style, label=label)
-        axes.set(yscale="log", ylabel="milliseconds a success (lower is better)")
+        axes.set(yscale="log", ylabel="milliseconds an optimum (lower is better)")
         axes.figure.legend(frameon=False, loc="outside right upper")
         axes.figure.savefig(plot)
 
@@ -96,7 +100,7 @@ def moves_on(name: str, cycles: int) -> list[str]:
     for _ in range(3):  # by turns, so that both meet the same machine
         theirs = max(theirs, rate(lambda: search.advance(cycles) or size))
         mica = max(mica, rate(lambda: timed(problem, max_cycles=cycles, **settings) and size))
-    return [name, f"{mica:.2f}", f"{theirs:.2f}", f"{mica / theirs:.1f}x", f"{search.compile_seconds:.0f}"]
+    return [name, f"{mica:.2g}", f"{theirs:.2g}", f"{mica / theirs:.1f}x", f"{search.compile_seconds:.0f}"]
 
 
 @app.command

@@ -28,7 +28,7 @@ def cec(seed: int = 2006, runs: int = 25, budget: int = 500_000) -> None:
         counts = [f"{int(result.runs.feasible.sum())}/{runs}", f"{solved}/{runs}"]
         rows.append([name, *counts, f"{cost:,.0f}" if cost else "-", f"{spent.max():,.0f}", best])
         print(*rows[-1], file=sys.stderr)
-    header = ["problem", "feasible", "successful", "evaluations a success", "most in a run", "best f"]
+    header = ["problem", "feasible", "optimal", "evaluations an optimum", "most in a run", "best f"]
     report("CEC 2006", header, rows, f"Geometric mean without g20 and g22: {geometric_mean(costs):,.0f}.")
 
 
@@ -62,7 +62,7 @@ def rescaled(seed: int = 7, runs: int = 30) -> None:
         solved = result.runs.feasible & (result.runs.fun / unit <= original.optimum + SUCCESS)
         rows.append([name, f"{int(solved.sum())}/{runs}", f"{evaluations(problem, result).mean():,.0f}"])
         print(*rows[-1], file=sys.stderr)
-    report("Shuffled and rescaled", ["problem", "successful", "evaluations a run"], rows)
+    report("Shuffled and rescaled", ["problem", "optimal", "evaluations a run"], rows)
 
 
 @app.command
@@ -76,7 +76,7 @@ def engineering(seed: int = 7, runs: int = 30) -> None:
         solved = int(successes(problem, result).sum())
         rows.append([name, f"{solved}/{runs}", f"{error:.0e}", f"{evaluations(problem, result).mean():,.0f}"])
         print(*rows[-1], file=sys.stderr)
-    report("Engineering", ["problem", "successful", "worst relative error", "evaluations a run"], rows)
+    report("Engineering", ["problem", "optimal", "worst relative error", "evaluations a run"], rows)
 
 
 @app.command
@@ -113,7 +113,7 @@ def readings(seed: int = 7, runs: int = 10) -> None:
             rows[-1].append(f"{solved} ({values.median():.6g})" if len(values) else "0")
             totals[label] += solved
     rows.append(["all", *map(str, totals.values())])
-    report(f"Successes in {runs} runs (median f of the feasible ones)", ["problem", *methods], rows)
+    report(f"Optimal runs of {runs} (median f of the feasible ones)", ["problem", *methods], rows)
 
 
 if __name__ == "__main__":

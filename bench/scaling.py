@@ -14,7 +14,7 @@ import torch
 from common import report
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchmica import Mica, Problem, get_problem
+from torchmica import Mica, Problem, Status, get_problem
 from torchmica.adapt.probe import probe
 from torchmica.base.records import apply
 from torchmica.base.rng import Key
@@ -40,23 +40,22 @@ def batch() -> None:
             timed(problem, max_cycles=1, **settings)
             solves = [timed(problem, runs=runs, max_cycles=10, **settings) for _ in range(5 if compiled else 1)]
             _, seconds, peak = min(solves, key=lambda solve: solve[1])
-            rows[-1] += [f"{seconds:.3g}", megabytes(peak)]
+            rows[-1] += [f"{seconds:.2g}", megabytes(peak)]
     header = ["runs", "countries", "tensor engine: seconds", "peak MB", "core: seconds", "peak MB"]
     report("Ten cycles of mica on g02", header, rows)
 
 
 @app.command
-def variables(seconds: float = 60.0) -> None:
+def variables(seeds: int = 3) -> None:
     """The default method on the hanging chain, to within 1e-6 of its optimum."""
     rows = []
-    for n in (20, 200, 2000):
+    for n in (200, 2000, 20_000):
         problem = get_problem("hanging_chain", n=n)
-        result, spent, peak = timed(problem, seed=0, target=problem.optimum + 1e-6, max_time=seconds)
-        cycles = int(result.runs.cycles[0])
-        rows.append(
-            [f"{n:,}", str(result.status), str(cycles), f"{spent:.1f}", f"{spent / cycles:.2g}", megabytes(peak)]
-        )
-    report("The hanging chain", ["n", "status", "cycles", "seconds", "seconds a cycle", "peak MB"], rows)
+        solves = [timed(problem, seed=seed, target=problem.optimum + 1e-6, max_time=60) for seed in range(seeds)]
+        results, seconds, peaks = zip(*solves, strict=True)
+        reached = sum(result.status == Status.TARGET for result in results)
+        rows.append([f"{n:,}", f"{reached}/{seeds}", f"{statistics.median(seconds):.2g}", megabytes(peaks[-1])])
+    report("The hanging chain", ["n", "optimal", "seconds", "peak MB"], rows, "The median time.")
 
 
 @app.command

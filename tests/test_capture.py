@@ -90,7 +90,9 @@ def counting(x, calls=[]):  # noqa: B006
 
 
 @pytest.mark.parametrize(
-    "function", [counting, lambda x: x.sum() + random.random(), lambda x: x.sum() + torch.rand(())], ids=str
+    "function",
+    [counting, lambda x: x.sum() + random.random(), lambda x: x.sum() + torch.rand(())],
+    ids=["count", "random", "rand"],
 )
 @pytest.mark.filterwarnings("ignore:torchmica uses finite")
 def test_functions_with_effects_are_not_frozen(cuda, function):

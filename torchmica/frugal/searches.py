@@ -77,7 +77,7 @@ class Searches:
     def _next_start(self) -> Start:
         x, reach = self.sampler.draw(CANDIDATES)
         if len(self.optima.found) > 1 and self.random.random() < HOP_SHARE:
-            lots = self.random.random(x.shape[1])
+            lots = self.random.random(x.shape[1:])
             is_redrawn = (lots < MOST_REDRAWN * self.random.random()) | (lots == lots.min())
             return Start(np.where(is_redrawn, x[0], self.record.best.x), reach[0])
         chosen = 0

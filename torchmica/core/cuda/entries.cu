@@ -5,6 +5,8 @@
 
 namespace torchmica::cuda {
 
+namespace {
+
 // Each block takes its runs one after another, in its own part of `scratch`.
 template <class RunStage>
 KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
@@ -27,6 +29,8 @@ KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
         }
     }
 }
+
+}  // namespace
 
 extern "C" __global__ void __launch_bounds__(THREADS)
     advance_imperial(const __grid_constant__ Job job, double* scratch) {

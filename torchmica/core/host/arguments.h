@@ -63,8 +63,13 @@ class Arguments {
         auto* found = array<Index>(name, shape);
         if (flag(name)) return found;
         const auto is_outside = [&](Index index) { return index < 0 || index >= limit; };
-        if (std::any_of(found, found + length<Index>(name), is_outside)) refuse(name, "holds an index out of range");
+        if (std::any_of(found, found + length<Index>(name), is_outside)) refuse(name, "holds a number out of range");
         return found;
+    }
+
+    // An array of counts, which must be far from overflowing.
+    Index* counters(std::string_view name, std::initializer_list<Index> shape) const {
+        return indices(name, shape, static_cast<Index>(0x1p60));
     }
 
     [[noreturn]] static void refuse(std::string_view name, const char* reason) {

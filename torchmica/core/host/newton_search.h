@@ -28,9 +28,8 @@ struct Budget {
     const Run* run;
 
     bool affords(Index nfev, Index njev) const {
-        const Index spent =
-            run->counts[1] + nfev + SPARE_EVALUATIONS + run->task.n * (run->counts[2] + njev + SPARE_JACOBIANS);
-        return static_cast<double>(spent) <= block->allowance;
+        const Index more = nfev + SPARE_EVALUATIONS + run->task.n * (njev + SPARE_JACOBIANS);
+        return run->spent() + static_cast<double>(more) <= block->allowance;
     }
 
     void charge(Index nfev, Index njev) const {

@@ -68,7 +68,7 @@ class Recording {
     const newton::Structure& plain_structure() const {
         if (structure()->lifted.variables.empty() && !structure()->lifted.has_kinks) return *structure();
         std::call_once(unlifting_, [&] { plain_.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_); });
-        return *plain_;
+        return *plain_;  // NOLINT(*-unchecked-optional-access)
     }
 
     // Evaluate `count` trials. `params_of(point)` gives each one's parameters.

@@ -37,7 +37,7 @@ inline Points read_points(const Arguments& given, const std::string& name, Index
 inline Search read_searches(const Arguments& given, const std::string& name, const Task& task, Index runs,
                             Index count) {
     const auto reals = [&](const char* field, Index size) { return given.array(name + field, {runs, count, size}); };
-    const auto whole = [&](const char* field) { return given.array<Index>(name + field, {runs, count}); };
+    const auto whole = [&](const char* field) { return given.counters(name + field, {runs, count}); };
     const auto mask = [&](const char* field) { return given.array<bool>(name + field, {runs, count}); };
     const Index n = task.n, rows = side_count(task);
     return {reals(".x", n),          reals(".previous", n),
@@ -61,11 +61,11 @@ inline Runs read_runs(const Arguments& given) {
                 total,
                 given.count("param_count"),
                 given.indices("rows", {runs}, total),
-                given.array<Index>("numbers", {total})};
+                given.counters("numbers", {total})};
     Run& first = all.first;
     first.task = read_task(given, total);
     first.params = given.array("params", {total, all.param_count});
-    first.counts = given.array<Index>("ledger.counts", {total, 3});
+    first.counts = given.counters("ledger.counts", {total, 3});
     const Index n = first.task.n, empires = given.count("empire_count", 1);
     const Index countries = given.count("country_count", empires + 1), searches = given.count("search_count");
     first.key = {given.array<Index>("key.counter", {runs, 2}), given.array<Index>("key.stream", {runs, 2}),
@@ -80,7 +80,7 @@ inline Runs read_runs(const Arguments& given) {
     first.units = given.array("units", {runs, first.task.m()});
     first.searches = read_searches(given, "searches", first.task, runs, searches);
     first.roles = read_roles(given, "roles", runs, searches);
-    const auto whole = [&](const char* name) { return given.array<Index>(name, {runs}); };
+    const auto whole = [&](const char* name) { return given.counters(name, {runs}); };
     first.evidence = {given.array("evidence.level", {runs}),
                       given.array("evidence.resolution", {runs}),
                       given.array<bool>("evidence.claimed", {runs}),

@@ -52,6 +52,9 @@ struct Run {
     Roles roles;
     Evidence evidence;
 
+    KERNEL double spent() const {
+        return static_cast<double>(counts[1]) + static_cast<double>(task.n) * static_cast<double>(counts[2]);
+    }
     KERNEL Search search(Index i) const { return searches.next(task, i); }
 };
 
@@ -115,7 +118,7 @@ struct Books {
             double* row = history + 3 * (cycle.record * total + run.row);
             row[0] = run.archive.f[0];
             row[1] = run.archive.violation[0];
-            row[2] = static_cast<double>(counts[1] + run.task.n * counts[2]);
+            row[2] = run.spent();
         }
         const bool converged =
             widest > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest);

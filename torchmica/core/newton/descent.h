@@ -194,6 +194,7 @@ class Descent {
         Merits noise = {0.0, NOISE * EPS * (absolute(now.objective) + b.magnitude / b.objective_scale)};
         for (Index i = 0; i < b.rows; ++i) noise.infeasibility += b.row_noise[i] / b.scales[b.variables + i];
         const double longest = longest_length(step_);
+        // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
         for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
             const auto is_good = [&] {
                 return filter_.accepts(now, merits(trial_), slope_ / b.objective_scale, length, noise);
@@ -272,6 +273,7 @@ class Descent {
         double slope = stepper_.find(mu, b.at.residuals, step_);
         for (Index i = 0; i < b.rows; ++i) slope += b.at.residuals[i] * step_.multipliers[i];
         const double now = squares(b.at) + b.barrier_value(b.at, mu), longest = longest_length(step_);
+        // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
         for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
             if (!try_length(step_, length)) continue;
             const double enough = now + ARMIJO * length * slope + NOISE * EPS * absolute(now);

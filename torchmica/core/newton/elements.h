@@ -65,7 +65,8 @@ class Elements {
     void evaluate(const double* x, const double* params, ElementValues& at) const {
         copy(at.values.data(), x, variables_);
         for (Index e = variables_; e < count(); ++e) {
-            const auto& [op, links, number] = elements_[e];
+            const auto& [op, span, number] = elements_[e];
+            const Span links = span;  // C++17 cannot capture a binding
             if (op == Op::PARAMETER) {
                 at.values[e] = params[static_cast<Index>(number)];
             } else if (op == Op::ADD) {

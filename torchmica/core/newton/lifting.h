@@ -86,8 +86,8 @@ class Lifter {
     Term term(Id id) const { return {graph_, id}; }
     Term image(Id id) const { return term(images_[id]); }
     // The opposite of a node may be newer than all those that have images.
-    Term piece(Id id) const { return id < 0 ? -image(~id) : image(id); }
-    Term original(Id id) const { return id < 0 ? -term(~id) : term(id); }
+    Term piece(Id id) const { return id < 0 ? -image(-1 - id) : image(id); }
+    Term original(Id id) const { return id < 0 ? -term(-1 - id) : term(id); }
 
     void find_trends(const Statement& given) {
         push(given.objective, UP);
@@ -116,10 +116,10 @@ class Lifter {
         return times(trends_[id], slope_sign(*graph_, node, k, signs_)) | (trends_[id] & GUARDED);
     }
 
-    // A negative part is the complement of a node whose opposite is meant.
+    // A negative part, -1 - id, stands for the opposite of that node.
     Pieces pieces_of(const Node& node) {
         const auto [a, b, c] = node.operands;
-        if (node.op == Op::ABS && signs_[a] == EITHER) return {{a, ~a}, UP};
+        if (node.op == Op::ABS && signs_[a] == EITHER) return {{a, -1 - a}, UP};
         if (node.op == Op::MAXIMUM || node.op == Op::MINIMUM) return {{a, b}, node.op == Op::MAXIMUM ? UP : DOWN};
         if (node.op != Op::WHERE || !is_comparison(a)) return {};
         const Node& test = (*graph_)[a];

@@ -6,13 +6,13 @@
 namespace torchmica::newton {
 
 // Bits. As a sign, UP means that a value may be positive. As a trend, that raising it may make something worse.
-using Ways = std::uint8_t;
+using Ways = unsigned;
 constexpr Ways UP = 1, DOWN = 2, EITHER = UP | DOWN;
 constexpr Ways GUARDED = 4;  // a trend of what lies in a branch, a test or a step
 
-constexpr Ways opposite(Ways ways) { return (ways & GUARDED) | (ways & UP ? DOWN : 0) | (ways & DOWN ? UP : 0); }
-constexpr Ways times(Ways ways, Ways sign) { return (sign & UP ? ways : 0) | (sign & DOWN ? opposite(ways) : 0); }
-inline Ways sign_of(double number) { return (number <= 0 ? 0 : UP) | (number >= 0 ? 0 : DOWN); }
+constexpr Ways opposite(Ways ways) { return (ways & GUARDED) | (ways & UP ? DOWN : 0U) | (ways & DOWN ? UP : 0U); }
+constexpr Ways times(Ways ways, Ways sign) { return (sign & UP ? ways : 0U) | (sign & DOWN ? opposite(ways) : 0U); }
+inline Ways sign_of(double number) { return (number <= 0 ? 0U : UP) | (number >= 0 ? 0U : DOWN); }
 
 inline bool is_even_power(const Graph& graph, const Node& node) {
     const auto [a, b, c] = node.operands;
@@ -33,7 +33,7 @@ inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways
     // clang-format off
     switch (node.op) {
         case Op::CONSTANT: return sign_of(node.number);
-        case Op::ABS: case Op::SQRT: case Op::EXP: case Op::COSH: case Op::ERFC: return UP;
+        case Op::ABS: case Op::SQRT: case Op::EXP: case Op::COSH: case Op::ERFC:
         case Op::LESS: case Op::LESS_EQUAL: case Op::EQUAL: return UP;
         case Op::TANH: case Op::ATAN: case Op::EXPM1: case Op::LOG1P: case Op::TO_FLOAT32: case Op::WITH_SLOPE_OF:
             return of(0);
