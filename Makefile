@@ -31,7 +31,7 @@ peers: .venv/peers.installed
 	$(BIN)/python bench/peers.py
 
 cuda: .venv/nvrtc.installed
-	$(BIN)/python bench/cuda.py
+	$(BIN)/python bench/cuda_kernels.py
 
 build/sanitised.so: $(CORE) | build
 	$(LIBRARY) $(SANITISERS) -DTORCHMICA_LANES=4 torchmica/core/host/library.cpp -o $@

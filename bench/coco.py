@@ -1,6 +1,6 @@
 """Black boxes from COCO, beside four peers: python bench/coco.py [SOLVER ...] [--keep FOLDER] [--plot FILE].
 
-All get the same start, and begin again from a random one whenever they stop. It takes hours, mostly for COBYQA.
+All get the same start, and begin again from a random one whenever they stop. It takes about two hours on one core.
 """
 
 import contextlib
@@ -19,6 +19,7 @@ from common import report
 import torchmica
 
 BUDGETS = (1000, 10_000)  # calls for each variable
+SLOW_BUDGETS = {"cobyqa": BUDGETS[0]}  # its own work is up to 10 ms a call, so the larger would take many hours
 TARGETS = 10.0 ** np.linspace(2, -8, 51)  # COCO's own, above the optimum
 CHECKPOINTS = np.geomspace(1, BUDGETS[-1], 41).round()
 # Each function is solved in one of these dimensions, in turn.
@@ -32,20 +33,20 @@ class Spent(BaseException):
 class Meter:
     """A COCO problem that counts its points, and notes the best feasible f after each. A point is paid for once."""
 
-    def __init__(self, problem, optimum: float) -> None:
+    def __init__(self, problem, optimum: float, budget: int) -> None:
         self.problem, self.optimum, self.n = problem, optimum, problem.dimension
         self.low, self.high = np.array(problem.lower_bounds), np.array(problem.upper_bounds)
         self.is_integer = np.arange(self.n) < problem.number_of_integer_variables
         self.m, self.x0 = problem.number_of_constraints, np.array(problem.initial_solution, float)
-        self.seen, self.gaps, self.asked = {}, [np.inf], 0
+        self.seen, self.gaps, self.asked, self.budget = {}, [np.inf], 0, budget
 
     def __call__(self, x) -> tuple[float, np.ndarray]:
         x = np.clip(np.asarray(x, float), self.low, self.high)
         x, self.asked = np.where(self.is_integer, x.round(), x), self.asked + 1
         if (
-            len(self.seen) >= BUDGETS[-1] * self.n
+            len(self.seen) >= self.budget * self.n
             or self.gaps[-1] <= TARGETS[-1]
-            or self.asked > 10 * BUDGETS[-1] * self.n
+            or self.asked > 10 * self.budget * self.n
         ):
             raise Spent
         if (key := x.tobytes()) not in self.seen:
@@ -56,7 +57,7 @@ class Meter:
     def shares(self) -> np.ndarray:
         """Of the targets, at the checkpoints."""
         gaps = np.array(self.gaps)[np.minimum(CHECKPOINTS * self.n, len(self.gaps) - 1).astype(int)]
-        return (gaps[:, None] <= TARGETS).mean(1)
+        return np.where(self.budget >= CHECKPOINTS, (gaps[:, None] <= TARGETS).mean(1), np.nan)
 
 
 def by_torchmica(meter: Meter, x0: np.ndarray, seed: int) -> None:
@@ -137,7 +138,8 @@ SOLVERS = {
 def _shares(solver: str, suite: str, function: int, n: int, instance: int) -> np.ndarray:
     """A solver that stops begins again, from a random point."""
     problem = cocoex.Suite(suite, f"instances:{instance}", f"dimensions:{n} function_indices:{function}")[0]
-    meter, random = Meter(problem, _optimum(problem)), np.random.default_rng(instance)
+    meter = Meter(problem, _optimum(problem), SLOW_BUDGETS.get(solver, BUDGETS[-1]))
+    random = np.random.default_rng(instance)
     with contextlib.suppress(Spent), warnings.catch_warnings(action="ignore"):
         for restart in range(1000):
             x0 = random.uniform(meter.low, meter.high) if restart else meter.x0
@@ -174,7 +176,10 @@ def main(
             curves[suite, solver] = np.mean(list(found), axis=0)
     places = np.searchsorted(CHECKPOINTS, BUDGETS)
     rows = [
-        [name, *(f"{share:.0%}" for suite in SUITES for share in curves[suite, name][places])]
+        [
+            name,
+            *("-" if np.isnan(share) else f"{share:.0%}" for suite in SUITES for share in curves[suite, name][places]),
+        ]
         for name in solvers or SOLVERS
     ]
     header = ["solver", *(f"{suite}, {budget:,} n" for suite in SUITES for budget in BUDGETS)]

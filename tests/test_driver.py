@@ -129,3 +129,10 @@ def test_history_is_bounded_and_ends_at_the_answer():
 def test_what_cannot_fit_is_refused_at_once(arguments):
     with pytest.raises(MemoryError, match=r"GB.*lower"):
         minimize(lambda x: x.sum(), **arguments)
+
+
+@pytest.mark.parametrize(("n", "budget"), [(1, 51), (4, 76), (12, 106)])
+def test_the_least_budgets_of_the_first_release_are_still_enough(n, budget):
+    result = minimize(lambda x: (x - 1).square().sum(), [(None, None)] * n, max_evals=budget)
+    assert result.success
+    assert result.nfev + n * result.njev <= budget

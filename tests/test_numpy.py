@@ -152,3 +152,21 @@ def test_values_give_the_constraints_too(library, compile):
     assert (len(result.multipliers.ineq), len(result.multipliers.eq)) == (3, 1)
     f, g, h = Problem(both, [(0, 5)] * 4).evaluate([1, 2, 3, 4])
     assert (f.item(), g.tolist(), h.tolist()) == (10, [2, -6, -5], [-7])
+
+
+@pytest.mark.parametrize("method", ["mica-sqp", "mica"])
+def test_a_checkpoint_that_began_by_differences_goes_on_so(method, tmp_path):
+    """Releases that could not record NumPy wrote such files."""
+    arguments = {"fun": lambda x: np.sum((x - 1) ** 2), "bounds": [(-2, 2)] * 3, "method": method, "seed": 0}
+    minimize(**arguments, gradient="finite", compile=False, max_cycles=1, checkpoint=tmp_path / "state")
+    result = minimize(**arguments, max_cycles=9, checkpoint=tmp_path / "state")
+    assert (result.info["gradient"], result.info["recorded"], result.fun < 1e-9) == ("finite", True, True)
+
+
+@pytest.mark.filterwarnings("ignore:torchmica uses finite")
+def test_a_budget_too_small_for_a_tape_is_kept_and_can_be_raised(tmp_path):
+    arguments = {"fun": lambda x: np.sum((x - 1) ** 2), "bounds": [(None, None)] * 3, "seed": 0}
+    for budget in (26, 100, 400):
+        for result in (minimize(**arguments, max_evals=budget, checkpoint=path) for path in (None, tmp_path / "state")):
+            assert result.nfev + 3 * result.njev <= budget
+    assert result.fun < 1e-9

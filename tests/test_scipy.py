@@ -112,3 +112,11 @@ def test_scipy_need_not_be_installed():
     script = "import sys; sys.modules['scipy'] = None; from torchmica.scipy import minimize as m; "
     script += "print(m(lambda x: (x[0] - 2) ** 2, [0]).x.round(6))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[2.]\n"
+
+
+def test_trust_constr_has_its_own_codes_and_fields():
+    arguments = {"fun": so.rosen, "x0": [0, 0], "method": "trust-constr"}
+    for options in ({}, {"maxiter": 1}):
+        ours, theirs = (solve(**arguments, options=options) for solve in (minimize, so.minimize))
+        assert (ours.status in (1, 2), ours.success) == (theirs.status in (1, 2), theirs.success)
+        assert (ours.optimality < 1e-6, ours.niter) == (ours.success, ours.nit)

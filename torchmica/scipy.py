@@ -36,6 +36,7 @@ WITHOUT_BEARING = words(
 STATIONARY = 1e-6  # a KKT residual with which a point that a limit stopped at is a success, unless `tol` is given
 CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.MAX_EVALS: 1, Status.MAX_CYCLES: 2, Status.CALLBACK: 99}
 FAILED = 4  # the code of any other status
+TRUST_CONSTR_CODES = {0: 1, 1: 0, 2: 0, 99: 3, FAILED: FAILED}  # to that method, 0 means a limit
 
 
 def minimize(
@@ -82,13 +83,17 @@ def minimize(
     problem.statements[0] = with_jac(problem.statements[0], jac)
     options = dict(options or {})
     tol = options.pop("tol", tol)
-    takes_state = callback is not None and str(method).lower() == "trust-constr"
+    is_trust_constr = str(method).lower() == "trust-constr"
 
     def call(state: Any) -> Any:
         assert callback is not None
-        return callback(state.x, state) if takes_state else callback(state.x) and False
+        return callback(state.x, state) if is_trust_constr else callback(state.x) and False
 
-    return _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False))
+    result = _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False))
+    if is_trust_constr:
+        residual = result.torchmica.kkt_residual
+        result.update(status=TRUST_CONSTR_CODES[result.status], niter=result.nit, grad=result.jac, optimality=residual)
+    return result
 
 
 def method(fun: Callable[..., Any], x0: Any, **given: Any) -> Any:
@@ -211,6 +216,7 @@ def _watcher(
             x=progress.x[0].cpu().numpy(),
             fun=float(progress.fun[0]),
             nit=progress.cycle,
+            niter=progress.cycle,
             maxcv=float(progress.violation[0]),
             constr_violation=float(progress.violation[0]),
             population=progress.countries[0].cpu().numpy(),

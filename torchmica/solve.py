@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import os
 import platform
 import secrets
@@ -141,6 +142,7 @@ def minimize(
             max_memory=max_memory,
             workers=pool,
             was_frugal=stored.is_frugal,
+            was_by_differences=stored.by_differences,
             inherited=stored.inherited,
             started=started,
         )
@@ -167,8 +169,10 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
     )
     with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
         probed, engine = _prepare(problem, choice, stops, networks, wish)
-        reserve = probed.nfev + probed.task.n * probed.njev + closing_cost(probed)
         settings.method = engine.as_run(settings.method)
+        if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
+            probed = probed._replace(may_mend=False)
+        reserve = _reserve(probed)
         home = choice.home or probed.task.low.device
         if not stops.halt:
             _check_fit(probed.task, settings, reserve, derive)
@@ -253,6 +257,11 @@ def _own_modes(threads: int) -> Iterator[Networks]:
     finally:
         torch.set_num_threads(before)
         networks.restore()
+
+
+def _reserve(probed: Probed) -> int:
+    """The evaluations that a run may spend outside its cycles."""
+    return probed.nfev + probed.task.n * probed.njev + closing_cost(probed)
 
 
 def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> None:

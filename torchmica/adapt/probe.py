@@ -43,6 +43,7 @@ class Probed(NamedTuple):
     notes: tuple[str, ...] = ()  # other warnings
     effect: str | None = None  # what the functions do beside computing, if they were watched for a CUDA graph
     slack: Slack = Slack()
+    may_mend: bool = True  # the budget has room for moving an answer that rounding has made infeasible
     is_elsewhere: bool = False  # the user evaluates the points, and is asked for none beyond the search
 
 

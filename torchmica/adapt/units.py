@@ -18,7 +18,7 @@ ODD = 1e3  # a size within this factor of 1 counts as 1, so that a problem in us
 PASSES = 3  # as a variable's effect shows only once the others have about their right sizes
 
 
-def with_units(task: Task) -> tuple[Task, int]:
+def with_units(task: Task, most_points: float = np.inf) -> tuple[Task, int]:
     """The task with its units, and the points that a tape evaluated to find them. Other functions only have x0."""
     low, high, x0 = (part.cpu().numpy()[0].astype(np.float64) for part in (task.low, task.high, task.x0))
     width = np.minimum(high / 2 - low / 2, np.finfo(np.float64).max / 2)[0] * 2
@@ -27,7 +27,8 @@ def with_units(task: Task) -> tuple[Task, int]:
         return task, 0
     anchor, sense = np.clip(0.0, low, high)[0], np.where(high > 0, 1.0, -1.0)[0]
     units, count = _unless_usual(abs(x0[0] - anchor) if len(x0) else np.ones(task.n)), 0
-    if replay := task.functions.replay:
+    each_pass = int(is_loose.sum()) * (len(DECADES) + 1)
+    if (replay := task.functions.replay) and PASSES * each_pass <= most_points:
         params = np.zeros(0) if task.params is None else task.params[0].numpy().ravel()
         uneven = (1 + (1 + np.arange(task.n)) * GOLDEN % 1) / 2  # so that no terms cancel by chance
         for _ in range(PASSES):
@@ -35,7 +36,7 @@ def with_units(task: Task) -> tuple[Task, int]:
             found = _felt_moves(
                 replay, inside, np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
             )
-            count += int(is_loose.sum()) * (len(DECADES) + 1)
+            count += each_pass
             before, units = units, np.where(np.isnan(found), units, _unless_usual(found))
             if (units == before).all():
                 break

@@ -196,6 +196,7 @@ class Stored(NamedTuple):
     method: Method
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
     is_frugal: bool | None = None  # whether its runs follow the plan for black boxes; None if it leaves that open
+    by_differences: bool = False  # it began with them, perhaps because a release could not record its functions
 
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
@@ -205,7 +206,8 @@ def stored_settings(path: Path | None, method: Method) -> Stored:
     with reading(path):
         inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
         is_frugal = "cohorts.0.state.paid.x" in tensors if info["cohorts"] else None
-        return Stored(int(info["identity"]["seed"]), dataclasses.replace(method, **inherited), inherited, is_frugal)
+        seed, by_differences = int(info["identity"]["seed"]), info["identity"]["gradient"] == "finite"
+        return Stored(seed, dataclasses.replace(method, **inherited), inherited, is_frugal, by_differences)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,14 @@
 """The one place that picks an engine."""
 
 import functools
+import math
 import warnings
 
 import torch
 
 from ..adapt.definition import Definition
 from ..adapt.elsewhere import without_probing
-from ..adapt.frame import Sighting
+from ..adapt.frame import Sighting, frame, with_functions
 from ..adapt.networks import Networks
 from ..adapt.placement import Wish, place_and_probe
 from ..adapt.probe import Attempt, Probed, probe
@@ -30,6 +31,8 @@ from .frugal_engine import FrugalEngine, suits
 from .settings import Settings
 from .site import holds_cpu_tensors, is_sooner_on_cpu
 from .tensor_engine import TensorEngine
+
+CHECKS_PER_VARIABLE = 10  # evaluations, and as many for three more, that the checks of a tape take at most
 
 
 class Choice:
@@ -111,14 +114,28 @@ class Choice:
                 self.unavailable = str(error)
         if probed := without_probing(problem, dtype, device, workers):
             return probed._replace(task=with_units(probed.task)[0])
-        if workers.skips_errors:
+        spare = self._spare_evaluations(problem)
+        if spare < 0:
+            attempt = Attempt(obstacle="its checks within so small a max_evals")
+        elif workers.skips_errors:
             attempt = Attempt(obstacle="errors that are skipped")
         elif self.core:
             compile = functools.partial(Recording, self.core)
             attempt = record(problem, dtype, compile, self.sightings.append, workers.go_by_point)
+            if attempt.probed and self.settings.was_frugal:
+                attempt = Attempt(obstacle="a solve that began without one")
         probed = attempt.probed or probe(problem, dtype, device, self.sightings.append, attempt, workers)
-        task, probes = with_units(probed.task)
+        if self.settings.was_by_differences and problem.gradient == "auto":
+            probed = probed._replace(task=with_functions(probed.task, gradient="finite"))
+        task, probes = with_units(probed.task, most_points=spare / 2)
         return probed._replace(task=task, nfev=probed.nfev + attempt.wasted + probes)
+
+    def _spare_evaluations(self, problem: Definition) -> float:
+        """What `max_evals` leaves after the first sample and a tape's checks."""
+        if self.settings.max_evals is None:
+            return math.inf
+        first_sample = self.settings.method.init_cost(frame(problem, torch.float64, torch.device("cpu")))
+        return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * (problem.n + 3)
 
     def engine(self, problem: Definition, probed: Probed) -> Engine:
         """For the functions as they were last probed."""

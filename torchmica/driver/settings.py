@@ -35,6 +35,7 @@ class Settings:
     max_memory: float | None
     workers: Workers
     was_frugal: bool | None  # in the checkpoint, if that decides the plan
+    was_by_differences: bool  # in the checkpoint
     inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
     started: float  # when the call began
     limited: bool = field(init=False)  # a run goes on until a limit, whatever the own rule says

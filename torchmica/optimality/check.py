@@ -62,16 +62,21 @@ def check_points(probed: Probed, points: Checked, counts: Array) -> None:
     if task.functions.replay:
         _compare_with_tape(checked.f, claimed.f, probed.slack)
     lost = claimed.feasible & checked.violated.any(-1) & np.isfinite(checked.f)
-    if lost.any() and task.functions.gradient == "autograd" and task.n * task.functions.rows <= MOST_SLOPES:
+    if lost.any() and _can_mend(probed):
         mended = _step_inside(task.of_runs(np.flatnonzero(lost)), checked.take(lost))
         points.put(rows[lost][mended.feasible], mended.take(mended.feasible))
         counts[rows[lost], NFEV] += len(INSIDE) + 1
         counts[rows[lost], NJEV] += 1
 
 
-def check_cost(task: Task) -> int:
+def check_cost(probed: Probed) -> int:
     """The most that `check_points` adds to a run's nfev + n * njev."""
-    return 1 + (len(INSIDE) + 1 + task.n) * (task.functions.gradient == "autograd")
+    return 1 + (len(INSIDE) + 1 + probed.task.n) * _can_mend(probed)
+
+
+def _can_mend(probed: Probed) -> bool:
+    functions = probed.task.functions
+    return probed.may_mend and functions.gradient == "autograd" and probed.task.n * functions.rows <= MOST_SLOPES
 
 
 def _step_inside(task: Task, lost: Checked) -> Checked:

@@ -36,7 +36,7 @@ def closing_cost(probed: Probed) -> int:
     """The most that a `Conclusion` adds to a run's nfev + n * njev."""
     task = probed.task
     nfev, njev = task.linearise_cost(task.functions.gradient != "none")
-    return 0 if probed.is_elsewhere else check_cost(task) + nfev + task.n * njev
+    return 0 if probed.is_elsewhere else check_cost(probed) + nfev + task.n * njev
 
 
 class Conclusion:

@@ -1,4 +1,4 @@
-"""Compile the core for CUDA, and print what each kernel takes: python bench/cuda.py [ARCHITECTURE ...]."""
+"""Compile the core for CUDA, and print what each kernel takes: python bench/cuda_kernels.py [ARCHITECTURE ...]."""
 
 import re
 import time
