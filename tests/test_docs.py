@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import os
 import re
 import runpy
 import sys
@@ -24,6 +25,7 @@ def examples(page):
 def test_examples_in_the_manual(page, tmp_path, monkeypatch, capsys):
     """A comment after `print` is what it prints."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     exec(compile("\n".join(examples(page)), page, "exec"), {})
     promised = re.findall(r"^print\(.*\)  # (.*)$", "\n".join(examples(page)), re.MULTILINE)
     printed = capsys.readouterr().out.splitlines()

@@ -64,9 +64,9 @@ def _table3(rows: list[dict[str, Any]]) -> Table:
             cells.append(["", f"paper's {paper['column']}", *[paper[name] for name in STATISTICS], "", "", ""])
             if paper["column"] == "MICA" and row["problem"] in IMPOSSIBLE:
                 notes[row["problem"]] = f"{row['problem']}: {IMPOSSIBLE[row['problem']][1]}"
-    note = "Statistics cover the feasible runs. A success is feasible and within 1e-4 of the best known value."
+    note = "Statistics cover the feasible runs. An optimal run is feasible and within 1e-4 of the best known value."
     note += f"\n* As printed, but it cannot be true ({'; '.join(notes.values())})." * bool(notes)
-    header = ["problem", "method", *STATISTICS, "feasible", "successful", "evaluations"]
+    header = ["problem", "method", *STATISTICS, "feasible", "optimal", "evaluations"]
     return Table("Table 3: measured beside published", header, cells, note)
 
 
