@@ -88,6 +88,8 @@ def as_on_a_gpu(monkeypatch):
 @pytest.fixture
 def traced(monkeypatch, as_on_a_gpu):
     """Compile with a backend that only collects the graphs, which takes seconds and not minutes."""
+    if torch.__version__ < "2.13":
+        pytest.skip("torch.compile cannot follow named tuples")
     graphs = []
 
     def backend(graph, _):

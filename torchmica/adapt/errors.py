@@ -7,6 +7,11 @@ from ..tape.reach import is_users_frame
 OF_THE_ARGUMENT = (TypeError, NotImplementedError, AssertionError)  # what a function raises for the wrong kind of x
 
 
+def is_of_dtypes(error: Exception) -> bool:
+    """Whether torch has met float32 constants. The solve then follows them, and must not turn to arrays."""
+    return isinstance(error, RuntimeError) and "double" in str(error).lower()
+
+
 def is_deliberate(error: Exception) -> bool:
     """Whether the user's code raised it by itself, and not on being given something that it cannot handle."""
     last = error.__traceback__

@@ -3,11 +3,10 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..base.cancellation import stop_if_cancelled
 from ..base.functions import Replay
 from ..base.outputs import OutputError, parts_of
 from ..base.task import LARGEST_DENSE, Task
-from ..tape.effects import CHANGE, watching
+from ..tape.effects import CHANGE, no_collection, watching
 from ..tape.functions import TapedFunction
 from ..tape.nodes import LARGE_ROOM, Node, NotRecordableError, Op, Refused, Tape, as_array
 from ..tape.products import matmul
@@ -29,7 +28,7 @@ from ..tape.scalars import record_formula
 from .calls import Call, Style
 from .constraints import Linear, Row, Statement
 from .definition import Definition
-from .errors import is_deliberate
+from .errors import is_deliberate, is_of_dtypes
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
 from .kinds import Kind, is_for_arrays, kinds_to_record, may_take_the_other_kind
 from .probe import Attempt, OnSighting, Probed, Slack, choose_gradient
@@ -51,7 +50,7 @@ def record(
     """Watch one call of each function, record another at another point, and compare the tape with the first."""
     recording = _Recording(problem, frame(problem, dtype, torch.device("cpu")), on_sighting, by_point)
     try:
-        with warnings.catch_warnings(), _no_collection():
+        with warnings.catch_warnings(), no_collection():
             warnings.simplefilter("ignore")  # they may be about tensors that the functions will not be given
             return Attempt(recording.probe(compile))
     except NotRecordableError as error:
@@ -64,21 +63,6 @@ def record(
         return Attempt(
             wasted=recording.evaluated, obstacle=f"a call that raises {type(error).__name__}", used=recording.used
         )
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """The nodes would set off the garbage collector, which takes longer than a solve once torch is loaded.
-
-    Its callbacks and finalisers would also pass for effects of the user's code.
-    """
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
 
 
 class _Recording:
@@ -160,8 +144,7 @@ class _Recording:
             try:
                 return call, self._evaluate(call, self.points[0], self.params)
             except Exception as error:
-                is_of_dtypes = isinstance(error, RuntimeError) and "double" in str(error).lower()
-                if isinstance(error, OutputError) or is_deliberate(error) or is_of_dtypes:
+                if isinstance(error, OutputError) or is_deliberate(error) or is_of_dtypes(error):
                     raise
         return last, self._evaluate(last, self.points[0], self.params)
 

@@ -13,7 +13,7 @@ from ..base.outputs import OutputError
 from ..tape.reach import Reachable
 from .calls import Call, Style
 from .constraints import Linear, Statement
-from .errors import is_deliberate
+from .errors import is_deliberate, is_of_dtypes
 from .fence import Fence
 from .kinds import is_for_arrays, wants_arrays, wants_tensors
 
@@ -43,6 +43,8 @@ def choose_call(statement: Statement, demands: Demands, x: Tensor, params: Tenso
     for style in _styles(statement, demands._replace(batched=batched), fence is not None):
         stop_if_cancelled()
         call = Call(statement.name, function, statement.args, style, fence)
+        if call.takes_arrays and any(map(is_of_dtypes, errors.values())):
+            continue
         try:
             outputs = _try(call, x, params, demands.by_point and not isinstance(function, Linear))
             if statement.written_for == "scipy" and call.traceable:

@@ -219,7 +219,7 @@ def _status(record: Record, archive: Points, has_converged: bool, target: float)
     is_open = not np.isfinite([record.low, record.high]).all()
     if not (is_open or has_converged or record.has_reached(target)):
         return Status.RUNNING
-    return int(judge(record.task, archive, torch.tensor([has_converged]), target, horizon(record.task)))
+    return int(judge(record.task, archive, torch.tensor([bool(has_converged)]), target, horizon(record.task)))
 
 
 class FrugalBatch(Batch):

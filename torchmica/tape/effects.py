@@ -6,6 +6,7 @@ that it can reach inside Python is compared before and after, which shows counte
 
 import contextlib
 import functools
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -34,6 +35,21 @@ def watching(before: Reachable) -> Iterator[list[str]]:
         effects.append("random numbers")
     if before.has_changed():
         effects.append(CHANGE)
+
+
+@contextlib.contextmanager
+def no_collection() -> Iterator[None]:
+    """A tape's nodes would set off the garbage collector, which takes longer than a solve once torch is loaded.
+
+    Its callbacks and finalisers would also pass for effects of the user's code.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @contextlib.contextmanager
