@@ -189,6 +189,7 @@ extern "C" int cuGetProcAddress_v2(const char* symbol, void** found, int, unsign
     const auto offer = [&](std::string_view name, auto function) {
         if (name == symbol) *found = reinterpret_cast<void*>(function);
     };
+    offer("cuGetProcAddress", cuGetProcAddress_v2);
     offer("cuInit", init);
     offer("cuDeviceGet", get_device);
     offer("cuDevicePrimaryCtxRetain", retain_context);

@@ -49,7 +49,8 @@ class Loop:
         self.stops.journal.entries.clear()
         if self.checkpoint and self.is_whole:
             self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
-        if first_point and not (self.groups and self.runner.books.ledger.counts[0, NFEV]):
+        has_begun = self.groups or self.at_work is not None
+        if first_point and not (has_begun and self.runner.books.ledger.counts[0, NFEV]):
             salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], first_point(), counted=False)
         if self.checkpoint:
             self.checkpoint.save(self.runner.books)

@@ -14,6 +14,10 @@ constexpr double MOST_REACH =
     1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
 constexpr double ON_BOUND = 1e-9;  // a variable nearer than this share of its scale
 
+constexpr std::uint32_t BARRIER = purpose("barrier");
+constexpr double STRONG_SHARE = 0.2,
+                 BARRIER_DECADES = 7;  // of the later searches, and by which the others may be weaker
+
 struct Found {
     Grade<> grade = {INFINITE, INFINITE, INFINITE};
     double resolution = 0;
@@ -101,6 +105,12 @@ class NewtonSearch {
     Index most_iterations_ = 0;
 };
 
+// A strong barrier is the surest, but leads most starts to one optimum. So later searches also try weaker ones.
+inline double first_barrier(const Run& run, Index i) {
+    const double weakness = (run.key.uniform(BARRIER)[i] - STRONG_SHARE) / (1 - STRONG_SHARE);
+    return run.counts[0] > 0 && weakness > 0 ? std::pow(10.0, -BARRIER_DECADES * weakness) : 1.0;
+}
+
 // From the point of search number `i`, with its integers held. `x` [n] gets the best point.
 inline Found newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
     const Task& task = run.task;
@@ -113,7 +123,7 @@ inline Found newton_search(const Block& block, const Run& run, Index i, double p
     }
     const newton::Start start = {&task, run.params, search.x, low, high, reach, push};
     return NewtonSearch(block, run, x, memory)
-        .descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : 1.0);
+        .descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : first_barrier(run, i));
 }
 
 }  // namespace torchmica
