@@ -121,7 +121,7 @@ def ranks(runs: int = 512) -> None:
 
 @app.command
 def launches(name: str = "g07") -> None:
-    """What a GPU would launch in a cycle: the operations that are not views."""
+    """What a GPU would launch in a cycle: the operations that are not views, and the bytes that they move for a run."""
     rows = []
     for label in ("mica", "mica-sqp"):
         method, task = get_method(label), probe(get_problem(name), torch.float64, torch.device("cpu")).task
@@ -130,16 +130,19 @@ def launches(name: str = "g07") -> None:
         with torch.no_grad(), Count() as count:
             for stage in method.stages(task, 0):
                 state = stage.update(state, task)
-        rows.append([label, f"{count.operations:,}"])
-    report(f"One cycle on {name}", ["method", "operations"], rows)
+        rows.append([label, f"{count.operations:,}", f"{count.bytes / 1e6:.2g}"])
+    report(f"One cycle on {name}", ["method", "operations", "MB"], rows)
 
 
 class Count(TorchDispatchMode):
-    operations = 0
+    operations = bytes = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        self.operations += not operation.is_view
-        return operation(*args, **(kwargs or {}))
+        result = operation(*args, **(kwargs or {}))
+        if not operation.is_view:
+            self.operations += 1
+            self.bytes += sum(part.nbytes for part in (*args, result) if isinstance(part, torch.Tensor))
+        return result
 
 
 def wells(x, p):

@@ -2,9 +2,13 @@
 
 import functools
 import os
+import sys
 from pathlib import Path
 
 import torch
+
+if sys.platform != "win32":
+    import resource
 
 SHARE_OF_DEVICE = 0.5  # the rest is left to the user's own work
 ASSUMED_BYTES = 8e9  # where the system does not tell
@@ -16,9 +20,7 @@ def allowed_memory(device: torch.device) -> float:
     """A share of the device's total, which unlike its free memory is the same when a solve resumes."""
     if device.type == "cuda":
         return SHARE_OF_DEVICE * torch.cuda.get_device_properties(device).total_memory
-    try:
-        import resource
-    except ImportError:  # Windows
+    if sys.platform == "win32":
         return SHARE_OF_DEVICE * ASSUMED_BYTES
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
