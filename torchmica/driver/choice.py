@@ -32,7 +32,7 @@ from .settings import Settings
 from .site import holds_cpu_tensors, is_sooner_on_cpu
 from .tensor_engine import TensorEngine
 
-CHECKS_PER_VARIABLE = 10  # evaluations, and as many for three more, that the checks of a tape take at most
+CHECKS_PER_VARIABLE, FIXED_CHECKS = 10, 30  # evaluations that the checks of a tape take at most
 
 
 class Choice:
@@ -135,7 +135,7 @@ class Choice:
         if self.settings.max_evals is None:
             return math.inf
         first_sample = self.settings.method.init_cost(frame(problem, torch.float64, torch.device("cpu")))
-        return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * (problem.n + 3)
+        return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * problem.n - FIXED_CHECKS
 
     def engine(self, problem: Definition, probed: Probed) -> Engine:
         """For the functions as they were last probed."""

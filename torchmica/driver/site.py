@@ -26,8 +26,10 @@ def is_sooner_on_cpu(method: Method, task: Task, runs: int) -> bool:
 def holds_cpu_tensors(task: Task, device: torch.device) -> bool:
     """Whether functions that work on the CPU refuse a point on `device`. It costs one evaluation."""
     assert isinstance(task.functions, StatedFunctions)
-    inputs = [trial_points(task)[0].mean(0), *([] if task.params is None else task.params[:1])]
-    inputs[0] = task.confine(inputs[0])[0, 0]
+    if task.functions.workers.go_by_point:  # which give them tensors on the CPU in any case
+        return False
+    x = task.confine(trial_points(task).mean(1))[0, 0]
+    inputs = [x] if task.params is None else [x, task.params[0]]
     try:
         for call in task.functions.calls:
             if not (call.takes_arrays or isinstance(call.function, Linear)):
