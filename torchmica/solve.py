@@ -173,7 +173,6 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
         if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
             probed = probed._replace(may_mend=False)
         reserve = _reserve(probed)
-        home = choice.home or probed.task.low.device
         if not stops.halt:
             _check_fit(probed.task, settings, reserve, derive)
         job = Job(
@@ -182,7 +181,7 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
             engine=engine,
             ranks=ranks,
             stops=stops,
-            home=home,
+            home=choice.home,
             sign=-1.0 if problem.maximize else 1.0,
             reserve=reserve,
             first_point=lambda: [each.resolve(problem).entry for each in choice.sightings[-1:]],
@@ -191,10 +190,10 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
             part = drive(job)
         conclusion = Conclusion(probed, engine, part, stops, _info(problem, probed, settings, engine, ranks))
         answer = conclusion.answer(problem.params if derive else None)
-    result = Result(**vars(moved(answer, home) if choice.home else answer))
+    result = Result(**vars(moved(answer, choice.home)))
     if problem.shape:
         result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info.update(signal=int(stops.signal) or None, device=str(home))
+    result.info.update(signal=int(stops.signal) or None, device=str(choice.home or probed.task.low.device))
     return result, stops.error
 
 

@@ -110,7 +110,7 @@ class Call:
 
     def outputs(self, output: Any, x: Tensor) -> Tensor:
         """What the function returned at `x`, as a vector."""
-        if not isinstance(output, (list, tuple)):
+        if not isinstance(output, list | tuple):
             return self._tensor(output, x).reshape(-1)
         items = [self._tensor(item, x) for item in parts_of(output)]
         if isinstance(output, Values):
@@ -154,7 +154,7 @@ class Call:
         return self.function(*[torch.as_tensor(item).clone(memory_format=layout) for item in inputs], *self.args)
 
     def _tensor(self, output: Any, x: Tensor) -> Tensor:
-        if isinstance(output, (int, float)) and not isinstance(output, bool):
+        if isinstance(output, int | float) and not isinstance(output, bool):
             return torch.full((), output, dtype=x.dtype, device=x.device)
         if not isinstance(output, Tensor):
             output = torch.from_numpy(as_numbers(self.name, output))
@@ -167,7 +167,7 @@ class Call:
         points, columns = x.shape[0], []
         for item in parts_of(output):
             column = self._tensor(item, x)
-            if column.ndim == 0 and (self.style == "formula" or not isinstance(item, (Tensor, np.generic))):
+            if column.ndim == 0 and (self.style == "formula" or not isinstance(item, Tensor | np.generic)):
                 column = column.expand(points)
             if column.ndim not in (1, 2) or column.shape[0] != points:
                 raise OutputError(

@@ -11,6 +11,10 @@ ARRAY_LIBRARIES = {"numpy", "scipy", "pandas"}
 TWO_MEANINGS = {"std", "var", "sort"}  # methods that work on both kinds, and give other numbers
 
 
+def reach_of_all(statements: list[Statement]) -> Reachable:
+    return Reachable([(each.function, each.args) for each in statements])
+
+
 def kinds_to_record(statement: Statement, reach: Reachable, by_point: bool, has_params: bool) -> tuple[Kind, ...]:
     """In the order to try them."""
     if statement.written_for == "numpy":

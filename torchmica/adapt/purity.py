@@ -3,9 +3,9 @@
 import torch
 
 from ..tape.effects import no_collection, watching
-from ..tape.reach import Reachable
 from .definition import Definition
 from .frame import trial_points
+from .kinds import reach_of_all
 from .probe import Probed
 
 
@@ -13,7 +13,7 @@ def with_effects(problem: Definition, probed: Probed) -> Probed:
     """Watch two calls at one point."""
     task = probed.task
     x, params = trial_points(task)[:, :1], None if task.params is None else task.params[:1]
-    with no_collection(), watching(Reachable([(each.function, each.args) for each in problem.statements])) as effects:
+    with no_collection(), watching(reach_of_all(problem.statements)) as effects:
         first, second = (task.functions.values(x, params).nan_to_num() for _ in range(2))
     if not torch.allclose(first, second, rtol=torch.finfo(x.dtype).eps ** 0.5, atol=0):  # atomic sums vary in rounding
         effects.append("random numbers")

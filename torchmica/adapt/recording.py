@@ -30,7 +30,7 @@ from .constraints import Linear, Row, Statement
 from .definition import Definition
 from .errors import is_deliberate, is_of_dtypes
 from .frame import Sighting, frame, trial_points, with_functions, with_rows
-from .kinds import Kind, is_for_arrays, kinds_to_record, may_take_the_other_kind
+from .kinds import Kind, is_for_arrays, kinds_to_record, may_take_the_other_kind, reach_of_all
 from .probe import Attempt, OnSighting, Probed, Slack, choose_gradient
 
 Compile = Callable[[Tape, Sequence[Node], Task], Replay]  # makes a tape ready to replay, given the nodes of the rows
@@ -78,7 +78,7 @@ class _Recording:
             self.tape.room = LARGE_ROOM
         self.params = None if task.params is None else task.params[0]
         self.calls: list[Call] = []
-        self.reach = Reachable([(statement.function, statement.args) for statement in problem.statements])
+        self.reach = reach_of_all(problem.statements)
         # A batch of copies of one point; never as many as there are variables, so that axes cannot be mixed up.
         self.copies = (3 if task.n == 2 else 2) if problem.batched else 1
         self.evaluated, self.has_worked, self.by_point = 0, False, by_point
@@ -118,9 +118,7 @@ class _Recording:
         """Each function's values, if it has no effects. A first call may fill a cache, so a change gets a second."""
         for is_second in (False, True):
             self.points = self.points.roll(-1, 0) if is_second else self.points  # no point is evaluated twice
-            before = (
-                Reachable([(each.function, each.args) for each in self.problem.statements]) if is_second else self.reach
-            )
+            before = reach_of_all(self.problem.statements) if is_second else self.reach
             self.used = self.watched = 1 + is_second
             with watching(before) as effects:
                 calls, values = zip(*map(self._first_call, self.problem.statements), strict=True)

@@ -18,8 +18,10 @@ def apply(function: Callable[..., Tensor], record: Record, *others: Record) -> R
     return tuple.__new__(type(record), parts)
 
 
-def moved(holder: Record, device: torch.device) -> Record:
-    """A dataclass whose tensors and records are on `device`. They stay differentiable."""
+def moved(holder: Record, device: torch.device | None) -> Record:
+    """A dataclass whose tensors and records are on `device`, if one is given. They stay differentiable."""
+    if device is None:
+        return holder
     with torch.enable_grad():
         return type(holder)(
             **{name: apply(lambda tensor: tensor.to(device), part) for name, part in vars(holder).items()}

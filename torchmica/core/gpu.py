@@ -20,19 +20,16 @@ MOST_SCRATCH = 2**27  # numbers, unless one block needs more
 
 class Gpu:
     def __init__(self, device: torch.device) -> None:
-        """Raises `CudaError`."""
+        """Raises `CudaError`, or the bindings' own `RuntimeError` if they cannot find NVRTC or the driver."""
         major, minor = torch.cuda.get_device_capability(device)
         try:
             from cuda.bindings import driver
-
-            cubin = cubin_for(f"sm_{major}{minor}")
-            checked(driver.cuInit, 0)
         except ImportError as error:
             raise CudaError(
                 f"NVIDIA's package cuda-bindings is missing ({error}); install it for torch's CUDA"
             ) from error
-        except RuntimeError as error:  # which the bindings also raise if they cannot find NVRTC or the driver
-            raise CudaError(str(error)) from error
+        cubin = cubin_for(f"sm_{major}{minor}")
+        checked(driver.cuInit, 0)
         self.device, self.driver = device, driver
         # torch works in the primary context too, so its addresses and streams are valid here.
         self.context = checked(driver.cuDevicePrimaryCtxRetain, checked(driver.cuDeviceGet, device.index or 0))

@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..adapt.frame import with_functions
-from ..base.records import flatten, rebuild
+from ..base.records import flatten
 from ..base.task import Task
 from ..core.gpu import Gpu
 from ..core.nvrtc import CudaError
 from ..core.recording import Recording
-from ..core.state import Arrays, to_tensors
+from ..core.state import Arrays
 from ..methods.base import Method
 from .core_engine import CoreBatch, CoreEngine, CoreRunner
 from .engine import Batch, Cycle, Piece
@@ -31,7 +31,8 @@ class CudaEngine(CoreEngine):
         """Raises `TooLongError`."""
         super().__init__(recording.core, recording, threads=1)
         self.gpu, self.device = gpu, gpu.device
-        values, slopes = recording.program(False), recording.program(task.functions.gradient == "autograd")
+        values = recording.program(with_slopes=False)
+        slopes = recording.program(with_slopes=True) if task.functions.gradient == "autograd" else values
         programs = {
             "gpu.values": values.steps,
             "gpu.slopes": slopes.steps,
@@ -68,7 +69,7 @@ def _compare(on_gpu: Batch, on_cpu: Batch, when: str) -> None:
         ours, theirs = (fields[name][:, :1] if name == "archive.x" else fields[name] for fields in (found, expected))
         ours, theirs = ours.flatten(1), theirs.flatten(1)
         slack = AGREEMENT[theirs.dtype] * theirs.nan_to_num(0.0, 0.0, 0.0).abs().amax(1, keepdim=True)
-        wrong = int((~((ours == theirs) | ((ours - theirs).abs() <= slack))).any(1).sum())
+        wrong = TRIAL_RUNS - int(np.isclose(ours.numpy(), theirs.numpy(), rtol=0, atol=slack.numpy()).all(1).sum())
         if 2 * wrong > TRIAL_RUNS:
             raise CudaError(f"its {name} differs from the CPU's {when}, in {wrong} of {TRIAL_RUNS} trial runs")
 
@@ -105,9 +106,8 @@ class CudaBatch(CoreBatch):
     runner: CudaRunner
 
     def state(self) -> Any:
-        piece = self.runner.piece
         arrays = {name: torch.as_tensor(array).cpu().numpy() for name, array in self.arrays.items()}
-        return rebuild(piece.method.state_type(), to_tensors(arrays, piece.task.low.dtype))
+        return CoreBatch(self.runner, self._rows, arrays).state()
 
     def run(self, cycles: list[Cycle], counted: int = 1, **more: Any) -> None:
         records, gpu = [cycle.record for cycle in cycles if cycle.record >= 0], self.runner.engine.gpu

@@ -37,7 +37,7 @@ class Job(NamedTuple):
     engine: Engine
     ranks: Ranks
     stops: Stops
-    home: torch.device  # of what the user is given
+    home: torch.device | None  # of what the user is given, if that is not where the task is
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
     first_point: Callable[[], list[Entry]]  # the one that was evaluated before the solve, if any was

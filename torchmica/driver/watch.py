@@ -83,7 +83,7 @@ class Watcher:
     callback: Callable[[Progress], Any] | None
     show: Show | None
     sign: float  # -1 when maximising
-    home: torch.device  # of the tensors that a callback gets
+    home: torch.device | None  # of the tensors that a callback gets, if they must be moved
     started: float
     max_time: float | None
     pieces: int
