@@ -14,8 +14,8 @@ run: .venv/stats.installed
 test:
 	$(MAKE) -j 2 lint build/sanitised.so build/one-lane.so build/libcuda.so.1
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels -k "not too_long" --core=build/sanitised.so --emulator=build --capture=sys
-	$(PYTEST) -m "not emulated" --ignore tests/test_safety.py
+		ASAN_OPTIONS=detect_leaks=0 $(PYTEST) -m kernels --core=build/sanitised.so --emulator=build --capture=sys
+	$(PYTEST) -m "not emulated"
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .

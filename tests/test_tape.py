@@ -49,6 +49,7 @@ def by_torch(function, x):
 
 
 IS_PINNED = torch.__version__ >= "2.13"  # earlier, the slope of atan2 at the origin was NaN
+SAME_AT_KINKS = torch.__version__ < "2.14"  # later, clamp has another slope at its bounds
 
 
 def compare(function, points, tolerance=1e-12, as_formula=False, strict=True):
@@ -100,7 +101,7 @@ COMPOSED = {
 BINARY = {name: getattr(torch, name) for name in ["add", "sub", "mul", "div", "pow", "atan2", "maximum", "minimum"]}
 COMPOSED_BINARY = {name: getattr(torch, name) for name in ["hypot", "logaddexp", "xlogy", "fmod", "remainder"]} | {
     "floor_divide": lambda a, b: torch.div(a, b, rounding_mode="floor") * a,
-    "clamp": lambda a, b: a.clamp(min=b + 0.1),
+    "clamp": lambda a, b: a.clamp(min=b if SAME_AT_KINKS else b + 0.1),
     "lerp": lambda a, b: torch.lerp(a, b, 0.3) + torch.addcmul(a, a, b, value=2) + a.sub(b, alpha=3),
 }
 FINITE = [value for value in SPECIAL if math.isfinite(value)]
@@ -113,7 +114,8 @@ def test_one_operand_with_poles_and_infinities(name):
 
 
 POLES = {("digamma", -1.0), ("digamma", -800.0)}  # where torch's trigamma gives 1e32, and no infinity
-POLES |= {("clamp", -1.0), ("clamp", 2.0), ("clamp below", 0.5), ("root of a clamp", 0.0)}  # kinks: releases differ
+if not SAME_AT_KINKS:
+    POLES |= {("clamp", -1.0), ("clamp", 2.0), ("clamp below", 0.5), ("root of a clamp", 0.0)}
 
 
 @pytest.mark.parametrize("name", COMPOSED)
