@@ -221,7 +221,7 @@ class _Recording:
             function = functools.partial(_first_of_batch, function)
         with np.errstate(all="ignore"):
             try:
-                return record_arrays(function, inputs, call.args, self.tape, self.reach.functions)
+                return record_arrays(function, inputs, call.args, self.tape)
             except NotRecordableError as error:
                 raise NotRecordableError(f"{error} in {call.name}") from None
 

@@ -1,4 +1,7 @@
-"""All that the user's functions can reach by name, and whether any of it has changed."""
+"""All that the user's functions can reach by name, and whether any of it has changed.
+
+It runs none of the user's code: no property, no `__getattr__` and no `__iter__`.
+"""
 
 import collections
 import contextlib
@@ -7,8 +10,19 @@ import operator
 import sys
 import zlib
 from collections.abc import Callable, Iterable
-from types import CodeType, FrameType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from types import (
+    BuiltinMethodType,
+    CellType,
+    CodeType,
+    FrameType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,129 +32,211 @@ LIBRARIES = {"torch", "torchmica", "numpy", "pandas", "scipy"}
 MOST_OBJECTS = 20_000  # that are compared, nearest first
 MOST_BYTES = 2**22  # of one array that are compared
 ATOMS = {int, float, complex, bool, str, bytes, type(None), CodeType}
+SEQUENCES = (list, set, collections.deque)
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+MISSING = object()
 
 
 def is_users_frame(frame: FrameType) -> bool:
     return is_users(frame.f_globals.get("__name__"))
 
 
+def is_users(module: object) -> bool:
+    return _is_users_package(module if isinstance(module, str) else "")
+
+
 @functools.cache
-def is_users(module: str | None) -> bool:
-    package = str(module).partition(".")[0]
+def _is_users_package(module: str) -> bool:
+    package = module.partition(".")[0]
     return package not in LIBRARIES and package not in sys.stdlib_module_names
+
+
+class Holder(NamedTuple):
+    """Something whose parts can be replaced."""
+
+    item: Any
+    read: Callable[[Any], dict[Any, Any]]
+    write: Callable[[Any, Any, Any], None]  # sets the part with a key, or removes it if the value is `MISSING`
+    parts: dict[Any, Any]  # as they were first read
+
+    def has_changed(self) -> bool:
+        now = self.read(self.item)
+        return len(now) != len(self.parts) or any(map(operator.is_not, now.values(), self.parts.values()))
 
 
 class Reachable:
     """The state of everything that some functions can reach by name."""
 
-    def __init__(self, roots: list[Any]) -> None:
-        self.holders: list[tuple[Callable[[Any], list[Any]], Any, list[Any]]] = []  # with the parts that they had
+    def __init__(self, roots: list[Any], stand_in: Callable[[Any], bool] = lambda _: False) -> None:
+        """It does not look into an object that is a `stand_in`."""
+        self.holders: list[Holder] = []
         self.arrays: list[tuple[Any, int]] = []  # with their checksums
-        self.generators: list[tuple[Any, Any]] = [(torch.default_generator, _state_of(torch.default_generator))]
+        self.generators: list[tuple[Any, Any]] = [(torch.default_generator, state_of(torch.default_generator))]
         self.has_iterator = False  # whose state cannot be seen
+        self.has_stand_in = False
+        self.unreadable = ""  # the class of an object that could not be looked into
         self.names: set[str] = set()  # that the code met so far uses
-        self.functions: list[FunctionType] = []  # the user's own
         self.libraries: set[str] = set()  # whose modules, functions or tensors they name
-        seen, queue = set[int](), collections.deque(roots)
+        seen, queue = dict[int, Any](), collections.deque(roots)
         while queue and len(seen) < MOST_OBJECTS:
             item = queue.popleft()
-            if id(item) not in seen:
-                seen.add(id(item))
+            if id(item) in seen:
+                continue
+            seen[id(item)] = item
+            if stand_in(item):
+                self.has_stand_in = True
+                continue
+            try:
                 queue += [part for part in self._visit(item) if type(part) not in ATOMS]
+            except Exception:
+                self.unreadable = type(item).__name__
 
     def has_drawn(self) -> bool:
-        return any(_state_of(generator) != state for generator, state in self.generators)
+        return any(state_of(generator) != state for generator, state in self.generators)
 
     def has_changed(self) -> bool:
-        for parts_of, holder, before in self.holders:
-            after = parts_of(holder)
-            if len(after) != len(before) or any(map(operator.is_not, after, before)):
-                return True
-        return self.has_iterator or any(_checksum(array) != before for array, before in self.arrays)
+        if self.has_iterator or any(holder.has_changed() for holder in self.holders):
+            return True
+        return any(_checksum(array) != before for array, before in self.arrays)
 
-    def _hold(self, parts_of: Callable[[Any], list[Any]], holder: Any) -> list[Any]:
-        parts = parts_of(holder)
-        self.holders.append((parts_of, holder, parts))
-        return parts
+    def remove(self, stand_in: Callable[[Any], bool]) -> bool:
+        """Undo each change that has left a `stand_in` behind, and tell whether there was one."""
+        found = False
+        for item, read, write, before in filter(Holder.has_changed, self.holders):
+            for key, part in reversed(read(item).items()):
+                old = before.get(key, MISSING)
+                if part is not old and Reachable([part], stand_in).has_stand_in:
+                    write(item, key, old)
+                    found = True
+        return found
+
+    def _hold(self, item: Any, read: Callable[[Any], dict[Any, Any]], write: Callable[..., None]) -> list[Any]:
+        self.holders.append(holder := Holder(item, read, write, read(item)))
+        return list(holder.parts.values())
 
     def _visit(self, item: Any) -> Iterable[Any]:
         """Note its state, and tell what it leads to."""
-        if not isinstance(item, np.ndarray):  # torch's code takes such constants too
-            home = (
-                item.__name__
-                if isinstance(item, ModuleType)
-                else getattr(item if isinstance(item, FunctionType) else type(item), "__module__", None)
-            )
-            self.libraries.add("numpy" if isinstance(item, np.ufunc) else str(home).partition(".")[0])
-        if isinstance(item, (tuple, frozenset)):
-            return item
-        if isinstance(item, (list, set, collections.deque)):
-            return self._hold(list, item)
-        if isinstance(item, dict):
-            return self._hold(_values, item)
-        if isinstance(item, FunctionType):
+        kind = type(item)
+        if issubclass(kind, ModuleType):
+            return self._visit_module(vars(item))
+        if not issubclass(kind, np.ndarray):  # torch's code takes such constants too
+            home = item.__module__ if kind is FunctionType or kind is BuiltinMethodType else kind.__module__
+            self.libraries.add("numpy" if kind is np.ufunc else str(home).partition(".")[0])
+        if kind is FunctionType:
             return self._visit_function(item)
-        if isinstance(item, MethodType):
+        if kind is CellType:
+            return self._hold(item, _contents, _set_attribute)
+        if kind is MethodType:
             return item.__self__, item.__func__
-        if isinstance(item, functools.partial):
+        if kind is BuiltinMethodType or kind is MethodWrapperType:
+            return () if type(item.__self__) is ModuleType else [item.__self__]
+        if kind is staticmethod or kind is classmethod or kind is property:
+            return [item.fget if kind is property else item.__func__]
+        if issubclass(kind, functools.partial):
             return item.func, item.args, item.keywords
-        if isinstance(item, ModuleType):
-            return self._visit_module(item)
-        if isinstance(item, type):
-            return (*self._hold(_values, vars(item)), *item.__bases__) if is_users(item.__module__) else ()
-        if isinstance(item, (Tensor, np.ndarray)) or hasattr(type(item), "iloc"):
+        if issubclass(kind, type):
+            own = is_users(item.__module__)
+            return (*self._hold(item, _class_attributes, _set_attribute), *item.__bases__) if own else ()
+        if issubclass(kind, (Tensor, np.ndarray)) or hasattr(kind, "iloc"):
             self.arrays.append((item, _checksum(item)))
             return ()
-        return self._visit_instance(item)
+        return [*self._visit_container(item), *self._visit_instance(item)]
+
+    def _visit_container(self, item: Any) -> Iterable[Any]:
+        kind = type(item)
+        if issubclass(kind, (tuple, frozenset)):
+            return (tuple if issubclass(kind, tuple) else frozenset).__iter__(item)
+        if issubclass(kind, SEQUENCES):
+            return self._hold(item, _entries, _set_entry)
+        return self._hold(item, _items, _set_item) if issubclass(kind, dict) else ()
 
     def _visit_function(self, function: FunctionType) -> list[Any]:
-        parts = self._hold(_function_parts, function)
+        parts = [function.__defaults__, function.__kwdefaults__, vars(function), *(function.__closure__ or ())]
         if not is_users(function.__globals__.get("__name__")):
             return parts
         names = global_names(function.__code__)
         self.names |= names
-        self.functions.append(function)
-        return parts + self._hold(functools.partial(_named, names), function.__globals__)
+        return parts + self._hold(function.__globals__, functools.partial(_named, names), _set_item)
 
-    def _visit_module(self, module: ModuleType) -> list[Any]:
-        if is_users(module.__name__):
-            return self._hold(functools.partial(_named, frozenset(self.names)), vars(module))
-        draws = module.__name__ == "numpy.random" or (module is np and "random" in self.names) or "rvs" in self.names
+    def _visit_module(self, space: dict[str, Any]) -> list[Any]:
+        name = str(space.get("__name__"))
+        self.libraries.add(name.partition(".")[0])
+        if is_users(name):
+            return self._hold(space, functools.partial(_named, frozenset(self.names)), _set_item)
+        draws = name == "numpy.random" or (name == "numpy" and "random" in self.names) or "rvs" in self.names
         return [np.random.get_bit_generator()] if draws else []  # type: ignore[attr-defined]
 
     def _visit_instance(self, item: Any) -> list[Any]:
-        kind, owner = type(item), getattr(item, "__self__", None) if callable(item) else None
-        if is_users(kind.__module__) or isinstance(item, (torch.nn.Module, SimpleNamespace)):
-            return [kind, owner, *self._hold(_attributes, item)]
-        if isinstance(item, (torch.Generator, np.random.Generator, np.random.RandomState, np.random.BitGenerator)):
-            self.generators.append((item, _state_of(item)))
+        kind = type(item)
+        if is_users(kind.__module__) or issubclass(kind, (torch.nn.Module, SimpleNamespace)):
+            return [kind, *self._hold(item, attributes_of, _set_attribute)]
+        if issubclass(kind, GENERATORS):
+            self.generators.append((item, state_of(item)))
         self.has_iterator |= hasattr(kind, "__next__") and not hasattr(kind, "write")
-        return [owner]
-
-
-def _values(mapping: Any) -> list[Any]:
-    return list(mapping.values())
-
-
-def _named(names: Iterable[str], namespace: dict[str, Any]) -> list[Any]:
-    return list(map(namespace.get, names))
-
-
-def _attributes(item: Any) -> list[Any]:
-    slots = [getattr(item, name, None) for name in getattr(type(item), "__slots__", ())]
-    return [*getattr(item, "__dict__", {}).values(), *slots]
-
-
-def _function_parts(function: FunctionType) -> list[Any]:
-    parts = [function.__defaults__, function.__kwdefaults__, *vars(function).values()]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # it is empty
-            parts.append(cell.cell_contents)
-    return parts
+        return []
 
 
 def global_names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*[global_names(inner) for inner in code.co_consts if type(inner) is CodeType])
+
+
+def attributes_of(item: Any) -> dict[str, Any]:
+    """Those in its `__dict__` and in its slots."""
+    found = dict(object.__getattribute__(item, "__dict__")) if type(item).__dictoffset__ else {}
+    for base in type(item).__mro__:
+        for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
+            if type(slot) is MemberDescriptorType:
+                with contextlib.suppress(AttributeError):  # it is empty
+                    found[name] = slot.__get__(item)
+    return found
+
+
+def _class_attributes(kind: type) -> dict[str, Any]:
+    return dict(vars(kind))
+
+
+def _contents(cell: CellType) -> dict[str, Any]:
+    try:
+        return {"cell_contents": cell.cell_contents}
+    except ValueError:  # it is empty
+        return {}
+
+
+def _items(mapping: dict[Any, Any]) -> dict[Any, Any]:
+    return dict(dict.items(mapping))
+
+
+def _named(names: Iterable[str], space: dict[str, Any]) -> dict[str, Any]:
+    return {name: dict.get(space, name, MISSING) for name in names}
+
+
+def _entries(sequence: Any) -> dict[int, Any]:
+    """By their places; those of a set, by their identities."""
+    base: Any = next(base for base in SEQUENCES if issubclass(type(sequence), base))
+    entries = list(base.__iter__(sequence))
+    return dict(zip(map(id, entries), entries, strict=True) if base is set else enumerate(entries))
+
+
+def _set_entry(sequence: Any, key: int, value: Any) -> None:
+    if isinstance(sequence, set):
+        sequence.discard(_entries(sequence)[key])
+    else:
+        _set_item(sequence, key, value)
+
+
+def _set_item(container: Any, key: Any, value: Any) -> None:
+    if value is MISSING:
+        del container[key]
+    else:
+        container[key] = value
+
+
+def _set_attribute(item: Any, name: str, value: Any) -> None:
+    base: Any = type if isinstance(item, type) else object
+    if value is MISSING:
+        base.__delattr__(item, name)
+    else:
+        base.__setattr__(item, name, value)
 
 
 def _checksum(array: Any) -> int:
@@ -154,7 +250,7 @@ def _checksum(array: Any) -> int:
     return zlib.crc32(array.tobytes())
 
 
-def _state_of(generator: Any) -> Any:
+def state_of(generator: Any) -> Any:
     if isinstance(generator, torch.Generator):
         return generator.get_state().numpy().tobytes()
     if isinstance(generator, np.random.RandomState):

@@ -1,39 +1,46 @@
 """Recording a NumPy function, also where NumPy has no hook.
 
-`np.zeros(3)`, `np.array([a, b])` and Python's `max(a, b)` never ask their arguments what to do. A function that needs
-them is called once more, while those names in its own modules lead to versions that know the stand-ins.
+`np.zeros(3)`, `np.array([a, b])`, Python's `max(a, b)` and `isinstance(a, float)` never ask their arguments what to do.
+For a function that needs them, a private copy is called, in which those names lead to versions that know the stand-ins.
 """
 
 import builtins
 import contextlib
 import functools
-import threading
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from types import FunctionType, ModuleType
+from collections.abc import Callable, Sequence
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
 
 import numpy as np
 
 from ..base.outputs import parts_of
 from .arrays import Traced, holds_traced, nodes_of
+from .copies import Copier, ModuleCopy
 from .nodes import Node, NotRecordableError, Refused, Tape, as_array, place_of
-from .reach import global_names
+from .reach import Reachable
 
 CREATORS = {"zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "full_like", "eye"}
 CONVERTERS = {"array", "asarray", "asanyarray", "ascontiguousarray", "asfarray"}
-_ONE_AT_A_TIME = threading.RLock()  # as two recordings may share a module
+NUMPY_FUNCTIONS = (FunctionType, BuiltinFunctionType, type(np.sum))  # the classes of those that are no ufuncs
+TYPE_TESTS = (isinstance, np.isscalar)
 
 
 def record_arrays(
-    function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape, reached: Sequence[FunctionType]
+    function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape, tests_types: bool = False
 ) -> list[Node]:
-    """The nodes of what `function` returns. `inputs` are arrays of nodes; `reached`, the user's functions behind it."""
-    try:
-        return _trace(function, inputs, args, tape)
-    except NotRecordableError:
-        with _ONE_AT_A_TIME, _rebound(reached, _Names(tape)):
+    """The nodes of what `function` returns. `inputs` are arrays of nodes.
+
+    A function that `tests_types` would take another branch for a stand-in, so only its copy is called.
+    """
+    if not tests_types:
+        with contextlib.suppress(NotRecordableError):
             return _trace(function, inputs, args, tape)
+    copy = Copier(_Names(tape).replacement)
+    nodes = _trace(copy(function), inputs, copy(tuple(args)), tape)
+    if Reachable(copy.copies(), stand_in=lambda item: type(item) is Traced).has_stand_in:
+        raise NotRecordableError("a value that is kept beyond the call")
+    return nodes
 
 
 def _trace(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape) -> list[Node]:
@@ -52,23 +59,27 @@ def _trace(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any],
 
 
 class _Names:
-    """What the names lead to meanwhile. On any other thread, they do what they always do."""
+    """What the names lead to in the copy."""
 
     def __init__(self, tape: Tape) -> None:
-        self.tape, self.thread = tape, threading.get_ident()
+        self.tape = tape
 
     def replacement(self, item: Any) -> Any:
-        if isinstance(item, ModuleType):
-            return _Module(item, self) if item.__name__ in ("numpy", "numpy.linalg") else item
+        if item is np or item is np.linalg:
+            return ModuleCopy(item, self.replacement)
         if item is builtins.max or item is builtins.min:
             return functools.partial(self._extreme, item)
-        is_numpy = str(getattr(item, "__module__", "")).startswith("numpy") or isinstance(item, np.ufunc)
-        return _Function(item, self) if is_numpy and callable(item) and not isinstance(item, type) else item
+        if item is builtins.type:
+            return _Type
+        if any(item is test for test in TYPE_TESTS):
+            return lambda value, *more: item(_example(value), *more)
+        is_numpy = type(item) is np.ufunc or (
+            type(item) in NUMPY_FUNCTIONS and str(item.__module__).startswith("numpy")
+        )
+        return _Function(item, self) if is_numpy else item
 
     def call(self, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
         name = getattr(function, "__name__", "")
-        if threading.get_ident() != self.thread:
-            return function(*args, **keywords)
         if name in CONVERTERS and args and holds_traced(args[0]):
             source = Traced(self.tape, nodes_of(args[0], self.tape))
             dtype = keywords.get("dtype", args[1] if args[1:] else None)
@@ -109,27 +120,18 @@ class _Function:
         return getattr(self._function, name)
 
 
-class _Module:
-    def __init__(self, module: ModuleType, names: _Names) -> None:
-        self._module, self._names = module, names
-
-    def __getattr__(self, name: str) -> Any:
-        return self._names.replacement(getattr(self._module, name))
+def _example(value: Any) -> Any:
+    """What a plain call would have in place of a stand-in."""
+    return np.zeros(value.shape, value.dtype)[()] if type(value) is Traced else value
 
 
-@contextlib.contextmanager
-def _rebound(functions: Sequence[FunctionType], names: _Names) -> Iterator[None]:
-    with contextlib.ExitStack() as undo:
-        for function in functions:
-            space = function.__globals__
-            for name in global_names(function.__code__):
-                item = space.get(name, getattr(builtins, name, None))
-                if not isinstance(item, (_Function, _Module)) and (new := names.replacement(item)) is not item:
-                    undo.callback(*((space.__setitem__, name, item) if name in space else (space.pop, name)))
-                    space[name] = new
-            for cell in function.__closure__ or ():
-                with contextlib.suppress(ValueError):  # it is empty
-                    if isinstance(item := cell.cell_contents, ModuleType):
-                        undo.callback(setattr, cell, "cell_contents", item)
-                        cell.cell_contents = names.replacement(item)
-        yield
+class _TypeOfExample(type):
+    def __call__(cls, value: Any, *more: Any) -> Any:
+        return type(_example(value), *more)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, type)
+
+
+class _Type(metaclass=_TypeOfExample):
+    """Stands for `type`, as a function and as a class."""
