@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -28,6 +27,7 @@ TORCH: dict[Op, Callable[..., Tensor]] = {
 OPERANDS = np.array(
     [0 if op <= Op.PARAMETER else 1 if op <= Op.TO_FLOAT32 else 3 if op == Op.WHERE else 2 for op in Op]
 )
+STEPS = (Op.FLOOR, Op.ROUND, Op.SIGN, Op.LESS, Op.LESS_EQUAL, Op.EQUAL)  # whose slope is 0
 
 
 class TapedFunction:
@@ -64,17 +64,59 @@ class TapedFunction:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The outputs at one point `x` [n]."""
+        outputs = torch.from_numpy(self.outputs).to(x.device)
+        if not (torch.is_grad_enabled() and self._cuts_slopes):
+            return self._values(x)[outputs]
+        # Autograd would multiply the NaN slope of a branch that is not taken by 0, and get NaN.
+        known = self._values(x.detach())
+        has_slope, values = self._has_slope(known, outputs), self._leaves(x)
+        for op, span, operands in self._steps:
+            inputs = [torch.where(has_slope[span], values[index], 1.0) for index in operands.to(x.device)]
+            values[span] = torch.where(has_slope[span], self._apply(op, operands, inputs), known[span])
+        return values[outputs]
+
+    def _leaves(self, x: Tensor) -> Tensor:
+        """The constants and the variables, with room for all other nodes."""
         leaves = len(self.constants), int((self.depths == 0).sum())
         variables = x[torch.from_numpy(self.nodes[slice(*leaves), 1]).to(x.device)]
-        values = torch.cat([x.new_tensor(self.constants), variables, x.new_zeros(len(self.nodes) - leaves[1])])
-        for function, span, operands in self._steps:
-            values[span] = function(*[values[index.to(x.device)] for index in operands]).to(x.dtype)
-        return values[torch.from_numpy(self.outputs).to(x.device)]
+        return torch.cat([x.new_tensor(self.constants), variables, x.new_zeros(len(self.nodes) - leaves[1])])
+
+    def _values(self, x: Tensor) -> Tensor:
+        values = self._leaves(x)
+        for op, span, operands in self._steps:
+            values[span] = self._apply(op, operands, [values[index] for index in operands.to(x.device)])
+        return values
+
+    def _apply(self, op: Op, operands: Tensor, inputs: list[Tensor]) -> Tensor:
+        if op != Op.POWER or not torch.is_grad_enabled():
+            return TORCH[op](*inputs).to(inputs[0].dtype)
+        # The slope in a constant exponent is NaN at a negative base, and would spoil a second backward pass.
+        (base, exponent), is_constant = inputs, (operands[1] < len(self.constants)).to(inputs[0].device)
+        fixed = torch.where(is_constant, base, 1.0) ** exponent.detach()
+        return torch.where(is_constant, fixed, torch.where(is_constant, 1.0, base) ** exponent)
+
+    def _has_slope(self, values: Tensor, outputs: Tensor) -> Tensor:
+        """A mask of the nodes whose slopes reach the `outputs`, at the point where they have these `values`."""
+        uses = torch.zeros_like(values).index_fill(0, outputs, 1.0)
+        for op, span, operands in reversed(self._steps):
+            is_used, indices = uses[span] > 0, operands.to(values.device)
+            if op == Op.WHERE:
+                test = values[indices[0]] != 0
+                passed = [(indices[1], is_used & test), (indices[2], is_used & ~test)]
+            else:
+                passed = [(index, is_used) for index in indices[int(op == Op.WITH_SLOPE_OF) :] if op not in STEPS]
+            for index, mask in passed:
+                uses = uses.index_add(0, index, mask.to(uses.dtype))
+        return uses > 0
 
     @functools.cached_property
-    def _steps(self) -> list[tuple[Callable[..., Tensor], slice, Any]]:
+    def _cuts_slopes(self) -> bool:
+        return any(op in (*STEPS, Op.WHERE, Op.WITH_SLOPE_OF) for op, _, _ in self._steps)
+
+    @functools.cached_property
+    def _steps(self) -> list[tuple[Op, slice, Tensor]]:
         """One call of torch's for each operation at each depth."""
         kinds = self.depths * len(Op) + self.nodes[:, 0]
         edges, table = [*np.flatnonzero(np.diff(kinds)) + 1, len(kinds)], torch.from_numpy(self.nodes)
         spans = [(Op(self.nodes[start, 0]), slice(start, stop)) for start, stop in itertools.pairwise(edges)]
-        return [(TORCH[op], span, table[span, 1 : 1 + OPERANDS[op]].T) for op, span in spans if OPERANDS[op]]
+        return [(op, span, table[span, 1 : 1 + OPERANDS[op]].T) for op, span in spans if OPERANDS[op]]
