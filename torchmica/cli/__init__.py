@@ -4,6 +4,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import cyclopts
 
@@ -31,12 +32,20 @@ for command in (solve, reproduce, problems, show, bench, check):
     app.command(command)
 
 
+def _is_for_ampl(arguments: list[str]) -> bool:
+    """Without -AMPL, its solvers are called with their flags and a stub, where a command would stand."""
+    first = arguments[0] if arguments else ""
+    if any(word.startswith("-AMPL") for word in arguments) or first in ("-s", "-e", "-o", "-=", "-?"):
+        return True
+    return first not in app and (first.lower().endswith(".nl") or Path(f"{first}.nl").is_file())
+
+
 def _dispatch(arguments: list[str]) -> int:
-    if "-AMPL" not in arguments:
+    if not _is_for_ampl(arguments):
         return int(app(arguments, exit_on_error=False) or Exit.SOLVED)
     from .ampl import answer
 
-    answer([word for word in arguments if word not in ("-AMPL", "-s")])
+    answer(arguments)
     return Exit.SOLVED
 
 

@@ -1,70 +1,103 @@
 """AMPL's solver protocol: `torchmica stub -AMPL` reads stub.nl and writes stub.sol."""
 
 import math
-import os
-import shlex
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..adapt.constraints import read_rows
-from ..base.names import unknown
 from ..base.status import Status
 from ..base.storage import replace_file
 from ..base.version import VERSION
 from ..driver.settings import AtMost
+from ..nl.header import open_file
 from ..nl.model import Model
 from ..nl.solution import solution_text
 from ..problem import Problem, problem_of_model
 from ..report.text import printable
 from ..result import Result
 from ..solve import minimize
+from .ampl_options import LIMITS, SETTINGS, TOLERANCES, USAGE, Want, read_command, read_options
 
-LIMITS = ("max_cycles", "max_evals", "max_time")  # which leave the own rule on, as AMPL's users expect
-TOLERANCES = ("eq_tol", "ineq_tol")
-OPTIONS = {"method": str, "checkpoint": str, "runs": int, "seed": int, "threads": int, "target": float}
-OPTIONS |= dict.fromkeys([*LIMITS, *TOLERANCES], float)
 # AMPL's solve_result_num.
 SOLVED, INFEASIBLE, UNBOUNDED, LIMIT, LIMIT_WITHOUT_POINT, FAILURE = 0, 200, 300, 400, 470, 500
 CODES = {Status.INFEASIBLE: INFEASIBLE, Status.UNBOUNDED: UNBOUNDED, Status.NOT_FINITE: FAILURE, Status.ERROR: FAILURE}
+# In the words of AMPL's own solvers. JuMP takes the point only if the message says "time limit, feasible solution".
+LIMIT_NAMES = {
+    Status.MAX_TIME: "time limit",
+    Status.MAX_CYCLES: "iteration limit",
+    Status.MAX_EVALS: "work limit",
+    Status.INTERRUPTED: "interrupted",
+}
+
+
+class Reply(NamedTuple):
+    message: str
+    code: int
+    x: Sequence[float] = ()
+    duals: Sequence[float] = ()
+    model: Model | None = None
 
 
 def answer(arguments: Sequence[str]) -> None:
-    """The `arguments` are the stub and any options, which follow those in the variable `torchmica_options`."""
-    if not arguments:
-        raise ValueError("-AMPL needs a file: torchmica STUB -AMPL [OPTION=VALUE ...]")
-    stub, started = arguments[0].removesuffix(".nl"), time.monotonic()
-    settings = _read_options([*shlex.split(os.environ.get("torchmica_options", "")), *arguments[1:]])  # noqa: SIM112
-    model = Model(Path(f"{stub}.nl"))
+    """A client learns of a failure only from the .sol file, so it is written whenever the header can be read."""
+    command, started = read_command(arguments), time.monotonic()
+    if command.asks_for_help:
+        print(USAGE)
+        return
+    options: dict[str, Any] = {}
+    try:
+        options = read_options(command.words)
+        reply = _solve(command.model, options, started)
+    except Exception as error:
+        if Want.FILE not in command.wants:
+            raise
+        reply = Reply(f"failure: {str(error) or type(error).__name__}", FAILURE)
+    message = f"torchmica {VERSION}: {reply.message}"
+    if Want.FILE in command.wants:
+        header = reply.model.header if reply.model else open_file(command.model)[0]
+        objective = reply.model.chosen_objective if reply.model else 0
+        text = solution_text(header, message, reply.duals, reply.x, reply.code, objective)
+        replace_file(command.solution, text.encode("ascii", "backslashreplace"))
+    if Want.SILENCE not in command.wants:
+        print(printable(message))
+    if reply.model and Want.VARIABLES in command.wants:
+        _show("variable", "value", reply.model.variable_names, "_svar", reply.x)
+    if reply.model and Want.DUALS in command.wants:
+        _show("constraint", "dual value", reply.model.constraint_names, "_scon", reply.duals)
+    if options.get("timing"):
+        print(f"Total time: {time.monotonic() - started:.3f} s")
+
+
+def _solve(path: Path, options: dict[str, Any], started: float) -> Reply:
+    number = options.get("objno", 1)
+    model = Model(path, objective=number - 1)
+    if not 0 <= number <= max(model.header.objectives, 1):
+        raise ValueError(f"objno must be between 0 and {model.header.objectives}, but got {number}")
     if conflict := model.conflict():
-        message, text = conflict, solution_text(model.header, f"torchmica {VERSION}: {conflict}", [], [], INFEASIBLE)
-    else:
-        problem = problem_of_model(model, **{name: settings.pop(name) for name in TOLERANCES if name in settings})
-        if (seconds := settings.get("max_time", 0)) > 0:
-            settings["max_time"] = AtMost(max(seconds - (time.monotonic() - started), seconds / 2))
-        result = minimize(problem, **settings)
-        message = f"{result.message} Objective {result.fun:.12g}."
-        x = result.x.tolist() if math.isfinite(result.fun) else []
-        text = solution_text(
-            model.header, f"torchmica {VERSION}: {message}", _duals(problem, model, result), x, _code(result)
-        )
-    replace_file(Path(f"{stub}.sol"), text.encode("ascii", "backslashreplace"))
-    print(f"torchmica {VERSION}: {printable(message)}")
+        return Reply(conflict, INFEASIBLE, model=model)
+    problem = problem_of_model(model, **{name: options[name] for name in TOLERANCES if name in options})
+    settings = {name: options[name] for name in SETTINGS if name in options}
+    if (seconds := options.get("max_time", 0)) > 0:
+        settings["max_time"] = max(seconds - (time.monotonic() - started), seconds / 2)
+    # These limits leave the own rule on, as AMPL's users expect.
+    settings |= {name: AtMost(settings[name]) if settings[name] != math.inf else None for name in LIMITS & {*settings}}
+    result = minimize(problem, **settings)
+    message = f"{result.message} Objective {result.fun:.12g}."
+    if limit := LIMIT_NAMES.get(result.status):
+        message = f"{limit}, {'feasible solution' if result.success else 'without a feasible solution'}. {message}"
+    x = result.x.tolist() if math.isfinite(result.fun) else []
+    return Reply(message, _code(result), x, _duals(problem, model, result), model)
 
 
-def _read_options(words: list[str]) -> dict[str, Any]:
-    """AMPL takes `name=value` and `name value` alike."""
-    parts, settings = iter(part for word in words for part in word.split("=", 1) if part), dict[str, Any]()
-    for name in parts:
-        if name not in OPTIONS:
-            raise ValueError(unknown("option", name, OPTIONS))
-        value = next(parts, "").strip('"')
-        try:
-            settings[name] = AtMost(value) if name in LIMITS else OPTIONS[name](value)
-        except ValueError:
-            raise ValueError(f"the option {name} needs a number, but got {value!r}") from None
-    return settings
+def _show(kind: str, title: str, names: list[str] | None, generic: str, values: Sequence[float]) -> None:
+    names = names or [f"{generic}[{index + 1}]" for index in range(len(values))]
+    if values:
+        width = max(map(len, [kind, *names]))
+        print(f"\n{kind:{width}}  {title}")
+        for name, value in zip(names, values, strict=True):
+            print(f"{printable(name):{width}}  {value!r}")
 
 
 def _code(result: Result) -> int:

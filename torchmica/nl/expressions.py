@@ -4,26 +4,19 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from ..tape.elementwise import FUNCTIONS, TESTS, Rule, clamp, maximum, minimum, nearest, trunc, where
+from ..tape.elementwise import FUNCTIONS, TESTS, Rule, clamp, equal, less, maximum, minimum, trunc, truth, where
 from ..tape.nodes import Node, Tape
+from .decimals import precision, round_to_places, trunc_to_places
 from .tokens import Text, Tokens
 
 UNARY = {13: "floor", 14: "ceil", 15: "abs", 16: "neg", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin"}
 UNARY |= {42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin"}
-UNARY |= {52: "acosh", 53: "acos", 77: "square", 34: "logical_not"}
+UNARY |= {52: "acosh", 53: "acos", 77: "square", 34: "logical_not", 79: "sigmoid"}
 BINARY = {0: "add", 1: "sub", 2: "mul", 3: "div", 4: "fmod", 5: "pow", 48: "atan2", 76: "pow", 78: "pow"}
 BINARY |= {20: "logical_or", 21: "logical_and", 22: "lt", 23: "le", 24: "eq", 28: "ge", 29: "gt", 30: "ne"}
+BINARY |= {62: "le", 63: "ge", 66: "eq", 67: "gt", 68: "lt", 69: "ne"}  # atleast, atmost, exactly, and their negations
 PIECEWISE_LINEAR = 64
-UNSUPPORTED = {
-    56: "precision",
-    59: "count",
-    60: "numberof",
-    61: "numberof",
-    62: "atleast",
-    63: "atmost",
-    65: "a symbolic if",
-}
-UNSUPPORTED |= {66: "exactly", 67: "atleast", 68: "atmost", 69: "exactly", 73: "<==>", 74: "alldiff", 75: "alldiff"}
+UNSUPPORTED = {61: "a symbolic numberof", 65: "a symbolic if", 74: "alldiff", 75: "alldiff"}
 
 
 def in_pairs(combine: Callable[[Node, Node], Node], *nodes: Node) -> Node:
@@ -31,6 +24,13 @@ def in_pairs(combine: Callable[[Node, Node], Node], *nodes: Node) -> Node:
     while len(nodes) > 1:
         nodes = (*map(combine, nodes[::2], nodes[1::2]), *nodes[len(nodes) // 2 * 2 :])
     return nodes[0]
+
+
+def signed_power(x: Node, exponent: Node) -> Node:
+    """Its sign at 0 is 1, which gives the right slope there."""
+    sign = 1 - 2 * less(x, 0.0)
+    power: Node = sign * (sign * x) ** exponent
+    return power
 
 
 total = functools.partial(in_pairs, FUNCTIONS["add"])
@@ -44,11 +44,16 @@ OPERATORS: dict[int, tuple[int | None, Rule]] = {
     35: (3, where),
     54: (None, total),
     55: (2, lambda a, b: trunc(a / b)),
-    57: (2, lambda x, digits: nearest(x * 10.0**digits) / 10.0**digits),
-    58: (2, lambda x, digits: trunc(x * 10.0**digits) / 10.0**digits),
+    56: (2, precision),
+    57: (2, round_to_places),
+    58: (2, trunc_to_places),
+    59: (None, lambda *tests: total(*map(truth, tests))),
+    60: (None, lambda value, *items: total(value.tape.node(0.0), *[equal(value, item) for item in items])),
     70: (None, functools.partial(in_pairs, TESTS["logical_and"])),
     71: (None, functools.partial(in_pairs, TESTS["logical_or"])),
     72: (3, where),
+    73: (2, lambda a, b: equal(truth(a), truth(b))),
+    80: (2, signed_power),
 }
 
 

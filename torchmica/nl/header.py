@@ -1,11 +1,12 @@
 """The ten lines that begin an .nl file."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .tokens import BYTE_ORDERS, Text
+from .tokens import BYTE_ORDERS, Binary, Text, Tokens, decode, end_of_header
 
 LEAST_NUMBERS = (3, 2, 2, 2, 2, 2, 2, 2, 5)  # on each line after the first
 MOST_OPTIONS, HAS_TOLERANCE = 9, 3  # a second option of that value is followed by a real number
@@ -21,25 +22,31 @@ class Header(NamedTuple):
     nonzeros: dict[str, int]  # in the segments J and G
     is_integer: NDArray[np.bool_]
     byte_order: str
+    unsupported: list[str]  # what the model has, and torchmica cannot solve
 
 
-def read_header(text: Text, size: int) -> Header:
+def open_file(path: Path) -> tuple[Header, Tokens]:
+    """Its header, and the tokens that follow."""
+    content = path.read_bytes()
+    is_binary = content.startswith(b"b")
+    text = Text(str(path), decode(content[: end_of_header(content)] if is_binary else content))
+    header = _read_header(text, len(content))
+    return header, Binary(str(path), content, end_of_header(content), header.byte_order) if is_binary else text
+
+
+def _read_header(text: Text, size: int) -> Header:
     """`size` is the file's, in which every variable and constraint takes at least a byte."""
     if text.key() not in ("g", "b"):
         text.fail("it is no .nl file, which begins with g or b")
     count = text.below(MOST_OPTIONS + 1, "the number of options") if text.words else 0
     options = [str(text.integer()) for _ in range(min(count, len(text.words)))]
-    tolerance = repr(text.real()) if options[1:2] == [str(HAS_TOLERANCE)] and text.words else ""
+    tolerance = repr(text.real() if text.words else 0.0) if options[1:2] == [str(HAS_TOLERANCE)] else ""
     text.words.clear()
     sizes, nonlinear, _, in_nonlinear, outside, discrete, nonzeros, _, defined = (
         _counts(text, least, size, number) for number, least in enumerate(LEAST_NUMBERS)
     )
     unsupported = {"logical constraints": sizes[5], "complementarity constraints": nonlinear[2]}
-    for name, present in (unsupported | {"external functions": outside[1]}).items():
-        if present:
-            raise ValueError(f"{text.name} has {name}, which torchmica does not support")
-    if not sizes[0]:
-        raise ValueError(f"{text.name} has no variables")
+    unsupported["external functions"] = outside[1]
     return Header(
         options=options,
         tolerance=tolerance,
@@ -50,6 +57,7 @@ def read_header(text: Text, size: int) -> Header:
         nonzeros={"J": nonzeros[0], "G": nonzeros[1]},
         is_integer=_integers(text, sizes[0], in_nonlinear, discrete),
         byte_order=BYTE_ORDERS.get(outside[2]) or text.fail(f"its numbers are of the unknown kind {outside[2]}"),
+        unsupported=[name for name, count in unsupported.items() if count],
     )
 
 

@@ -8,24 +8,24 @@ from numpy.typing import NDArray
 
 from ..tape.nodes import Node, Op, Tape
 from .expressions import read_expression, read_variable, total
-from .header import read_header
-from .tokens import Binary, Text, Tokens, decode, end_of_header
+from .header import open_file
+from .tokens import decode
 
 SOS_SUFFIXES = ("sos", "sosno")
 REAL_SUFFIX, COMPLEMENTS = 4, 5  # a bit of a suffix's kind, and a kind of bound
 
 
 class Model:
-    """What the file states. The rows are its constraints and then its objectives, of which AMPL solves the first."""
+    """What the file states. The rows are its constraints and then its objectives, of which one is solved."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, content = path, path.read_bytes()
-        is_binary = content.startswith(b"b")
-        text = Text(str(path), decode(content[: end_of_header(content)] if is_binary else content))
-        self.header = header = read_header(text, len(content))
-        self.tokens: Tokens = (
-            Binary(str(path), content, end_of_header(content), header.byte_order) if is_binary else text
-        )
+    def __init__(self, path: Path, objective: int = 0) -> None:
+        """An `objective` of -1 means none."""
+        header, self.tokens = open_file(path)
+        if header.unsupported:
+            raise ValueError(f"{path} has {header.unsupported[0]}, which torchmica does not support")
+        if not header.variables:
+            raise ValueError(f"{path} has no variables")
+        self.path, self.header, self.chosen_objective = path, header, objective
         self.tape = Tape()
         self.variables: list[Node | None] = [self.tape.add(Op.VARIABLE, j) for j in range(header.variables)]
         self.variables += [None] * header.defined
@@ -40,7 +40,9 @@ class Model:
         self.variable_names = _read_names(path.with_suffix(".col"), header.variables)
 
     def objective(self) -> Node:
-        return self._row("OG", 0) if self.header.objectives else self.tape.node(0.0)
+        return (
+            self._row("OG", self.chosen_objective) if self.chosen_objective in self.parts["O"] else self.tape.node(0.0)
+        )
 
     def constraints(self) -> list[Node]:
         return [self._row("CJ", i) for i in range(self.header.constraints)]
@@ -95,7 +97,7 @@ class Model:
         if index in rows:
             tokens.fail(f"the segment {key}{index} stands twice")
         if key == "O":
-            self.maximize |= bool(tokens.below(2, "the sense")) and index == 0
+            self.maximize |= bool(tokens.below(2, "the sense")) and index == self.chosen_objective
         if key in "CO":
             rows[index] = [read_expression(tokens, self.tape, self.variables)]
         else:
