@@ -1,5 +1,6 @@
 """Every way to state a constraint, reduced to low <= function(x) <= high."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -67,8 +68,7 @@ def _from_scipy(name: str, item: Any, n: int) -> Statement:
         kind = str(item.get("type")).lower()
         if kind not in ("ineq", "eq") or "fun" not in item:
             raise ValueError(f"{name} needs 'type' ('ineq' or 'eq') and 'fun', but got {item!r:.200}")
-        args = item.get("args", ())
-        args = tuple(args) if isinstance(args, list | tuple) else (args,)
+        args = _read_args(item["fun"], item.get("args", ()))
         statement = Statement(name, item["fun"], 0.0, math.inf if kind == "ineq" else 0.0, args, written_for="scipy")
         return with_jac(statement, item.get("jac"))
     if not (hasattr(item, "lb") and hasattr(item, "ub")):
@@ -85,6 +85,22 @@ def _from_scipy(name: str, item: Any, n: int) -> Statement:
     if matrix.shape[1] != n:
         raise ValueError(f"{name} has a matrix with {matrix.shape[1]} columns, but there are {n} variables")
     return Statement(name, Linear(matrix), item.lb, item.ub, keep_feasible=getattr(item, "keep_feasible", False))
+
+
+def _read_args(function: Any, args: Any) -> tuple[Any, ...]:
+    """SciPy unpacks a dict's `args`, whatever kind of sequence they are. They go whole if the function needs that."""
+    if isinstance(args, list | tuple):
+        return tuple(args)
+    if args is not None and not np.iterable(args):
+        return (args,)
+    unpacked = () if args is None else tuple(args)
+    try:
+        inspect.signature(function).bind(None, *unpacked)
+    except TypeError:
+        return (args,)
+    except ValueError:  # some built-in functions have no signature
+        pass
+    return unpacked
 
 
 def with_jac(statement: Statement, jac: Any) -> Statement:

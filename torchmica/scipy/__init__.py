@@ -3,6 +3,7 @@
 Functions are given NumPy arrays, and the result is an `OptimizeResult` of arrays. SciPy need not be installed.
 """
 
+import copy
 import inspect
 import math
 import warnings
@@ -11,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from . import solve
-from .adapt.constraints import Linear, Statement, with_jac
-from .base.names import unknown, words
-from .base.status import Status
-from .driver.settings import AtMost
-from .driver.watch import Progress
-from .problem import Problem
-from .result import Result
+from .. import solve
+from ..adapt.constraints import Linear, Statement, with_jac
+from ..base.names import unknown, words
+from ..base.status import Status
+from ..driver.settings import AtMost
+from ..driver.watch import Progress
+from ..problem import Problem
+from .guards import skipping_domain_errors
+from .polish import polished
+from .results import TRUST_CONSTR_CODES, as_scipy, is_success, optimize_result, slsqp_multipliers
 
 __all__ = ["differential_evolution", "method", "minimize"]
 
@@ -34,9 +37,7 @@ WITHOUT_BEARING = words(
     "inexact scale offset maxCGit stepmx accuracy minfev rescale subproblem_maxiter"
 )
 STATIONARY = 1e-6  # a KKT residual with which a point that a limit stopped at is a success, unless `tol` is given
-CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.MAX_EVALS: 1, Status.MAX_CYCLES: 2, Status.CALLBACK: 99}
-FAILED = 4  # the code of any other status
-TRUST_CONSTR_CODES = {0: 1, 1: 0, 2: 0, 99: 3, FAILED: FAILED}  # to that method, 0 means a limit
+CHECKS = 4  # evaluations that a solve needs beside one gradient
 
 
 def minimize(
@@ -59,8 +60,7 @@ def minimize(
         fun, x0, args, bounds, constraints: As in SciPy.
         method, hess, hessp: They have no bearing on the answer.
         jac: A function, or True if `fun` returns its gradient too. It is called where `fun` cannot be recorded.
-        tol: The answer is polished to rounding in any case. If a limit stops the solve first, it is a success
-            when its KKT residual is within this.
+        tol: A solve that a limit stops is a success if its KKT residual is within this. Any other goes on to rounding.
         callback: Takes `xk`, `intermediate_result` or `(xk, state)` after each cycle, and may raise StopIteration.
         options: `maxiter` limits the cycles, and `maxfev` or `maxfun` the evaluations; `disp` prints the result;
             `seed` or `rng` fixes the solve. Those that bear on the answer and are not honoured get a warning.
@@ -83,13 +83,15 @@ def minimize(
     problem.statements[0] = with_jac(problem.statements[0], jac)
     options = dict(options or {})
     tol = options.pop("tol", tol)
+    if options.get("rng", options.get("seed")) is None:  # SciPy's `minimize` leaves NumPy's generator as it is
+        options["rng"] = np.random.RandomState(copy.deepcopy(np.random.get_bit_generator()))  # type: ignore[attr-defined]
     is_trust_constr = str(method).lower() == "trust-constr"
 
     def call(state: Any) -> Any:
         assert callback is not None
         return callback(state.x, state) if is_trust_constr else callback(state.x) and False
 
-    result = _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False))
+    result = _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False), has_x0=True)
     if is_trust_constr:
         residual = result.torchmica.kkt_residual
         result.update(status=TRUST_CONSTR_CODES[result.status], niter=result.nit, grad=result.jac, optimality=residual)
@@ -146,11 +148,11 @@ def differential_evolution(
         func, bounds, args, constraints, x0, integrality, vectorized, workers, disp: As in SciPy.
         maxiter: A limit on the cycles.
         rng, seed: Either fixes the solve: a number or one of NumPy's generators.
-        tol, atol: The answer is polished to rounding in any case. If `maxiter` stops the solve first, it is a success
-            when its KKT residual is within their sum.
+        tol, atol: A search that `maxiter` stops is a success if its KKT residual before polishing is within their sum.
         callback: Takes `intermediate_result` or `(xk, convergence)` after each cycle, and may return True to stop.
         init: An array gives starting points.
-        strategy, popsize, mutation, recombination, polish, updating: They have no bearing on the answer.
+        polish: If `maxiter` or the callback stops the search, go on from its best point for as long as that gains.
+        strategy, popsize, mutation, recombination, updating: They have no bearing on the answer.
 
     Returns:
         An `OptimizeResult`. Its `torchmica` is the whole `Result`.
@@ -166,8 +168,9 @@ def differential_evolution(
             _ignore(f"a {name} of your own")
     starts = [np.atleast_2d(part) for part in (x0, init) if part is not None and not isinstance(part, str)]
     batched = bool(vectorized) and workers == 1
+    integrality = None if integrality is None else np.asarray(integrality, bool)
     statement = {"x0": np.concatenate(starts) if starts else None, "integrality": integrality, "batched": batched}
-    problem = _problem(func, bounds, tuple(args), constraints, **statement)
+    problem = _problem(func, bounds, () if args is None else tuple(args), constraints, **statement)
     if batched:
         problem.statements = [_by_columns(each) for each in problem.statements]
 
@@ -176,16 +179,23 @@ def differential_evolution(
         return callback(state.x, state.convergence)
 
     options = {"maxiter": maxiter, "rng": seed if rng is None else rng, "disp": disp, "workers": workers}
-    return _solve(problem, options, tol + atol, _watcher(callback, call, heeds_answer=True))
+    watcher = _watcher(callback, call, heeds_answer=True)
+    return _solve(problem, options, tol + atol, watcher, has_x0=x0 is not None, polish=bool(polish))
 
 
 def _problem(fun: Callable[..., Any], bounds: Any, args: Any, constraints: Any, **more: Any) -> Problem:
     if bounds is not None and not hasattr(bounds, "lb"):
-        bounds = [[None if side is None else np.asarray(side).item() for side in pair] for pair in bounds] or None
+        bounds = [[_side(side) for side in pair] for pair in bounds] or None
     is_one = constraints is None or isinstance(constraints, Mapping) or hasattr(constraints, "lb")
     problem = Problem(fun, bounds, args=args, constraints=constraints if is_one else list(constraints), **more)
     problem.statements = [statement._replace(written_for="numpy") for statement in problem.statements]
     return problem
+
+
+def _side(side: Any) -> Any:
+    """To SLSQP, NaN is an open side too."""
+    number = np.asarray(side).item()
+    return None if isinstance(number, float) and math.isnan(number) else number
 
 
 def _by_columns(statement: Statement) -> Statement:
@@ -212,7 +222,7 @@ def _watcher(
         takes_result = False
 
     def watch(progress: Progress) -> Any:
-        state = _optimize_result(
+        state = optimize_result(
             x=progress.x[0].cpu().numpy(),
             fun=float(progress.fun[0]),
             nit=progress.cycle,
@@ -227,22 +237,41 @@ def _watcher(
     return watch
 
 
-def _solve(problem: Problem, options: dict[str, Any], tol: float | None, callback: Any) -> Any:
+def _solve(
+    problem: Problem, options: dict[str, Any], tol: float | None, callback: Any, has_x0: bool, polish: bool = False
+) -> Any:
     shows = any([options.pop("disp", False), options.pop("verbose", 0)])
-    limits = {"max_cycles": ("maxiter",), "max_evals": ("maxfev", "maxfun")}
-    settings: dict[str, Any] = {"seed": _seed(options.pop("rng", options.pop("seed", None)))}
-    for ours, theirs in limits.items():
-        given = [value for name in theirs if (value := options.pop(name, None)) is not None and value < math.inf]
-        settings[ours] = AtMost(min(given)) if given else None
-    settings["workers"] = options.pop("workers", None)
+    settings: dict[str, Any] = {
+        "seed": _seed(options.pop("rng", options.pop("seed", None))),
+        "max_cycles": _limit([options.pop("maxiter", None)], least=0),
+        "max_evals": _limit([options.pop("maxfev", None), options.pop("maxfun", None)], least=1),
+        "workers": options.pop("workers", None),
+        "device": "cpu",
+        "dtype": "float64",
+        "progress": False,
+    }
     for name in options.keys() - WITHOUT_BEARING:
         _ignore(f"the option {name!r}")
-    result = solve.minimize(problem, **settings, callback=callback, device="cpu", dtype="float64", progress=False)
+    if (settings["max_evals"] or math.inf) < problem.n + CHECKS:
+        problem.gradient = "none"
+    with skipping_domain_errors(problem, has_x0, has_workers=settings["workers"] not in (None, 1)) as first_calls:
+        result = solve.minimize(problem, **settings, callback=callback)
+        success = is_success(result, STATIONARY if tol is None else tol)  # polishing cannot make up for a short search
+        if polish:
+            result = polished(problem, result, settings)
+    result.runs.nfev[0] += first_calls.nfev
     if shows:
         print(result)
     if result.status == Status.INTERRUPTED:  # a SciPy program does not expect to go on
         raise KeyboardInterrupt
-    return _as_scipy(result, STATIONARY if tol is None else tol)
+    multipliers = slsqp_multipliers(result, problem.statements[1:], first_calls.sizes)
+    return as_scipy(result, success and result.success, multipliers)
+
+
+def _limit(given: list[Any], least: int) -> AtMost | None:
+    """SciPy takes any number as a limit."""
+    lowest = min((float(value) for value in given if value is not None), default=math.inf)
+    return AtMost(math.floor(max(lowest, least))) if lowest < math.inf else None
 
 
 def _seed(rng: Any) -> int:
@@ -252,45 +281,6 @@ def _seed(rng: Any) -> int:
     if rng is None or rng is np.random or isinstance(rng, np.random.RandomState):
         return int((rng or np.random).randint(2**31))
     return int(np.random.default_rng(rng).integers(2**31))
-
-
-def _as_scipy(result: Result, tol: float) -> Any:
-    code = CODES.get(result.status, FAILED)
-    is_limited = result.status in (Status.MAX_CYCLES, Status.MAX_EVALS)
-    success = result.success and (code == 0 or (is_limited and result.kkt_residual <= tol))
-    multipliers = result.multipliers
-    return _optimize_result(
-        message=result.message,
-        success=success,
-        status=0 if success else code or FAILED,
-        fun=np.float64(result.fun),
-        x=result.x.numpy(),
-        nit=int(result.runs.cycles[0]),
-        jac=np.array(result.info.get("slope", [math.nan] * len(result.x))),
-        nfev=result.nfev,
-        njev=result.njev,
-        maxcv=result.violation,
-        constr_violation=result.violation,
-        multipliers=np.concatenate([-multipliers.eq.numpy(), multipliers.ineq.numpy()]),
-        torchmica=result,
-    )
-
-
-class _PlainResult(dict[str, Any]):
-    """Stands for `OptimizeResult` where SciPy is not installed."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
-
-
-def _optimize_result(**fields: Any) -> Any:
-    try:
-        from scipy.optimize import OptimizeResult
-    except ImportError:
-        return _PlainResult(fields)
-    return OptimizeResult(fields)
 
 
 def _ignore(what: str) -> None:
