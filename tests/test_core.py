@@ -136,7 +136,7 @@ def test_a_function_with_effects_is_called_back(effect):
 def test_what_the_recorder_cannot_see_is_not_frozen():
     traced = torch.jit.trace(lambda x: x - 1, torch.zeros(2, dtype=torch.float64))
     result = minimize(lambda x: traced(x).square().sum(), BOX, **QUICK)
-    assert "values differ" in result.info["not_recorded"]
+    assert "TorchScript" in result.info["not_recorded"]
     assert result.x.tolist() == pytest.approx([1, 1], abs=1e-7)
 
 

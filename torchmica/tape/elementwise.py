@@ -9,6 +9,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .finite import surely_finite
 from .nodes import Nodes, NotRecordableError, Op, primitive
 
 Rule = Callable[..., Any]
@@ -33,12 +36,31 @@ def trunc(x: Nodes) -> Nodes:
     return sign(x) * floor(absolute(x))
 
 
+def wrapped(whole: Nodes, bits: int) -> Nodes:
+    """Whole numbers as integers of that size hold them: with one zero, and overflowing. It is exact up to 2^53."""
+    if bits < 64:
+        whole = whole - 2.0**bits * floor(whole / 2.0**bits + 0.5)
+    return where(equal(whole, 0.0), 0.0, whole)
+
+
+def to_integer(x: Nodes, bits: int) -> Nodes:
+    """What does not fit becomes what this CPU makes of it."""
+    with np.errstate(invalid="ignore"):
+        low, high, nan = np.array([-math.inf, math.inf, math.nan]).astype(f"int{bits}").tolist()
+    misfit = where(is_nan(x), nan, where(less(x, 0.0), low, high))
+    return where(less(absolute(x), 2.0 ** (bits - 1)), wrapped(trunc(x), 64), misfit)
+
+
 def is_nan(x: Nodes) -> Nodes:
     return 1 - equal(x, x)
 
 
 def is_infinite(x: Nodes) -> Nodes:
     return equal(absolute(x), math.inf)
+
+
+def is_finite(x: Nodes) -> Nodes:
+    return less(absolute(x), math.inf)
 
 
 def clamp(x: Nodes, min: Nodes = None, max: Nodes = None) -> Nodes:
@@ -83,10 +105,27 @@ def normal_cdf(x: Nodes) -> Nodes:
     return 0.5 * erfc(x * -math.sqrt(0.5))
 
 
+def coarse_normal_cdf(x: Nodes) -> Nodes:
+    """torch's formula, which is 0 below about -8.3."""
+    return 0.5 * (1 + erf(x * math.sqrt(0.5)))
+
+
+def normal_quantile(p: Nodes) -> Nodes:
+    """2 p - 1 loses the digits of a small p. There, Newton's method solves log cdf(z) = log p from its asymptote."""
+    is_small = less(0.0, p) * less(p, 1e-4)
+    target, root_of_two_pi = log(where(is_small, p, 1e-4)), math.sqrt(2 * math.pi)
+    size = sqrt(-2 * target)
+    z = log(size * root_of_two_pi) / size - size
+    for _ in range(3):
+        cdf = normal_cdf(z)
+        z = z - (log(cdf) - target) * exp(log(cdf) + 0.5 * z**2) * root_of_two_pi
+    return where(is_small, z, math.sqrt(2) * primitive(Op.ERFINV)(2 * where(is_small, 0.5, p) - 1))
+
+
 def gelu(x: Nodes, approximate: str = "none") -> Nodes:
     if approximate == "tanh":  # Hendrycks and Gimpel (2016)
         return 0.5 * x * (1 + tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x**3)))
-    return x * normal_cdf(x)
+    return x * coarse_normal_cdf(x)
 
 
 def xlogy(x: Nodes, y: Nodes) -> Nodes:
@@ -100,9 +139,13 @@ def xlogy(x: Nodes, y: Nodes) -> Nodes:
 
 def hypot(a: Nodes, b: Nodes) -> Nodes:
     """Scaled, so that no square overflows."""
+    a, b = _both_nodes(a, b)
     size = detach(maximum(absolute(a), absolute(b)))
     size = where(less(0.0, size) * less(size, math.inf), size, 1.0)
-    return size * sqrt((a / size) ** 2 + (b / size) ** 2)
+    length = size * sqrt((a / size) ** 2 + (b / size) ** 2)
+    if surely_finite(a).all() and surely_finite(b).all():
+        return length
+    return where(is_infinite(a) + is_infinite(b), math.inf, length)  # even if the other is NaN
 
 
 def sinc(x: Nodes) -> Nodes:
@@ -129,7 +172,17 @@ def divide(a: Nodes, b: Nodes, rounding_mode: str | None = None) -> Nodes:
 
 
 def round_to(x: Nodes, decimals: int = 0) -> Nodes:
+    if decimals < 0:
+        return nearest(x / 10.0**-decimals) * 10.0**-decimals
     return nearest(x * 10.0**decimals) / 10.0**decimals if decimals else nearest(x)
+
+
+def lerp(start: Nodes, end: Nodes, weight: Nodes) -> Nodes:
+    """From the nearer end, so that both ends are exact."""
+    from_start, from_end = start + weight * (end - start), end - (end - start) * (1 - weight)
+    if isinstance(weight, int | float):
+        return from_start if abs(weight) < 0.5 else from_end
+    return where(less(absolute(weight), 0.5), from_start, from_end)
 
 
 def nan_to_num(x: Nodes, nan: float | None = 0.0, posinf: float | None = None, neginf: float | None = None) -> Nodes:
@@ -167,7 +220,7 @@ TESTS = by_name(
         "ne not_equal": lambda a, b: 1 - equal(a, b),
         "isnan": is_nan,
         "isinf": is_infinite,
-        "isfinite": lambda x: less(absolute(x), math.inf),
+        "isfinite": is_finite,
         "logical_not": lambda x: equal(x, 0.0),
         "logical_and": lambda a, b: where(a, truth(b), 0.0),
         "logical_or": lambda a, b: where(a, 1.0, truth(b)),
@@ -190,8 +243,8 @@ _INVERSE = (Op.ASIN, Op.ACOS, Op.ATAN, Op.ASINH, Op.ACOSH, Op.ATANH)
 
 FUNCTIONS = by_name(
     {
-        "add radd": lambda a, b, alpha=1: a + (b if alpha == 1 else alpha * b),
-        "sub subtract": lambda a, b, alpha=1: a - (b if alpha == 1 else alpha * b),
+        "add radd": lambda a, b, *, alpha=1: a + (b if alpha == 1 else alpha * b),
+        "sub subtract": lambda a, b, *, alpha=1: a - (b if alpha == 1 else alpha * b),
         "rsub": lambda a, b: b - a,
         "mul rmul multiply": lambda a, b: a * b,
         "div truediv divide true_divide": divide,
@@ -215,7 +268,7 @@ FUNCTIONS = by_name(
         "expm1": expm1,
         "log": log,
         "log2": lambda x: log(x) / math.log(2),
-        "log10": lambda x: log(x) / math.log(10),
+        "log10": lambda x: log(x) * math.log10(math.e),  # which is exact at 10, 100, ..., 1e14
         "log1p": log1p,
         "sin": sin,
         "tanh": tanh,
@@ -226,8 +279,8 @@ FUNCTIONS = by_name(
         "atan2 arctan2": primitive(Op.ATAN2, 2),
         "lgamma gammaln": primitive(Op.LGAMMA),
         "psi": primitive(Op.DIGAMMA),
-        "ndtr": normal_cdf,
-        "ndtri": lambda p: math.sqrt(2) * primitive(Op.ERFINV)(2 * p - 1),
+        "ndtr": coarse_normal_cdf,
+        "ndtri": normal_quantile,
         "logit": lambda p: log(p / (1 - p)),
         "entr": lambda x: where(less(x, 0.0), -math.inf, with_slope_of(-xlogy(x, x), x * detach(-1 - log(x)))),
         "xlogy": xlogy,
@@ -250,9 +303,9 @@ FUNCTIONS = by_name(
         "where": lambda condition, input, other: where(condition, input, other),
         "masked_fill": lambda x, mask, value: where(mask, value, x),
         "nan_to_num": nan_to_num,
-        "lerp": lambda a, end, weight: a + weight * (end - a),
-        "addcmul": lambda x, a, b, value=1: x + value * a * b,
-        "addcdiv": lambda x, a, b, value=1: x + value * a / b,
+        "lerp": lerp,
+        "addcmul": lambda x, a, b, *, value=1: x + value * a * b,
+        "addcdiv": lambda x, a, b, *, value=1: x + value * a / b,
         "relu": relu,
         "relu6": lambda x, inplace=False: hardtanh(x, 0.0, 6.0),
         "hardtanh": hardtanh,

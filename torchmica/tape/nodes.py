@@ -6,6 +6,7 @@ A tensor stands for a NumPy array of nodes, or for one node if it has no axes. N
 import enum
 import inspect
 import os
+import sys
 import traceback
 from array import array
 from collections.abc import Callable, Iterable
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from ..base.cancellation import Cancelled, stop_if_cancelled
 from .reach import is_users_frame
 
 
@@ -28,6 +30,8 @@ class Room(NamedTuple):
 USUAL_ROOM = Room(nodes=200_000, products=20_000)
 # Where the other way is far slower: NumPy point by point, or a dense search of many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
+TOO_LONG = "arrays or tensors so large, or so many operations"
+BETWEEN_CHECKS = 4096  # nodes, between two looks at whether the solve was cancelled
 
 Nodes = Any  # a node, an array of nodes, or a number
 
@@ -100,14 +104,20 @@ class Tape:
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
         self.room = USUAL_ROOM
-        self.obstacle = ""  # what a stand-in for an array has refused
+        self.obstacle = ""  # what was refused first. It stays here even if the user's code catches the exception.
+        self.allows_objects = True  # whether NumPy may put stand-ins into arrays of objects
+        self.finite = bytearray()  # for the nodes that finite.py has looked at so far
 
     def __len__(self) -> int:
         return len(self.nodes) // 4
 
     def add(self, op: Op, a: int, b: int = 0, c: int = 0) -> "Node":
-        self.nodes.extend((op, a, b, c))
-        return Node(self, len(self.nodes) // 4 - 1)
+        nodes = self.nodes
+        index = len(nodes) // 4
+        if not index % BETWEEN_CHECKS:
+            self._stop_if_cancelled()
+        nodes.fromlist([op, a, b, c])
+        return Node(self, index)
 
     def node(self, value: "Node | float") -> "Node":
         """A number becomes a constant."""
@@ -132,7 +142,16 @@ class Tape:
         """Refuse before the work of recording is done."""
         self.products += products
         if len(self) + nodes > self.room.nodes or self.products > self.room.products:
-            raise NotRecordableError("tensors so large")
+            raise NotRecordableError(TOO_LONG)
+        if nodes > BETWEEN_CHECKS:
+            self._stop_if_cancelled()
+
+    def _stop_if_cancelled(self) -> None:
+        try:
+            stop_if_cancelled()
+        except Cancelled:
+            self.obstacle = self.obstacle or "a call that was cut short"
+            raise
 
 
 def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
@@ -143,6 +162,16 @@ def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
         if is_users_frame(frame)
     )
     return next(places, "")
+
+
+def is_called_through(library: str) -> bool:
+    """Whether that library stands between the user's code and here."""
+    frame = inspect.currentframe() if library in sys.modules else None
+    while frame and not is_users_frame(frame):
+        if frame.f_globals.get("__name__", "").startswith(library + "."):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _arithmetic(op: Op) -> tuple[Callable[["Node", Nodes], Nodes], Callable[["Node", Nodes], Nodes]]:
@@ -182,8 +211,11 @@ def primitive(op: Op, operands: int = 1) -> Any:
     """`op` as a NumPy ufunc on nodes. At least one operand must be a node."""
 
     def apply(*given: Any) -> Node:
-        tape = next(operand.tape for operand in given if type(operand) is Node)
-        return tape.add(op, *[tape.node(operand).index for operand in given])
+        for operand in given:
+            if type(operand) is Node:
+                tape = operand.tape
+                return tape.add(op, *[tape.node(each).index for each in given])
+        raise TypeError("no operand is a node")
 
     return np.frompyfunc(apply, operands, 1)
 

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from .elementwise import equal, is_finite, where
+from .finite import surely_finite
 from .nodes import Node, Nodes, Op, Tape, as_array
 
 FEW = 200  # products, which are quicker one by one
 
 
-def matmul(a: Any, b: Any) -> Nodes:
-    """One of them may be an array of numbers."""
+def matmul(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
+    """One of them may be an array of numbers. If that `is_sparse`, its zeros give 0 even times infinity or NaN."""
     a, b = np.asarray(a), np.asarray(b)
     tape: Tape = next(part.flat[0].tape for part in (a, b) if part.dtype == object)
     rows, columns = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
@@ -19,16 +21,33 @@ def matmul(a: Any, b: Any) -> Nodes:
         raise ValueError("the shapes do not fit")
     shape = (*np.broadcast_shapes(rows.shape[:-2], columns.shape[:-2]), rows.shape[-2], columns.shape[-1])
     count = math.prod(shape) * rows.shape[-1]
-    if count <= FEW:
+    if count <= FEW and not is_sparse:
         tape.make_room(2 * count, products=count)
         return as_array(a) @ as_array(b)
     for part in (rows, columns):
         count = count if part.dtype == object else count * np.count_nonzero(part) // part.size
     tape.make_room(3 * count, products=count)
+    is_sure, first = bool(surely_finite(rows).all() & surely_finite(columns).all()), len(tape)
     left, right = _places(tape, rows)[..., None, :], _places(tape, columns).swapaxes(-1, -2)[..., None, :, :]
     sums = _sums_of_products(tape, *(np.broadcast_to(side, (*shape, rows.shape[-1])) for side in (left, right)))
+    if len(tape.finite) == first:  # it saves looking at them one by one
+        tape.finite.extend(bytes([is_sure]) * (len(tape) - first))
     found = np.fromiter((Node(tape, index) for index in sums.tolist()), object, len(sums)).reshape(shape)
+    if not (is_sure or is_sparse) and (left.min() < 0 or right.min() < 0):
+        found = found + _skipped_terms(rows, columns)
     return found.squeeze((-2,) * (a.ndim == 1) + (-1,) * (b.ndim == 1))[()]
+
+
+def _skipped_terms(rows: Any, columns: Any) -> Nodes:
+    """The sums of the products with the number 0: NaN if one of them has a factor that is not finite, and else 0.
+
+    Such factors are counted, in all and where they are used, so that a sparse matrix still gives a sparse tape.
+    """
+    if rows.dtype == object:
+        return np.swapaxes(_skipped_terms(columns.swapaxes(-1, -2), rows.swapaxes(-1, -2)), -1, -2)
+    unbounded = 1 - is_finite(columns)
+    used = matmul((rows != 0).astype(float), unbounded)
+    return where(equal(used, unbounded.sum(-2, keepdims=True)), 0.0, math.nan)
 
 
 def _places(tape: Tape, array: Any) -> Any:

@@ -5,7 +5,6 @@ For a function that needs them, a private copy is called, in which those names l
 """
 
 import builtins
-import contextlib
 import functools
 import traceback
 from collections.abc import Callable, Sequence
@@ -15,13 +14,18 @@ from typing import Any
 import numpy as np
 
 from ..base.outputs import parts_of
-from .arrays import Traced, holds_traced, nodes_of
+from .arrays import Traced, traced
 from .copies import Copier, ModuleCopy
-from .nodes import Node, NotRecordableError, Refused, Tape, as_array, place_of
+from .elementwise import less, maximum, minimum, where
+from .finite import surely_finite
+from .nodes import TOO_LONG, Node, NotRecordableError, Refused, Tape, as_array, place_of
+from .numpy_dtypes import BOOL, FOLLOWED
+from .operands import holds_traced, labels_of, nodes_of, sample_of
+from .pandas_rules import is_pandas
 from .reach import Reachable
 
 CREATORS = {"zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "full_like", "eye"}
-CONVERTERS = {"array", "asarray", "asanyarray", "ascontiguousarray", "asfarray"}
+CONVERTERS = {"array", "asarray", "asanyarray", "ascontiguousarray"}
 NUMPY_FUNCTIONS = (FunctionType, BuiltinFunctionType, type(np.sum))  # the classes of those that are no ufuncs
 TYPE_TESTS = (isinstance, np.isscalar)
 
@@ -33,9 +37,15 @@ def record_arrays(
 
     A function that `tests_types` would take another branch for a stand-in, so only its copy is called.
     """
+    products = tape.products
+    tape.allows_objects = False  # only in the copy do NumPy's functions know that they hold stand-ins
     if not tests_types:
-        with contextlib.suppress(NotRecordableError):
+        try:
             return _trace(function, inputs, args, tape)
+        except NotRecordableError as error:
+            if TOO_LONG in str(error):  # a copy would be no shorter
+                raise
+    tape.allows_objects, tape.products = True, products
     copy = Copier(_Names(tape).replacement)
     nodes = _trace(copy(function), inputs, copy(tuple(args)), tape)
     if Reachable(copy.copies(), stand_in=lambda item: type(item) is Traced).has_stand_in:
@@ -80,33 +90,56 @@ class _Names:
 
     def call(self, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
         name = getattr(function, "__name__", "")
-        if name in CONVERTERS and args and holds_traced(args[0]):
-            source = Traced(self.tape, nodes_of(args[0], self.tape))
-            dtype = keywords.get("dtype", args[1] if args[1:] else None)
-            is_same = name != "array" and type(args[0]) is Traced and np.dtype(dtype) == np.float64
-            return args[0].values if is_same else source.astype(dtype)
-        found = function(*map(self._joined, args), **keywords)
-        is_fresh = name in CREATORS and isinstance(found, np.ndarray) and found.dtype == np.float64
-        return (
-            Traced(self.tape, nodes_of(np.zeros_like(found) if "empty" in name else found, self.tape))
-            if is_fresh
-            else found
-        )
+        try:
+            if name in CONVERTERS and args and holds_traced(args[0]):
+                return self._converted(name, *args, **keywords)
+            found = function(*map(self._joined, args), **keywords)
+            if name in CREATORS and type(found) is np.ndarray and found.dtype == np.float64:
+                return traced(np.zeros_like(found) if "empty" in name else found, self.tape)
+        except NotRecordableError as error:
+            self.tape.refuse(str(error))
+        return found
+
+    def _converted(self, name: str, value: Any, dtype: Any = None, *more: Any, **keywords: Any) -> Traced:
+        if more or keywords.keys() - {"copy"}:
+            raise NotRecordableError(f"this use of {name}")
+        is_array = type(value) is Traced and type(value.nodes) is not Node
+        copies = keywords.get("copy", name == "array") or not is_array
+        source: Traced = traced(value, self.tape) if copies else value.unlabelled()
+        if name == "ascontiguousarray" and not (source.ndim and source.nodes.flags.c_contiguous):
+            source = np.atleast_1d(source).copy()  # type: ignore[assignment]
+        return source if dtype is None else source.astype(dtype, copy=False)
 
     def _joined(self, value: Any) -> Any:
         """A list of stand-ins becomes one, so that NumPy asks it, unless they differ in shape."""
         if type(value) is Traced or not holds_traced(value):
             return value
+        if is_pandas(value):
+            return Traced(self.tape, nodes_of(value, self.tape), labels=labels_of(value))
         try:
-            return Traced(self.tape, nodes_of(value, self.tape))
+            return traced(value, self.tape)
         except ValueError:
             return type(value)(map(self._joined, value))
 
     def _extreme(self, builtin: Any, *args: Any, **keywords: Any) -> Any:
+        """Python keeps the first item unless another beats it, so a NaN wins only if it comes first."""
         items = list(args[0]) if len(args) == 1 else args
         if keywords or not holds_traced(items):
             return builtin(items, **keywords)
-        return (np.max if builtin is builtins.max else np.min)(Traced(self.tape, nodes_of(items, self.tape)), axis=0)
+        if any(np.size(item) != 1 or np.shape(item) != np.shape(items[0]) for item in items):
+            self.tape.refuse(f"Python's {builtin.__name__} of arrays")
+        samples = [np.asarray(sample_of(item)).dtype for item in items]
+        dtype = np.result_type(*samples)
+        if dtype not in FOLLOWED or (dtype != BOOL and BOOL in samples):
+            self.tape.refuse(f"Python's {builtin.__name__} of such different types")
+        best, *others = (nodes_of(item, self.tape) for item in items)
+        is_max = builtin is builtins.max
+        for other in others:
+            if surely_finite(other).all():  # the Newton search knows the sign of this form, as in max(0, u) ** 2
+                best = (maximum if is_max else minimum)(best, other)
+            else:
+                best = where(less(best, other) if is_max else less(other, best), other, best)
+        return Traced(self.tape, best, dtype)
 
 
 class _Function:
@@ -122,7 +155,9 @@ class _Function:
 
 def _example(value: Any) -> Any:
     """What a plain call would have in place of a stand-in."""
-    return np.zeros(value.shape, value.dtype)[()] if type(value) is Traced else value
+    if type(value) is not Traced:
+        return value
+    return value.tape.refuse("a test of the type of pandas data") if value.labels else sample_of(value)
 
 
 class _TypeOfExample(type):

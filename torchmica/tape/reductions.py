@@ -34,7 +34,7 @@ Axes = int | Sequence[int] | None
 def reduction(along_last: Rule) -> Rule:
     """Give torch's `dim` and `keepdim` to a function that reduces the last axis of an array."""
 
-    def rule(x: Nodes, dim: Axes = None, keepdim: bool = False, *, dtype: Any = None, **more: Any) -> Nodes:
+    def rule(x: Nodes, dim: Axes = None, keepdim: bool = False, **more: Any) -> Nodes:
         x, dim, keepdim = as_array(x), more.pop("axis", dim), more.pop("keepdims", keepdim)
         chosen = [dim] if isinstance(dim, int) else dim or range(x.ndim)
         axes = [axis % x.ndim for axis in chosen] if x.ndim else []
@@ -109,7 +109,7 @@ def _norm(rows: Any, order: float) -> Nodes:
     return safe_root(((rows if order == 2 else absolute(rows)) ** order).sum(-1), 1 / order)
 
 
-def vector_norm(x: Nodes, ord: Any = 2, dim: Axes = None, keepdim: bool = False, *, dtype: Any = None) -> Nodes:
+def vector_norm(x: Nodes, ord: Any = 2, dim: Axes = None, keepdim: bool = False) -> Nodes:
     return reduction(_norm)(x, dim, keepdim, order=2.0 if ord in (None, "fro") else float(ord))
 
 
@@ -120,9 +120,7 @@ def linalg_norm(x: Nodes, ord: Any = None, dim: Axes = None, keepdim: bool = Fal
     return vector_norm(x, ord, dim, keepdim, **more)
 
 
-def norm(
-    x: Nodes, p: Any = "fro", dim: Axes = None, keepdim: bool = False, out: None = None, dtype: Any = None
-) -> Nodes:
+def norm(x: Nodes, p: Any = "fro", dim: Axes = None, keepdim: bool = False) -> Nodes:
     return vector_norm(x, p, dim, keepdim)
 
 
@@ -132,13 +130,13 @@ def _logsumexp(rows: Any) -> Nodes:
     return log(exp(rows - top[:, None]).sum(-1)) + top
 
 
-def log_softmax(x: Nodes, dim: int, *_: Any, **__: Any) -> Nodes:
+def log_softmax(x: Nodes, dim: int, *, _stacklevel: int = 3) -> Nodes:
     shifted = x - reduction(lambda rows: detach(maximum.reduce(rows, -1)))(x, int(dim), True)
     return shifted - log(total(exp(shifted), dim, True))
 
 
 def scan(combine: Any) -> Rule:
-    return lambda x, dim, dtype=None: combine.accumulate(np.atleast_1d(as_array(x)), dim).reshape(np.shape(x))
+    return lambda x, dim: combine.accumulate(np.atleast_1d(as_array(x)), dim).reshape(np.shape(x))
 
 
 def diff(x: Nodes, n: int = 1, dim: int = -1, prepend: Nodes = None, append: Nodes = None) -> Nodes:
@@ -152,8 +150,27 @@ def trapezoid(y: Nodes, x: Nodes = None, *, dx: float = 1.0, dim: int = -1) -> N
     return total((y[..., 1:] + y[..., :-1]) * (dx if x is None else np.diff(x)), -1) / 2
 
 
+def torch_trapezoid(y: Nodes, x: Nodes = None, *, dx: float = 1.0, dim: int = -1) -> Nodes:
+    """Without `x`, torch takes half of each end off the sum, which gives NaN if an end is infinite."""
+    if x is not None:
+        return trapezoid(y, x, dim=dim)
+    y = np.moveaxis(y, dim, -1)
+    return (total(y, -1) - (y[..., 0] + y[..., -1]) * 0.5) * dx
+
+
 def linear(x: Nodes, weight: Any, bias: Nodes = None) -> Nodes:
     return matmul(x, weight.T) if bias is None else matmul(x, weight.T) + bias
+
+
+def inner(a: Any, b: Any) -> Nodes:
+    if np.ndim(a) * np.ndim(b) == 0:
+        return a * b
+    return matmul(a, b.reshape(-1, b.shape[-1]).T).reshape(a.shape[:-1] + b.shape[:-1])
+
+
+def add_product(x: Nodes, a: Any, b: Any, *, beta: float = 1, alpha: float = 1) -> Nodes:
+    """If `beta` is 0, a NaN in x does not count."""
+    return beta * x + alpha * matmul(a, b) if beta else alpha * matmul(a, b)
 
 
 def einsum(equation: str, *operands: Any) -> Nodes:
@@ -251,14 +268,14 @@ REDUCTIONS = by_name(
         "cumprod": scan(np.multiply),
         "logcumsumexp": scan(np.frompyfunc(logaddexp, 2, 1)),
         "diff": diff,
-        "trapezoid trapz": trapezoid,
+        "trapezoid trapz": torch_trapezoid,
         "trace": lambda x: total(np.diagonal(x)),
         "matmul linalg_matmul mm mv bmm dot vdot": matmul,
         "rmatmul": lambda a, b: matmul(b, a),
-        "inner": lambda a, b: a * b if np.ndim(a) * np.ndim(b) == 0 else matmul(a, np.moveaxis(b, -1, 0)),
+        "inner": inner,
         "linalg_vecdot": lambda a, b, dim=-1: total(a * b, dim),
         "outer ger": lambda a, b: matmul(a[:, None], b[None]),
-        "addmm addmv": lambda x, a, b, beta=1, alpha=1: beta * x + alpha * matmul(a, b),
+        "addmm addmv": add_product,
         "linear": linear,
         "einsum": einsum,
         "cdist": cdist,

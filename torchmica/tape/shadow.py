@@ -21,6 +21,7 @@ class Shadow:
         self.tape = tape
         self.nodes: dict[int, Node] = {}
         self.storages: dict[int, Tensor] = {}  # each is kept alive, so that its addresses are not used again
+        self.frozen: set[int] = set()  # storages that would share their memory in a plain call, and here do not
 
     def holds(self, value: Any) -> bool:
         """Whether a tensor in `value` may depend on x."""
@@ -48,9 +49,15 @@ class Shadow:
             ]
         return np.fromiter(nodes, object, len(nodes)).reshape(value.shape)
 
-    def write(self, tensor: Tensor, nodes: Nodes) -> None:
+    def write(self, tensor: Tensor, nodes: Nodes, is_input: bool = True) -> None:
         if tensor.dtype not in EXACT or not tensor.is_cpu:
             raise NotRecordableError(f"a tensor of {tensor.dtype} on {tensor.device}")
+        memory = tensor.untyped_storage()
+        storage = memory.data_ptr()
+        if not (is_input or storage in self.storages or memory.resizable()):
+            raise NotRecordableError("a write into memory that NumPy shares")
+        if storage in self.frozen:
+            raise NotRecordableError("a write into memory that a detached tensor shares")
         if type(nodes) is Node and not tensor.ndim:
             self.nodes[tensor.data_ptr()] = nodes
         else:
@@ -60,7 +67,10 @@ class Shadow:
             if not array.size:
                 return
             self.nodes.update(zip(_addresses(tensor), map(self.tape.node, array.flat), strict=True))
-        self.storages[tensor.untyped_storage().data_ptr()] = tensor
+        self.storages[storage] = tensor
+
+    def freeze(self, *tensors: Tensor) -> None:
+        self.frozen.update(tensor.untyped_storage().data_ptr() for tensor in tensors if tensor.numel())
 
 
 def _addresses(tensor: Tensor) -> Sequence[int]:
