@@ -115,8 +115,12 @@ def test_nan_everywhere():
 
 
 def test_finite_value_with_nan_gradient():
+    def fun(x):
+        return (x[0] + 1) ** 2 + torch.where(x[0] > 0, x[0].sqrt(), 0)
+
+    check(minimize(fun, [(-2, 2)], seed=1), [-1], 0)  # a tape differentiates only the branch that is taken
     with pytest.warns(UserWarning, match="NaN where the functions are finite"):
-        result = minimize(lambda x: (x[0] + 1) ** 2 + torch.where(x[0] > 0, x[0].sqrt(), 0), [(-2, 2)], seed=1)
+        result = minimize(fun, [(-2, 2)], seed=1, compile=False, target=1e-16)
     check(result, [-1], 0)
 
 

@@ -84,11 +84,11 @@ UNARY = {name: getattr(torch, name) for name in PLAIN.split()} | {
     "hardtanh": functional.hardtanh,
     "leaky_relu": functional.leaky_relu,
     "root of a clamp": lambda x: x.clamp(min=0).sqrt(),
-    "root in a branch": lambda x: torch.where(x > 0, x.sqrt(), 0),
     "nan_to_num": lambda x: x.nan_to_num(1.0, 2.0, 3.0),
 }
 # These are made of other operations, so where a value or a slope is not finite, it may be so in another way.
 COMPOSED = {
+    "root in a branch": lambda x: torch.where(x > 0, x.sqrt(), 0),
     **{name: getattr(special, name) for name in ("ndtr", "ndtri", "logit", "entr", "sinc", "expit", "gammaln", "psi")},
     **{name: getattr(functional, name) for name in ("elu", "silu", "softplus", "softsign", "mish", "gelu", "relu6")},
     "logsigmoid": functional.logsigmoid,

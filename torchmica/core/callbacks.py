@@ -30,7 +30,7 @@ class Request(ctypes.Structure):
 class Callbacks:
     """No exception can pass through the core, so the first is kept, and ends that call and any later one."""
 
-    def __init__(self, answer: Callable[[Request], None] | None) -> None:
+    def __init__(self, answer: Callable[[Request], None] | None = None) -> None:
         self._errors: list[BaseException] = []
         self._functions = {
             "poll": self._guard(lambda _: stop_if_cancelled()),

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..base.task import LARGEST_DENSE, Task
 from ..tape.nodes import Node, Tape
+from .callbacks import Callbacks
 from .library import Address, Core, pack
 
 Array = NDArray[np.float64]
@@ -38,7 +39,7 @@ class Recording:
             "differentiate": task.functions.gradient == "autograd",
             "may_be_sparse": task.n > (LARGEST_DIVING if task.functions.integers else LARGEST_DENSE),
         }
-        core.call("compile", pack(given | {"handle": handle, "is_sparse": is_sparse}))
+        Callbacks().call(core, "compile", pack(given | {"handle": handle, "is_sparse": is_sparse}))
         self.is_sparse = bool(is_sparse[0])
         self.address = Address(handle[0])
         self._own = pack({"recording": self.address})
@@ -52,6 +53,13 @@ class Recording:
         """The values, and their Jacobians [points, rows, n]."""
         jacobians = np.empty((len(x), self.rows, self.n))
         return self._evaluate(x, params, jacobians=jacobians), jacobians
+
+    def second_derivatives(self, x: Array, params: Array, weights: Array) -> tuple[Array, Array]:
+        """The Newton search's gradients [rows, n] at `x` [n], and its Hessian [n, n] of the rows times `weights`."""
+        gradients, hessian = np.empty((self.rows, self.n)), np.empty((self.n, self.n))
+        given = {"x": x, "params": params, "weights": weights, "gradients": gradients, "hessian": hessian}
+        self.core.call("second_derivatives", self._own, pack(given))
+        return gradients, hessian
 
     def program(self, with_slopes: bool) -> Program:
         """For a GPU to replay. Raises `TooLongError`."""

@@ -7,7 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.cancellation import stop_if_cancelled
 from ..base.task import Task
+from ..core.callbacks import Callbacks
 from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
@@ -52,12 +54,13 @@ def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
     given, x = task_arguments(task, with_params=True), x.astype(np.float64)
     shape = (len(x), task.functions.rows - 1 + 2 * task.n)
     kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), np.empty_like(x))
+    given |= kkt._asdict() | {"x": x}
     if recording.is_sparse:
-        recording.core.call("sparse_kkt", pack(given | kkt._asdict() | {"x": x, "recording": recording.address}))
+        Callbacks().call(recording.core, "sparse_kkt", pack(given | {"recording": recording.address}))
         return kkt
     values, jacobians = recording.linearise(x, given["params"])
     kkt.gradient[:] = jacobians[:, 0]
-    recording.core.call("kkt", pack(given | kkt._asdict() | {"x": x, "values": values, "jacobians": jacobians}))
+    Callbacks().call(recording.core, "kkt", pack(given | {"values": values, "jacobians": jacobians}))
     return kkt
 
 
@@ -136,6 +139,7 @@ def _least_squares(normals: Tensor, gradient: Tensor, active: Tensor, signed: Te
     ridge = torch.finfo(normals.dtype).eps ** RIDGE_POWER
     used, best, least = active, torch.zeros_like(length), torch.full_like(length[:, :1], torch.inf)
     for sweep in range(MOST_SWEEPS):
+        stop_if_cancelled()
         mask = used[..., None].to(gram.dtype)
         system = gram * mask * mask.mT
         factor = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge + 1 - mask[..., 0]))[0]

@@ -1,8 +1,6 @@
 // A few runs that go through the stages together, so that their points fill the lanes of an evaluation.
 #pragma once
 
-#include <exception>
-
 #include "../kernels/local_search.h"
 #include "recording.h"
 #include "state.h"
@@ -23,9 +21,6 @@ struct Functions {
     Callback callback;
     bool has_gradient, by_differences;
 };
-
-// Python holds the exception that the callback met.
-struct CallbackFailed : std::exception {};
 
 // The points of an evaluation are `each` for every item; a run has `items`, and the first point is of item `first`.
 struct Layout {

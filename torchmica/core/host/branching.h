@@ -106,7 +106,7 @@ class Tree {
         for (Index j = 0; j < task_->n; ++j) {
             const auto [low, high] = node.box[j];
             const bool is_fixed =
-                high - low <= COLLAPSED * absolute(low) + TINY ||
+                high - low <= COLLAPSED * finite_or_zero(absolute(low)) + TINY ||
                 (high - low <= COLLAPSED * task_->units[j] && (low == task_->low[j] || high == task_->high[j]));
             x_[j] = is_fixed ? (high == task_->high[j] ? high : low) : clamp(node.x[j], low, high);
             low_[j] = is_fixed ? x_[j] : (task_->is_integer[j] ? low : task_->low[j]);
@@ -132,12 +132,16 @@ class Tree {
     }
 
     // Tells whether the node may still hold a better point. If the descent fails, it keeps its parent's bound.
-    bool relax(Node& node) {
+    bool relax(Node& node) {  // NOLINT(misc-no-recursion): one level deep
         newton::Barrier barrier(*structure_, start_of(node, FRESH_PUSH), block_->functions->recording->param_count());
         newton::Descent<Tree> descent(barrier, *this, RELAXED_GAP);
         is_beaten_ = false;
         const newton::Ending ending = descent.run(FRESH_PUSH, node.side < 0 ? 1.0 : NODE_SHARE);
         budget_.charge(barrier.evaluations, barrier.linearisations);
+        if (barrier.has_met_edge && !is_beaten_ && ending != newton::Ending::OPTIMAL) {
+            const newton::Structure* edged = block_->functions->recording->with_edges();
+            if (edged != nullptr && std::exchange(structure_, edged) != edged) return relax(node);
+        }
         for (Index j = 0; j < task_->n; ++j) node.x[j] = clamp(number_or_zero(barrier.at.w[j]), low_[j], high_[j]);
         if (is_beaten_ || newton::has_arrived(ending)) {
             if (const double rise = barrier.at.f - node.bound; node.side >= 0 && is_finite(rise)) {
@@ -176,8 +180,7 @@ class Tree {
         if (!ranges_.tighten(node.box, cutoff())) return;
         Memory memory = memory_;
         double* x = memory.reals(task_->n);
-        keep(NewtonSearch(*block_, *run_, x, memory).descend(*structure_, start_of(node, TAKEN_PUSH), TAKEN_PUSH), x,
-             memory);
+        keep(NewtonSearch(*block_, *run_, x, memory).descend(start_of(node, TAKEN_PUSH), TAKEN_PUSH), x, memory);
     }
 
     void split(Node& node, Index j) {

@@ -55,19 +55,23 @@ class Cycles {
         check_functions();
     }
 
-    void run() const {
+    void run(Watch& watch) const {
         std::vector<Index> live;
         for (Index k = 0; k < runs_.count; ++k) {
             if (books_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
         }
         const auto runs = static_cast<Index>(live.size());
         const Index threads = given_->count("threads", 1), size = block_size(runs, threads);
-        Watch watch(given_->address<Watch::Poll>("poll"));
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
+            if (watch.is_late()) return;
             Block block = {given_, &functions_, &watch, books_.target, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
                 block.runs.push_back(runs_[live[k]]);
-            run_block(block, memory);
+            try {
+                run_block(block, memory);
+            } catch (const Cancelled&) {  // NOLINT(bugprone-empty-catch): Python raises it, once the work is kept
+            }
+            for (const Run& run : block.runs) books_.leave(run);
         });
     }
 
@@ -119,7 +123,6 @@ class Cycles {
 
     void run_block(Block& block, const Memory& memory) const {
         const Index* stage = stages_;
-        if (block.watch->is_late()) return;
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_ && !block.runs.empty(); ++cycle) {
             if (cycle != cycles_ && block.watch->is_late()) break;
             block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
@@ -128,7 +131,6 @@ class Cycles {
             const auto finishes = [&](const Run& run) { return books_.enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
         }
-        for (const Run& run : block.runs) books_.leave(run);
     }
 
     void check_plan() const {

@@ -1,6 +1,7 @@
 // Differentiating a graph: the entries of its Jacobian become further nodes of it.
 //
 // The rules agree with autograd's at kinks and poles too. Each output is swept alone, so a NaN spoils no other row.
+// Unlike in autograd, neither does a NaN in a branch that is not taken.
 #pragma once
 
 #include <algorithm>
@@ -18,6 +19,19 @@ constexpr bool has_slope(Op op, int k) {
     const bool is_step = op == Op::FLOOR || op == Op::ROUND || op == Op::SIGN;
     const bool is_test = op == Op::LESS || op == Op::LESS_EQUAL || op == Op::EQUAL;
     return k < operand_count(op) && !is_step && !is_test && (k > 0 || (op != Op::WHERE && op != Op::WITH_SLOPE_OF));
+}
+
+// Whether its slope in that operand is finite at every point, so that it turns a seed of 0 into 0.
+inline bool has_finite_slope(const Graph& graph, const Node& node, int k) {
+    const auto is_usual = [&](Id id) { return graph.is_constant(id) && std::isnormal(graph[id].number); };
+    // clang-format off
+    switch (node.op) {
+        case Op::MULTIPLY: case Op::DIVIDE: return k == 0 && is_usual(node.operands[1]);
+        case Op::NEGATE: case Op::ABS: case Op::TO_FLOAT32: case Op::ADD: case Op::SUBTRACT: case Op::MAXIMUM:
+        case Op::MINIMUM: case Op::WITH_SLOPE_OF: case Op::WHERE: return true;
+        default: return false;
+    }
+    // clang-format on
 }
 
 // `seed` times the slope of the node `r` in its operand number `k`.
@@ -80,7 +94,7 @@ struct Entries {
 class Differentiator {
    public:
     Differentiator(Graph& graph, const std::vector<Id>& outputs, Index n)
-        : graph_(&graph), outputs_(&outputs), n_(n), slopes_(graph.size(), NONE), varies_(graph.size()) {
+        : graph_(&graph), outputs_(&outputs), n_(n), slopes_(graph.size()), varies_(graph.size()) {
         for (Id id = 0; id < graph.size(); ++id) {
             varies_[id] = graph[id].op == Op::VARIABLE;
             for (int k = 0; k < 3; ++k) {
@@ -108,14 +122,25 @@ class Differentiator {
     }
 
    private:
+    struct Slope {
+        Id node = NONE;
+        bool has_branched = false;  // some of it has come through a WHERE, which makes it 0 in the branch not taken
+    };
+
     Id operand(Id id, int k) const { return (*graph_)[id].operands[k]; }
     bool is_link(Id id, int k) const { return has_slope((*graph_)[id].op, k) && varies_[operand(id, k)]; }
 
     // Add to the slope of `to` what flows from `seed` through the link; tells whether it is the first part.
-    bool flow(Id to, Id id, int k, Id seed) {
-        const Id part = chain({graph_, id}, k, {graph_, seed}).id, before = slopes_[to];
-        slopes_[to] = before == NONE ? part : graph_->make(Op::ADD, before, part);
-        return before == NONE;
+    bool flow(Id to, Id id, int k, Slope seed) {
+        const Node node = (*graph_)[id];
+        const Term from = {graph_, seed.node};
+        Term part = chain({graph_, id}, k, from);
+        if (seed.has_branched && !has_finite_slope(*graph_, node, k)) part = from.choose(part, part.number(0));
+        const Slope before = slopes_[to];
+        slopes_[to] = {before.node == NONE ? part.id : graph_->make(Op::ADD, before.node, part.id),
+                       before.has_branched || seed.has_branched || node.op == Op::WHERE};
+        stop_if_cancelled(1);
+        return before.node == NONE;
     }
 
     // Returns the links that it followed.
@@ -123,12 +148,13 @@ class Differentiator {
         std::priority_queue<Id> pending;
         Index followed = 0;
         pending.push((*outputs_)[row]);
-        slopes_[pending.top()] = graph_->constant(1);
+        slopes_[pending.top()] = {graph_->constant(1)};
         while (!pending.empty()) {
-            const Id id = pending.top(), seed = std::exchange(slopes_[id], NONE);
+            const Id id = pending.top();
+            const Slope seed = std::exchange(slopes_[id], {});
             pending.pop();
             if ((*graph_)[id].op == Op::VARIABLE) {
-                entries.nodes.push_back(seed);
+                entries.nodes.push_back(seed.node);
                 entries.places.push_back(row * n_ + static_cast<Index>((*graph_)[id].number));
             }
             for (int k = 0; k < 3; ++k) {
@@ -141,16 +167,17 @@ class Differentiator {
     }
 
     void sweep_on(Index j, Entries& entries) {
+        stop_if_cancelled(static_cast<Index>(slopes_.size()));
         for (Id id = 0; id < static_cast<Id>(slopes_.size()); ++id) {
             const bool is_start = (*graph_)[id].op == Op::VARIABLE && (*graph_)[id].number == static_cast<double>(j);
-            slopes_[id] = is_start ? graph_->constant(1) : NONE;
+            slopes_[id] = {is_start ? graph_->constant(1) : NONE};
             for (int k = 0; k < 3; ++k) {
-                if (is_link(id, k) && slopes_[operand(id, k)] != NONE) flow(id, id, k, slopes_[operand(id, k)]);
+                if (is_link(id, k) && slopes_[operand(id, k)].node != NONE) flow(id, id, k, slopes_[operand(id, k)]);
             }
         }
         for (Index row = 0; row < static_cast<Index>(outputs_->size()); ++row) {
-            if (slopes_[(*outputs_)[row]] == NONE) continue;
-            entries.nodes.push_back(slopes_[(*outputs_)[row]]);
+            if (slopes_[(*outputs_)[row]].node == NONE) continue;
+            entries.nodes.push_back(slopes_[(*outputs_)[row]].node);
             entries.places.push_back(row * n_ + j);
         }
     }
@@ -158,7 +185,7 @@ class Differentiator {
     Graph* graph_;
     const std::vector<Id>* outputs_;
     Index n_, links_ = 0;
-    std::vector<Id> slopes_;
+    std::vector<Slope> slopes_;
     std::vector<bool> varies_;
 };
 

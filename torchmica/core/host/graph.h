@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "../kernels/tape.h"
+#include "watch.h"
 
 namespace torchmica {
 
@@ -90,6 +91,7 @@ class Graph {
     }
 
     Id intern(const Node& node) {
+        stop_if_cancelled(1);
         if (2 * nodes_.size() >= table_.size()) reserve(2 * Index{size()} + 1);
         Id& held = place_of(node);
         if (held == NONE) {

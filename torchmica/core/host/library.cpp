@@ -48,6 +48,15 @@ void evaluate(const Arguments& given) {
     }
 }
 
+// The "gradients" [rows, n] at "x" [n], and the "hessian" [n, n] of the rows times their "weights".
+void second_derivatives(const Arguments& given) {
+    const Recording& recording = *given.address<const Recording*>("recording");
+    const Index n = recording.n(), rows = recording.rows();
+    recording.second_derivatives(given.array("x", {n}), given.array("params", {recording.param_count()}),
+                                 given.array("weights", {rows}), given.array("gradients", {rows, n}),
+                                 given.array("hessian", {n, n}));
+}
+
 // The fields of `Kkt` for each instance, at "x", which has the "values" and the "jacobians".
 void kkt(const Arguments& given) {
     const Index count = given.length<double>("residual");
@@ -59,8 +68,10 @@ void kkt(const Arguments& given) {
                      given.array("residual", {count})};
     Arena arena;
     for (Index k = 0; k < count; ++k) {
+        stop_if_cancelled(n * (n + rows));
         const Kkt own = {all.multipliers + k * sides, all.active + k * sides, all.residual + k};
-        kkt_at(of_run(first, k), x + k * n, values + k * rows, jacobians + k * rows * n, own, Memory(arena));
+        kkt_at(of_run(first, k), x + k * n, values + k * rows, jacobians + k * rows * n, own, Memory(arena),
+               halt_by_throwing);
     }
 }
 
@@ -72,9 +83,16 @@ void sparse_kkt(const Arguments& given) {
     const Index n = first.n, m = first.m(), sides = m + 2 * n, each = recording.param_count();
     if (!recording.is_sparse() || !recording.fits(first)) Arguments::refuse("recording", "is of another problem");
     const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
+    const newton::Structure* structure =
+        recording.plain_structure(given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST);
+    if (structure == nullptr && given.has("adjoint")) {  // an answer with so dense a Hessian has no derivatives
+        std::fill_n(given.array<bool>("is_regular", {count}), count, false);
+        return;
+    }
+    if (structure == nullptr) throw std::length_error("its Jacobian is too dense for the multipliers");
     for (Index k = 0; k < count; ++k) {
         const Task task = of_run(first, k);
-        newton::Optimum optimum(recording.plain_structure(), task, x + k * n, params + k * each);
+        newton::Optimum optimum(*structure, task, x + k * n, params + k * each);
         if (given.has("adjoint")) {
             given.array<bool>("is_regular", {count})[k] =
                 optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
@@ -136,8 +154,10 @@ std::string stage_names() {
 }
 
 void call(std::string_view entry, const Arguments& given, std::string& message) {
+    Watch watch(given.has("poll") ? given.address<Watch::Poll>("poll") : nullptr);
+    const Watching watching(watch);
     if (entry == "advance") {
-        Cycles(given).run();
+        Cycles(given).run(watch);
     } else if (entry == "advance_searches") {
         LoneSearches(given).advance();
     } else if (entry == "dive") {
@@ -148,6 +168,8 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         release(given);
     } else if (entry == "evaluate") {
         evaluate(given);
+    } else if (entry == "second_derivatives") {
+        second_derivatives(given);
     } else if (entry == "kkt") {
         kkt(given);
     } else if (entry == "sparse_kkt") {

@@ -172,7 +172,10 @@ void for_each_search(const Block& block, Visit visit) {
 
 inline bool wants_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
     const Search search = run.search(i);
-    if (*search.restoring || run.roles.idle[i] || report.blocked || !is_finite(report.found.f)) return false;
+    if (*search.restoring || run.roles.idle[i]) return false;
+    // With the edges of the functions' domain as constraints, it can start beyond them.
+    if (!is_finite(report.found.f)) return !run.archive.grade(0).feasible() && recording.with_edges() != nullptr;
+    if (report.blocked) return false;
     const bool is_slow = *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n || *search.stalls >= MOST_STALLS;
     if (is_slow) return recording.structure() != nullptr;
     if (!(report.ended || *search.age % KINK_AGE == 0) || !recording.may_have_kinks()) return false;

@@ -50,15 +50,15 @@ class NewtonSearch {
         : block_(&block), run_(&run), budget_{&block, &run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
 
     // The first barrier is that `share` of the objective's scale.
-    Found descend(const newton::Structure& structure, const newton::Start& start, double share) {
-        most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure.variables));
+    Found descend(const newton::Start& start, double share) {
+        const Recording& recording = *block_->functions->recording;
+        structure_ = recording.structure();
+        most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure_->variables));
         copy(x_, start.x, run_->task.n);
-        if (!budget_.affords(2, 2)) return found_;
-        newton::Barrier barrier(structure, start, block_->functions->recording->param_count());
-        found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
-        offer(barrier, newton::has_arrived(found_.ending) ? ON_BOUND : 0.0);
-        found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
-        budget_.charge(barrier.evaluations, barrier.linearisations);
+        if (minimise(start, share) && recording.with_edges() != nullptr && recording.with_edges() != structure_) {
+            structure_ = recording.with_edges();
+            minimise(start, share);
+        }
         return found_;
     }
 
@@ -74,8 +74,57 @@ class NewtonSearch {
     }
 
    private:
-    // The barrier's point, with the variables that are within `near` of a bound put on it.
-    void offer(const newton::Barrier& barrier, double near) {
+    newton::Barrier barrier_at(const newton::Start& start) const {
+        return {*structure_, start, block_->functions->recording->param_count()};
+    }
+
+    // Tells whether it has failed at the edge of the functions' domain.
+    bool minimise(const newton::Start& start, double share) {
+        if (!budget_.affords(2, 2)) return false;
+        newton::Barrier barrier = barrier_at(start);
+        found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
+        found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
+        const bool has_arrived = newton::has_arrived(found_.ending);
+        const Grade<> last = offer(barrier, has_arrived ? ON_BOUND : 0.0);
+        // Where the inequalities leave no interior, an optimum may need their whole tolerance.
+        const double near = same_level(run_->task.precision, last.f, found_.resolution);
+        if (has_arrived && !last.feasible() && !(found_.grade.feasible() && found_.grade.f <= last.f + near))
+            offer(barrier, 0, true);
+        budget_.charge(barrier.evaluations, barrier.linearisations);
+        if (!last.feasible() && largest_size(barrier.at.w.data(), run_->task.n) > HORIZON) {
+            mend_runaway(start, barrier.at.w.data());
+            return false;
+        }
+        return barrier.has_met_edge && found_.ending != newton::Ending::OPTIMAL;
+    }
+
+    // Steps that run off are too short to mend the constraints. A verdict needs a feasible point, and one at the `end`
+    // that only rounding keeps from being so, which the ledger looks for in the archive.
+    void mend_runaway(const newton::Start& start, const double* end) {
+        newton::Start far = start, near = start;
+        far.x = end;
+        far.push = POLISHING_PUSH;
+        const Offer mended = {trial_.point(0), by_violation(run_->task.precision, restore(far))};
+        if (!mended.grade.feasible()) update_archive(run_->archive, 1, [&](Index) { return mended; }, memory_);
+        if (found_.grade.feasible()) return;
+        newton::Reals x(start.x, start.x + run_->task.n);  // a relaxation that ran off has left it far out too
+        for (Index j = 0; j < run_->task.n; ++j) {
+            if (absolute(x[j]) > HORIZON) x[j] = clamp(0.0, start.low[j], start.high[j]);
+        }
+        near.x = x.data();
+        restore(near);
+    }
+
+    Grade<> restore(const newton::Start& start) {
+        if (!budget_.affords(2, 2)) return Found().grade;
+        newton::Barrier barrier = barrier_at(start);
+        newton::Descent<NewtonSearch>(barrier, *this).restore_fully(start.push);
+        budget_.charge(barrier.evaluations, barrier.linearisations);
+        return offer(barrier, 0);
+    }
+
+    // The barrier's point, with the variables that are within `near` of a bound put on it. Returns its grade.
+    Grade<> offer(const newton::Barrier& barrier, double near, bool is_lenient = false) {
         const Task& task = run_->task;
         for (Index j = 0; j < task.n; ++j) {
             const double x = barrier.at.w[j], reach = near * barrier.scales[j];
@@ -86,17 +135,19 @@ class NewtonSearch {
         budget_.charge(1, 0);
         const Grade<> grade = task.grade<double>(trial_.values_at(0), [&](Index i, double size) {
             const double forgiven =
-                i < task.n_ineq ? FORGIVEN * barrier.row_noise[i] * task.precision.eps / EPS : INFINITE;
+                i < task.n_ineq && !is_lenient ? FORGIVEN * barrier.row_noise[i] * task.precision.eps / EPS : INFINITE;
             return size - at_most(task.tolerance[i], forgiven);
         });
         const double slack = near > 0 ? newton::FINAL_GAP * EPS * barrier.magnitude : 0.0;
-        if (!Grade<>{grade.f - slack, grade.infeasibility, grade.violation}.beats(found_.grade)) return;
+        if (!Grade<>{grade.f - slack, grade.infeasibility, grade.violation}.beats(found_.grade)) return grade;
         found_.grade = grade;
         for (Index j = 0; j < task.n; ++j) x_[j] = trial_.point(0)[j];
+        return grade;
     }
 
     const Block* block_;
     const Run* run_;
+    const newton::Structure* structure_ = nullptr;
     Budget budget_;
     double* x_;
     Trials trial_;
@@ -122,8 +173,7 @@ inline Found newton_search(const Block& block, const Run& run, Index i, double p
         reach[j] = task.is_sparse ? MOST_REACH : at_most(search.reach[j], MOST_REACH * at_least(task.units[j], 1.0));
     }
     const newton::Start start = {&task, run.params, search.x, low, high, reach, push};
-    return NewtonSearch(block, run, x, memory)
-        .descend(*block.functions->recording->structure(), start, push < FRESH_PUSH ? push : first_barrier(run, i));
+    return NewtonSearch(block, run, x, memory).descend(start, push < FRESH_PUSH ? push : first_barrier(run, i));
 }
 
 }  // namespace torchmica

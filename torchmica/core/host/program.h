@@ -65,6 +65,7 @@ inline std::vector<Instruction> needed_steps(const Graph& graph, const std::vect
     std::vector<Instruction> steps;
     for (Id id = graph.size() - 1; id >= 0; --id) {
         if (!needed[id]) continue;
+        stop_if_cancelled(1);
         for (; !order.empty() && outputs[order.back()] == id; order.pop_back()) {
             steps.push_back({Op::OUTPUT, NONE, id, NONE, NONE, order.back(), 0.0});
         }

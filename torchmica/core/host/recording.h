@@ -1,13 +1,12 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
-#include <mutex>
-
 #include "../kernels/task.h"
 #include "../newton/structure.h"
 #include "arguments.h"
 #include "derivatives.h"
 #include "memory.h"
+#include "on_demand.h"
 #include "program.h"
 
 namespace torchmica {
@@ -33,6 +32,9 @@ class Recording {
         const auto* positive = given.array<std::uint8_t>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
+        for (Id id = 0; id < recorded_; ++id)
+            has_given_slopes_ =
+                has_given_slopes_ || (graph_[id].op == Op::WITH_SLOPE_OF && !newton::is_detached(graph_, graph_[id]));
         values_ = make_program(graph_, outputs_);
         if (!given.flag("differentiate")) return;
         may_be_sparse_ = given.flag("may_be_sparse");
@@ -49,26 +51,52 @@ class Recording {
 
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
     const newton::Structure* structure() const {
-        std::call_once(structured_, [&] {
-            try {
-                if (const auto& all = lifted()) structure_.emplace(graph_, *all, n_);
-            } catch (const newton::TooLarge&) {
-                structure_.reset();
-            }
+        return structure_.get([&](auto& place) {
+            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, newton::Order::SECOND);
         });
-        return structure_ ? &*structure_ : nullptr;
     }
 
     bool may_have_kinks() const {
-        const auto& all = lifted();
-        return all && (all->has_kinks || !all->pairs.empty() || !all->norms.empty());
+        const newton::Lifted* all = lifted();
+        return all != nullptr && (all->has_kinks || !all->pairs.empty() || !all->norms.empty());
     }
 
-    // The same with nothing lifted, for the derivatives of a recording that `is_sparse`.
-    const newton::Structure& plain_structure() const {
-        if (structure()->lifted.variables.empty() && !structure()->lifted.has_kinks) return *structure();
-        std::call_once(unlifting_, [&] { plain_.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_); });
-        return *plain_;  // NOLINT(*-unchecked-optional-access)
+    // The same with the edges of the functions' domain as constraints. Null if there are none. They can slow a search,
+    // so a sparse recording keeps them apart, for the searches that have failed there.
+    const newton::Structure* with_edges() const {
+        if (!may_be_sparse_) return lifted() != nullptr && lifted()->has_edges ? structure() : nullptr;
+        return edged_.get([&](auto& place) {
+            if (structure() == nullptr) return;  // it may be reading the graph, to which lifting adds
+            if (newton::Lifted all = lift(true); all.has_edges)
+                place.emplace(graph_, std::move(all), n_, newton::Order::SECOND);
+        });
+    }
+
+    // The same with nothing lifted, for the derivatives of a recording that `is_sparse`. Null if too large.
+    const newton::Structure* plain_structure(newton::Order order) const {
+        if (is_plain(order)) return structure();
+        return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
+            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, order);
+        });
+    }
+
+    // The `gradients` [rows, n] at `x` [n], and the `hessian` [n, n] of the rows times their `weights`, by the rules
+    // of the Newton search.
+    void second_derivatives(const double* x, const double* params, const double* weights, double* gradients,
+                            double* hessian) const {
+        newton::Elements all(graph_, outputs_, n_, newton::Order::SECOND);
+        all.find_hessian();
+        newton::ElementValues at = all.make_values();
+        all.seed(newton::Reals(n_, 1.0).data(), at);
+        write_jacobian(all, x, params, at, gradients);
+        const newton::Pattern& pattern = all.hessian();
+        newton::Reals entries(pattern.size());
+        all.curvature(weights, at, entries.data());
+        fill(hessian, 0, n_ * n_);
+        for (Index i = 0; i < n_; ++i) {
+            for (Index k = pattern.starts[i]; k < pattern.starts[i + 1]; ++k)
+                hessian[i * n_ + pattern.columns[k]] = hessian[pattern.columns[k] * n_ + i] = entries[k];
+        }
     }
 
     // Evaluate `count` trials. `params_of(point)` gives each one's parameters.
@@ -113,15 +141,18 @@ class Recording {
         return {outputs_[0], {first, first + n_ineq_}, {first + n_ineq_, outputs_.end()}};
     }
 
-    const std::optional<newton::Lifted>& lifted() const {
-        std::call_once(lifting_, [&] {
-            try {
-                lifted_ = newton::Lifter(graph_, recorded_, positive_, params_).lift(statement(), !may_be_sparse_);
-            } catch (const newton::TooLarge&) {
-                lifted_.reset();
-            }
-        });
-        return lifted_;
+    newton::Lifted lift(bool with_edges) const {
+        return newton::Lifter(graph_, recorded_, positive_, params_).lift(statement(), with_edges);
+    }
+
+    const newton::Lifted* lifted() const {
+        return lifted_.get([&](auto& place) { place = lift(!may_be_sparse_); });
+    }
+
+    // Whether the searches' structure also serves for the problem as it was stated.
+    bool is_plain(newton::Order order) const {
+        const newton::Lifted& all = structure()->lifted;
+        return all.variables.empty() && !all.has_kinks && (order == newton::Order::SECOND || !has_given_slopes_);
     }
 
     void differentiate() {
@@ -140,20 +171,30 @@ class Recording {
 
     template <class Params>
     void linearise_elements(const Trials& trials, Index count, Params params_of, double* jacobians) const {
-        const newton::Elements& all = plain_structure().elements;
-        newton::ElementValues at = all.make_values();
-        std::vector<double> x(n_), ones(n_, 1.0);
-        all.seed(ones.data(), at);
-        fill(jacobians, 0, count * rows() * n_);
+        const newton::Elements* all =
+            is_plain(newton::Order::FIRST)
+                ? &structure()->elements
+                : elements_.get([&](auto& place) { place.emplace(graph_, outputs_, n_, newton::Order::FIRST); });
+        if (all == nullptr) throw std::length_error("its Jacobian is too long");
+        newton::ElementValues at = all->make_values();
+        newton::Reals x(n_);
+        all->seed(newton::Reals(n_, 1.0).data(), at);
         for (Index i = 0; i < count; ++i) {
             for (Index j = 0; j < n_; ++j) x[j] = trials.point(i)[j];
-            all.evaluate(x.data(), params_of(i), at);
-            all.differentiate(at);
-            for (Index row = 0; row < rows(); ++row, jacobians += n_) {
-                trials.values_at(i)[row] = all.value_of(row, at);
-                const newton::Span span = all.gradient_of(row);
-                for (Index k = span.first; k < span.last; ++k) jacobians[all.gradients().columns[k]] = at.slopes[k];
-            }
+            write_jacobian(*all, x.data(), params_of(i), at, jacobians + i * rows() * n_);
+            for (Index row = 0; row < rows(); ++row) trials.values_at(i)[row] = all->value_of(row, at);
+        }
+    }
+
+    // `at` has been seeded, and `jacobian` is [rows, n].
+    void write_jacobian(const newton::Elements& all, const double* x, const double* params, newton::ElementValues& at,
+                        double* jacobian) const {
+        all.evaluate(x, params, at);
+        all.differentiate(at);
+        fill(jacobian, 0, rows() * n_);
+        for (Index row = 0; row < rows(); ++row, jacobian += n_) {
+            const newton::Span span = all.gradient_of(row);
+            for (Index k = span.first; k < span.last; ++k) jacobian[all.gradients().columns[k]] = at.slopes[k];
         }
     }
 
@@ -213,11 +254,11 @@ class Recording {
     std::vector<Id> outputs_;
     std::vector<bool> positive_;  // the variables that cannot be negative
     Id recorded_ = 0;             // the nodes that are the tape's own
-    bool may_be_sparse_ = false, is_sparse_ = false;
+    bool may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
     mutable Graph graph_;
-    mutable std::once_flag lifting_, structured_, unlifting_;
-    mutable std::optional<newton::Lifted> lifted_;
-    mutable std::optional<newton::Structure> structure_, plain_;
+    mutable OnDemand<newton::Lifted> lifted_;
+    mutable OnDemand<newton::Structure> structure_, edged_, first_order_, second_order_;
+    mutable OnDemand<newton::Elements> elements_;  // to the first order, with nothing lifted
 
     Program values_, slopes_;
     std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values

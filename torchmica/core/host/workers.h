@@ -1,44 +1,14 @@
-// Sharing blocks of runs among threads, and hearing of deadlines and Ctrl-C meanwhile.
+// Sharing blocks of runs among threads.
 #pragma once
 
-#include <atomic>
-#include <chrono>
 #include <future>
 #include <system_error>
-#include <thread>
 #include <vector>
 
 #include "memory.h"
+#include "watch.h"
 
 namespace torchmica {
-
-constexpr std::chrono::milliseconds POLL_INTERVAL{20};
-
-// Asks Python whether to stop. Only the thread that called the core does so, as only it can run signal handlers.
-class Watch {
-   public:
-    using Poll = int (*)(const void* unused);
-
-    explicit Watch(Poll poll) : poll_(poll) {}
-
-    bool is_late() {
-        if (!stopped_ && poll_ != nullptr && std::this_thread::get_id() == caller_ && Clock::now() >= next_) {
-            if (poll_(nullptr) != 0) stop();
-            next_ = Clock::now() + POLL_INTERVAL;
-        }
-        return stopped_;
-    }
-
-    void stop() { stopped_ = true; }
-
-   private:
-    using Clock = std::chrono::steady_clock;
-
-    Poll poll_;
-    std::thread::id caller_ = std::this_thread::get_id();
-    Clock::time_point next_ = Clock::now() + POLL_INTERVAL;
-    std::atomic<bool> stopped_{false};
-};
 
 // Call `work(block, memory)` for each block below `blocks`. Threads take the next one as they come free, so a thread
 // whose core is busy holds nobody up for long.
@@ -46,6 +16,7 @@ template <class Work>
 void share_out(Index blocks, Index threads, Watch& watch, Work work) {
     std::atomic<Index> next{0};
     const auto worker = [&] {
+        const Watching watching(watch);
         Arena arena;
         try {
             for (Index block = next++; block < blocks; block = next++) work(block, Memory(arena));

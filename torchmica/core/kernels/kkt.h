@@ -40,9 +40,9 @@ KERNEL void find_active(const Task& task, const double* x, const double* scale, 
 }
 
 // The multipliers of the constraints.
-template <class Memory>
-KERNEL void least_squares(const Task& task, const double* scale, const double* jacobian, const Kkt& kkt,
-                          Memory memory) {
+template <class Memory, class Halt>
+KERNEL void least_squares(const Task& task, const double* scale, const double* jacobian, const Kkt& kkt, Memory memory,
+                          Halt halt) {
     const Index n = task.n, m = task.m();
     Index *sides = memory.indices(side_count(task)), count = 0;
     for (Index i = 0; i < side_count(task); ++i) {
@@ -65,7 +65,7 @@ KERNEL void least_squares(const Task& task, const double* scale, const double* j
     qp.upper.set(n, [&](Index j) { return kkt.active[m + n + j] ? 0.0 : room; });
     qp.penalty = UNAFFORDABLE;
     ActiveSet solver(n, count, memory);
-    solver.solve(qp, [] { return false; }, 1.0);
+    solver.solve(qp, halt, 1.0);
     solver.multipliers(found);
     fill(kkt.multipliers, 0, m);
     for (Index k = 0; k < count; ++k)
@@ -73,9 +73,9 @@ KERNEL void least_squares(const Task& task, const double* scale, const double* j
 }
 
 // At `x`, which has the `values` and the `jacobian` [1 + m, n], which is overwritten. Integers get no multipliers.
-template <class Memory>
+template <class Memory, class Halt>
 KERNEL void kkt_at(const Task& task, const double* x, const double* values, double* jacobian, const Kkt& kkt,
-                   Memory memory) {
+                   Memory memory, Halt halt) {
     const Index n = task.n, m = task.m();
     double *scale = memory.reals(n), *slope = memory.reals(n), flaw = 0;
     for (Index j = 0; j < n; ++j) {
@@ -87,7 +87,7 @@ KERNEL void kkt_at(const Task& task, const double* x, const double* values, doub
         }
     }
     find_active(task, x, scale, values, jacobian, kkt.active);
-    least_squares(task, scale, jacobian, kkt, memory);
+    least_squares(task, scale, jacobian, kkt, memory, halt);
 
     double worst = 0, excess = 0;
     copy(slope, jacobian, n);

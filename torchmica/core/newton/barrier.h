@@ -11,10 +11,12 @@
 
 namespace torchmica::newton {
 
-constexpr double FLAT = 1e-6;           // a row's scale is at least this share of its value
-constexpr double BEND_SHARE = 0.01;     // of the curvature counts in the objective's scale, as slopes vanish at optima
-constexpr double DAMPING_SHARE = 1e-4;  // of mu pulls a gap back, which could otherwise grow for ever
-constexpr double NARROW_BAND = 1e-8;    // is not worth aiming into, unless the SQP does: it sets dependent rows at odds
+constexpr double FLAT = 1e-6;        // a row's scale is at least this share of its value
+constexpr double BEND_SHARE = 0.01;  // of the curvature counts in the objective's scale, as slopes vanish at optima
+// The barrier would push a gap out for ever. A damping stops it at so many reaches, plus a share of its size. That
+// share is below 1, or the gap would grow anew at each level.
+constexpr double DAMPING_REACHES = 100, DAMPING_SHARE = 0.5;
+constexpr double NARROW_BAND = 1e-8;  // is not worth aiming into, unless the SQP does: it sets dependent rows at odds
 constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;  // of p q, in units of the scales, before it grows as mu falls
 
 // Where a search starts, and what it may do; the arrays are [n]. A variable with equal bounds is held.
@@ -51,6 +53,7 @@ class Barrier {
     Reals multipliers, duals;           // of the rows, and of the sides
     Reals gradient, diagonal, entries;  // of f; of the Hessian; and the structure's entries
     Index evaluations = 0, linearisations = 0;
+    bool has_met_edge = false;  // the functions were not finite at some point
 
     Barrier(const Structure& given, const Start& start, Index param_count)
         : structure(&given),
@@ -68,6 +71,7 @@ class Barrier {
           values_(given.elements.make_values()),
           params_(start.params, start.params + param_count),
           reach_(variables),
+          widest_gaps_(variables + rows),
           seeds_(variables, 1.0),
           targets_(rows),
           weights_(1 + rows),
@@ -111,7 +115,11 @@ class Barrier {
         for (Index i = 0; i < rows; ++i) {
             point.residuals[i] = structure->elements.value_of(1 + i, values_) + point.w[variables + i] - targets_[i];
         }
-        return is_finite(point.f) && all_finite(point.residuals.data(), rows);
+        const bool is_sound = is_finite(point.f) && all_finite(point.residuals.data(), rows);
+        has_met_edge = has_met_edge || !is_sound;
+        // A search that runs off works in float64, but must end at a point that the solve's dtype can hold.
+        const double most = task_->precision.largest / 2;
+        return is_sound && point.f > -most && largest_size(point.w.data(), task_->n) < most;
     }
 
     // At the point that was evaluated last, with f times `weight`. A slope that is not finite is left out.
@@ -152,6 +160,7 @@ class Barrier {
         magnitude = absolute(at.f);
         for (Index j = 0; j < variables; ++j) {
             scales[j] = scale_of(j);
+            widest_gaps_[j] = widest_gap(reach_[j], at.w[j]);
             bend += absolute(diagonal[j]) * scales[j] * scales[j];
             magnitude +=
                 (own_slope(j) + std::pow(EPS, CURVATURE_POWER - 1) * absolute(diagonal[j]) * size_of(j)) * size_of(j);
@@ -159,12 +168,15 @@ class Barrier {
         const double height = steepest() + BEND_SHARE * bend / static_cast<double>(variables);
         objective_scale = height > 0 && is_finite(height) ? height : objective_scale;
         for (Index i = 0; i < rows; ++i) {
-            double scale = FLAT * absolute(structure->elements.value_of(1 + i, values_)), size = 0;
+            const double value = structure->elements.value_of(1 + i, values_);
+            double scale = FLAT * absolute(value), reach = 0, size = 0;
             for_each_slope(1 + i, [&](Id j, double slope) {
                 scale = at_least(scale, absolute(slope) * scales[j]);
+                reach = at_least(reach, absolute(slope) * reach_[j]);
                 size += absolute(slope) * size_of(j);
             });
             scales[variables + i] = scale > 0 ? scale : 1.0;
+            widest_gaps_[variables + i] = widest_gap(reach, value);
             row_noise[i] = EPS * size;
             magnitude += absolute(multipliers[i]) * size;
         }
@@ -195,13 +207,13 @@ class Barrier {
     }
 
     // The barrier's slope in the gap of side number `k`.
-    double pull(Index k, double mu) const { return mu * (DAMPING_SHARE / scales[sides[k].place] - 1 / at.gaps[k]); }
+    double pull(Index k, double mu) const { return mu * (1 / widest_gaps_[sides[k].place] - 1 / at.gaps[k]); }
 
     double barrier_value(const Iterate& point, double mu) const {
         double sum = 0;
         for (std::size_t k = 0; k < sides.size(); ++k) {
-            const double gap = point.gaps[k] / scales[sides[k].place];
-            sum += DAMPING_SHARE * gap - std::log(gap);
+            const Index place = sides[k].place;
+            sum += point.gaps[k] / widest_gaps_[place] - std::log(point.gaps[k] / scales[place]);
         }
         return mu * sum;
     }
@@ -233,6 +245,10 @@ class Barrier {
         const auto pair = std::lower_bound(pairs.begin(), pairs.end(), j - 1);
         if (pair == pairs.end() || *pair > j) return absolute(gradient[j]);
         return absolute(gradient[j] - weights_[0] * params_.end()[pair - pairs.end()] * at.w[2 * *pair + 1 - j]);
+    }
+
+    static double widest_gap(double reach, double size) {
+        return DAMPING_REACHES * (reach > 0 ? reach : 1.0) + DAMPING_SHARE * absolute(size);
     }
 
     double scale_of(Index j) const {
@@ -286,7 +302,7 @@ class Barrier {
     const Task* task_;
     ElementValues values_;
     Reals params_;  // the run's, and then the weights of the pairs
-    Reals reach_, seeds_, targets_, weights_, hessian_;
+    Reals reach_, widest_gaps_, seeds_, targets_, weights_, hessian_;
     std::vector<bool> is_live_;  // a row of held variables alone is taken as met, as it would leave no interior
 };
 

@@ -60,6 +60,14 @@ class Descent {
         return Ending::STOPPED;
     }
 
+    // Meet the constraints alone, as far as they can be met.
+    void restore_fully(double push) {
+        if (!b_->begin(push)) return;
+        first_mu_ = mu_ = b_->objective_scale;
+        bool goes_on = true;
+        while (goes_on && b_->infeasibility(b_->at) > NOISE * EPS) goes_on = !restore();
+    }
+
     // What the barrier may still cost the objective.
     double gap() const { return mu_ * side_count(); }
 

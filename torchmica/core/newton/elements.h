@@ -34,14 +34,14 @@ struct ElementValues {
 
 class Elements {
    public:
-    Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables) : variables_(variables) {
-        Forms forms(graph);
+    Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables, Order order)
+        : variables_(variables), order_(order) {
         std::vector<Form> sums(graph.size());
-        const std::vector<bool> needed = find_needed(graph, outputs, forms, sums);
+        const std::vector<Need> needs = find_needs(graph, outputs, sums);
         std::vector<Id> element_of(graph.size(), NONE);
         for (Index j = 0; j < variables; ++j) add({Op::VARIABLE, {}, 0.0});
         for (Id id = 0; id < graph.size(); ++id) {
-            if (needed[id]) element_of[id] = add_node(graph, id, sums[id], element_of);
+            if (needs[id] != Need::NOTHING) element_of[id] = add_node(graph, id, needs[id], sums[id], element_of);
         }
         for (const Id output : outputs) outputs_.push_back(element_of[output]);
         find_gradients();
@@ -83,7 +83,10 @@ class Elements {
                 const auto operand = [&](Index k) {
                     return at.values[operands_[at_most(links.first + k, links.last - 1)]];
                 };
-                const Partials found = partials(op, operand(0), operand(1), operand(2));
+                const bool is_square =
+                    op == Op::POWER && operand(1) == 2 && gradients_.row(operands_[links.first + 1]).size() == 0;
+                const Partials found =
+                    is_square ? square_partials(operand(0)) : partials(op, operand(0), operand(1), operand(2));
                 at.values[e] = found.value;
                 copy(at.factors.data() + links.first, found.first.data(), links.size());
                 copy(at.bends.data() + 3 * e, found.second.data(), 3);
@@ -106,7 +109,7 @@ class Elements {
         }
     }
 
-    // Work out the pattern of the Hessian, which only `curvature` needs.
+    // Work out the pattern of the Hessian, which only `curvature` needs. To the first order it is a diagonal of zeros.
     void find_hessian() {
         find_products();
         std::vector<Index> seen(variables_, -1);
@@ -117,6 +120,7 @@ class Elements {
             note(0, static_cast<Id>(i));
             for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) up_to_diagonal(products_[k], i, note);
             hessian_.end_row();
+            stop_if_cancelled(hessian_.row(i).size() * (1 + product_starts_[i + 1] - product_starts_[i]));
             if (hessian_.size() > MOST_SLOPES) throw TooLarge();
         }
     }
@@ -151,24 +155,29 @@ class Elements {
         Id left, bend, right;
     };
 
-    static bool is_sum(const Graph& graph, Id id) {
-        return graph.is_constant(id) || linear_factors(graph, graph[id])[0] != 0;
+    // What a test or a step reads needs no gradient, which could be long.
+    enum class Need : std::uint8_t { NOTHING, VALUE, GRADIENT };
+
+    bool is_sum(const Graph& graph, Id id) const {
+        return graph.is_constant(id) || linear_factors(graph, graph[id], order_)[0] != 0;
     }
 
-    static std::vector<bool> find_needed(const Graph& graph, const std::vector<Id>& outputs, Forms& forms,
-                                         std::vector<Form>& sums) {
-        std::vector<bool> needed(graph.size());
-        for (const Id output : outputs) needed[output] = true;
+    std::vector<Need> find_needs(const Graph& graph, const std::vector<Id>& outputs, std::vector<Form>& sums) const {
+        Forms forms(graph, order_);
+        std::vector<Need> needs(graph.size());
+        const auto ask = [&](Id id, Need need) { needs[id] = std::max(needs[id], need); };
+        for (const Id output : outputs) ask(output, Need::GRADIENT);
         for (Id id = graph.size() - 1; id >= 0; --id) {
-            if (!needed[id]) continue;
+            if (needs[id] == Need::NOTHING) continue;
             if (is_sum(graph, id)) {
                 sums[id] = forms.of(id);
-                for (const Multiple& term : sums[id].terms) needed[term.id] = true;
+                for (const Multiple& term : sums[id].terms) ask(term.id, needs[id]);
             } else {
-                for (int k = 0; k < operand_count(graph[id].op); ++k) needed[graph[id].operands[k]] = true;
+                for (int k = 0; k < operand_count(graph[id].op); ++k)
+                    ask(graph[id].operands[k], has_slope(graph[id].op, k) ? needs[id] : Need::VALUE);
             }
         }
-        return needed;
+        return needs;
     }
 
     Id add(const Element& element) {
@@ -176,16 +185,17 @@ class Elements {
         return static_cast<Id>(count() - 1);
     }
 
-    Id add_node(const Graph& graph, Id id, const Form& sum, const std::vector<Id>& element_of) {
+    Id add_node(const Graph& graph, Id id, Need need, const Form& sum, const std::vector<Id>& element_of) {
         const Node& node = graph[id];
         if (node.op == Op::VARIABLE) return static_cast<Id>(node.number);
         const auto first = static_cast<Index>(operands_.size());
         const auto link = [&](Id operand, double factor, bool carries_slope) {
             operands_.push_back(element_of[operand]);
             factors_.push_back(factor);
-            carries_slope_.push_back(carries_slope ? 1 : 0);
+            carries_slope_.push_back(carries_slope && need == Need::GRADIENT ? 1 : 0);
         };
         const bool adds = is_sum(graph, id);
+        stop_if_cancelled(1 + static_cast<Index>(sum.terms.size()));
         for (const Multiple& term : sum.terms) link(term.id, term.factor, true);
         for (int k = 0; !adds && k < operand_count(node.op); ++k) link(node.operands[k], 0, has_slope(node.op, k));
         const Span links = {first, static_cast<Index>(operands_.size())};
@@ -239,16 +249,18 @@ class Elements {
             place_starts_.push_back(static_cast<Index>(places_.size()));
             for_each_inflow(e, [&](Id j) { places_.push_back(place_of[j]); });
             if (static_cast<Index>(places_.size()) > MOST_SLOPES) throw TooLarge();
+            stop_if_cancelled(1 + static_cast<Index>(places_.size()) - place_starts_.back());
         }
     }
 
     // `visit(left, bend, right)` gets the elements of each outer product, in both orders if they are two.
     template <class Visit>
     void for_each_outer(Visit visit) const {
-        for (Index e = variables_; e < count(); ++e) {
+        for (Index e = variables_; order_ == Order::SECOND && e < count(); ++e) {
             const Span links = elements_[e].links;
+            stop_if_cancelled(1 + gradients_.row(e).size());
             for (int number = 0; number < 3; ++number) {
-                if (!bends(elements_[e].op, number)) continue;
+                if (!bends(elements_[e].op, number) || carries_slope_[links.first] == 0) continue;
                 const Id a = operands_[links.first + number / 2], b = operands_[links.first + (number + 1) / 2];
                 visit(a, static_cast<Id>(3 * e + number), b);
                 if (number == 1) visit(b, static_cast<Id>(3 * e + number), a);
@@ -299,6 +311,7 @@ class Elements {
     }
 
     Index variables_;
+    Order order_;
     std::vector<Element> elements_;  // the variables first
     std::vector<Id> outputs_;
     std::vector<Id> operands_;  // of the links, as are the next two

@@ -20,6 +20,7 @@ class Factors {
         const auto for_each_entry = [&](auto visit) {
             for (Id i = 0; i < size_; ++i) {
                 for (Index p = entries.starts[i]; p < entries.starts[i + 1]; ++p) visit(i, entries.columns[p]);
+                stop_if_cancelled(1 + entries.row(i).size());
             }
         };
         for_each_entry([&](Id i, Id j) {
@@ -120,6 +121,7 @@ class Factors {
             if (own.size() > 0) children[columns_.columns[own.first]].push_back(static_cast<Id>(j));
             operations += own.size() * own.size();
             if (columns_.size() > MOST_FILL || operations > MOST_OPERATIONS) throw TooLarge();
+            stop_if_cancelled(1 + own.size());
         }
     }
 
@@ -133,6 +135,7 @@ class Factors {
             for (Index p = columns_.starts[j]; p < columns_.starts[j + 1]; ++p) {
                 rows_[next[columns_.columns[p]]++] = {static_cast<Id>(p), static_cast<Id>(j)};
             }
+            stop_if_cancelled(1 + columns_.row(j).size());
         }
     }
 

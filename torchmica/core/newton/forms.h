@@ -25,13 +25,16 @@ struct Form {
     double constant = 0;
 };
 
-// The tape's other uses of WITH_SLOPE_OF only pick a slope at a kink or a pole, and their values are differentiated.
+// The slope that a WITH_SLOPE_OF is given is right to the first order only. Unless it is detached, it differs from
+// that of its value only at a kink or a pole. So for the second order, the value is differentiated.
+enum class Order : std::uint8_t { FIRST, SECOND };
+
 inline bool is_detached(const Graph& graph, const Node& node) {
     return node.op == Op::WITH_SLOPE_OF && graph.is_constant(node.operands[1]);
 }
 
 // The factors of a node's first two operands, if it is their sum with such factors; else zeros.
-inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node) {
+inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node, Order order) {
     const Id b = node.operands[1];
     const double number = b != NONE && graph.is_constant(b) ? finite_or_zero(graph[b].number) : 0.0;
     // clang-format off
@@ -42,7 +45,7 @@ inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node
         case Op::MULTIPLY: return {number, 0};
         case Op::DIVIDE: return {finite_or_zero(1 / number), 0};
         case Op::TO_FLOAT32: return {1, 0};
-        case Op::WITH_SLOPE_OF: return {is_detached(graph, node) ? 0.0 : 1.0, 0};
+        case Op::WITH_SLOPE_OF: return {order == Order::FIRST || is_detached(graph, node) ? 0.0 : 1.0, 0};
         default: return {0, 0};
     }
     // clang-format on
@@ -50,7 +53,7 @@ inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node
 
 class Forms {
    public:
-    explicit Forms(const Graph& graph) : graph_(&graph) {}
+    Forms(const Graph& graph, Order order) : graph_(&graph), order_(order) {}
 
     // Of the node `plus`, less the node `minus` if there is one.
     Form of(Id plus, Id minus = NONE) {
@@ -64,10 +67,11 @@ class Forms {
             pending_.pop();
             is_pending_[id] = false;
             if (++visits_ > MOST_VISITS) throw TooLarge();
+            stop_if_cancelled(1);
             const double factor = std::exchange(factors_[id], 0.0);
             if (factor == 0) continue;
             const Node& node = (*graph_)[id];
-            const auto [first, second] = linear_factors(*graph_, node);
+            const auto [first, second] = linear_factors(*graph_, node, order_);
             if (first == 0) form.terms.push_back({id, factor});
             if (first != 0) add(node.operands[0], factor * first, form);
             if (second != 0) add(node.operands[1], factor * second, form);
@@ -87,6 +91,7 @@ class Forms {
     }
 
     const Graph* graph_;
+    Order order_;
     std::vector<double> factors_;
     std::vector<bool> is_pending_;
     std::priority_queue<Id> pending_;

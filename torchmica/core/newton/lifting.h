@@ -35,6 +35,7 @@ struct Lifted {
     std::vector<Index> pairs;  // the places of the p's. Each q follows its p, and a further parameter weighs p q.
     std::vector<Index> norms;  // the places of their t's
     bool has_kinks = false;    // of the other kinds, which are sure to draw searches
+    bool has_edges = false;    // of the domain of a root, a logarithm or the like
 };
 
 class Lifter {
@@ -42,7 +43,7 @@ class Lifter {
     // `positive` [n] marks the variables that their bounds keep from being negative.
     Lifter(Graph& graph, Id count, const std::vector<bool>& positive, Index params)
         : graph_(&graph),
-          forms_(graph),
+          forms_(graph, Order::SECOND),
           n_(static_cast<Index>(positive.size())),
           params_(params),
           signs_(count),
@@ -95,6 +96,7 @@ class Lifter {
         for (const Id row : given.equalities) push(row, EITHER);
         for (Id id = static_cast<Id>(trends_.size()) - 1; id >= 0; --id) {
             if (trends_[id] == 0) continue;
+            stop_if_cancelled(1);
             const Node& node = (*graph_)[id];
             pieces_[id] = pieces_of(node);
             for (int k = 0; k < operand_count(node.op); ++k) push(node.operands[k], trend_of_operand(id, k));
@@ -178,6 +180,7 @@ class Lifter {
     }
 
     Id image_of(Id id) {
+        stop_if_cancelled(1);
         const Node node = (*graph_)[id];
         if (!(trends_[id] & GUARDED)) {
             if (is_eased(id)) return epigraph(id);
@@ -232,7 +235,7 @@ class Lifter {
         const int branch = sound_branch(node);
         const std::array<Id, 3> sides = (*graph_)[node.operands[0]].operands;
         lifted_.statement.inequalities.push_back((image(sides[branch - 1]) - image(sides[2 - branch])).id);
-        lifted_.has_kinks = true;
+        lifted_.has_kinks = lifted_.has_edges = true;
         return images_[node.operands[branch]];
     }
 
@@ -246,6 +249,7 @@ class Lifter {
         const Term v = new_variable(term(node.operands[0]), term(node.operands[0]), domain);
         const Term u = image(node.operands[0]);
         lifted_.statement.equalities.push_back((v - u).id);
+        lifted_.has_edges = true;
         return graph_->make(node.op, v.id, node.operands[1]);
     }
 

@@ -10,7 +10,8 @@ constexpr double RIDGE = 1e-10, WRONG_SIGN = 1e-12;  // in units in which the ro
 constexpr Index MOST_SWEEPS = 30, BLOCK_SWEEPS = 10, REFINEMENTS = 4;
 constexpr double LEAST_FORCE = 0.45, MOST_SLOPE = 0.33, LEAST_INDEPENDENCE = 0.7, LEAST_BEND = 0.6;
 
-// Sides are the constraints, then the lower and the upper bounds. The structure has lifted nothing.
+// Sides are the constraints, then the lower and the upper bounds. The structure has lifted nothing, and only
+// `differentiate` needs its second order.
 class Optimum {
    public:
     Optimum(const Structure& structure, const Task& task, const double* x, const double* params)
@@ -145,7 +146,7 @@ class Optimum {
     bool factorise(double shift, double softness) {
         Reals shifted = diagonal_;
         for (Index k = 0; k < n_ + m_; ++k) shifted[k] += k < n_ ? shift + RIDGE * RIDGE : -softness;
-        return structure_->factors.factorise(shifted, entries_, m_, factors_, [] { return false; });
+        return structure_->factors.factorise(shifted, entries_, m_, factors_, halt_by_throwing);
     }
 
     Reals solve(const Reals& wanted) {
@@ -194,6 +195,7 @@ class Optimum {
         Reals best(n_ + m_), wanted(n_ + m_);
         double least = INFINITE;
         for (Index sweep = 0, changes = 1; sweep < MOST_SWEEPS && changes > 0 && is_sound_; ++sweep) {
+            stop_if_cancelled(n_ + structure_->entries.size());
             fill_matrix(used, false);
             if (!factorise(0, RIDGE)) break;
             for (Index j = 0; j < n_; ++j) wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / height_;

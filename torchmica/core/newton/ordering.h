@@ -73,6 +73,7 @@ class MinimumDegree {
             }
         }
         for (const Id v : clique) {
+            stop_if_cancelled(1 + count(neighbours_[v]) + count(cliques_[v]));
             drop_if(neighbours_[v], [&](Id other) { return is_gone_[other] || joined_[other] == pivot; });
             drop_if(cliques_[v], [&](Id other) { return outside_[other] <= 0; });
             is_gone_[v] = neighbours_[v].empty() && cliques_[v].empty();  // it adds no fill, so it goes at once

@@ -19,12 +19,15 @@ constexpr bool bends(Op op, int number) {
     return number == 0 && op >= Op::SQRT && op <= Op::DIGAMMA;
 }
 
+// For a power whose exponent is fixed at 2, which is so common that it must not cost a logarithm.
+inline Partials square_partials(double a) { return {a * a, {2 * a, 0, 0}, {2, 0, 0}}; }
+
 inline Partials power_partials(double a, double b) {
-    if (b == 2) return {a * a, {2 * a, 0, 0}, {2, 0, 0}};
-    const double value = std::pow(a, b), lower = std::pow(a, b - 1), log = a > 0 ? std::log(a) : 0.0;
+    const double value = std::pow(a, b), lower = b == 0 && a == 0 ? 0.0 : std::pow(a, b - 1);
+    const double log = a > 0 ? std::log(a) : 0.0;
     return {value,
             {b * lower, value * log, 0},
-            {b == 1 ? 0.0 : b * (b - 1) * std::pow(a, b - 2), lower * (1 + b * log), value * log * log}};
+            {b == 0 || b == 1 ? 0.0 : b * (b - 1) * std::pow(a, b - 2), lower * (1 + b * log), value * log * log}};
 }
 
 // For the operations that go through `rare_operation`, whose `value` at `a` is given.
@@ -63,7 +66,10 @@ inline Partials partials(Op op, double a, double b, double c) {
     const auto unary = [](double value, double slope, double bend) {
         return Partials{value, {slope, 0, 0}, {bend, 0, 0}};
     };
-    const auto pick = [&](bool first) { return Partials{first ? a : b, {first ? 1.0 : 0.0, first ? 0.0 : 1.0, 0}}; };
+    const auto pick = [&](bool first) {
+        const double share = a == b ? 0.5 : (first ? 1.0 : 0.0);
+        return Partials{first ? a : b, {share, 1 - share, 0}};
+    };
     const double sign = (a > 0 ? 1.0 : 0.0) - (a < 0 ? 1.0 : 0.0);
     // clang-format off
     switch (op) {
@@ -85,9 +91,10 @@ inline Partials partials(Op op, double a, double b, double c) {
         case Op::LESS: return {a < b ? 1.0 : 0.0};
         case Op::LESS_EQUAL: return {a <= b ? 1.0 : 0.0};
         case Op::EQUAL: return {a == b ? 1.0 : 0.0};
-        case Op::WITH_SLOPE_OF: return {a};
+        case Op::WITH_SLOPE_OF: return {a, {0, 1, 0}};
         case Op::WHERE: return a != 0 ? Partials{b, {0, 1, 0}} : Partials{c, {0, 0, 1}};
         case Op::ATAN2: {
+            if (a * a + b * b == 0) return {std::atan2(a, b)};
             const double p = a / (a * a + b * b), q = b / (a * a + b * b);
             return {std::atan2(a, b), {q, -p, 0}, {-2 * p * q, p * p - q * q, 2 * p * q}};
         }

@@ -19,18 +19,18 @@ inline std::vector<Id> outputs_of(const Statement& statement) {
 }
 
 struct Structure {
-    Structure(const Graph& graph, Lifted given, Index n)
+    Structure(const Graph& graph, Lifted given, Index n, Order order)
         : lifted(std::move(given)),
           variables(n + static_cast<Index>(lifted.variables.size())),
           inequalities(static_cast<Index>(lifted.statement.inequalities.size())),
           rows(inequalities + static_cast<Index>(lifted.statement.equalities.size())),
-          elements(graph, outputs_of(lifted.statement), variables),
+          elements(graph, outputs_of(lifted.statement), variables, order),
           entries(find_entries()),
           factors(entries) {
         std::vector<Id> outputs;
         for (const NewVariable& variable : lifted.variables)
             outputs.insert(outputs.end(), {variable.origin, variable.measure});
-        if (!outputs.empty()) origins.emplace(graph, outputs, n);
+        if (!outputs.empty()) origins.emplace(graph, outputs, n, order);
     }
 
     // Take from `from` the product with `x` of the symmetric matrix that has that `diagonal` and those `values`.
