@@ -91,6 +91,11 @@ CASES = {
     "some integers": (bowl(4, integers=2), {"max_cycles": 6}),
     "all integers": (bowl(3, integers=3), {"max_cycles": 3}),
     "a family in float32": (bowl(2, params=torch.tensor([0.0, 1.0])), {"max_cycles": 12, "dtype": "float32"}),
+    "unbounded": (Problem(lambda x: x[1] ** 2 - x[0], [(None, None)] * 2), {}),
+    "far out, but bounded": (
+        Problem(lambda x: (1 + x[0] ** 2) ** -0.05, [(None, None)], x0=[1e11]),
+        {"max_cycles": 20},
+    ),
     "pieces": (get_problem("g06"), {"max_cycles": 4, "max_memory": 2e6}),
 }
 

@@ -226,7 +226,7 @@ def test_runs_that_have_escaped(seed, equality):
     arrays["archive.infeasibility"][:] = random.choice([0, 0, 1], (RUNS, 1))
     arrays["archive.violation"][:] = 10 ** random.choice([0, 12.0], arrays["archive.violation"].shape)
     twins.books.ledger.status.zero_()
-    twins.batch.run([Cycle([], 0, 0, record=-1)])
+    twins.batch.run_and_judge([Cycle([], 0, 0, record=-1)])
     assert torch.equal(
         twins.books.ledger.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task))
     )

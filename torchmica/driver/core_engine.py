@@ -1,6 +1,7 @@
 """The core as an engine: Python plans the cycles, and the core takes the runs through many of them in one call."""
 
 import functools
+import math
 import time
 from typing import Any
 
@@ -35,13 +36,14 @@ from ..methods.imperial import Imperial
 from ..methods.mica import Mica
 from .engine import Batch, Books, Cycle, Engine, Piece, Runner
 from .history import FIRST_ROOM, History
-from .ledger import Ledger
+from .ledger import CYCLES, Ledger, horizon, judge_far_runs
 
 SLICE = 0.05  # seconds in the core, between looks at the limits, the bar and the checkpoint
 # Before any call has been timed, its cycles times the numbers that its runs hold are kept to this.
 FIRST_WORK, FIRST_SPAN = 10**8, 16
 TICK = 1e-6  # seconds that a call is taken to last at least
 SPAN_GROWTH = 4  # the most that one call may multiply the cycles by
+PAUSED = -1  # as in core/kernels/ledger.h
 
 
 def has_twin(method: Method) -> bool:
@@ -80,17 +82,20 @@ class CoreRunner(Runner):
     """What the batches of a piece share. The books are in float64, whatever the dtype of the solve."""
 
     def __init__(self, engine: CoreEngine, piece: Piece, ledger: Arrays, history: History) -> None:
-        self.engine, self.piece, self.status = engine, piece, ledger["status"]
+        self.engine, self.piece, self.status, self.counts = engine, piece, ledger["status"], ledger["counts"]
         tensors = to_tensors(ledger, torch.float64)
         self.books = Books(Ledger(rebuild(Points, tensors, "archive"), tensors["status"], tensors["counts"]), history)
         self.span = max(1, min(FIRST_SPAN, FIRST_WORK // (len(self.status) * piece.method.footprint(piece.task))))
+        # Probes beyond the horizon count towards `max_evals`, so later cycles cannot be planned ahead.
+        may_overspend = piece.limits.max_evals < math.inf and horizon(piece.task) is not None
+        self.goes_one_by_one = may_overspend or not engine.recording
         self.arguments = pack(self._problem() | self._settings() | {f"ledger.{name}": ledger[name] for name in ledger})
 
     def start(self) -> Batch:
         sizes = _first_sizes(self.piece)
         batch = self.batch(np.arange(sizes.runs), new_state(sizes))
         first = Cycle([Stage(self.piece.method.init)], nfev=sizes.countries, njev=0, record=0)
-        batch.run([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
+        batch.run_and_judge([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
         return batch
 
     def resume(self, rows: Tensor, state: Any) -> "CoreBatch":
@@ -139,14 +144,40 @@ class CoreBatch(Batch):
         return self if len(going) else None
 
     def span(self, cycle: int) -> int:
-        return self.runner.span if self.runner.engine.recording else 1
+        return 1 if self.runner.goes_one_by_one else self.runner.span
 
     def advance(self, cycles: list[Cycle]) -> None:
         """The clock decides only where the cycles are cut into calls, which changes no result."""
         start = time.monotonic()
-        self.run(cycles, **self._reshape(cycles[0].stages))
+        first = self.runner.counts[self._rows, CYCLES]
+        if self.run_and_judge(cycles, **self._reshape(cycles[0].stages)):
+            for done, cycle in enumerate(cycles[1:], 1):
+                self._catch_up(np.flatnonzero(self.runner.counts[self._rows, CYCLES] == first + done), cycle)
         fitting = len(cycles) * SLICE / max(time.monotonic() - start, TICK)
         self.runner.span = max(1, int(min(fitting, SPAN_GROWTH * max(self.runner.span, len(cycles)))))
+
+    def run_and_judge(self, cycles: list[Cycle], **more: Any) -> bool:
+        """The core pauses a run whose point is far out, so that it can be probed. Tells whether it has paused any."""
+        runner, piece = self.runner, self.runner.piece
+        try:
+            self.run(cycles, **more)
+        finally:
+            paused = np.flatnonzero(runner.status < 0)
+            runner.status[paused] = PAUSED - runner.status[paused]
+        if len(paused) and (far := horizon(piece.task)) is not None:
+            if journal := piece.task.functions.journal:
+                journal.entries.clear()  # the books have them
+            ledger = runner.books.ledger.in_dtype(piece.task.low.dtype)
+            judge_far_runs(ledger, torch.from_numpy(paused), piece.task, far, piece.limits.max_evals)
+        return len(paused) > 0
+
+    def _catch_up(self, index: NDArray[np.int64], cycle: Cycle) -> None:
+        """Take the runs at `index` through a cycle that they have missed in a pause."""
+        if len(index := index[self.runner.status[self._rows[index]] == int(Status.RUNNING)]):
+            part = self.select(index)
+            part.run_and_judge([cycle])
+            for name, array in part.arrays.items():
+                self.arrays[name][index] = array
 
     def run(self, cycles: list[Cycle], counted: int = 1, **more: Any) -> None:
         """`counted` is what each adds to a run's cycles."""

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..adapt.frame import with_functions
 from ..base.points import Points
-from ..base.records import apply, choose
+from ..base.records import apply, choose, select
 from ..base.status import Status
 from ..base.task import Task
 from ..operators.archive import SLOTS
+from ..search.horizon import horizon_of
+from .unbounded import PROBES, far_slots, is_in_abyss, keeps_falling, probes
 
-# An open side counts as infinity at the horizon, or so many times beyond the bounds and starting points given.
-HORIZON, BEYOND_GIVEN = 1e15, 1e3
-ABYSS_POWER = 0.75  # f has run off to minus infinity at this power of the largest number
 CYCLES, NFEV, NJEV = range(3)  # the columns of the counts
 FUN, VIOLATION, EVALUATIONS = range(3)  # of a history
 
@@ -60,30 +60,39 @@ def enter(ledger: Ledger, archive: Points, status: Tensor, cost: Tensor) -> Ledg
     )
 
 
-def judge(task: Task, archive: Points, converged: Tensor | None, target: float, far: Tensor | None) -> Tensor:
-    """The status [runs] that each run has earned. `far` is the task's `horizon`."""
+def judge(task: Task, archive: Points, converged: Tensor | None, target: float, far: Tensor | None = None) -> Tensor:
+    """The status [runs] that each run has earned.
+
+    Given `far`, the task's `horizon`, it probes the runs that have passed it. `judge_far_runs` also counts the probes.
+    """
     f, feasible = archive.f[:, 0], archive.infeasibility[:, 0] == 0
     status = (torch.zeros_like(feasible) if converged is None else converged) * int(Status.CONVERGED)
     if far is not None:
-        status = status.masked_fill(feasible & has_escaped(task, archive, far), Status.UNBOUNDED)
+        status = status.masked_fill(_find_unbounded(task, archive, far, feasible)[0], Status.UNBOUNDED)
     return status.masked_fill(feasible & (f <= target), Status.TARGET)
-
-
-def has_escaped(task: Task, archive: Points, far: Tensor) -> Tensor:
-    """A mask [runs] of the runs whose best points have gone `far` [runs, n]."""
-    limits, size = torch.finfo(archive.f.dtype), archive.x.abs()
-    escaped: Tensor = (size[:, 0] > far).any(-1) | (archive.f[:, 0] < -(limits.max**ABYSS_POWER))
-    if not task.functions.n_eq:
-        return escaped
-    # Rounding alone breaks an equality long before the horizon.
-    rounded: Tensor = archive.violation <= limits.eps**0.5 * size.amax(-1)
-    return escaped | ((size > far[:, None]).any(-1) & rounded).any(1)
 
 
 def horizon(task: Task) -> Tensor | None:
     """Where a variable [runs, n] has run off to infinity, if any can."""
-    bounds = torch.cat([task.low, task.high], dim=1)
-    if not bounds.isinf().any():
-        return None
-    given = torch.cat([bounds.nan_to_num(0.0, 0.0, 0.0), task.x0], dim=1).abs().amax(1)
-    return (BEYOND_GIVEN * given).clamp(min=HORIZON)
+    return horizon_of(task) if torch.cat([task.low, task.high], dim=1).isinf().any() else None
+
+
+def judge_far_runs(ledger: Ledger, rows: Tensor, task: Task, far: Tensor, max_evals: float) -> None:
+    """Mark those of the runs at `rows` that are unbounded. `task` and its horizon `far` have all runs of the ledger."""
+    rows = rows[ledger.status[rows] != Status.TARGET]
+    archive, counts = select(ledger.archive, rows), ledger.counts[rows]
+    affords = counts[:, NFEV] + task.n * counts[:, NJEV] + PROBES <= max_evals
+    is_unbounded, was_probed = _find_unbounded(select(task, rows), archive, far[rows], affords)
+    ledger.counts[rows, NFEV] += PROBES * was_probed
+    ledger.status[rows[is_unbounded]] = int(Status.UNBOUNDED)
+
+
+def _find_unbounded(task: Task, archive: Points, far: Tensor, may_probe: Tensor) -> tuple[Tensor, Tensor]:
+    """Masks [runs] of the runs that are unbounded, and of those that it has probed."""
+    is_unbounded = is_in_abyss(archive)
+    is_probed = far_slots(task, archive, far).any(1) & may_probe & ~is_unbounded
+    if len(index := is_probed.nonzero()[:, 0]):
+        task = with_functions(select(task, index), journal=None)  # whose entries are for whole batches
+        x = probes(task, select(archive, index), far[index])
+        is_unbounded[index] = keeps_falling(task, x, task.values(x))
+    return is_unbounded, is_probed

@@ -18,7 +18,7 @@ from .capture import CaptureError, Graphs
 from .engine import Batch, Books, Cycle, Engine, Piece, Runner
 from .graphs import Update, call, run_compiled, tidy
 from .history import FIRST_ROOM, History
-from .ledger import NFEV, Ledger, enter, horizon, judge
+from .ledger import NFEV, Ledger, enter, horizon, judge, judge_far_runs
 from .settings import Settings
 
 GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
@@ -83,7 +83,7 @@ class TensorRunner(Runner):
         check_generator(task.low.device)
         state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
         apply(Tensor.copy_, ledger.archive, state.archive)
-        ledger.status.copy_(judge(task, state.archive, None, piece.limits.target, horizon(task)))
+        ledger.status.copy_(judge(task, state.archive, None, piece.limits.target))
         ledger.counts[:, NFEV] = piece.method.init_cost(task)
         self.books.history.rows[0] = ledger.summary()
         return self.resume(piece.all_rows(), state)
@@ -96,7 +96,7 @@ class TensorBatch(Batch):
     def __init__(self, engine: TensorEngine, piece: Piece, books: Books, rows: Tensor, state: Any) -> None:
         self.engine, self.piece, self.books = engine, piece, books
         self._rows, self._state, self.task = rows, tidy(state), select(piece.task, rows)
-        self.far, self.on_cpu = horizon(self.task), rows.is_cpu
+        self.far, self.on_cpu = horizon(piece.task), rows.is_cpu
         self.graphs = Graphs(self.task) if engine.may_capture else None
         self.costs: dict[tuple[int, int], Tensor] = {}  # made once, as a copy to a GPU waits for it
 
@@ -123,6 +123,8 @@ class TensorBatch(Batch):
         return 1 if self.on_cpu else GPU_BLOCK - cycle % GPU_BLOCK
 
     def advance(self, cycles: list[Cycle]) -> None:
+        ledger = self.books.ledger
+        was_running = ledger.status[self._rows] == Status.RUNNING
         for cycle in cycles:
             stop_if_cancelled()
             self.engine.weigh(cycle, self.task)
@@ -133,6 +135,8 @@ class TensorBatch(Batch):
             self._enter(cycle)
             if journal := self.task.functions.journal:
                 journal.entries.clear()
+        if self.far is not None:  # it waits for the device, so it comes once for all the cycles
+            judge_far_runs(ledger, self._rows[was_running], self.piece.task, self.far, self.piece.limits.max_evals)
 
     def _run(self, stage: Stage, state: Any) -> Any:
         if not stage.steady:
@@ -156,7 +160,7 @@ class TensorBatch(Batch):
         if (cycle.nfev, cycle.njev) not in self.costs:
             self.costs[cycle.nfev, cycle.njev] = ledger.counts.new_tensor([1, cycle.nfev, cycle.njev])
         converged = self.piece.method.converged(self._state, self.task) if limits.own_rule else None
-        status = judge(self.task, archive, converged, limits.target, self.far)
+        status = judge(self.task, archive, converged, limits.target)
         entered = enter(select(ledger, self._rows), archive, status, self.costs[cycle.nfev, cycle.njev])
         apply(lambda whole, part: whole.index_copy_(0, self._rows, part), ledger, entered)
         if cycle.record >= 0:

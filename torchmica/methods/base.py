@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from ..base.points import Points
@@ -87,8 +88,9 @@ class Method(abc.ABC):
         raise NotImplementedError
 
     def spends_unequally(self, task: Task) -> bool:
-        """Whether some of its stages may vary."""
-        return task.functions.replay is not None
+        """Whether some of its stages may vary, or a run may be probed beyond the horizon."""
+        is_open = task.low.is_cpu and not (np.isfinite(task.low.numpy()).all() and np.isfinite(task.high.numpy()).all())
+        return task.functions.replay is not None or is_open
 
     def resumed(self, state: Any, task: Task) -> Any:
         """A stored state, made fit for the `task` as this solve has it."""

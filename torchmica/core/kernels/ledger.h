@@ -7,7 +7,9 @@
 namespace torchmica {
 
 // As in base/status.py.
-constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, UNBOUNDED = 11;
+constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2;
+// A run with a point far out gets PAUSED - status, and waits for driver/unbounded.py to see whether f keeps falling.
+constexpr Index PAUSED = -1;
 constexpr double HORIZON = 1e15, BEYOND_GIVEN = 1e3, ABYSS_POWER = 0.75;
 
 // Whether feasible points have run off along an open side.
@@ -35,8 +37,8 @@ KERNEL bool has_escaped(const Task& task, const Points& archive) {
 KERNEL Index judge(const Task& task, const Points& archive, bool converged, double target) {
     const Grade<> best = archive.grade(0);
     if (best.feasible() && best.f <= target) return TARGET;
-    if (best.feasible() && has_escaped(task, archive)) return UNBOUNDED;
-    return converged ? CONVERGED : RUNNING;
+    const Index status = converged ? CONVERGED : RUNNING;
+    return best.feasible() && has_escaped(task, archive) ? PAUSED - status : status;
 }
 
 }  // namespace torchmica
