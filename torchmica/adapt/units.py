@@ -13,6 +13,7 @@ from .frame import GOLDEN
 Array = NDArray[Any]
 
 DECADES = 10.0 ** np.arange(-16, 17)
+SHRINKING = DECADES[DECADES <= 1][::-1]
 FELT = 0.1  # the share of its value by which a function has changed, once a variable has moved by its unit
 ODD = 1e3  # a size within this factor of 1 counts as 1, so that a problem in usual units is left alone
 PASSES = 3  # as a variable's effect shows only once the others have about their right sizes
@@ -23,18 +24,27 @@ def with_units(task: Task, most_points: float = np.inf) -> tuple[Task, int]:
     low, high, x0 = (part.cpu().numpy()[0].astype(np.float64) for part in (task.low, task.high, task.x0))
     width = np.minimum(high / 2 - low / 2, np.finfo(np.float64).max / 2)[0] * 2
     is_loose = (width > VERY_WIDE) & ~task.is_integer.cpu().numpy()[0, 0]
-    if task.n > LARGEST_DENSE or not is_loose.any():
+    is_small = task.n <= LARGEST_DENSE  # else measuring each variable costs too much, and Newton's method copes
+    if not is_loose.any() or (len(x0) and not is_small):
         return task, 0
     anchor, sense = np.clip(0.0, low, high)[0], np.where(high > 0, 1.0, -1.0)[0]
     units, count = _unless_usual(abs(x0[0] - anchor) if len(x0) else np.ones(task.n)), 0
+    replay, params = task.functions.replay, np.zeros(0) if task.params is None else task.params[0].numpy().ravel()
+    uneven = (1 + (1 + np.arange(task.n)) * GOLDEN % 1) / 2  # so that no terms cancel by chance
+
+    def inside(sizes: Array) -> Array:
+        point: Array = anchor + sense * np.where(is_loose, sizes, np.minimum(width, 1)) * uneven
+        return point
+
+    if replay and not len(x0) and len(SHRINKING) <= most_points:
+        # Where the functions overflow at the usual size, the variables share the largest at which they do not.
+        values = replay.values(inside(SHRINKING[:, None]), np.tile(params, (len(SHRINKING), 1)))
+        units, count = _unless_usual(units * SHRINKING[np.isfinite(values).all(1).argmax()]), len(SHRINKING)
     each_pass = int(is_loose.sum()) * (len(DECADES) + 1)
-    if (replay := task.functions.replay) and PASSES * each_pass <= most_points:
-        params = np.zeros(0) if task.params is None else task.params[0].numpy().ravel()
-        uneven = (1 + (1 + np.arange(task.n)) * GOLDEN % 1) / 2  # so that no terms cancel by chance
+    if replay and is_small and count + PASSES * each_pass <= most_points:
         for _ in range(PASSES):
-            inside = np.where(is_loose, anchor + sense * units * uneven, anchor + sense * np.minimum(width, 1) * uneven)
             found = _felt_moves(
-                replay, inside, np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
+                replay, inside(units), np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
             )
             count += each_pass
             before, units = units, np.where(np.isnan(found), units, _unless_usual(found))

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..base.rng import Key, purpose
 from ..base.task import Task
+from .horizon import horizon_of
 from .lbfgs import Iterate, descend
 from .model import largest, roundings, to_float64
 from .searches import Searches, StepReport
@@ -29,8 +30,9 @@ MOST_STALLS = 2
 
 
 class Lagrangian(NamedTuple):
-    """All are [runs, searches, m]."""
+    """All but the first are [runs, searches, m]."""
 
+    restoring: Tensor  # [runs, searches]: the objective is left out
     multipliers: Tensor
     stiffness: Tensor
     margin: Tensor
@@ -42,6 +44,7 @@ class Lagrangian(NamedTuple):
         is_ineq = torch.arange(units.shape[2], device=units.device) < task.functions.n_ineq
         rounding = torch.finfo(task.low.dtype).eps * (searches.x.abs() / searches.scale(task)).amax(-1, keepdim=True)
         return Lagrangian(
+            restoring=searches.restoring,
             multipliers=searches.multipliers[..., : units.shape[2]],
             stiffness=(searches.penalty * searches.objective_scale)[..., None] / units.square(),
             margin=is_ineq * roundings(task.low, INSIDE) * rounding * units,
@@ -59,15 +62,15 @@ class Lagrangian(NamedTuple):
         return self.multipliers + self.stiffness * self.error(values)
 
     def merit(self, values: Tensor) -> Tensor:
-        error = self.error(values)
-        return values[..., 0] + (error * (self.multipliers + self.stiffness * error / 2)).sum(-1)
+        error, f = self.error(values), values[..., 0] * ~self.restoring
+        return f + (error * (self.multipliers + self.stiffness * error / 2)).sum(-1)
 
     def measure(self, task: Task, x: Tensor) -> Iterate:
         seen = []
 
         def weights(values: Tensor) -> Tensor:
             seen.append(values)
-            return torch.cat([torch.ones_like(values[..., :1]), self.prices(values).to(values.dtype)], -1)
+            return torch.cat([~self.restoring[..., None], self.prices(values)], -1).to(values.dtype)
 
         gradient = to_float64(task.functions.pullback(x, task.params, weights))
         return Iterate(x, seen[0], self.merit(seen[0]), gradient)
@@ -103,8 +106,22 @@ def lagrangian_step(task: Task, key: Key, searches: Searches) -> tuple[Searches,
         age=searches.age + 1,
         stalls=torch.where(is_stalled, searches.stalls + 1, 0),
     )
-    return moved, StepReport(
+    return mend_runaways(task, moved, found.feasible), StepReport(
         found, predicted, roundings(end.x, RESOLUTION) * noise, blocked, moved.stalls >= MOST_STALLS
+    )
+
+
+def mend_runaways(task: Task, searches: Searches, is_feasible: Tensor) -> Searches:
+    """No penalty holds a search whose f falls without end, but a verdict needs points that meet the constraints.
+
+    So one that has run off meets them alone: first where it is, and then near 0, where rounding lets it.
+    """
+    is_far = (searches.x.abs() > horizon_of(task)[:, None]) & ~is_feasible[..., None]
+    has_run_off = is_far.any(-1)
+    return searches._replace(
+        x=torch.where(is_far & searches.restoring[..., None], task.anchor(), searches.x),
+        multipliers=searches.multipliers * ~has_run_off[..., None],
+        restoring=searches.restoring | has_run_off,
     )
 
 

@@ -30,7 +30,10 @@ def launch(
     """Start the `free` searches [runs, searches] again. One takes up a `best` point that nobody has polished."""
     wanted = ~evidence.claimed & ~roles.leading.any(1, keepdim=True)
     claims = free & (free.cumsum(1) == 1) & wanted & (best.feasible | (evidence.tried >= RESTORE_AFTER))
-    x = torch.where(claims[..., None], best.x, starts.x)
+    # Logarithms and roots want every variable to be positive, which few random points are.
+    is_mirrored = (torch.arange(free.shape[1], device=free.device) % 2 == 0) & ~best.f.isfinite()
+    x = torch.where(is_mirrored[..., None], task.confine(starts.x.abs()), starts.x)
+    x = torch.where(claims[..., None], best.x, x)
     searches = choose(free, Searches.start(task, x, starts.random, starts.reach, claims & ~best.feasible), searches)
     roles = Roles(
         idle=roles.idle & ~free,

@@ -69,7 +69,9 @@ class Standing(NamedTuple):
 def same_level(points: Points, resolution: Tensor) -> Tensor:
     """How far apart two values of f may be and still count as one optimum."""
     eps = torch.finfo(points.f.dtype).eps
-    return resolution.maximum(eps * points.f.abs().nan_to_num(0.0, 0.0)) * roundings(points.f, SAME_LEVEL)
+    near = resolution.maximum(eps * points.f.abs().nan_to_num(0.0, 0.0)) * roundings(points.f, SAME_LEVEL)
+    # exp(-x) gains many times its own size at each step, and would never settle.
+    return torch.where(points.f >= 0, near.clamp(min=eps**5), near)
 
 
 def by_violation(points: Points) -> Points:

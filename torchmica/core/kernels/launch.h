@@ -39,6 +39,9 @@ KERNEL StartKind launch(const Task& task, const Key& key, const Points& countrie
     const bool claims = !*evidence.claimed && (feasible || *evidence.tried >= RESTORE_AFTER) && !roles.has_leader();
     scatter(task, key, i, roles.count, {search.previous, 1}, search.reach);
     const StartKind kind = choose_start(task, key, countries, empires, archive.point(0), search.previous, i, search.x);
+    // Logarithms and roots want every variable to be positive, which few random points are.
+    for (Index j = 0; i % 2 == 0 && !is_finite(archive.f[0]) && j < task.n; ++j)
+        search.x[j] = task.confine(j, absolute(search.x[j]));
     if (claims) {
         for (Index j = 0; j < task.n; ++j) search.x[j] = archive.point(0)[j];
         roles.leading[i] = *evidence.claimed = true;

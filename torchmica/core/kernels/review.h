@@ -24,7 +24,9 @@ struct Roles {
 
 // How far apart two values of f may be and still count as one optimum.
 KERNEL double same_level(const Precision& precision, double f, double resolution) {
-    return at_least(resolution, precision.eps * finite_or_zero(absolute(f))) * precision.roundings(SAME_LEVEL);
+    const double eps = precision.eps, rounding = at_least(resolution, eps * finite_or_zero(absolute(f)));
+    // exp(-x) gains many times its own size at each step, and would never settle.
+    return at_least(rounding * precision.roundings(SAME_LEVEL), f >= 0 ? eps * eps * eps * eps * eps : 0.0);
 }
 
 struct Evidence {
