@@ -146,3 +146,16 @@ def test_multipliers_where_the_hessian_is_too_dense():
     result = minimize(lambda x: c @ x, [FREE] * len(c), ineq=lambda x: x.norm() - 1, seed=1)
     assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(-c.norm().item()))
     assert result.multipliers.ineq.item() == pytest.approx(c.norm().item())
+
+
+@pytest.mark.parametrize(("power", "status"), [(-0.5, Status.MAX_EVALS), (0.5, Status.UNBOUNDED)])
+def test_a_black_box_counts_its_probes(power, status):
+    calls = []
+
+    def fun(x):
+        calls.append(float(x[0]))
+        return (1 + abs(float(x[0]))) ** power / -power + float(x[1]) ** 2
+
+    result = minimize(fun, [FREE] * 2, seed=1, gradient="finite", max_evals=1500)
+    assert result.status == status
+    assert len(calls) == result.nfev <= 1500

@@ -31,6 +31,7 @@ from ..operators.empires import Empires, form_empires
 from .engine import Batch, Books, Cycle, Engine, Piece, Runner
 from .history import FIRST_ROOM, History
 from .ledger import CYCLES, NFEV, NJEV, Ledger, horizon, judge
+from .unbounded import far_slots, is_in_abyss, keeps_falling, probes
 
 USUAL_POINTS = 1000  # for each variable, that a run holds
 MOST_CYCLES = 20_000  # with a target alone
@@ -176,7 +177,10 @@ class FrugalRunner(Runner):
         if cycle and is_whole:
             self.counts[row, CYCLES] += 1
         archive = Points._make(part[row : row + 1] for part in self.books.ledger.archive)
-        self.status[row] = _status(record, archive, is_whole and has_converged(), limits.target)
+        try:
+            self.status[row] = _status(record, archive, is_whole and has_converged(), limits.target)
+        finally:
+            self._enter(row, record)  # the probes
         place = cycle.record if cycle else 0
         if place >= 0:
             self.books.history.rows.numpy()[place, row] = (
@@ -219,7 +223,21 @@ def _status(record: Record, archive: Points, has_converged: bool, target: float)
     is_open = not np.isfinite([record.low, record.high]).all()
     if not (is_open or has_converged or record.has_reached(target)):
         return Status.RUNNING
-    return int(judge(record.task, archive, torch.tensor([bool(has_converged)]), target, horizon(record.task)))
+    status = int(judge(record.task, archive, torch.tensor([bool(has_converged)]), target))
+    return Status.UNBOUNDED if status != Status.TARGET and _is_unbounded(record, archive) else status
+
+
+def _is_unbounded(record: Record, archive: Points) -> bool:
+    task = record.task
+    if (far := horizon(task)) is None:
+        return False
+    if is_in_abyss(archive):
+        return True
+    if far_slots(task, archive, far).any():
+        x = probes(task, archive, far)
+        with contextlib.suppress(OutOfCallsError):
+            return bool(keeps_falling(task, x, torch.from_numpy(record.pay_for(x[0].numpy()))[None]))
+    return False
 
 
 class FrugalBatch(Batch):

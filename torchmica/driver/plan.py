@@ -55,13 +55,14 @@ class Planner:
         if most == math.inf or not method.spends_unequally(task):
             return [group]
         stages = next(method.schedule(task, group.cycle, group.course))
-        rows = group.batch.rows.numpy()
-        counts, is_going = ledger.counts.numpy()[rows], ledger.status.numpy()[rows] == Status.RUNNING
+        rows = group.batch.rows.cpu().numpy()
+        counts, is_going = ledger.counts.cpu().numpy()[rows], ledger.status.cpu().numpy()[rows] == Status.RUNNING
         spent = counts[:, NFEV] + task.n * counts[:, NJEV]
         is_out = spent + sum(stage.nfev + task.n * stage.njev for stage in stages) > most
         masks = [mask for mask in (is_going & is_out, is_going & ~is_out) if mask.any()]
         batches = [
-            group.batch.select(torch.from_numpy(np.flatnonzero(mask))) if masks[1:] else group.batch for mask in masks
+            group.batch.select(torch.from_numpy(np.flatnonzero(mask)).to(task.low.device)) if masks[1:] else group.batch
+            for mask in masks
         ]
         return [
             replace(group, batch=batch, spent=int(spent[mask].max()))

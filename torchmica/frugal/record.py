@@ -77,8 +77,8 @@ class Record:
         confined: Array = np.where(self.is_integer, x.round(), x).astype(self.low.dtype) + 0.0  # so that -0 is 0
         return confined
 
-    def values(self, x: Array) -> Array:
-        """Values [k, 1 + m] at `x` [k, n], which is confined."""
+    def pay_for(self, x: Array) -> Array:
+        """Values [k, 1 + m] at `x` [k, n], which is confined. The plan does not see them."""
         keys = [point.tobytes() for point in x]
         new = {key: place for place, key in enumerate(keys) if key not in self.paid}
         affordable = list(new)[: int(min(len(new), self.left))]
@@ -88,8 +88,12 @@ class Record:
             self.paid[key] = values
         if len(affordable) < len(new):
             raise OutOfCallsError
-        self.asked.update(dict.fromkeys(keys))
-        found = np.array([self.paid[key] for key in keys])
+        return np.array([self.paid[key] for key in keys])
+
+    def values(self, x: Array) -> Array:
+        """The same for the plan."""
+        found = self.pay_for(x)
+        self.asked.update(dict.fromkeys(point.tobytes() for point in x))
         graded = self.grade(x, found)
         first = graded.take(np.lexsort((graded.f, graded.violation))[0])
         if (first.violation, first.f) < (self.best.violation, self.best.f):

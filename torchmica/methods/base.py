@@ -89,7 +89,7 @@ class Method(abc.ABC):
 
     def spends_unequally(self, task: Task) -> bool:
         """Whether some of its stages may vary, or a run may be probed beyond the horizon."""
-        is_open = task.low.is_cpu and not (np.isfinite(task.low.numpy()).all() and np.isfinite(task.high.numpy()).all())
+        is_open = not all(np.isfinite(side.cpu().numpy()).all() for side in (task.low, task.high))
         return task.functions.replay is not None or is_open
 
     def resumed(self, state: Any, task: Task) -> Any:
