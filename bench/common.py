@@ -19,7 +19,7 @@ def evaluations(problem: torchmica.Problem, result: torchmica.Result) -> torch.T
 
 def stated(problem: torchmica.Problem, name: str, x: torch.Tensor) -> torch.Tensor:
     """The values of the problem's "fun", "ineq" or "eq" at one point, as a vector."""
-    parts = [Call(name, each.function, each.args, "vmap").one(x) for each in problem.statements if each.name == name]
+    parts = [Call(name, each.function, each.args).one(x) for each in problem.statements if each.name == name]
     return parts[0] if parts else x[:0]
 
 

@@ -1,8 +1,10 @@
+import functools
+
 import torch
 
 from torchmica import Problem, get_problem
 from torchmica.adapt.frame import frame
-from torchmica.adapt.probe import probe
+from torchmica.adapt.probe import Options, probe
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core
@@ -13,6 +15,12 @@ from torchmica.search.qp import Programme
 def make_task(problem, runs=2, dtype=torch.float64, device="cpu"):
     problem = problem if isinstance(problem, Problem) else get_problem(problem)
     return select(probe(problem, dtype, torch.device(device)).task, torch.zeros(runs, dtype=torch.long, device=device))
+
+
+def recorded_task(problem, dtype=torch.float64):
+    probed = probe(problem, dtype, torch.device("cpu"), Options(compile=functools.partial(Recording, load_core())))
+    assert probed.not_recorded == ""
+    return probed.task
 
 
 def start(method, task, seed=0):

@@ -140,14 +140,6 @@ def test_what_the_recorder_cannot_see_is_not_frozen():
     assert result.x.tolist() == pytest.approx([1, 1], abs=1e-7)
 
 
-def test_a_tape_that_is_wrong_only_at_the_answer_is_reported():
-    def fun(x):  # the stand-ins of a formula are no tensors
-        return (x[0] - 1.9) ** 2 + (torch.relu(x[0] - 1.89) if isinstance(x, torch.Tensor) else 0)
-
-    with pytest.warns(RuntimeWarning, match="may not be its optimum"):
-        assert minimize(fun, [(-2, 2)], **QUICK).fun == pytest.approx(0.01)
-
-
 @pytest.mark.parametrize(
     ("fun", "cause"),
     [

@@ -3,11 +3,16 @@
 import builtins
 import dataclasses
 import functools
+import gc
 import sys
+import threading
 import types
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 
 from torchmica import minimize
 
@@ -89,3 +94,52 @@ def test_numpy_is_recorded_however_it_is_reached_and_no_name_changes_meanwhile(w
     assert (result.info["not_recorded"], result.x.tolist()) == (None, pytest.approx([1, 0.5], abs=1e-6))
     assert all(seen)
     assert type(builtins.max) is types.BuiltinFunctionType
+
+
+def meanwhile(action):
+    """An objective during whose every call another thread does the `action`."""
+    results = []
+
+    def function(x):
+        (thread := threading.Thread(target=lambda: results.append(action()))).start()
+        thread.join()
+        return (x - 1).square().sum()
+
+    return function, results
+
+
+def test_another_thread_keeps_its_warnings_threads_and_hooks():
+    def look():
+        return list(warnings.filters), torch.get_num_threads(), sys.getprofile(), gc.isenabled()
+
+    with ThreadPoolExecutor(1) as pool:
+        before = pool.submit(look).result()
+    function, seen = meanwhile(look)
+    minimize(function, BOX, seed=0, max_cycles=1, threads=before[1] + 1)
+    assert seen == [before] * len(seen)
+    assert seen
+
+
+def test_a_network_that_another_thread_trains_is_left_alone():
+    network = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Dropout())
+    function, seen = meanwhile(lambda: network(torch.ones(2)) is not None and network.training)
+    assert minimize(function, BOX, seed=0, max_cycles=1).x.dtype == torch.float64
+    assert all(seen)
+
+
+def test_solves_on_several_threads_give_what_they_give_alone():
+    functions = [*WAYS.values(), lambda x: (x - 1).square().sum(), lambda x: x[0] ** 2 + torch.sin(x[1])]
+
+    def solve(function):
+        result = minimize(function, BOX, seed=0, max_cycles=6)
+        return result.x.tolist(), result.nfev, result.info["recorded"]
+
+    alone, before = list(map(solve, functions)), (list(warnings.filters), torch.get_num_threads())
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(solve, functions * 3)) == alone * 3
+    finally:
+        sys.setswitchinterval(interval)
+    assert (warnings.filters, torch.get_num_threads()) == before

@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import recorded_task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 from scipy.integrate import solve_ivp
 
 from torchmica import Problem, Values, minimize
-from torchmica.adapt.recording import record
-from torchmica.core.library import load_core
-from torchmica.core.recording import Recording
 
 pytestmark = pytest.mark.kernels
 MATRIX = np.arange(16.0).reshape(4, 4) % 5 - 1.5
@@ -52,9 +50,7 @@ def flat(output):
 def compare(function, x):
     problem = Problem(lambda x: x[0], [(0.1, 0.9)] * 4, ineq=function)
     problem.statements = [statement._replace(written_for="numpy") for statement in problem.statements]
-    attempt = record(problem, torch.float64, lambda *given: Recording(load_core(), *given))
-    assert attempt.obstacle == ""
-    values, slopes = attempt.probed.task.functions.replay.linearise(x[None], np.zeros((1, 0)))
+    values, slopes = recorded_task(problem).functions.replay.linearise(x[None], np.zeros((1, 0)))
     np.testing.assert_allclose(values[0, 1:], flat(function(x.copy())), rtol=1e-11, atol=1e-12)
     central = [(flat(function(x + step)) - flat(function(x - step))) / 2e-6 for step in 1e-6 * np.eye(4)]
     np.testing.assert_allclose(slopes[0, 1:], np.array(central).T, rtol=1e-5, atol=1e-6)
@@ -91,7 +87,7 @@ def test_a_scipy_dict_has_numpys_meaning_on_either_engine():
     rule = {"type": "ineq", "fun": lambda x: 1 - x.std()}
     arguments = {"fun": lambda x: x[0] - x[1], "bounds": [(-5, 5)] * 2, "constraints": rule, "seed": 0}
     assert minimize(**arguments).fun == pytest.approx(-2)
-    with pytest.warns(UserWarning, match="means something else"):
+    with pytest.warns(UserWarning, match="takes NumPy arrays"):
         assert minimize(**arguments, compile=False, max_cycles=15).fun == pytest.approx(-2, abs=1e-6)
 
 

@@ -5,15 +5,14 @@ import contextlib
 import numpy as np
 import pytest
 import torch
+from helpers import recorded_task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
-from torchmica.adapt.recording import record
 from torchmica.base import storage
 from torchmica.base.records import select
 from torchmica.core.library import Address, load_core, pack
-from torchmica.core.recording import Recording
 from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.ledger import CycleLimits
@@ -70,7 +69,7 @@ def problem(kind):
 @given(SEEDS, st.sampled_from(METHODS), st.integers(0, 4), st.booleans())
 def test_any_state_task_and_settings(seed, method, kind, spoils_the_task):
     random, core = np.random.default_rng(seed), load_core()
-    task = record(problem(kind), torch.float64, lambda *given: Recording(core, *given)).probed.task
+    task = recorded_task(problem(kind))
     piece = Piece(
         method, select(task, torch.zeros(2, dtype=torch.long)), torch.arange(2), 0, CycleLimits(-np.inf, True)
     )

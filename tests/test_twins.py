@@ -5,17 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import random_programmes
+from helpers import random_programmes, recorded_task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
 from torchmica.adapt.probe import probe
-from torchmica.adapt.recording import record
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core, pack
-from torchmica.core.recording import Recording
 from torchmica.core.state import ROUNDED
 from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
@@ -66,7 +64,7 @@ class Twins:
 
     def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
         core, task = load_core(), probe(problem, dtype, torch.device("cpu")).task
-        tape = record(problem, dtype, lambda *given: Recording(core, *given)).probed.task.functions.replay
+        tape = recorded_task(problem, dtype).functions.replay
         self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
         runner = CoreEngine(core, tape if recorded else None, 1).open(piece)
@@ -282,7 +280,7 @@ def test_a_programme_that_cannot_be_solved_gets_no_step(spoilt):
 @pytest.mark.parametrize("shift", [0.0, 1e-3])
 def test_the_multipliers(name, shift):
     problem = get_problem(name)
-    task = record(problem, torch.float64, lambda *given: Recording(load_core(), *given)).probed.task
+    task = recorded_task(problem)
     x = task.confine(problem.solution[None, None] * (1 + shift))
     ours, theirs = kkt_by_core(task, x[0].numpy()), kkt_at(task, x).on_host()
     np.testing.assert_array_equal(ours.active, theirs.active)

@@ -159,3 +159,9 @@ def test_a_black_box_counts_its_probes(power, status):
     result = minimize(fun, [FREE] * 2, seed=1, gradient="finite", max_evals=1500)
     assert result.status == status
     assert len(calls) == result.nfev <= 1500
+
+
+@pytest.mark.parametrize("cap", [1e16, 1e20])
+def test_a_distant_cap_is_no_sign_of_unboundedness(cap):
+    result = minimize(lambda x: x[0], [(0, None)], ineq=lambda x: x[0] / cap - 1, maximize=True, seed=0)
+    assert (result.status, result.fun) == (Status.CONVERGED, pytest.approx(cap))

@@ -1,5 +1,6 @@
 """The statement of a problem."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,10 +14,8 @@ from .adapt import arguments
 from .adapt.constraints import Function, Statement, read_statements, with_shape
 from .adapt.definition import Definition
 from .adapt.fence import read_fence
-from .adapt.frame import frame, trial_points
-from .adapt.networks import evaluation_mode
-from .adapt.probe import adapt
-from .adapt.styles import Demands
+from .adapt.networks import Networks
+from .adapt.probe import for_points
 from .tape.functions import TapedFunction
 
 if TYPE_CHECKING:
@@ -128,10 +127,8 @@ class Problem(Definition):
             wanted = ", ".join(map(str, (*family, "...", self.n)))
             raise ValueError(f"x must have shape [{wanted}], but has shape {list(points.shape)}")
         flat = points.reshape(instances, -1, self.n)
-        with evaluation_mode():
-            task = frame(self, points.dtype, points.device)
-            trial = flat[0, :1].detach().expand(self.n + 1, -1) if flat.numel() else trial_points(task)[0]
-            task = adapt(self, task, trial, Demands(self.batched, by_point=False, has_worked=False)).task
+        with contextlib.closing(Networks()) as networks:
+            task = for_points(self, flat[0], networks)
             values = task.values(flat).reshape(*points.shape[:-1], task.functions.rows)
         f, g, h = values.split([1, task.functions.n_ineq, task.functions.n_eq], dim=-1)
         return -f[..., 0] if self.maximize else f[..., 0], g, h

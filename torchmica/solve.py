@@ -1,6 +1,7 @@
 """`minimize`: the one call that solves a problem."""
 
 import contextlib
+import copy
 import dataclasses
 import inspect
 import math
@@ -8,7 +9,6 @@ import os
 import platform
 import secrets
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -25,8 +25,11 @@ from .base.cancellation import Cancelled, cancelled_when
 from .base.names import unknown
 from .base.outputs import Values
 from .base.records import moved
+from .base.status import Status
 from .base.task import Task
+from .base.threads import torch_threads
 from .base.version import VERSION
+from .base.warning import warn
 from .core.library import CoreUnavailableError, load_core
 from .driver.checkpoint import owning, stored_settings
 from .driver.choice import Choice
@@ -34,11 +37,13 @@ from .driver.drive import Job, drive
 from .driver.engine import Engine
 from .driver.ranks import Ranks, join_ranks, own_device
 from .driver.settings import AtMost, Settings, read_device, read_dtype
+from .driver.spot_check import SpotCheck
 from .driver.stops import Stops
 from .driver.tensor_engine import TensorEngine
 from .driver.watch import Progress
 from .methods.base import Method
 from .methods.registry import get_method
+from .optimality.audit import SEARCH_ENDS, Audit
 from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem
 from .result import Result
@@ -122,7 +127,7 @@ def minimize(
         path = None if checkpoint is None else Path(checkpoint)
         if path:
             held.enter_context(owning(path, ranks.rank))
-        pool = held.enter_context(contextlib.closing(Workers(workers, on_error)))
+        pool = held.enter_context(contextlib.closing(Workers(workers, on_error, has_deadline=max_time is not None)))
         stored = stored_settings(path, get_method(method))
         if seed is None:
             seed = ranks.gather(draw_seed() if stored.seed is None else stored.seed)[0]
@@ -142,7 +147,8 @@ def minimize(
             max_memory=max_memory,
             workers=pool,
             was_frugal=stored.is_frugal,
-            was_by_differences=stored.by_differences,
+            stored_gradient=stored.gradient,
+            refused=stored.refused,
             inherited=stored.inherited,
             started=started,
         )
@@ -163,48 +169,73 @@ def draw_seed() -> int:
 def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tuple[Result, BaseException | None]:
     """The result, and the exception that cut it short, if one did."""
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
-    choice, stops = (
-        Choice(settings, settings.threads or torch.get_num_threads(), _solve_formula),
-        Stops(settings.deadline),
-    )
+    threads, stops = settings.threads or torch.get_num_threads(), Stops(settings.deadline)
     with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
-        probed, engine = _prepare(problem, choice, stops, networks, wish)
-        settings.method = engine.as_run(settings.method)
-        if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
-            probed = probed._replace(may_mend=False)
-        reserve = _reserve(probed)
-        if not stops.halt:
-            _check_fit(probed.task, settings, reserve, derive)
-        job = Job(
-            task=engine.as_planned(probed.task),
-            settings=settings,
-            engine=engine,
-            ranks=ranks,
-            stops=stops,
-            home=choice.home,
-            sign=-1.0 if problem.maximize else 1.0,
-            reserve=reserve,
-            first_point=lambda: [each.resolve(problem).entry for each in choice.sightings[-1:]],
-        )
-        with cancelled_when(stops.is_overdue):
-            part = drive(job)
-        conclusion = Conclusion(probed, engine, part, stops, _info(problem, probed, settings, engine, ranks))
+        while True:
+            choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
+            conclusion = _search(problem, choice, stops, wish, ranks, derive)
+            if not (refused := _misleading_path(conclusion, settings, ranks)):
+                break
+            settings.refused, settings.was_frugal, settings.stored_gradient = settings.refused | refused, None, None
+            stops.halt = None
         answer = conclusion.answer(problem.params if derive else None)
     result = Result(**vars(moved(answer, choice.home)))
     if problem.shape:
         result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info.update(signal=int(stops.signal) or None, device=str(choice.home or probed.task.low.device))
+    result.info.update(signal=int(stops.signal) or None, device=str(choice.home or conclusion.task.low.device))
     return result, stops.error
 
 
-def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks, wish: Wish) -> tuple[Probed, Engine]:
-    """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just that."""
+def _search(problem: Problem, choice: Choice, stops: Stops, wish: Wish, ranks: Ranks, derive: bool) -> Conclusion:
+    """One whole solve, up to the check of its points."""
+    settings, (probed, engine) = choice.settings, _prepare(problem, choice, stops, wish)
+    settings.method = engine.as_run(settings.method)
+    if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
+        probed = probed._replace(has_spare_calls=False)
+    reserve, audit = _reserve(probed), Audit(probed)
+    if not stops.halt:
+        _check_fit(probed.task, settings, reserve, derive)
+    job = Job(
+        task=engine.as_planned(probed.task),
+        settings=settings,
+        engine=engine,
+        ranks=ranks,
+        stops=stops,
+        home=choice.home,
+        sign=-1.0 if problem.maximize else 1.0,
+        reserve=reserve,
+        first_point=lambda: [each.resolve(problem).entry for each in choice.sightings_in(probed.task)],
+        spot_check=SpotCheck.of(audit.at_points, SEARCH_ENDS, settings) if probed.agreement else SpotCheck(),
+    )
+    with cancelled_when(stops.is_overdue):
+        part = drive(job)
+    conclusion = Conclusion(probed, engine, audit, part, stops, _info(problem, probed, settings, engine, ranks))
+    conclusion.check()
+    return conclusion
+
+
+def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -> dict[str, str]:
+    """The fast path that has differed from plain calls, with the difference, if the solve can be done without it."""
+    audit, stops = conclusion.audit, conclusion.stops
+    can_go_on = not (stops.is_due() or stops.error or conclusion.late_halt) and stops.halt in (None, Status.MAX_TIME)
+    reports = ranks.gather((audit.difference, can_go_on))
+    audit.difference = next((difference for difference, _ in reports if difference), "")
+    if not (audit.agreement and audit.difference and all(can for _, can in reports)):
+        ranks.has_parted = True
+        return {}
+    if not settings.is_quiet:
+        warn(f"torchmica solves again on a slower path, because {audit.difference}", RuntimeWarning)
+    return {audit.agreement.path: audit.difference}
+
+
+def _prepare(problem: Problem, choice: Choice, stops: Stops, wish: Wish) -> tuple[Probed, Engine]:
+    """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just those."""
     start, stops.journal.is_waiting = time.monotonic(), True
     try:
         with cancelled_when(lambda: bool(choice.sightings) and stops.is_overdue()):
-            probed = choice.place(problem, networks, wish)
-        for note in filter(None, [*probed.notes, probed.warning]):
-            warnings.warn(note, UserWarning, stacklevel=4)
+            probed = choice.place(problem, wish)
+        for note in filter(None, [] if choice.settings.is_quiet else [*probed.notes, probed.warning]):
+            warn(note, UserWarning)
         stops.journal.is_waiting = False
         return probed, choice.engine(problem, probed)
     except BaseException as stop:
@@ -213,13 +244,13 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, networks: Networks,
             raise stops.usual_exception() from None
         if not choice.sightings or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
             raise
-        stops.halt = stops.caught(stop)
-        probed = Probed(choice.sightings[-1].resolve(problem).task, nfev=1, seconds=time.monotonic() - start)
-        return probed, TensorEngine(choice.settings)
+        stops.halt, task = stops.caught(stop), choice.sightings[-1].resolve(problem).task
+        calls = len(choice.sightings_in(task))
+        return Probed(task, nfev=calls, seconds=(time.monotonic() - start) / calls), TensorEngine(choice.settings)
 
 
 def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integrality: Any) -> Any:
-    """A `SolveFormula`, for the surrogate of a black box."""
+    """A `SolveFormula`, for the surrogate of a black box. It needs no surrogate itself, even if it is not recorded."""
 
     def formula(x: Any) -> Values:
         values = rows(x)
@@ -228,8 +259,10 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
     problem = Problem(formula, bounds, integrality=integrality)
     problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
     limit: Any = AtMost(SURROGATE_CYCLES)
-    with warnings.catch_warnings(action="ignore"):
-        found = minimize(problem, seed=0, max_cycles=limit, device="cpu", threads=1, progress=False)
+    settings = Settings(get_method("mica-sqp"), max_cycles=limit, threads=1, was_frugal=False, is_quiet=True)
+    found, error = _solve(problem, settings, Wish(torch.float64, torch.device("cpu"), True, False), Ranks())
+    if error:
+        raise error
     return found.x.numpy()
 
 
@@ -248,14 +281,8 @@ def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any
 @contextlib.contextmanager
 def _own_modes(threads: int) -> Iterator[Networks]:
     """Solve the same way whatever mode the caller is in, and leave torch and the networks as found."""
-    networks, before = Networks(), torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            yield networks
-    finally:
-        torch.set_num_threads(before)
-        networks.restore()
+    with contextlib.closing(Networks()) as found, torch_threads(threads), torch.inference_mode(False), torch.no_grad():
+        yield found
 
 
 def _reserve(probed: Probed) -> int:
@@ -273,7 +300,7 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
     if derive and (task.functions.gradient != "autograd" or not task.functions.takes_tensors):
         raise ValueError(
             "params requires a gradient, but the functions are not differentiated by autograd; "
-            "write them with torch operations, or pass params.detach()"
+            "write them with torch operations, with torch.where for `if`, or pass params.detach()"
         )
 
 
@@ -295,6 +322,7 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "engine": engine.name,
         "recorded": task.functions.replay is not None,
         "not_recorded": probed.not_recorded or None,
+        "solved_again": "; ".join(settings.refused.values()) or None,
         "compiled": engine.compiled,
         "ranks": ranks.size,
         "dtype": str(task.low.dtype).removeprefix("torch."),

@@ -27,7 +27,7 @@ def without_probing(problem: Definition, dtype: torch.dtype, device: torch.devic
     function = problem.statements[0].function
     if not isinstance(function, Elsewhere):
         return None
-    call = Call("fun", function, (), "numpy loop", split=Split(function.n_ineq, function.n_eq))
+    call = Call("fun", function, takes_arrays=True, split=Split(function.n_ineq, function.n_eq))
     task = with_rows(problem, frame(problem, dtype, device), [call], [1 + function.n_ineq + function.n_eq])[0]
     return Probed(
         with_functions(task, workers=workers), nfev=0, seconds=0.0, not_recorded="ask and tell", is_elsewhere=True

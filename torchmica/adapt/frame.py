@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.journal import Entry
+from ..base.outputs import OutputError
 from ..base.task import FAR_BOUND, Task
 from .calls import Call
 from .constraints import Row, read_rows
@@ -23,6 +24,7 @@ Array = NDArray[Any]
 
 # Trial points keep off the edges of their cells, in golden steps, and near 0 along an open side.
 GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
+NEAR_FACE = 0.01  # of the box, at most
 TRIALS = 4  # enough for two to agree on a wrong slope, although one lies on a kink and one where f is NaN
 
 
@@ -63,7 +65,10 @@ def with_rows(problem: Definition, task: Task, calls: Sequence[Call], sizes: Seq
     """The task with its functions, whose `calls` return so many values; and its rows, of f, g and h."""
     (objective, *others), split = problem.statements, calls[0].split
     if (size := sizes[0] - split.n_ineq - split.n_eq) != 1:
-        raise ValueError(f"fun returned {size} values for one point; return one number, for instance their sum")
+        raise OutputError(
+            f"fun returned {size} values for one point, and torchmica minimises one objective; "
+            "return one number, for instance their weighted sum"
+        )
     within = [objective._replace(name="Values.ineq"), objective._replace(name="Values.eq", low=0.0)]
     ineq, eq = read_rows([*within, *others], [split.n_ineq, split.n_eq, *sizes[1:]])
     rows, like = [Row("fun", output=0, sign=-1.0 if problem.maximize else 1.0, offset=0.0), *ineq, *eq], task.low
@@ -89,32 +94,58 @@ class FirstPoint(NamedTuple):
 
 
 class Sighting(NamedTuple):
-    """The first point at which all the functions worked. It is the answer, should the solve get no further."""
+    """A point at which all the functions have worked. It may be the answer, should the solve get no further."""
 
     frame: Task
     calls: Sequence[Call]
     x: Tensor  # [n], of the first instance
-    outputs: Sequence[Tensor]  # [size] of each call
+    outputs: list[Tensor]  # [size] of each call
 
     def resolve(self, problem: Definition) -> FirstPoint:
         task = with_rows(problem, self.frame, self.calls, [len(part) for part in self.outputs])[0]
         x = self.x[None, None]
         assert isinstance(task.functions, StatedFunctions)
         values = task.functions.arrange([part.detach()[None] for part in self.outputs], x)
-        return FirstPoint(task, Entry(x, values, done=1))
+        return FirstPoint(task, Entry(x, values))
 
 
 def trial_points(task: Task, count: int = TRIALS) -> Tensor:
     """Points [1, points, n] of the first instance that cover each axis; never n of them, to tell axes apart."""
-    low, high, is_integer = (part.cpu().numpy()[:1] for part in (task.low, task.high, task.is_integer))
-    count, axes = count + (task.n == count), np.arange(task.n, dtype=low.dtype)
+    return _in_box(task, _spread(task, count))
+
+
+def probe_points(task: Task) -> tuple[Tensor, Tensor]:
+    """Points [5, n] of the first instance for comparing a fast path with plain calls; and the `trial_points`.
+
+    Two of the five are trial points. The others lie near the low faces of the box, its high faces, and each in turn.
+    """
+    axes, spread = np.arange(task.n), _spread(task, TRIALS)
+    gaps = NEAR_FACE * (1 + (axes + 1) * GOLDEN % 1) / 2
+    near_faces = [gaps, 1 - gaps, np.where(axes % 2, gaps, 1 - gaps) if task.n > 1 else 0.5 + gaps]
+    points = _in_box(task, np.concatenate([spread[:2], near_faces, spread]))
+    return points[0, : -len(spread)], points[:, -len(spread) :]
+
+
+def _spread(task: Task, count: int) -> Array:
+    """Shares [points, n] of the box."""
+    real: Any = np.float64 if task.low.dtype == torch.float64 else np.float32
+    count, axes = count + (task.n == count), np.arange(task.n, dtype=real)
     shift = (axes + 1) * GOLDEN % (1 - 2 * CELL_MARGIN) + CELL_MARGIN
-    draws = ((np.arange(count, dtype=low.dtype)[:, None] + axes) % count + shift) / count
-    anchor, half = np.minimum(np.maximum(low, 0), high), is_integer.astype(low.dtype) / 2
+    shares: Array = ((np.arange(count, dtype=real)[:, None] + axes) % count + shift) / count
+    return shares
+
+
+def _in_box(task: Task, shares: Array) -> Tensor:
+    low, high, is_integer = (part.cpu().numpy()[:1] for part in (task.low, task.high, task.is_integer))
+    shares, anchor, half = (
+        shares.astype(low.dtype),
+        np.minimum(np.maximum(low, 0), high),
+        is_integer.astype(low.dtype) / 2,
+    )
     span = TRIAL_REACH * (1 + FAR_BOUND * abs(anchor))
     start = np.where(np.isinf(low), anchor - span, low) - half
     end = np.where(np.isinf(high), anchor + span, high) + half
-    return torch.from_numpy(_confine((1 - draws) * start + draws * end, low, high, is_integer)).to(task.low.device)
+    return torch.from_numpy(_confine((1 - shares) * start + shares * end, low, high, is_integer)).to(task.low.device)
 
 
 def _confine(x: Array, low: Array, high: Array, is_integer: Array) -> Array:

@@ -1,6 +1,7 @@
 """The user's functions as one batched map, with its derivatives."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Generator, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -50,7 +51,7 @@ class StatedFunctions(Functions):
 
     @property
     def by_point(self) -> bool:
-        return any(call.by_point for call in self.calls) or self.workers.go_by_point
+        return self.workers.go_by_point or (not self.replay and any(call.way == "loop" for call in self.calls))
 
     @property
     def identity(self) -> Hashable:
@@ -83,17 +84,23 @@ class StatedFunctions(Functions):
         values, backward = derivatives.vjp(lambda at: self._values(at, params), x, self.functional)
         return backward(weights(self._note(x, values, differentiated=True)))
 
-    def at_points(self, x: Array, params: Array | None) -> Generator[Array, None, None]:
-        """The values [1 + m] at each of `x` [k, n] in turn, through the workers. A skipped error gives NaN."""
+    def at_points(self, x: Array, params: Array | None) -> Generator[tuple[int, Array], None, None]:
+        """The place of each of `x` [k, n] as it is finished, with its values [1 + m]. A skipped error gives NaN."""
+        receipts, unknown = self.journal and self.journal.receipts, list[int]()
+        for place, point in enumerate(x):
+            known = self.recall(point, params) if self.recall else receipts.redeem(point, params) if receipts else None
+            if known is None:
+                unknown.append(place)
+            else:
+                yield place, known
         calls = [call for call in self.calls if not isinstance(call.function, Linear)]
-        layout = self.layout and [part.cpu().numpy() for part in self.layout]
         with self._waiting():
-            for point, found in zip(x, self.workers.outputs(calls, x, params), strict=True):
-                values = self._joined(point, found)
-                if layout:
-                    output, sign, offset = layout
-                    values = sign * (values[output] - offset)
-                yield values
+            for number, found in self.workers.outputs(calls, x[unknown], params):
+                point = x[unknown[number]]
+                values = self.rows_from(self.joined(found and self._with_linear(point, found)).astype(x.dtype))
+                if receipts:
+                    receipts.add(point, params, values)
+                yield unknown[number], values
 
     def arrange(self, outputs: list[Tensor], x: Tensor) -> Tensor:
         """The values at `x` [runs, points, n], from each call's `outputs` [runs * points, size]."""
@@ -102,16 +109,31 @@ class StatedFunctions(Functions):
             rows = layout.sign[:, None] * (rows.index_select(0, layout.output) - layout.offset[:, None])
         return stored(rows).reshape(self.rows, *x.shape[:2]).permute(1, 2, 0)
 
-    def _joined(self, x: Array, found: list[Array] | None) -> Array:
-        """All outputs at `x`, given those that the workers `found`. A lone infinity or NaN may stand for `Values`."""
+    def rows_from(self, outputs: Array) -> Array:
+        """As `arrange`, from all the `outputs` [..., size] side by side. NumPy is quicker at a few points."""
+        if self._host_layout is None:
+            return outputs
+        output, sign, offset = self._host_layout
+        rows: Array = sign * (outputs[..., output] - offset)
+        return rows
+
+    @functools.cached_property
+    def _host_layout(self) -> list[Array] | None:
+        return self.layout and [part.cpu().numpy() for part in self.layout]
+
+    def joined(self, found: list[Array] | None) -> Array:
+        """The outputs that were `found` at a point, side by side. A lone infinity or NaN may stand for `Values`."""
         if found is None or (len(found[0]) == 1 < self.sizes[0] and not np.isfinite(found[0][0])):
-            return np.full(sum(self.sizes), np.nan, x.dtype)
-        parts, given = [], iter(found)
-        for call, size in zip(self.calls, self.sizes, strict=True):
-            parts.append(call.function.matrix.cpu().numpy() @ x if isinstance(call.function, Linear) else next(given))
-            if len(parts[-1]) != size:
-                raise OutputError(f"{call.name} returned {size} values at one point, and {len(parts[-1])} at another")
-        return np.concatenate(parts).astype(x.dtype, copy=False)
+            return np.full(sum(self.sizes), np.nan)
+        for call, size, part in zip(self.calls, self.sizes, found, strict=True):
+            if len(part) != size:
+                raise OutputError(f"{call.name} returned {size} values at one point, and {len(part)} at another")
+        return np.concatenate(found)
+
+    def _with_linear(self, x: Array, found: list[Array]) -> list[Array]:
+        """Linear constraints are not worth sending to the workers."""
+        given, functions = iter(found), (call.function for call in self.calls)
+        return [each.matrix.cpu().numpy() @ x if isinstance(each, Linear) else next(given) for each in functions]
 
     def slopes_by_jac(self, x: Tensor) -> Tensor:
         """The Jacobians [k, 1 + m, n] at `x` [k, n], from the user's own functions for them."""
@@ -124,10 +146,11 @@ class StatedFunctions(Functions):
                 jacobians.append(self.layout.sign[:, None] * rows[self.layout.output] if self.layout else rows)
         return torch.stack(jacobians)
 
-    def _note(self, x: Tensor, values: Tensor, done: int | None = None, differentiated: bool = False) -> Tensor:
+    def _note(self, x: Tensor, values: Tensor, done: Array | None = None, differentiated: bool = False) -> Tensor:
+        """`done` is a mask [runs * points] of those that were evaluated, if not all were."""
         if not torch.compiler.is_compiling() and self.journal:
-            count = x.shape[0] * x.shape[1] if done is None else done
-            self.journal.entries.append(Entry(x, values, count, differentiated))
+            counts = None if done is None else torch.from_numpy(done.reshape(x.shape[:2]).sum(1))
+            self.journal.entries.append(Entry(x, values, counts, differentiated))
         return values
 
     def _values(self, x: Tensor, params: Tensor | None) -> Tensor:
@@ -136,7 +159,7 @@ class StatedFunctions(Functions):
             flat = x.view(runs * points, n)
         else:  # countries are stored with the points axis last
             flat = stored(x.permute(2, 0, 1)).reshape(n, runs * points).T
-        if self.recall or (self.workers.go_by_point and not x.requires_grad):
+        if self.recall or (self.by_point and not x.requires_grad and (x.is_cpu or self.workers.go_by_point)):
             return self._through_workers(x, params)
         if params is not None:
             params = params[:, None].expand(runs, points, *params.shape[1:]).flatten(0, 1)
@@ -145,33 +168,30 @@ class StatedFunctions(Functions):
         return self.arrange([call.many(flat, params) for call in self.calls], x)
 
     def _through_workers(self, x: Tensor, params: Tensor | None) -> Tensor:
-        """As `_point_by_point`. The runs of one instance are evaluated together."""
+        """The runs of one instance are evaluated together. Whatever ends the loop, the journal gets what is done."""
         points = np.ascontiguousarray(x.cpu().numpy())
-        groups = (
-            [(points.reshape(-1, x.shape[2]), None)]
-            if params is None
-            else zip(points, params.cpu().numpy(), strict=True)
-        )
-        values, done = np.full((x.shape[0] * x.shape[1], self.rows), np.nan, points.dtype), 0
+        groups = points.reshape(1, -1, x.shape[2]) if params is None else points
+        values = np.full((*groups.shape[:2], self.rows), np.nan, points.dtype)
+        done = np.zeros(groups.shape[:2], np.bool_)
 
         def so_far() -> Tensor:
             return torch.from_numpy(values).to(x.device).reshape(*x.shape[:2], self.rows)
 
         try:
-            for group, own in groups:
-                known = [self.recall(point, own) if self.recall else None for point in group]
-                with contextlib.closing(self.at_points(group[[each is None for each in known]], own)) as fresh:
-                    for each in known:
-                        values[done], done = next(fresh) if each is None else each, done + 1
+            for number, group in enumerate(groups):
+                own = None if params is None else params[number].cpu().numpy()
+                with contextlib.closing(self.at_points(group, own)) as finished:
+                    for place, found in finished:
+                        values[number, place], done[number, place] = found, True
         except BaseException:
-            if done:
+            if done.any():
                 self._note(x, so_far(), done)
             raise
         return so_far()
 
     def _point_by_point(self, x: Tensor, flat: Tensor, params: Tensor | None) -> Tensor:
-        """Whatever ends the loop, the journal gets the points that were done."""
-        batched = [None if call.by_point else call.many(flat, params) for call in self.calls]
+        """As `_through_workers`, for autograd or a GPU."""
+        batched = [None if call.way == "loop" else call.many(flat, params) for call in self.calls]
         done: list[list[Tensor]] = []
 
         def so_far() -> Tensor:
@@ -183,10 +203,10 @@ class StatedFunctions(Functions):
             with self._waiting():
                 for point in zip(*((flat,) if params is None else (flat, params)), strict=True):
                     stop_if_cancelled()
-                    done.append([call.one(*point) for call in self.calls if call.by_point])
+                    done.append([call.one(*point) for call in self.calls if call.way == "loop"])
         except BaseException:
             if done:
-                self._note(x.detach(), so_far().detach(), len(done))
+                self._note(x.detach(), so_far().detach(), np.arange(len(flat)) < len(done))
             raise
         return so_far()
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from .errors import complains_of_cpu, is_of_dtypes
 from .networks import Networks
 from .probe import Probed
 
@@ -29,17 +30,16 @@ def place_and_probe(probe: Callable[[torch.dtype, torch.device], Probed], networ
     """Probe the functions, and move the solve where the user named no dtype or device."""
     dtype, device = wish.dtype, wish.device
     place, probed, failure, notes = Place(dtype, device), None, None, []
-    with networks.watch():
-        for _ in range(MOST_TRIES):
-            try:
-                probed, failure = probe(place.dtype, place.device), None
-            except RuntimeError as error:
-                failure = error
-            wanted = _wanted(place, networks, str(failure).lower())
-            wanted = Place(wanted.dtype if wish.any_dtype else dtype, wanted.device if wish.any_device else device)
-            if wanted == place:
-                break
-            place = wanted
+    for _ in range(MOST_TRIES):
+        try:
+            probed, failure = probe(place.dtype, place.device), None
+        except (RuntimeError, ValueError) as error:
+            failure = error
+        wanted = _wanted(place, networks, failure)
+        wanted = Place(wanted.dtype if wish.any_dtype else dtype, wanted.device if wish.any_device else device)
+        if wanted == place:
+            break
+        place = wanted
     if probed is None:  # a place that worked is kept, should the functions fail in a later one
         assert failure is not None
         raise failure
@@ -51,19 +51,16 @@ def place_and_probe(probe: Callable[[torch.dtype, torch.device], Probed], networ
     if networks.mode_matters:
         notes.append(
             "a network with BatchNorm or Dropout is in training mode; torchmica uses evaluation mode "
-            "during the solve and then restores it. Call .eval() to say that you mean this."
+            "during the solve and then restores it. "
+            "Call .eval() to say that you mean this, or .train() inside the function if you do not."
         )
-    return probed._replace(notes=tuple(notes))
+    return probed._replace(notes=(*notes, *probed.notes))
 
 
-def complains_of_cpu(failure: str) -> bool:
-    return "device" in failure and "cpu" in failure
-
-
-def _wanted(place: Place, networks: Networks, failure: str) -> Place:
+def _wanted(place: Place, networks: Networks, failure: Exception | None) -> Place:
     """A network's weights say where they are; other tensors show only through torch's complaint."""
     if (weight := networks.weight) is not None:
         return Place(torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device)
-    if "float" in failure and "double" in failure:
+    if failure and is_of_dtypes(failure) and "float" in str(failure).lower():
         return place._replace(dtype=torch.float32)
     return place._replace(device=torch.device("cpu")) if complains_of_cpu(failure) else place

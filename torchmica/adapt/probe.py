@@ -1,111 +1,150 @@
 """Try the user's functions on a few points, to learn how they can be called and differentiated."""
 
-import time
+import contextlib
 import traceback
-from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.memory import allowed_memory, require_memory
+from ..base.memory import SURELY_FITS, allowed_memory, require_memory
 from ..base.outputs import OutputError
 from ..base.task import Task
-from .calls import raised_in_a_call
+from ..tape.nodes import NotRecordableError
+from .advice import slow_path_warning
+from .agreement import Agreement
+from .calls import Call, raised_in_a_call
 from .definition import Definition
-from .frame import GOLDEN, Sighting, frame, trial_points, with_functions, with_rows
+from .fast_paths import Fast, NoBatchError, by_batch, by_tape
+from .frame import GOLDEN, frame, probe_points, trial_points, with_functions, with_rows
+from .networks import Networks
+from .plain import OnSighting, PlainCalls
+from .recording import Compile
 from .slopes import Finding, check_autograd
-from .styles import Demands, choose_call
 from .supplied import Supplied, is_supplied
 from .workers import Workers
 
 JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
 MOST_FAILURES = 30  # in a row at the start, after which all calls are taken to fail
+FEWEST_CHECKS = 2  # points at which a fast path is compared, if calls are scarce
 
-OnSighting = Callable[[Sighting], None]
 
-
-class Slack(NamedTuple):
-    """By how much f on a tape may differ from the function's own, through rounding."""
-
-    absolute: float = 0.0
-    relative: float = 0.0
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    compile: Compile | None = None  # without which there is no tape
+    no_tape: str = ""  # what a tape could not hold, if that is known already
+    no_batch: str = ""  # why the functions must be called point by point, likewise
+    is_short_of_calls: bool = False
+    needs_autograd: bool = False
+    workers: Workers = field(default_factory=Workers)
+    networks: Networks = field(default_factory=Networks)
+    on_sighting: OnSighting | None = None
 
 
 class Probed(NamedTuple):
     task: Task  # with one run for each instance
     nfev: int
-    seconds: float  # that one call of the functions took
+    seconds: float  # that one plain call of the functions took
     njev: int = 0
-    not_vectorised: str = ""  # why a function is called point by point
+    plain: tuple[Call, ...] = ()  # the plain calls, if the task has a fast path
+    agreement: Agreement | None = None  # that the fast path must keep with them
+    not_vectorised: str = ""  # why the functions are called point by point
     not_recorded: str = ""  # what a tape could not hold, if one was tried
     warning: str = ""  # why the solve will be slow, if it will
     notes: tuple[str, ...] = ()  # other warnings
     effect: str | None = None  # what the functions do beside computing, if they were watched for a CUDA graph
-    slack: Slack = Slack()
-    may_mend: bool = True  # the budget has room for moving an answer that rounding has made infeasible
+    has_spare_calls: bool = True  # the budget has room for more in the last check than the answer itself
     is_elsewhere: bool = False  # the user evaluates the points, and is asked for none beyond the search
 
 
-class Attempt(NamedTuple):
-    """To record the functions."""
-
-    probed: Probed | None = None
-    wasted: int = 0  # the points at which the objective was evaluated, if there is no tape after all
-    obstacle: str = ""  # what the tape could not hold
-    has_worked: bool = False  # the functions have been called without an error
-    used: int = 0  # of the trial points
-
-
-def probe(
-    problem: Definition,
-    dtype: torch.dtype,
-    device: torch.device,
-    on_sighting: OnSighting | None = None,
-    attempt: Attempt | None = None,
-    workers: Workers | None = None,
-) -> Probed:
-    """Find how the functions can be called, and settle how their gradients are found."""
-    attempt, workers = attempt or Attempt(), workers or Workers()
-    task = with_functions(frame(problem, dtype, device), workers=workers)
-    trials, demands = trial_points(task), Demands(problem.batched, workers.go_by_point, attempt.has_worked)
+def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options: Options | None = None) -> Probed:
+    """Find the fastest way that gives the numbers of plain calls, and settle how gradients are found."""
+    options = options or Options()
+    workers, task = options.workers, with_functions(frame(problem, dtype, device), workers=options.workers)
+    plain = PlainCalls(problem, task, options.networks, options.on_sighting, workers.go_by_point)
+    checks, trials = probe_points(task)
+    x = _inside(problem, checks)
     if workers.skips_errors:
-        probed = _adapt_where_it_works(problem, task, demands, on_sighting, workers)
+        _begin_where_it_works(plain, workers)
     else:
-        probed = adapt(problem, task, trials[0].roll(-attempt.used, 0), demands, on_sighting)
-    probed = choose_gradient(problem, probed._replace(not_recorded=attempt.obstacle), trials, may_hide_slopes=True)
-    return probed._replace(warning="") if workers.go_by_point else probed
+        if workers.go_by_point and task.x0.shape[1]:  # calls are costly, and this one is needed anyway
+            x = torch.cat([_inside(problem, task.x0[0, :1]), x[1:]])
+        plain.begin(x[0], options.needs_autograd)
+    spare, x = _inside(problem, trials[0, -1:])[0], x[: FEWEST_CHECKS if options.is_short_of_calls else None]
+    fast, no_tape, no_batch, notes = None, options.no_tape, options.no_batch, []
+    if options.compile:
+        plain.watch_again(x[1 % len(x)])
+    if plain.may_hide_values and not options.is_short_of_calls:
+        for point in torch.cat([x, _inside(problem, _scattered(task))])[len(plain.seen) :]:
+            if plain.may_hide_values:
+                plain.at(point)
+    if options.compile and not no_tape:
+        try:
+            fast = by_tape(plain, x, spare, options.compile)
+        except NotRecordableError as obstacle:
+            no_tape = str(obstacle)
+    if not (fast or no_batch or workers.go_by_point):
+        try:
+            fast = by_batch(plain, x)
+        except NoBatchError as obstacle:
+            no_batch = str(obstacle)
+            notes += [f"torchmica calls the functions point by point, because {obstacle}"] * obstacle.differs
+    if not (fast or options.is_short_of_calls or options.needs_autograd or workers.go_by_point):
+        plain.turn_to_arrays(spare)
+    probed = Probed(
+        task=fast.task if fast else _by_point(plain),
+        nfev=plain.nfev + workers.errors,
+        seconds=plain.seconds,
+        plain=tuple(plain.calls) if fast else (),
+        agreement=fast and fast.agreement,
+        not_vectorised=no_batch,
+        not_recorded=no_tape,
+        notes=tuple(notes),
+    )
+    return _choose_gradient(problem, probed, trials, fast, plain.effect)
 
 
-def adapt(
-    problem: Definition, task: Task, x: Tensor, demands: Demands, on_sighting: OnSighting | None = None
-) -> Probed:
-    """Give the framed `task` its functions, which are tried at the points `x` [points, n] of the first instance."""
-    start = time.monotonic()
-    params = None if task.params is None else task.params[:1].expand(len(x), *task.params.shape[1:])
-    tried = [
-        choose_call(statement, demands, x, params, problem.fence if place == 0 else None)
-        for place, statement in enumerate(problem.statements)
-    ]
-    calls, outputs = [each.call for each in tried], [each.outputs[0] for each in tried]
-    stated = with_rows(problem, task, calls, [len(part) for part in outputs])[0]
-    if on_sighting:
-        on_sighting(Sighting(task, calls, x[0], outputs))
-    obstacle = next((each.obstacle for each in tried if not each.call.traceable), "")
-    return Probed(stated, nfev=len(tried[0].outputs), seconds=time.monotonic() - start, not_vectorised=obstacle)
+def for_points(problem: Definition, x: Tensor, networks: Networks) -> Task:
+    """A task that can evaluate `x` [points, n] of the first instance. It calls the functions at no other points."""
+    task = frame(problem, x.dtype, x.device)
+    plain, known = PlainCalls(problem, task, networks, None, by_point=False), x.detach()
+    checks = known[:: max(len(x) // FEWEST_CHECKS, 1)] if len(x) else trial_points(task)[0, :1]
+    with torch.no_grad():
+        plain.begin(checks[0], needs_autograd=True)
+        with contextlib.suppress(NoBatchError):
+            if len(x) > FEWEST_CHECKS or not len(x):
+                return by_batch(plain, checks).task
+    return _by_point(plain)
 
 
-def _adapt_where_it_works(
-    problem: Definition, task: Task, demands: Demands, on_sighting: OnSighting | None, workers: Workers
-) -> Probed:
-    """At the user's own starts, and then all over the box."""
+def _by_point(plain: PlainCalls) -> Task:
+    calls = [replace(call, adapts=True) for call in plain.calls]
+    return with_rows(plain.problem, plain.task, calls, plain.sizes)[0]
+
+
+def _inside(problem: Definition, x: Tensor) -> Tensor:
+    """The points, moved to where the objective may be called. Integers cannot be moved, and are left out."""
+    if problem.fence is None:
+        return x
+    moved = np.array([problem.fence.inside(point) for point in x.cpu().numpy()], x.cpu().numpy().dtype)
+    kept = moved[[problem.fence.share(point) == 1 for point in moved]]
+    return torch.from_numpy(kept if len(kept) else moved[:1]).to(x.device)
+
+
+def _scattered(task: Task) -> Tensor:
+    """Points [MOST_FAILURES, n], of which each few in a row cover the box."""
     spread = trial_points(task, MOST_FAILURES)[0]
-    order = (torch.arange(len(spread)) * GOLDEN % 1).argsort().to(spread.device)
-    points, errors = torch.cat([task.x0[0], spread[order]]), list[Exception]()
+    return spread[(torch.arange(len(spread)) * GOLDEN % 1).argsort().to(spread.device)]
+
+
+def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
+    """At the user's own starts, and then all over the box."""
+    points, errors = torch.cat([plain.task.x0[0], _scattered(plain.task)]), list[Exception]()
     for x in points:
         try:
-            probed = adapt(problem, task, x[None], demands, on_sighting)
-            return probed._replace(nfev=probed.nfev + len(errors))
+            return plain.begin(x)
         except OutputError:
             raise
         except Exception as error:
@@ -119,9 +158,9 @@ def _adapt_where_it_works(
     ) from errors[0]
 
 
-def choose_gradient(problem: Definition, probed: Probed, x: Tensor, may_hide_slopes: bool) -> Probed:
+def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast | None, effect: str) -> Probed:
     """Fall back on differences where autograd is wrong at `x` [1, points, n]."""
-    task, finding = probed.task, Finding()
+    task, finding, may_hide_slopes = probed.task, Finding(), fast is None or fast.may_hide_slopes
     if task.functions.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
         return probed
     _check_jacobian_fits(task)
@@ -141,23 +180,14 @@ def choose_gradient(problem: Definition, probed: Probed, x: Tensor, may_hide_slo
     probed = probed._replace(task=task, nfev=probed.nfev + finding.nfev, njev=finding.njev)
     if problem.gradient != "auto" or not (is_slow or finding.flaw):
         return probed
-    cause = probed.not_recorded and f"it cannot record {probed.not_recorded}"
-    advice = (
-        "use only torch operations: torch.where for `if`, torch.sin for math.sin, torch.stack for torch.tensor"
-        if task.functions.takes_tensors
-        else "compute with whole NumPy functions alone: np.where for `if`, np.sin for math.sin"
-    )
-    warning = (
-        f"torchmica uses finite differences, a slower path, because {finding.flaw or cause or probed.not_vectorised}. "
-        f"To make it fast, {advice}. Pass gradient='finite' to keep this path without the warning."
-    )
-    return probed._replace(task=with_functions(task, gradient="finite"), warning=warning)
+    warning = slow_path_warning(finding.flaw, effect, probed.not_recorded, probed.not_vectorised, task)
+    return probed._replace(task=with_functions(task, gradient="finite"), warning=warning, notes=())
 
 
 def _check_jacobian_fits(task: Task) -> None:
-    if task.functions.gradient != "none":
+    if task.functions.gradient != "none" and (need := JACOBIAN_BYTES * task.n * task.functions.rows) > SURELY_FITS:
         require_memory(
-            JACOBIAN_BYTES * task.n * task.functions.rows,
+            need,
             allowed_memory(task.low.device),
             f"derivatives of {task.functions.rows - 1:,} constraints in {task.n:,} variables need",
             "lower the variables or constraints",

@@ -39,7 +39,7 @@ class Supplied(NamedTuple):
             return call.function.matrix
         if statement.jac is None:
             return self._differences(call, x, call.one(x))
-        found = Call(call.name, statement.jac, call.args, call.style if call.by_point else "numpy loop").raw(x)
+        found = Call(call.name, statement.jac, call.args, call.takes_arrays, uses_autograd=True, adapts=True).raw(x)
         found = found[1] if statement.returns_jac else found
         slopes = x.new_tensor(np.asarray(found.toarray() if hasattr(found, "toarray") else found, np.float64))
         if slopes.numel() != size * len(x):

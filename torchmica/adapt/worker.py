@@ -59,6 +59,8 @@ def prepare(parent: int, pickled_calls: bytes) -> None:
     global _pickled_calls
     _pickled_calls = pickled_calls
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(os, "setsid"):  # so that what the functions start can be ended with the worker
+        os.setsid()
     threading.Thread(target=_leave_with, args=(parent,), daemon=True).start()
 
 
@@ -76,4 +78,6 @@ def _leave_with(parent: int) -> None:
     """A solve that is killed cannot end its workers."""
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
+    if hasattr(os, "killpg"):
+        os.killpg(0, signal.SIGKILL)
     os._exit(1)

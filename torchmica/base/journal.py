@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .receipts import Receipts
+
 
 class Entry(NamedTuple):
     x: Tensor  # [runs, points, n]
     values: Tensor  # [runs, points, 1 + m]
-    done: int  # how many of the points, run after run, were evaluated; the others have NaN
+    done: Tensor | None = None  # [runs]: how many of their points were evaluated, if not all; the others have NaN
     differentiated: bool = False
 
 
 @dataclass
 class Journal:
     entries: list[Entry] = field(default_factory=list)
+    receipts: Receipts | None = None  # if a checkpoint wants them
     is_waiting: bool = False  # on a call that may be long, and that a signal may cut short

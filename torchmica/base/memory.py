@@ -11,6 +11,7 @@ if sys.platform != "win32":
     import resource
 
 SHARE_OF_DEVICE = 0.5  # the rest is left to the user's own work
+SURELY_FITS = 2e7  # bytes, for which the system is not asked, as that takes a tenth of a small solve
 ASSUMED_BYTES = 8e9  # where the system does not tell
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

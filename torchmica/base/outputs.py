@@ -42,7 +42,7 @@ def parts_of(output: Any) -> list[Any]:
 
 def as_numbers(name: str, part: Any) -> NDArray[Any]:
     """One part of what the function of that `name` returned."""
-    array = np.array(part)
+    array = np.array(part.detach().cpu().numpy() if hasattr(part, "requires_grad") else part)
     if array.dtype.kind not in "iuf":
         raise not_numbers(name, array.dtype.kind, part)
     return array

@@ -23,9 +23,17 @@ class Accounts(NamedTuple):
     history: Array  # [runs, records, 3]: as in `Ledger.summary`
 
 
+class SearchEnds(NamedTuple):
+    """A few points at which searches of one run ended."""
+
+    run: int
+    x: Array  # [k, n]
+
+
 class Part(NamedTuple):
     accounts: Accounts
     cycles: Array  # [records]: of their history
+    ends: SearchEnds | None = None
 
 
 def unstarted(task: Task, instances: Array, status: Status) -> Part:
@@ -50,7 +58,7 @@ def join(parts: list[Part]) -> Part:
         return parts[0]
     cycles = max((part.cycles for part in parts), key=lambda recorded: int(recorded[-1]))
     padded = [part.accounts._replace(history=_at_cycles(part, cycles)) for part in parts]
-    return Part(Accounts._make(map(_end_to_end, zip(*padded, strict=True))), cycles)
+    return Part(Accounts._make(map(_end_to_end, zip(*padded, strict=True))), cycles, parts[0].ends)
 
 
 def _end_to_end(arrays: tuple[Array, ...]) -> Array:

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import threading
 import warnings
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -53,6 +54,9 @@ class Graphs:
 
     def _rehearse(self, update: Update, state: Any) -> Any:
         """On the stream of the capture, so that the libraries allocate for it. A wait would ruin the capture."""
+        if sum(not thread.daemon for thread in threading.enumerate()) > 1:
+            with self._aside():  # other threads would notice the checks below, so the capture itself must show a wait
+                return update(state, self.task)
         mode = torch.cuda.get_sync_debug_mode()
         with warnings.catch_warnings(record=True) as caught, self._aside():
             warnings.filterwarnings("ignore", PROTOTYPE)

@@ -1,9 +1,9 @@
-"""Saving a piece between cycles, and resuming it."""
+"""Saving a piece, and resuming it."""
 
 import contextlib
 import dataclasses
+import threading
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..adapt.frame import trial_points
+from ..adapt.frame import TRIALS, trial_points
 from ..base.cancellation import never_cancelled
+from ..base.receipts import Receipts
 from ..base.records import apply, flatten
 from ..base.status import Status
 from ..base.storage import BadFileError, Contents, read_file, reading, write_file
 from ..base.task import Task
+from ..base.warning import warn
 from ..methods.base import Method
 from .engine import Books, Piece, Runner
 from .history import History
@@ -28,6 +30,7 @@ from .plan import Group
 from .settings import Settings
 
 INTERVAL = 3.0  # seconds between saves
+LOOK_INTERVAL = 0.1  # seconds between looks for a call that has ended, once a save is due
 SAVE_PATIENCE = 50  # times as long as a save takes, if that is more
 COPY_PATIENCE = 200  # times as long as a copy of the state takes, between copies
 COPIES_A_SAVE = 10  # a save takes about as long as so many copies
@@ -71,27 +74,36 @@ class Checkpoint:
         self.fingerprint: Fingerprint | None = None
         self.snapshot: Snapshot | None = None  # after a recent whole cycle
         self.saved, self.save_seconds, self.copy_due, self.has_failed = time.monotonic(), 0.0, 0.0, False
+        self.receipts = Receipts() if own.functions.by_point else None  # of the calls since the snapshot
+        self.may_replace = not self.path.exists()  # a file that has not been read may be of more use
+        self.lock = threading.Lock()
 
     def load(self) -> Snapshot | None:
         """What the file holds, if there is one to resume from. It calls the functions, however late it is."""
         contents = read_checkpoint(self.path) if self.path.exists() else None
-        if contents is None or not contents.info["started"]:
+        is_of_use = contents is not None and (contents.info["started"] or "receipts.x" in contents.tensors)
+        if contents is None or not is_of_use or contents.info["refused"] != self.settings.refused:
+            self.may_replace = True
             return None
         with reading(self.path):
             self._require(not (other := other_setting(contents.info["identity"], self.identity, self.settings)), other)
-            snapshot, fingerprint = self._take_apart(contents)
-            self._check_shapes(snapshot, fingerprint)
+            receipts = Receipts.from_tensors(contents.tensors, self.own.n, self.own.functions.rows)
+            snapshot, fingerprint = None, self._fingerprint_from(receipts)
+            if contents.info["started"]:
+                snapshot, fingerprint = self._take_apart(contents)
+                self._check_shapes(snapshot, fingerprint)
         with never_cancelled():
-            self._require(fingerprint.matches(self.whole), "problem: its functions differ")
-            is_same = best_points_match(self.own, snapshot.books.ledger, fingerprint.sizes())
-            self._require(is_same, "problem: its functions differ at the best points found")
-        self.fingerprint = fingerprint
+            self._require(fingerprint is None or fingerprint.matches(self.whole), "problem: its functions differ")
+            if snapshot and fingerprint:
+                is_same = best_points_match(self.own, snapshot.books.ledger, fingerprint.sizes())
+                self._require(is_same, "problem: its functions differ at the best points found")
+        self.fingerprint, self.receipts, self.may_replace = fingerprint, self.receipts and receipts, not snapshot
         return snapshot
 
     def keep(self, groups: list[Group], books: Books, work: float) -> None:
         """After a whole cycle: save if that is due, and copy as often as costs next to nothing."""
         start = time.monotonic()
-        is_due = start >= self.saved + max(INTERVAL, SAVE_PATIENCE * self.save_seconds)
+        is_due = start >= self._next_save
         if is_due or start >= self.copy_due:
             self.copy(groups, books, work)
             seconds = time.monotonic() - start
@@ -105,39 +117,78 @@ class Checkpoint:
         """The engines write in place, and a later cycle may be left half done."""
         if not self.fingerprint and self.own.params is None and groups and (kept := groups[0].batch.first_points()):
             self.fingerprint = Fingerprint(kept[0][None], kept[1][None])
+        if not self.fingerprint and self.receipts:
+            self.fingerprint = self._fingerprint_from(self.receipts)
         ledger = apply(torch.clone, books.ledger.in_dtype(self.own.low.dtype))
-        self.snapshot = Snapshot([Cohort.copy_of(group) for group in groups], books._replace(ledger=ledger), work)
+        snapshot = Snapshot([Cohort.copy_of(group) for group in groups], books._replace(ledger=ledger), work)
+        with self.lock:
+            self.snapshot, self.may_replace = snapshot, True
+            if self.receipts and self.fingerprint:
+                self.receipts.forget_spent()
+
+    @contextlib.contextmanager
+    def saving_within_cycles(self) -> Iterator[None]:
+        """A cycle of a slow function may take hours, so a thread saves the calls that have ended meanwhile."""
+        if self.receipts is None:
+            yield
+            return
+        is_over = threading.Event()
+        blank = Books(Ledger.blank(self.own), History(self.own.low.new_empty(0, len(self.own.low), 3)))
+
+        def save_when_due() -> None:
+            while not is_over.wait(max(self._next_save - time.monotonic(), LOOK_INTERVAL)):
+                if self.receipts and self.receipts.has_news and time.monotonic() >= self._next_save:
+                    self.save(blank)
+
+        (thread := threading.Thread(target=save_when_due, daemon=True)).start()
+        try:
+            yield
+        finally:
+            is_over.set()
+            thread.join()
 
     def save(self, books: Books) -> None:
         """A failed save costs the solve nothing: it warns once, and keeps the last good file.
 
-        A piece that was stopped before it could be resumed from stores its seed and the best points in its `books`.
+        A piece that has no state to resume from yet stores its seed, its receipts and the best points in its `books`.
         """
-        start = time.monotonic()
-        snapshot = self.snapshot if self.fingerprint else None
-        if snapshot is None and self.path.exists():
-            return
-        try:
-            write_file(self.path, "checkpoint", self._put_together(snapshot or Snapshot([], books, work=0.0)))
-        except OSError as error:
-            if not self.has_failed:
-                message = f"torchmica could not save its checkpoint, and goes on ({error}); the last good file is kept"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-            self.has_failed = True
-        self.saved, self.save_seconds = time.monotonic(), time.monotonic() - start
+        with self.lock:
+            start, snapshot = time.monotonic(), self.snapshot if self.fingerprint else None
+            if not self.may_replace:
+                return
+            try:
+                write_file(self.path, "checkpoint", self._put_together(snapshot, books))
+            except OSError as error:
+                if not self.has_failed:
+                    message = f"could not save its checkpoint, and goes on ({error}); the last good file is kept"
+                    warn(f"torchmica {message}", RuntimeWarning)
+                self.has_failed = True
+            self.saved, self.save_seconds = time.monotonic(), time.monotonic() - start
 
-    def _put_together(self, snapshot: Snapshot) -> Contents:
-        ledger, cohorts = snapshot.books.ledger, snapshot.cohorts
-        history = snapshot.books.history.accounts(ledger, self.own.low.dtype).accounts.history
-        tensors = to_keys(ledger, "ledger") | to_keys(self.fingerprint, "fingerprint")
+    @property
+    def _next_save(self) -> float:
+        return self.saved + max(INTERVAL, SAVE_PATIENCE * self.save_seconds)
+
+    def _fingerprint_from(self, receipts: Receipts) -> Fingerprint | None:
+        """It costs no call."""
+        params = None if self.whole.params is None else self.whole.params[0].cpu().numpy()
+        found = receipts.first(TRIALS, params)
+        return found and Fingerprint(*(torch.from_numpy(part[None]).to(self.own.low.device) for part in found))
+
+    def _put_together(self, snapshot: Snapshot | None, books: Books) -> Contents:
+        cohorts, books, work = snapshot or Snapshot([], books, work=0.0)
+        history = books.history.accounts(books.ledger, self.own.low.dtype).accounts.history
+        tensors = to_keys(books.ledger, "ledger") | to_keys(snapshot and self.fingerprint, "fingerprint")
+        tensors |= self.receipts.to_tensors() if self.receipts else {}
         for k, cohort in enumerate(cohorts):
             tensors |= to_keys(cohort, f"cohorts.{k}")
         info = {
             "identity": self.identity,
             "inherited": self.settings.inherited,
-            "started": self.fingerprint is not None,
+            "refused": self.settings.refused,
+            "started": snapshot is not None,
             "cohorts": [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in cohorts],
-            "work": snapshot.work,
+            "work": work,
         }
         return Contents(tensors | {"history": torch.from_numpy(history)}, info)
 
@@ -196,7 +247,8 @@ class Stored(NamedTuple):
     method: Method
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
     is_frugal: bool | None = None  # whether its runs follow the plan for black boxes; None if it leaves that open
-    by_differences: bool = False  # it began with them, perhaps because a release could not record its functions
+    gradient: str | None = None  # with which it began
+    refused: dict[str, str] = {}  # noqa: RUF012  # as in `Settings`
 
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
@@ -206,8 +258,8 @@ def stored_settings(path: Path | None, method: Method) -> Stored:
     with reading(path):
         inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
         is_frugal = "cohorts.0.state.paid.x" in tensors if info["cohorts"] else None
-        seed, by_differences = int(info["identity"]["seed"]), info["identity"]["gradient"] == "finite"
-        return Stored(seed, dataclasses.replace(method, **inherited), inherited, is_frugal, by_differences)
+        seed, gradient = int(info["identity"]["seed"]), info["identity"]["gradient"]
+        return Stored(seed, dataclasses.replace(method, **inherited), inherited, is_frugal, gradient, info["refused"])
 
 
 @contextlib.contextmanager
@@ -226,7 +278,7 @@ def owning(path: Path, rank: int) -> Iterator[None]:
     except filelock.Timeout:
         raise ValueError(f"checkpoint {path} is in use by another solve; wait for it, or pass another path") from None
     except (OSError, NotImplementedError) as error:
-        warnings.warn(f"torchmica could not lock its checkpoint, and goes on ({error})", RuntimeWarning, stacklevel=4)
+        warn(f"torchmica could not lock its checkpoint, and goes on ({error})", RuntimeWarning)
     try:
         yield
     finally:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 
 import torch
 
@@ -11,13 +10,13 @@ from ..adapt.elsewhere import without_probing
 from ..adapt.frame import Sighting, frame, with_functions
 from ..adapt.networks import Networks
 from ..adapt.placement import Wish, place_and_probe
-from ..adapt.probe import Attempt, Probed, probe
+from ..adapt.probe import Options, Probed, probe
 from ..adapt.purity import with_effects
-from ..adapt.recording import record
 from ..adapt.units import with_units
 from ..base.names import first_line
 from ..base.storage import BadFileError
 from ..base.task import LARGEST_WITHOUT_TAPE, Task
+from ..base.warning import warn
 from ..core.gpu import open_gpu
 from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
@@ -33,6 +32,7 @@ from .site import holds_cpu_tensors, is_sooner_on_cpu
 from .tensor_engine import TensorEngine
 
 CHECKS_PER_VARIABLE, FIXED_CHECKS = 10, 30  # evaluations that the checks of a tape take at most
+AMPLE = 20  # spare evaluations, from which on a fast path gets all its checks
 
 
 class Choice:
@@ -41,18 +41,18 @@ class Choice:
     Where the functions are called point by point, the default method follows a plan of its own.
     """
 
-    def __init__(self, settings: Settings, threads: int, solve: SolveFormula) -> None:
+    def __init__(self, settings: Settings, threads: int, networks: Networks, solve: SolveFormula) -> None:
         """`threads` are for the core."""
-        self.settings, self.threads, self.solve = settings, threads, solve
+        self.settings, self.threads, self.networks, self.solve = settings, threads, networks, solve
         self.core: Core | None = None
         self.unavailable = ""  # why there is no core, although it was wanted
         self.sightings: list[Sighting] = []
         self.on_cuda: CudaEngine | None = None
         self.home: torch.device | None = None  # of the results, if that is not where the task is
 
-    def place(self, problem: Definition, networks: Networks, wish: Wish) -> Probed:
+    def place(self, problem: Definition, wish: Wish) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
-        settings, probe, wasted = self.settings, functools.partial(self.probe, problem), 0
+        settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
         wants_core = wish.any_device or settings.compile is True
         if is_cuda(wish.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
@@ -62,7 +62,7 @@ class Choice:
                     raise
                 self._forgo_cuda(f"the functions fail on the CPU, where they are recorded ({first_line(error)})")
             else:
-                if kept := self._for_the_core(probed, networks, wish):
+                if kept := self._for_the_core(probed, wish):
                     return kept
                 wasted = probed.nfev + probed.task.n * probed.njev
         probed = place_and_probe(probe, networks, wish)
@@ -70,9 +70,9 @@ class Choice:
             probed = with_effects(problem, probed)
         return probed._replace(nfev=probed.nfev + wasted)
 
-    def _for_the_core(self, probed: Probed, networks: Networks, wish: Wish) -> Probed | None:
+    def _for_the_core(self, probed: Probed, wish: Wish) -> Probed | None:
         """The task stays on the CPU if the core is to run there, or on CUDA."""
-        settings, task = self.settings, probed.task
+        settings, networks, task = self.settings, self.networks, probed.task
         is_sooner = wish.any_device and self.core is not None and is_sooner_on_cpu(settings.method, task, settings.runs)
         if not (is_sooner or settings.compile is True):
             return None
@@ -101,11 +101,11 @@ class Choice:
 
     def _forgo_cuda(self, cause: str) -> None:
         if self.settings.compile is True:
-            _warn(f"torchmica uses its tensor engine, because its core cannot run on CUDA: {cause}")
+            self._warn(f"torchmica uses its tensor engine, because its core cannot run on CUDA: {cause}")
 
     def probe(self, problem: Definition, dtype: torch.dtype, device: torch.device) -> Probed:
         """Learn how the functions can be called. The device may still change."""
-        self.core, self.unavailable, attempt = None, "", Attempt()
+        self.core, self.unavailable = None, ""
         workers = self.settings.workers
         if device.type == "cpu" and self.settings.compile is not False and has_twin(self.settings.method):
             try:
@@ -115,20 +115,37 @@ class Choice:
         if probed := without_probing(problem, dtype, device, workers):
             return probed._replace(task=with_units(probed.task)[0])
         spare = self._spare_evaluations(problem)
-        if spare < 0:
-            attempt = Attempt(obstacle="its checks within so small a max_evals")
-        elif workers.skips_errors:
-            attempt = Attempt(obstacle="errors that are skipped")
-        elif self.core:
-            compile = functools.partial(Recording, self.core)
-            attempt = record(problem, dtype, compile, self.sightings.append, workers.go_by_point)
-            if attempt.probed and self.settings.was_frugal:
-                attempt = Attempt(obstacle="a solve that began without one")
-        probed = attempt.probed or probe(problem, dtype, device, self.sightings.append, attempt, workers)
-        if self.settings.was_by_differences and problem.gradient == "auto":
-            probed = probed._replace(task=with_functions(probed.task, gradient="finite"))
+        may_record = spare >= 0 and not workers.skips_errors
+        options = Options(
+            compile=functools.partial(Recording, self.core) if self.core and may_record else None,
+            no_tape=self._obstacle(spare),
+            no_batch=self.settings.refused.get("batch", ""),
+            is_short_of_calls=spare < AMPLE,
+            needs_autograd=self._needs_autograd(problem),
+            workers=workers,
+            networks=self.networks,
+            on_sighting=self.sightings.append,
+        )
+        probed = probe(problem, dtype, device, options)
+        # A checkpoint keeps its derivatives, although another release may have chosen them.
+        stored = self.settings.stored_gradient if problem.gradient == "auto" else None
+        if stored == "finite" or (stored == "autograd" and probed.task.functions.takes_tensors):
+            probed = probed._replace(task=with_functions(probed.task, gradient=stored))
         task, probes = with_units(probed.task, most_points=spare / 2)
-        return probed._replace(task=task, nfev=probed.nfev + attempt.wasted + probes)
+        return probed._replace(task=task, nfev=probed.nfev + probes)
+
+    def _obstacle(self, spare: float) -> str:
+        """What a tape could not hold, as far as the settings tell."""
+        if difference := self.settings.refused.get("tape"):
+            return f"all that the functions do: {difference}"
+        if spare < 0:
+            return "its checks within so small a max_evals"
+        if self.settings.workers.skips_errors:
+            return "errors that are skipped"
+        return "a solve that began without one" if self.settings.was_frugal else ""
+
+    def _needs_autograd(self, problem: Definition) -> bool:
+        return problem.gradient == "autograd" or (problem.params is not None and problem.params.requires_grad)
 
     def _spare_evaluations(self, problem: Definition) -> float:
         """What `max_evals` leaves after the first sample and a tape's checks."""
@@ -145,22 +162,30 @@ class Choice:
             return self.on_cuda
         if self.core is None or not probed.task.low.is_cpu:
             if self.unavailable:
-                _warn(f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}")
+                self._warn(
+                    f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}"
+                )
             if insist and not probed.task.functions.traceable:
                 raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
             if probed.effect:
-                _warn(
+                self._warn(
                     f"torchmica runs without CUDA graphs, which cannot replay {probed.effect}; compile=False hides this"
                 )
             return TensorEngine(self.settings, may_capture=probed.effect == "")
         if isinstance(self.settings.method, MicaSqp) and probed.task.has_limited_memory:  # whose vectors suit torch
             return TensorEngine(self.settings, may_compile=False)
         if insist and replay is None and not probed.warning:
-            _warn(f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}")
+            self._warn(
+                f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}"
+            )
         if is_frugal:
-            seen = [each for each in self.sightings if each.x.dtype == probed.task.low.dtype and problem.params is None]
+            seen = self.sightings_in(probed.task) if problem.params is None else []
             return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
         return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
+
+    def sightings_in(self, task: Task) -> list[Sighting]:
+        """Those in its dtype and on its device."""
+        return [each for each in self.sightings if (each.x.dtype, each.x.device) == (task.low.dtype, task.low.device)]
 
     def _is_frugal(self, task: Task) -> bool:
         """Settings of the user's own ask for the batched plan, which they describe. A checkpoint keeps its plan."""
@@ -172,10 +197,10 @@ class Choice:
             )
         return fits and self.settings.was_frugal is not False
 
+    def _warn(self, message: str) -> None:
+        if not self.settings.is_quiet:
+            warn(message, RuntimeWarning)
+
 
 def is_cuda(device: torch.device) -> bool:
     return device.type == "cuda"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=6)

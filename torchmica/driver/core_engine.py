@@ -132,6 +132,10 @@ class CoreBatch(Batch):
         piece = self.runner.piece
         return rebuild(piece.method.state_type(), to_tensors(self.arrays, piece.task.low.dtype))
 
+    def search_points(self) -> NDArray[Any]:
+        first = self.arrays["searches.x"][0] if "searches.x" in self.arrays else self.arrays["countries.x"][0].T
+        return first.cpu().numpy() if isinstance(first, Tensor) else first
+
     def select(self, index: Tensor | NDArray[Any]) -> "CoreBatch":
         chosen = np.asarray(index.numpy() if isinstance(index, Tensor) else index)
         return self.runner.batch(self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})

@@ -21,6 +21,7 @@ from .memory import batch_size, result_bytes, split
 from .plan import Planner
 from .ranks import Ranks
 from .settings import Settings
+from .spot_check import SpotCheck
 from .stops import Stops
 from .watch import FRAME, Watcher, progress_bar
 
@@ -40,7 +41,8 @@ class Job(NamedTuple):
     home: torch.device | None  # of what the user is given, if that is not where the task is
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    first_point: Callable[[], list[Entry]]  # the one that was evaluated before the solve, if any was
+    first_point: Callable[[], list[Entry]]  # those that were evaluated before the solve
+    spot_check: SpotCheck
 
 
 def drive(job: Job) -> Part:
@@ -61,7 +63,8 @@ def drive(job: Job) -> Part:
             pieces=len(spans),
             next_frame=0.0 if settings.progress else settings.started + FRAME,
         )
-        parts = _run_pieces(job, Solve(job.engine, job.stops, watcher), spans)
+        spot_check = job.spot_check if ranks.rank == 0 else SpotCheck()
+        parts = _run_pieces(job, Solve(job.engine, job.stops, watcher, spot_check), spans)
     job.stops.set_deadline(settings.deadline)
     return join(parts if ranks.size == 1 else _gather(parts, job.stops, ranks))
 
@@ -80,6 +83,7 @@ def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[Part]:
             stops.halt = stops.halt or Status.MAX_TIME
         stops.set_deadline(now + left * max(1 / (len(spans) - number), 0.0 if number else FIRST_SHARE))
         parts.append(_run_piece(job, solve, span))
+        solve = solve._replace(spot_check=SpotCheck())  # it looks at the first run alone
         records = max(records, len(parts[-1].cycles))
     return parts
 
@@ -121,7 +125,7 @@ class _Report(NamedTuple):
 
 def _gather(parts: list[Part], stops: Stops, ranks: Ranks) -> list[Part]:
     """A failure on one rank is raised on all, with the work of all."""
-    reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""), is_last=True)
+    reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""))
     for rank, report in enumerate(reports):
         failure = RuntimeError(f"rank {rank} of {ranks.size} failed: {report.failure}") if report.failure else None
         stops.halt, stops.error = stops.halt or report.halt, stops.error or failure

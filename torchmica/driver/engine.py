@@ -56,6 +56,12 @@ class Batch(abc.ABC):
         """Some points [k, n] and their values, if it keeps any, so that a checkpoint need not call the functions."""
         return None
 
+    def search_points(self) -> NDArray[Any]:
+        """Where the searches [k, n] of its first run stand, or else its countries."""
+        state = self.state()
+        points: NDArray[Any] = getattr(state, "searches", state.countries).x[0].cpu().numpy()
+        return points
+
     @property
     @abc.abstractmethod
     def rows(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The loop over cycles for one piece of a solve. However it ends, the work is kept."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,10 +11,11 @@ from ..base.status import Status
 from ..base.storage import BadFileError
 from .accounts import Part
 from .checkpoint import Checkpoint
-from .engine import Cycle, Engine, Piece
+from .engine import Batch, Cycle, Engine, Piece
 from .ledger import NFEV, Ledger
 from .plan import Group, Planner
 from .salvage import salvage
+from .spot_check import SpotCheck
 from .stops import Stops
 from .watch import Watcher
 
@@ -24,22 +26,26 @@ class Solve(NamedTuple):
     engine: Engine
     stops: Stops
     watcher: Watcher
+    spot_check: SpotCheck
 
 
 class Loop:
     def __init__(self, solve: Solve, piece: Piece, planner: Planner, checkpoint: Checkpoint | None) -> None:
         self.engine, self.stops, self.watcher = solve.engine, solve.stops, solve.watcher
+        self.spot_check = solve.spot_check
         self.piece, self.planner, self.checkpoint = piece, planner, checkpoint
         self.runner, self.groups = self.engine.open(piece), list[Group]()
         self.at_work: Tensor | None = None  # the rows that the journal is about, once the first sample is over
         self.is_whole = False  # no cycle is half done
+        self.last_batch: Batch | None = None  # which is kept after its runs have finished
 
     def run(self, first_point: Callable[[], list[Entry]] | None) -> Part:
         """The accounts of the piece. The first run gets the `first_point` if it should get no other."""
         try:
-            status = self._begin()
-            while status is None:
-                status = self._advance()
+            with self.checkpoint.saving_within_cycles() if self.checkpoint else contextlib.nullcontext():
+                status = self._begin()
+                while status is None:
+                    status = self._advance()
         except BadFileError:
             raise
         except BaseException as stop:
@@ -47,6 +53,7 @@ class Loop:
             rows = self.piece.all_rows() if self.at_work is None else self.at_work
             salvage(self.runner.books.ledger, self.piece, rows, self.stops.journal.entries)
         self.stops.journal.entries.clear()
+        self.stops.journal.receipts = None
         if self.checkpoint and self.is_whole:
             self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
         has_begun = self.groups or self.at_work is not None
@@ -59,9 +66,12 @@ class Loop:
     def _begin(self) -> Status | None:
         """Resume or start, unless the solve has been halted. A function that has raised is not called again."""
         snapshot = self.checkpoint.load() if self.checkpoint and self.stops.halt != Status.ERROR else None
+        self.stops.journal.receipts = self.checkpoint.receipts if self.checkpoint else None
         if snapshot:
             self.runner, self.engine.work = self.engine.open(self.piece, snapshot.books), snapshot.work
             self.groups = [cohort.as_group(self.runner, self.piece) for cohort in snapshot.cohorts]
+            if self.checkpoint and self.checkpoint.receipts:
+                self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
         elif self.stops.halt:
             return self.stops.halt
         else:
@@ -94,6 +104,8 @@ class Loop:
         shown = max((group for group, _ in plans), key=lambda group: len(group.batch.rows))
         if self.watcher.report(shown.batch, shown.cycle, self._ledger, self.planner.share_done(shown)):
             self.stops.halt = Status.CALLBACK
+        if self.spot_check.is_due() and self.spot_check.finds_fault(self._ledger()):
+            self.stops.halt = Status.MAX_TIME
         return None
 
     def _run(self, group: Group, cycles: list[Cycle]) -> None:
@@ -108,6 +120,7 @@ class Loop:
 
     def _end_cycle(self) -> None:
         self.stops.journal.entries.clear()
+        self.last_batch = self.groups[0].batch if self.groups else self.last_batch
         if self.checkpoint:
             self.checkpoint.keep(self.groups, self.runner.books, self.engine.work)
         self.is_whole = True
@@ -125,4 +138,6 @@ class Loop:
                 rows = group.batch.rows.cpu().numpy()
                 statuses[rows[statuses[rows] == Status.RUNNING]] = group.limit
         statuses[statuses == Status.RUNNING] = status
+        if self.last_batch and self.is_whole and self.spot_check.ends:
+            return part._replace(ends=self.spot_check.search_ends(self.last_batch, part.accounts, self.piece.task))
         return part

@@ -4,7 +4,7 @@ import itertools
 
 import torch
 
-from ..base.memory import allowed_memory, require_memory
+from ..base.memory import SURELY_FITS, allowed_memory, require_memory
 from ..base.task import Task
 from ..operators.archive import SLOTS
 from .settings import Settings
@@ -21,7 +21,9 @@ def batch_size(settings: Settings, task: Task, total: int, device: torch.device)
     The histories of a solve with `max_time` are not counted, as so many runs would get few cycles.
     """
     method, max_memory = settings.method, settings.max_memory
-    allowed, each = allowed_memory(device), method.footprint(task) * WIDEST_NUMBER
+    each = method.footprint(task) * WIDEST_NUMBER
+    results = COPIES * result_bytes(task, total, 1 if settings.max_time else USUAL_RECORDS)
+    allowed = SURELY_FITS if total * each + results < SURELY_FITS else allowed_memory(device)
     budget = max_memory or allowed
     require_memory(
         each,
@@ -30,7 +32,7 @@ def batch_size(settings: Settings, task: Task, total: int, device: torch.device)
         "lower the countries, variables or constraints, or raise max_memory",
     )
     require_memory(
-        COPIES * result_bytes(task, total, 1 if settings.max_time else USUAL_RECORDS),
+        results,
         max(budget, allowed),
         f"the results of {total:,} runs need",
         "lower runs or the number of instances in params",

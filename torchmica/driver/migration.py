@@ -5,7 +5,14 @@ from .ledger import CYCLES
 
 
 def upgrade_checkpoint(contents: Contents) -> Contents:
-    return _from_1(contents) if contents.info["version"] == 1 else contents
+    version = contents.info["version"]
+    contents = _from_1(contents) if version < 2 else contents
+    return _from_2(contents) if version < 3 else contents
+
+
+def _from_2(contents: Contents) -> Contents:
+    """Format 2 knew of no refused fast path, and had no points beside those of its state."""
+    return Contents(contents.tensors, contents.info | {"refused": {}})
 
 
 def _from_1(contents: Contents) -> Contents:

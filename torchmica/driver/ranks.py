@@ -24,7 +24,7 @@ class Ranks:
     group: Any = None
     has_parted: bool = False  # no other rank will gather again
 
-    def gather(self, item: Item, is_last: bool = False) -> list[Item]:
+    def gather(self, item: Item) -> list[Item]:
         """Every rank's item, on every rank. It is called before and after the cycles, never in them."""
         if self.size == 1:
             return [item]
@@ -32,7 +32,7 @@ class Ranks:
         for rank, (_, failure) in enumerate(letters):
             if failure:
                 raise RuntimeError(f"rank {rank} of {self.size} failed: {failure}")
-        self.has_parted = is_last
+        self.has_parted = False
         return [found for found, _ in letters]
 
     @contextlib.contextmanager

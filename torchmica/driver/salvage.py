@@ -1,6 +1,5 @@
 """Entering the points of an abandoned cycle in the ledger."""
 
-import torch
 from torch import Tensor
 
 from ..base.journal import Entry
@@ -18,8 +17,7 @@ def salvage(ledger: Ledger, piece: Piece, rows: Tensor, entries: list[Entry], co
     for entry in entries:
         points = piece.method.for_archive(task.grade(entry.x, entry.values))
         archive = update_archive(archive, apply(lambda part: part.to(ledger.archive.f), points))
-        each = entry.x.shape[1]
-        done = (entry.done - each * torch.arange(len(rows), device=rows.device)).clamp(0, each) * counted
+        done = (entry.x.shape[1] if entry.done is None else entry.done.to(counts)) * counted
         counts[:, NFEV] += done
         counts[:, NJEV] += done * entry.differentiated
     own = choose(own.status == Status.RUNNING, own._replace(archive=archive, counts=counts), own)

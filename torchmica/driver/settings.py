@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,23 +22,25 @@ class AtMost(float):
 @dataclass
 class Settings:
     method: Method
-    runs: int
-    seed: int
-    max_cycles: int | None
-    max_evals: int | None
-    max_time: float | None
-    target: float | None
-    compile: bool | Literal["auto"]
-    callback: Callable[[Progress], Any] | None
-    progress: bool | None
-    checkpoint: Path | None
-    threads: int | None
-    max_memory: float | None
-    workers: Workers
-    was_frugal: bool | None  # in the checkpoint, if that decides the plan
-    was_by_differences: bool  # in the checkpoint
-    inherited: dict[str, Any]  # the method's settings that come from an older checkpoint
-    started: float  # when the call began
+    runs: int = 1
+    seed: int = 0
+    max_cycles: int | None = None
+    max_evals: int | None = None
+    max_time: float | None = None
+    target: float | None = None
+    compile: bool | Literal["auto"] = "auto"
+    callback: Callable[[Progress], Any] | None = None
+    progress: bool | None = False
+    checkpoint: Path | None = None
+    threads: int | None = None
+    max_memory: float | None = None
+    workers: Workers = field(default_factory=Workers)
+    was_frugal: bool | None = None  # in the checkpoint, if that decides the plan
+    stored_gradient: str | None = None  # in the checkpoint
+    inherited: dict[str, Any] = field(default_factory=dict)  # the method's settings that come from an older checkpoint
+    refused: dict[str, str] = field(default_factory=dict)  # fast paths, each with how it differed from plain calls
+    is_quiet: bool = False  # the solve is a step of another, and gives no warnings
+    started: float = field(default_factory=time.monotonic)  # when the call began
     limited: bool = field(init=False)  # a run goes on until a limit, whatever the own rule says
 
     def __post_init__(self) -> None:

@@ -3,9 +3,9 @@
 import torch
 
 from ..adapt.constraints import Linear
+from ..adapt.errors import complains_of_cpu
 from ..adapt.frame import trial_points
 from ..adapt.functions import StatedFunctions
-from ..adapt.placement import complains_of_cpu
 from ..base.task import Task
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
@@ -35,5 +35,5 @@ def holds_cpu_tensors(task: Task, device: torch.device) -> bool:
             if not (call.takes_arrays or isinstance(call.function, Linear)):
                 call.one(*[part.to(device) for part in inputs])
     except (RuntimeError, TypeError) as error:
-        return complains_of_cpu(str(error))
+        return complains_of_cpu(error)
     return False

@@ -17,6 +17,7 @@ STEP = 2.0**16  # between the probes on a ray; a power of 2 adds no rounding
 RAY = (STEP**-2, STEP**-1, STEP, STEP**2)
 PROBES = 2 + 2 * len(RAY)
 STEADY = 0.99  # each step must gain this share of what the last one did. A logarithm gains the same at each.
+LEVEL = 1e-3  # the share of a constraint's slack by which it may change, and still count as constant
 NOISE_ROUNDINGS = 100
 NEEDED = 1e-6  # the share of the gain that must be due to the variables beyond the horizon
 
@@ -72,6 +73,10 @@ def keeps_falling(task: Task, x: Tensor, values: Tensor) -> Tensor:
 
     # A large variable may be held by a constraint, while the far ones have only drifted.
     is_needed = (gains[:, 0, 1] > NEEDED * gains[:, 1, 1]) | (eased[:, 0, 1] > 0)
-    by_far, by_large = (falls | yields).unbind(1)
+    # A constraint that hardly changes within, and is broken farther out, is a cap with a large constant.
+    g = values[..., 1 : 1 + task.functions.n_ineq][:, order]
+    is_level = (g[:, :, 1] - g[:, :, 0]).abs() < -LEVEL * g[:, :, 0]
+    is_capped = (is_level & (g[:, :, 4] > 0)).any(-1)
+    by_far, by_large = ((falls | yields) & ~is_capped).unbind(1)
     verdict: Tensor = is_rounding & (by_far | (by_large & is_needed))
     return verdict

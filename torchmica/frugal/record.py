@@ -82,10 +82,11 @@ class Record:
         keys = [point.tobytes() for point in x]
         new = {key: place for place, key in enumerate(keys) if key not in self.paid}
         affordable = list(new)[: int(min(len(new), self.left))]
-        for key, values in zip(
-            affordable, self.functions.at_points(x[[new[key] for key in affordable]], self.params), strict=True
-        ):
-            self.paid[key] = values
+        fresh: dict[int, Array] = {}
+        try:
+            fresh.update(self.functions.at_points(x[[new[key] for key in affordable]], self.params))
+        finally:  # in the order of asking, so that nothing depends on which worker was first
+            self.paid.update((affordable[place], fresh[place]) for place in sorted(fresh))
         if len(affordable) < len(new):
             raise OutOfCallsError
         return np.array([self.paid[key] for key in keys])

@@ -1,22 +1,24 @@
-"""The last check: the user's own functions judge each run's best point."""
+"""The last check: the user's own functions judge each run's best point, and plain calls judge the answer."""
 
-import warnings
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..adapt.probe import Probed, Slack
+from ..adapt.probe import Probed
 from ..base.task import Task
 from ..driver.accounts import Accounts
 from ..driver.ledger import NFEV, NJEV
+from .audit import Audit
 
 Array = NDArray[Any]
 
 # A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.
 INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 0.9, 1.2, 1.5])
 MOST_SLOPES = 10**6  # of a Jacobian for that; a larger problem's search keeps well inside
+MOST_PLAIN = 1024  # instances whose answers get a plain call; those of a larger family are an even sample
 
 
 class Checked(NamedTuple):
@@ -50,20 +52,59 @@ def unchecked(task: Task, accounts: Accounts) -> Checked:
     )
 
 
-def check_points(probed: Probed, points: Checked, counts: Array) -> None:
-    """Correct the `unchecked` points of the runs that began, and add the cost to their `counts` [runs, 3]."""
-    rows, each = np.flatnonzero(counts[:, NFEV]), len(points.f) // len(probed.task.low)
+def best_runs(points: Checked, instances: int) -> Array:
+    """Each instance's first run with the least f among the feasible, or else among the least violating."""
+    distance, f = np.where(points.feasible, -1.0, points.violation).reshape(instances, -1), points.f
+    nearest = np.where(distance == distance.min(1, keepdims=True), f.reshape(instances, -1), np.inf)
+    best: Array = nearest.argmin(1) + np.arange(0, len(f), distance.shape[1])
+    return best
+
+
+def check_points(probed: Probed, audit: Audit, points: Checked, counts: Array, most_plain: float) -> Array:
+    """Correct the `unchecked` points of the runs that began, add the cost to their `counts` [runs, 3], and choose.
+
+    Gives each instance's best run. There is time for `most_plain` plain calls.
+    """
+    instances, began = len(probed.task.low), counts[:, NFEV] > 0
+    chosen, is_plain = best_runs(points, instances), np.zeros_like(began)
+    due = chosen[began[chosen]] if probed.agreement else chosen[:0]
+    due = due[:: max(math.ceil(len(due) / max(min(MOST_PLAIN, most_plain), 1)), 1)]
+    began[due] = False
+    _check_runs(probed, None, points, counts, np.flatnonzero(began))
+    while len(due):
+        _check_runs(probed, audit, points, counts, due)
+        is_plain[due] = True
+        if len(points.f) == instances:
+            return chosen
+        best = best_runs(points, instances)
+        is_lost = is_plain[chosen] & ~points.feasible[chosen] & points.feasible[best]
+        chosen = np.where(is_plain[chosen] & ~is_lost, chosen, best)
+        due = chosen[is_lost & ~is_plain[chosen]]
+    if not is_plain.any():
+        return best_runs(points, instances)
+    # Another run may seem better than the answer only because a fast path rounds otherwise.
+    answers = np.where(points.feasible[chosen], points.f[chosen], -np.inf).repeat(len(points.f) // instances)
+    np.maximum(points.f, answers, out=points.f, where=points.feasible)
+    return chosen
+
+
+def _check_runs(probed: Probed, audit: Audit | None, points: Checked, counts: Array, rows: Array) -> None:
+    """With an `audit`, by plain calls."""
     if not len(rows):
         return
-    task, claimed = probed.task.of_runs(rows // each), points.take(rows)
+    instances, claimed = rows // (len(points.f) // len(probed.task.low)), points.take(rows)
+    task = (audit.plain_task if audit else probed.task).of_runs(instances)
     checked = judge_points(task, claimed.x[:, None]).take((slice(None), 0))
     points.put(rows, checked)
     counts[rows, NFEV] += 1
-    if task.functions.replay:
-        _compare_with_tape(checked.f, claimed.f, probed.slack)
+    if audit:
+        audit.at_answers(claimed.x, instances, checked.values, claimed.f)
     lost = claimed.feasible & checked.violated.any(-1) & np.isfinite(checked.f)
     if lost.any() and _can_mend(probed):
-        mended = _step_inside(task.of_runs(np.flatnonzero(lost)), checked.take(lost))
+        # A method can come within one rounding of a constraint, where a fast path may round to the other side.
+        inside = _points_inside(probed.task.of_runs(instances[lost]), checked.x[lost], checked.values[lost, 1:])
+        trials = judge_points(task.of_runs(np.flatnonzero(lost)), inside)
+        mended = trials.take((np.arange(len(inside)), trials.feasible.argmax(1)))
         points.put(rows[lost][mended.feasible], mended.take(mended.feasible))
         counts[rows[lost], NFEV] += len(INSIDE) + 1
         counts[rows[lost], NJEV] += 1
@@ -71,21 +112,13 @@ def check_points(probed: Probed, points: Checked, counts: Array) -> None:
 
 def check_cost(probed: Probed) -> int:
     """The most that `check_points` adds to a run's nfev + n * njev."""
-    return 1 + (len(INSIDE) + 1 + probed.task.n) * _can_mend(probed)
+    return 1 + (len(INSIDE) + 1 + probed.task.n) * _can_mend(probed) + Audit.cost(probed)
 
 
 def _can_mend(probed: Probed) -> bool:
     functions = probed.task.functions
-    return probed.may_mend and functions.gradient == "autograd" and probed.task.n * functions.rows <= MOST_SLOPES
-
-
-def _step_inside(task: Task, lost: Checked) -> Checked:
-    """For each point, the first of those a few roundings inside that the functions accept, if any is.
-
-    A method can come within one rounding of a constraint, where a tape, or another batch, may round to the other side.
-    """
-    trials = judge_points(task, _points_inside(task, lost.x, lost.values[:, 1:]))
-    return trials.take((np.arange(len(lost.f)), trials.feasible.argmax(1)))
+    has_slopes = functions.gradient == "autograd" and probed.task.n * functions.rows <= MOST_SLOPES
+    return probed.has_spare_calls and has_slopes
 
 
 def _points_inside(task: Task, x: Array, values: Array) -> Array:
@@ -115,17 +148,3 @@ def judge_points(task: Task, x: Array) -> Checked:
     f, violation = (np.where(finite, part, np.inf) for part in (values[..., 0], residuals.max(-1, initial=0)))
     feasible = finite & ~violated.any(-1)
     return Checked(x=x, values=values, violated=violated, f=f, violation=violation, feasible=feasible)
-
-
-def _compare_with_tape(f: Array, taped: Array, slack: Slack) -> None:
-    """The tape was compared with the function at two points only."""
-    both = np.isfinite(f) & np.isfinite(taped)
-    f, taped = f[both], taped[both]
-    if (wrong := abs(f - taped) > slack.absolute + slack.relative * abs(f)).any():
-        warnings.warn(
-            f"torchmica searched on a recording of fun, which gave {taped[wrong][0]:.9g} where fun itself gives "
-            f"{f[wrong][0]:.9g}. The result has fun's own values, but may not be its optimum. If fun depends on "
-            "something that torch cannot see, or loses most of its digits to rounding, pass compile=False.",
-            RuntimeWarning,
-            stacklevel=6,
-        )

@@ -13,22 +13,27 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..adapt.calls import raised_in_a_call
 from ..adapt.functions import StatedFunctions
 from ..adapt.probe import Probed
+from ..base.cancellation import Cancelled, cancelled_when
+from ..base.names import first_line
 from ..base.status import Status
+from ..base.warning import warn
 from ..driver.accounts import Part
 from ..driver.engine import Engine
 from ..driver.ledger import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
 from ..driver.stops import Stops
 from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
-from .check import Checked, check_cost, check_points, unchecked
+from .audit import Audit
+from .check import Checked, best_runs, check_cost, check_points, unchecked
 from .implicit import DenseSensitivity, Sensitivity, SparseSensitivity, TiedToParams
 from .kkt import Kkt, kkt_at, kkt_by_core
-from .messages import explain
+from .messages import explain, with_doubts
 
 Array = NDArray[Any]
 
-LEAST_SPARE = 0.4  # seconds that the closing work may take after the deadline
+LEAST_SPARE, LONGEST_SPARE = 0.4, 1.0  # seconds after the deadline, that the closing work is planned for and gets
 OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 
 
@@ -42,41 +47,58 @@ def closing_cost(probed: Probed) -> int:
 class Conclusion:
     """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
 
-    def __init__(self, probed: Probed, engine: Engine, part: Part, stops: Stops, info: dict[str, Any]) -> None:
-        self.engine = engine
+    def __init__(
+        self, probed: Probed, engine: Engine, audit: Audit, part: Part, stops: Stops, info: dict[str, Any]
+    ) -> None:
+        self.engine, self.audit = engine, audit
         self.probed, self.task, self.part, self.stops, self.info = probed, probed.task, part, stops, info
         self.instances, self.sign = len(self.task.low), -1.0 if info["maximize"] else 1.0
         self.points, self.counts = unchecked(self.task, part.accounts), part.accounts.counts.copy()
         self.each = len(self.counts) // self.instances  # runs
         self.late_halt: Status | None = None  # what cut the closing work itself short
         self.kkt: Kkt | None = None
+        self.began = time.monotonic()
+        self.chosen: Array | None = None  # each instance's best run, once the functions have judged it
+
+    def check(self) -> None:
+        """Have the user's functions judge the points. Afterwards the audit tells whether a fast path has misled."""
+        calls = len(self.counts) if self.task.functions.by_point else 1
+        probed, is_late = self.probed, self.stops.is_due() or not self._has_time(calls)
+        if is_late and (remembered := self.engine.with_memory(self.task)) is not self.task:
+            probed, calls = probed._replace(task=remembered), 0
+        if self._has_time(calls):
+            with self._keeping_the_work():
+                most = self._spare_seconds() / max(self.probed.seconds, 1e-9)
+                self.chosen = check_points(probed, self.audit, self.points, self.counts, most)
+                if (ends := self.part.ends) and self._has_time(len(ends.x)):
+                    self.audit.at_points(ends.x, instance=ends.run // self.each)
 
     def answer(self, params: Tensor | None) -> Answer:
         """If `params` are given, x and fun are tied to them."""
         functions = self.task.functions
-        if self._has_time(len(self.counts) if functions.by_point else 1):
-            with self._keeping_the_work():
-                check_points(self.probed, self.points, self.counts)
-        statuses = _run_statuses(self.part.accounts.status, self.points)
-        chosen = _best_runs(self.points, self.instances)
+        is_judged_alike = not (self.probed.agreement or functions.replay)
+        # Plain calls that disagree with their own earlier values are no evidence that the constraints conflict.
+        is_noisy = (self.part.accounts.infeasibility[:, 0] == 0) & ~self.points.feasible & is_judged_alike
+        statuses = np.where(is_noisy, self.part.accounts.status, _run_statuses(self.part.accounts.status, self.points))
+        chosen = best_runs(self.points, self.instances) if self.chosen is None else self.chosen
         best = self.points.take(chosen)
         verdict = _verdicts(statuses.reshape(self.instances, -1), statuses[chosen], self.stops.halt)
-        success = best.feasible & (verdict != Status.UNBOUNDED)
+        success = best.feasible & (verdict != Status.UNBOUNDED) & (not self.audit.difference)
         found = {"x": self._tensor(best.x), "fun": self._scalar(self._shown(best.f))}
         found["differentiable"] = self._scalar(np.zeros_like(success))
         with self._keeping_the_work():
             if params is not None and self.stops.error is None:
                 found |= self._tie_to_params(params, best, success)
             elif self._can_find_multipliers():
-                x = found["x"].reshape(self.instances, 1, -1)
-                self.kkt = kkt_by_core(self.task, best.x) or kkt_at(self.engine.with_memory(self.task), x).on_host()
+                self._find_multipliers(best.x, found["x"].reshape(self.instances, 1, -1))
         if halt := self.late_halt or (Status.INTERRUPTED if self.stops.signal else None):
             verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
         self._charge_shared_work()
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
         assert isinstance(functions, StatedFunctions)
         self.info |= {"errors": functions.workers.errors, "first_error": functions.workers.first_error or None}
-        messages = explain(verdict, best, began, self.info, self.engine.evidence)
+        messages = explain(verdict, best, began, is_noisy[chosen], self.info, self.engine.evidence)
+        messages = [with_doubts(message, self.audit.difference, self.info["solved_again"]) for message in messages]
         is_family = self.task.params is not None
         if self.kkt and not is_family:
             self.info["slope"] = (self.sign * self.kkt.gradient[0]).tolist()
@@ -99,7 +121,10 @@ class Conclusion:
         """For calls of the user's functions, which the answer can do without."""
         self.stops.journal.is_waiting = self.task.functions.by_point
         try:
-            yield
+            with cancelled_when(self._is_out_of_time):
+                yield
+        except Cancelled:
+            self.late_halt = self.stops.halt or Status.MAX_TIME
         except BaseException as stop:
             if isinstance(stop, Warning):  # which the user has made an error
                 raise
@@ -109,8 +134,24 @@ class Conclusion:
 
     def _has_time(self, calls: float, seconds: float = 0.0) -> bool:
         """A function that raised is not called again, nor a slow one after the deadline."""
-        spare = max(LEAST_SPARE, self.stops.deadline - time.monotonic())
-        return not (self.stops.error or self.late_halt) and max(calls * self.probed.seconds, seconds) < spare
+        is_going = not (self.stops.error or self.late_halt)
+        return is_going and max(calls * self.probed.seconds, seconds) <= max(self._spare_seconds(), 0.0)
+
+    def _spare_seconds(self) -> float:
+        return max(self.stops.deadline, self.began + LEAST_SPARE) - time.monotonic()
+
+    def _is_out_of_time(self) -> bool:
+        """A call may hang, or wait for a worker behind one that does."""
+        return time.monotonic() > max(self.stops.deadline, self.began) + LONGEST_SPARE
+
+    def _find_multipliers(self, best: Array, x: Tensor) -> None:
+        """A failure of ours costs only the multipliers."""
+        try:
+            self.kkt = kkt_by_core(self.task, best) or kkt_at(self.engine.with_memory(self.task), x).on_host()
+        except Exception as error:
+            if raised_in_a_call(error) or isinstance(error, Warning):
+                raise
+            warn(f"torchmica could not find the multipliers, which are left NaN ({first_line(error)})", RuntimeWarning)
 
     def _can_find_multipliers(self) -> bool:
         task, functions = self.task, self.task.functions
@@ -138,7 +179,7 @@ class Conclusion:
         self.counts[0, NFEV] += self.probed.nfev - self.engine.recalled
         self.counts[0, NJEV] += self.probed.njev
         nfev, njev = self.task.linearise_cost(self.kkt is not None)
-        self.counts[:: self.each, NFEV] += nfev
+        self.counts[:: self.each, NFEV] += nfev + self.audit.nfev
         self.counts[:: self.each, NJEV] += njev
 
     def _runs(self, statuses: Array) -> Runs:
@@ -213,14 +254,6 @@ def _run_statuses(status: Array, points: Checked) -> Array:
     """A run that stopped by its own rule with no feasible point has given up."""
     gave_up = np.where(np.isfinite(points.f), int(Status.INFEASIBLE), int(Status.NOT_FINITE))
     return np.where((status == Status.CONVERGED) & ~points.feasible, gave_up, status)
-
-
-def _best_runs(points: Checked, instances: int) -> Array:
-    """Each instance's first run with the least f among the feasible, or else among the least violating."""
-    distance, f = np.where(points.feasible, -1.0, points.violation).reshape(instances, -1), points.f
-    nearest = np.where(distance == distance.min(1, keepdims=True), f.reshape(instances, -1), np.inf)
-    best: Array = nearest.argmin(1) + np.arange(0, len(f), distance.shape[1])
-    return best
 
 
 def _verdicts(statuses: Array, of_best: Array, halt: Status | None) -> Array:

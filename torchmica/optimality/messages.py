@@ -27,9 +27,17 @@ STOPS = {
 
 
 def explain(
-    statuses: Array, best: Checked, began: Array, info: dict[str, Any], evidence: Callable[[Array], str]
+    statuses: Array,
+    best: Checked,
+    began: Array,
+    is_noisy: Array,
+    info: dict[str, Any],
+    evidence: Callable[[Array], str],
 ) -> list[str]:
-    """One message for each instance, from its status, its `best` point, and whether any of its runs `began`."""
+    """One message for each instance, from its status, its `best` point, and whether any of its runs `began`.
+
+    An instance `is_noisy` if its best point was feasible in the search, and not when it was evaluated again.
+    """
     messages = []
     columns = zip(*[part.tolist() for part in (statuses, best.f, best.feasible)], strict=True)
     for instance, (code, f, feasible) in enumerate(columns):
@@ -44,6 +52,12 @@ def explain(
             message = f"Found a feasible point{', short of the target' * missed}; {stop}."
             if code == Status.CONVERGED and (agreed := evidence(best.x[instance])):
                 message = f"Found a feasible point; {agreed}. For more certainty, pass a larger max_evals or more runs."
+        elif is_noisy[instance]:
+            message = (
+                f"The best point was feasible during the search, but not when it was evaluated again; {stop}. "
+                "So the functions are noisy, or change between calls. Fix their random numbers, or ask the "
+                "constraints for a margin and judge x by the true ones."
+            )
         elif not began[instance]:
             message = f"No point was evaluated, as {stop} first."
         elif not math.isfinite(f):
@@ -61,6 +75,16 @@ def explain(
             )
         messages.append(message + _skipped(info))
     return messages
+
+
+def with_doubts(message: str, difference: str, solved_again: str | None) -> str:
+    """`difference` is between a fast path and plain calls, if the solve could not be done again."""
+    if difference:
+        return (
+            f"The search was misled, and was stopped before it could be done again: {difference}. x is likely no "
+            "optimum, though its values are those of the functions. Solve with more time, or with compile=False."
+        )
+    return message + (f" It was solved again on a slower path, as {solved_again}." if solved_again else "")
 
 
 def _skipped(info: dict[str, Any]) -> str:

@@ -73,7 +73,8 @@ def _guard(
 
 def _first_output(statement: Statement, points: Array, batched: bool, first: FirstError) -> tuple[Any, int]:
     """At the first of the `points` where the function works, with the calls that this took."""
-    call, errors = Call(statement.name, statement.function, statement.args, "numpy loop"), list[Exception]()
+    call = Call(statement.name, statement.function, statement.args, takes_arrays=True, uses_autograd=True, adapts=True)
+    errors: list[Exception] = []
     for x in points:
         try:
             with torch.no_grad():

@@ -74,11 +74,11 @@ class Copier:
                 copy[key] = self(value)
         return copy
 
-    def _copy_function(self, function: FunctionType) -> FunctionType:
+    def _copy_function(self, function: Any) -> Any:
         """A library's function keeps its own names, but may be a decorator around one of the user's."""
         space, cells = function.__globals__, function.__closure__
         if is_users(space.get("__name__")):
-            space = self._keep(space, _Globals(space, function.__builtins__, self))  # type: ignore[attr-defined]
+            space = self._keep(space, _Globals(space, function.__builtins__, self))
         elif not cells:
             return function
         closure = cells and tuple(map(self, cells))

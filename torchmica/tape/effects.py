@@ -2,94 +2,130 @@
 
 One call is watched in two ways. A profile hook sees it reach outside Python, to print, wait or read a clock. And all
 that it can reach inside Python is compared before and after, which shows counters, logs and random generators.
+Python's hooks belong to one thread, so no other notices them.
 """
 
 import contextlib
 import functools
 import gc
+import re
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..base.names import words
-from .reach import LIBRARIES, Reachable, is_users, is_users_frame
+from .reach import LIBRARIES, Reachable, is_users, is_users_frame, state_of
 
 CALM_MODULES = LIBRARIES | words(
     "abc builtins cmath collections contextlib copy dataclasses enum fractions functools itertools math numbers "
     "operator statistics types typing"
 )
 LOUD_BUILTINS = (print, input, open, breakpoint)
-CHANGE = "a change to something that outlives the call"
+MAY_DRAW = re.compile("rand|normal|uniform|bernoulli|nomial|dropout|rrelu|poisson|gamma|dirichlet|(al|ic|chy)_$")
+CHANGE, RANDOM = "a change to something that outlives the call", "random numbers"
+
+
+class Watch:
+    """Over some calls of the user's functions, from the state `before` them."""
+
+    def __init__(self, before: Reachable) -> None:
+        self.before, self.state = before, state_of(torch.default_generator)
+        self.calls_out = ""  # the first call of something that is not known to be calm
+        self.may_have_drawn = False
+
+    @contextlib.contextmanager
+    def calling(self, on_entry: Callable[[FrameType], None] | None = None) -> Iterator[None]:
+        """`on_entry` is shown each frame of Python that begins. What a failed call did is forgotten."""
+        hook = _Hook(on_entry)
+        with profiling(hook.notice) as is_watched:
+            yield
+        self.calls_out = self.calls_out or hook.effect or ("" if is_watched else "a profiler that could not be paused")
+        self.may_have_drawn |= hook.may_have_drawn
+
+    def effect(self) -> str:
+        """What the calls did beside computing, if anything."""
+        if self.calls_out:
+            return self.calls_out
+        # All threads share torch's generator, so its state alone does not tell who drew from it.
+        if self.before.has_drawn() or (self.may_have_drawn and state_of(torch.default_generator) != self.state):
+            return RANDOM
+        return CHANGE if self.before.has_changed() else ""
 
 
 @contextlib.contextmanager
-def watching(before: Reachable) -> Iterator[list[str]]:
-    """Gives a list that afterwards names the effects, if any, of the calls inside the block."""
-    effects = list[str]()
-    with _profile(functools.partial(_notice, effects), effects):
-        yield effects
-    if before.has_drawn():
-        effects.append("random numbers")
-    if before.has_changed():
-        effects.append(CHANGE)
-
-
-@contextlib.contextmanager
-def no_collection() -> Iterator[None]:
-    """A tape's nodes would set off the garbage collector, which takes longer than a solve once torch is loaded.
-
-    Its callbacks and finalisers would also pass for effects of the user's code.
-    """
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@contextlib.contextmanager
-def _profile(hook: Callable[[FrameType, str, Any], None], effects: list[str]) -> Iterator[None]:
+def profiling(hook: Callable[[FrameType, str, Any], None]) -> Iterator[bool]:
+    """Put the `hook` in place of any profiler of this thread, and tell whether that was possible."""
     before = sys.getprofile()
-    resume = (
-        functools.partial(sys.setprofile, before)
-        if before is None or callable(before)
-        else getattr(before, "enable", None)
-    )
+    is_function = before is None or callable(before)
+    resume = functools.partial(sys.setprofile, before) if is_function else getattr(before, "enable", None)
     if resume is None:
-        effects.append("a profiler that could not be paused")
-        yield
+        yield False
         return
     sys.setprofile(hook)
     try:
-        yield
+        yield True
     finally:
         sys.setprofile(None)
         resume()
 
 
-def _notice(effects: list[str], frame: FrameType, event: str, callee: Any) -> None:
-    """Note what the user's own code calls, unless it is known to be calm."""
-    if effects:  # one is enough, and a simulator should not be slowed for long
-        sys.setprofile(None)
-    elif event == "call":
-        module = frame.f_globals.get("__name__")
-        if not is_users(module) and not _is_calm(module) and frame.f_back and is_users_frame(frame.f_back):
-            effects.append(f"a call of {module}.{frame.f_code.co_name}")
-    elif event == "c_call" and not isinstance(owner := callee.__self__, Tensor) and is_users_frame(frame):
-        module = callee.__module__ or _home(owner)
-        if not _is_calm(module) or callee in LOUD_BUILTINS:
-            effects.append(f"a call of {callee.__name__}")
+class _Hook:
+    def __init__(self, on_entry: Callable[[FrameType], None] | None) -> None:
+        self.on_entry, self.effect, self.may_have_drawn = on_entry, "", False
+
+    def notice(self, frame: FrameType, event: str, callee: Any) -> None:
+        """Note what the user's own code calls, unless it is known to be calm."""
+        if event == "call" and self.on_entry:
+            self.on_entry(frame)
+        if self.effect:
+            return
+        if event == "call":
+            module = frame.f_globals.get("__name__")
+            is_calm = is_users(module) or _is_calm(module) or frame.f_code.co_name == "RLock"  # a new generator's
+            if not is_calm and frame.f_back and is_users_frame(frame.f_back):
+                self._note(f"a call of {module}.{frame.f_code.co_name}", frame)
+        elif event == "c_call":
+            self.may_have_drawn |= _may_draw(callee.__name__)
+            is_users_call = not isinstance(owner := callee.__self__, Tensor) and is_users_frame(frame)
+            if is_users_call and (not _is_calm(callee.__module__ or _home(owner)) or callee in LOUD_BUILTINS):
+                self._note(f"a call of {callee.__name__}", frame)
+
+    def _note(self, effect: str, frame: FrameType) -> None:
+        """What a package does within itself is put down to the package, which the user knows by its name."""
+        frames = list(_callers(frame))
+        if not any(map(_is_collecting_garbage, frames)):
+            packages = [outer for outer in frames if is_users_frame(outer) and "-packages" in outer.f_code.co_filename]
+            self.effect = f"a call of {packages[-1].f_globals['__name__'].partition('.')[0]}" if packages else effect
+
+
+def _callers(frame: FrameType) -> Iterator[FrameType]:
+    """From that frame outwards, up to the library's own call of the user's function."""
+    for outer, _ in traceback.walk_stack(frame):
+        if str(outer.f_globals.get("__name__")).startswith("torchmica.adapt"):
+            return
+        yield outer
+
+
+def _is_collecting_garbage(frame: FrameType) -> bool:
+    """The collector may run finalisers and callbacks in the middle of any call."""
+    is_callback = any(frame.f_code is getattr(each, "__code__", None) for each in gc.callbacks)
+    return is_callback or frame.f_code.co_name == "__del__" or "weakref" in str(frame.f_globals.get("__name__"))
 
 
 def _home(owner: Any) -> str:
     """The module of the first class of `owner` that the user did not write."""
     kind = owner if isinstance(owner, type) else type(owner)
     return next(base.__module__ for base in kind.__mro__ if not is_users(base.__module__))
+
+
+@functools.cache
+def _may_draw(name: str) -> bool:
+    return MAY_DRAW.search(name) is not None
 
 
 @functools.cache

@@ -5,11 +5,12 @@ It runs none of the user's code: no property, no `__getattr__` and no `__iter__`
 
 import collections
 import contextlib
+import dis
 import functools
 import operator
 import sys
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import (
     BuiltinMethodType,
     CellType,
@@ -35,6 +36,7 @@ ATOMS = {int, float, complex, bool, str, bytes, type(None), CodeType}
 SEQUENCES = (list, set, collections.deque)
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 MISSING = object()
+HANDLER, HANDLER_OF_WITH = dis.opmap["PUSH_EXC_INFO"], dis.opmap["WITH_EXCEPT_START"]
 
 
 def is_users_frame(frame: FrameType) -> bool:
@@ -71,9 +73,10 @@ class Reachable:
         """It does not look into an object that is a `stand_in`."""
         self.holders: list[Holder] = []
         self.arrays: list[tuple[Any, int]] = []  # with their checksums
-        self.generators: list[tuple[Any, Any]] = [(torch.default_generator, state_of(torch.default_generator))]
+        self.generators: list[tuple[Any, Any]] = []  # with their states
         self.has_iterator = False  # whose state cannot be seen
         self.has_stand_in = False
+        self.catches = False  # some of the code may swallow an error
         self.unreadable = ""  # the class of an object that could not be looked into
         self.names: set[str] = set()  # that the code met so far uses
         self.libraries: set[str] = set()  # whose modules, functions or tensors they name
@@ -99,16 +102,22 @@ class Reachable:
             return True
         return any(_checksum(array) != before for array, before in self.arrays)
 
+    def has_kept(self, is_wanted: Callable[[Any], bool]) -> bool:
+        """Whether a change has left such an object behind."""
+        return any(True for _ in self._changes_that_hold(is_wanted))
+
     def remove(self, stand_in: Callable[[Any], bool]) -> bool:
         """Undo each change that has left a `stand_in` behind, and tell whether there was one."""
-        found = False
-        for item, read, write, before in filter(Holder.has_changed, self.holders):
-            for key, part in reversed(read(item).items()):
-                old = before.get(key, MISSING)
-                if part is not old and Reachable([part], stand_in).has_stand_in:
-                    write(item, key, old)
-                    found = True
-        return found
+        changes = list(self._changes_that_hold(stand_in))
+        for holder, key in changes:
+            holder.write(holder.item, key, holder.parts.get(key, MISSING))
+        return bool(changes)
+
+    def _changes_that_hold(self, is_wanted: Callable[[Any], bool]) -> Iterator[tuple[Holder, Any]]:
+        for holder in filter(Holder.has_changed, self.holders):
+            for key, part in reversed(holder.read(holder.item).items()):
+                if part is not holder.parts.get(key, MISSING) and Reachable([part], is_wanted).has_stand_in:
+                    yield holder, key
 
     def _hold(self, item: Any, read: Callable[[Any], dict[Any, Any]], write: Callable[..., None]) -> list[Any]:
         self.holders.append(holder := Holder(item, read, write, read(item)))
@@ -156,6 +165,7 @@ class Reachable:
             return parts
         names = global_names(function.__code__)
         self.names |= names
+        self.catches |= _has_handler(function.__code__)
         return parts + self._hold(function.__globals__, functools.partial(_named, names), _set_item)
 
     def _visit_module(self, space: dict[str, Any]) -> list[Any]:
@@ -178,6 +188,14 @@ class Reachable:
 
 def global_names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*[global_names(inner) for inner in code.co_consts if type(inner) is CodeType])
+
+
+def _has_handler(code: CodeType) -> bool:
+    """Whether it has a `try`. A `with` swallows an error only by means of one, or of `suppress` or an `__exit__`."""
+    steps = code.co_code[::2] if code.co_exceptiontable else b""
+    has_try = steps.count(HANDLER) > steps.count(HANDLER_OF_WITH)
+    inner = [each for each in code.co_consts if type(each) is CodeType]
+    return has_try or code.co_name == "__exit__" or "suppress" in code.co_names or any(map(_has_handler, inner))
 
 
 def attributes_of(item: Any) -> dict[str, Any]:

@@ -82,6 +82,8 @@ class Recorder(TorchFunctionMode):
 
     def _call(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Any:
         harmless = name in HARMLESS and (name in OF_SEVERAL or not self._has_varying_setting(args, kwargs))
+        if self.obstacle and name == "array":  # NumPy would complain of the tensor
+            raise Refused
         if self.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
             return func(*args, **kwargs)
         finish = self._attempt(name, self._prepare, func, name, args, kwargs)

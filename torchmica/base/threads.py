@@ -1,0 +1,38 @@
+"""Torch's number of CPU threads, for the calling thread alone."""
+
+import contextlib
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
+
+import torch
+
+
+@contextlib.contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    if count != before:
+        _set_threads(count)
+    try:
+        yield
+    finally:
+        if torch.get_num_threads() != before:
+            _set_threads(before)
+
+
+def _set_threads(count: int) -> None:
+    """`torch.set_num_threads` would also set the number for every thread that is yet to use torch."""
+    for setter in _local_setters():
+        setter(count)
+    if torch.get_num_threads() != count:  # this torch is built without OpenMP
+        torch.set_num_threads(count)
+
+
+@functools.cache
+def _local_setters() -> list[Callable[[int], object]]:
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return []
+    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    return [getattr(library, name) for name in names if hasattr(library, name)]

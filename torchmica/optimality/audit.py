@@ -1,0 +1,72 @@
+"""Comparing a fast path with plain calls, at the points that a solve has come to."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..adapt.fast_paths import replayed
+from ..adapt.frame import with_functions
+from ..adapt.functions import StatedFunctions
+from ..adapt.probe import Probed
+
+Array = NDArray[Any]
+
+SEARCH_ENDS = 2  # points that are compared beside the answer
+
+
+class Audit:
+    def __init__(self, probed: Probed) -> None:
+        self.task, self.agreement, self.has_spare_calls = probed.task, probed.agreement, probed.has_spare_calls
+        self.plain_task = with_functions(probed.task, calls=probed.plain)
+        self.fence = probed.plain[0].fence if probed.plain else None
+        self.difference = ""  # the first that was found
+        self.nfev = np.zeros(len(probed.task.low), np.int64)  # of each instance
+
+    @staticmethod
+    def cost(probed: Probed) -> int:
+        """The most evaluations that it takes of a run, beside the plain call at the answer."""
+        if not (probed.agreement and probed.has_spare_calls):
+            return 0
+        return (SEARCH_ENDS + 2) * (1 if probed.task.functions.replay else 2)
+
+    def at_answers(self, x: Array, instances: Array, plain: Array, claimed: Array) -> None:
+        """At `x` [k, n], where the `plain` rows are known and the search has `claimed` [k] as f."""
+        if self.task.functions.replay or self.has_spare_calls:
+            self._compare(x, instances, plain, self._fast_rows(x, instances))
+        else:
+            self._compare(x, instances, plain, np.column_stack([claimed, plain[:, 1:]]))
+
+    def at_points(self, x: Array, instance: int) -> bool:
+        """Tells whether a difference has been found, at `x` [k, n] or before."""
+        if self.agreement and self.has_spare_calls and len(x) and not self.difference:
+            instances = np.full(len(x), instance)
+            self._compare(x, instances, self._plain_rows(x, instance), self._fast_rows(x, instances))
+        return bool(self.difference)
+
+    def _compare(self, x: Array, instances: Array, plain: Array, fast: Array) -> None:
+        assert self.agreement is not None
+        if self.fence:  # outside it, a plain call gives a continuation and not the objective
+            inside = [self.fence.share(point) == 1 for point in x]
+            x, instances, plain, fast = x[inside], instances[inside], plain[inside], fast[inside]
+        replay = (lambda at: replayed(self.task, at, instances)) if self.task.functions.replay else None
+        self.difference = self.difference or self.agreement.difference(x, fast, plain, replay)
+
+    def _fast_rows(self, x: Array, instances: Array) -> Array:
+        if self.task.functions.replay:
+            return replayed(self.task, x, instances)
+        np.add.at(self.nfev, instances, 1)
+        return self.task.of_runs(instances).values(self._tensor(x[:, None]))[:, 0].cpu().numpy()
+
+    def _plain_rows(self, x: Array, instance: int) -> Array:
+        functions, params = self.plain_task.functions, self.task.params
+        assert isinstance(functions, StatedFunctions)
+        self.nfev[instance] += len(x)
+        own = () if params is None else (params[instance],)
+        found = [[call.one(self._tensor(point), *own).cpu().numpy() for call in functions.calls] for point in x]
+        return np.array([functions.rows_from(functions.joined(parts)) for parts in found])
+
+    def _tensor(self, x: Array) -> Tensor:
+        return torch.from_numpy(x.copy()).to(self.task.low.device)
