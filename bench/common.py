@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 
 import torchmica
-from torchmica.adapt.calls import Call
+from torchmica.model.calling.calls import Call
 from torchmica.report.tables import Table
 from torchmica.studies.throughput import machine
 

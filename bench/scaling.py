@@ -15,10 +15,10 @@ from common import report
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Mica, Problem, Status, get_problem
-from torchmica.adapt.probe import probe
 from torchmica.base.records import apply
 from torchmica.base.rng import Key
 from torchmica.methods.registry import get_method
+from torchmica.model.probing.probe import probe
 from torchmica.studies.throughput import timed
 
 app = cyclopts.App()

@@ -3,13 +3,13 @@ import functools
 import torch
 
 from torchmica import Problem, get_problem
-from torchmica.adapt.frame import frame
-from torchmica.adapt.probe import Options, probe
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core
 from torchmica.core.recording import Recording
-from torchmica.search.qp import Programme
+from torchmica.model.probing.probe import Options, probe
+from torchmica.model.tasks import frame
+from torchmica.search.solvers.qp import Programme
 
 
 def make_task(problem, runs=2, dtype=torch.float64, device="cpu"):

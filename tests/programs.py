@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from scipy import sparse, special
 
-from torchmica.tape.numpy_rules import COMPARISONS, LOGIC, UFUNCS
+from torchmica.tape.from_numpy.rules import COMPARISONS, LOGIC, UFUNCS
 
 MATRIX = np.array([[1.0, 0, 0, 2], [0, 0, 0, 0], [-1, 0.5, 0, 3], [0, 2, 0, 1]])
 NAMES = {"np": np, "pd": pd, "special": special, "sparse": sparse, "torch": torch, "copy": copy}

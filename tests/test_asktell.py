@@ -8,7 +8,7 @@ import torch
 
 from torchmica import AskTell, Status, Values, minimize
 from torchmica.base import storage
-from torchmica.driver.told import KIND
+from torchmica.driver.checkpoints.told import KIND
 
 BOX = [(-2, 2)] * 2
 

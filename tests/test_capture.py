@@ -11,7 +11,8 @@ from helpers import assert_same
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Ica, MicaSqp, Problem, get_problem, minimize
-from torchmica.driver import capture, choice
+from torchmica.driver import choice
+from torchmica.driver.engines import capture
 
 ICA = {"method": Ica(countries=12, empires=3), "max_cycles": 20}
 

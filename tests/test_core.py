@@ -21,7 +21,7 @@ from helpers import assert_same
 from torchmica import Ica, Mica, MicaSqp, Status, get_problem, list_problems, minimize
 from torchmica.base.records import select
 from torchmica.core import library, manifest
-from torchmica.driver import core_engine
+from torchmica.driver.engines import core as core_engine
 
 BOX = [(-2, 2)] * 2
 QUICK = {"seed": 0, "max_cycles": 12}

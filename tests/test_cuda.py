@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 
 import torchmica
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
-from torchmica.adapt.frame import with_functions
 from torchmica.core import gpu, library, nvrtc
 from torchmica.driver import choice
-from torchmica.driver.core_engine import CoreEngine
-from torchmica.driver.cuda_engine import CudaEngine
+from torchmica.driver.engines.core import CoreEngine
+from torchmica.driver.engines.cuda import CudaEngine
+from torchmica.model.tasks import with_model
 
 STREAM = 0x5EED
 emulated = [pytest.mark.kernels, pytest.mark.emulated]
@@ -45,7 +45,7 @@ def driver(request):
 
 def without_tape(_, probed):
     """As a GPU's task is."""
-    return probed._replace(task=with_functions(probed.task, replay=None))
+    return probed._replace(task=with_model(probed.task, replay=None))
 
 
 def on_cuda(problem, compare=False, **options):

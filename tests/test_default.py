@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from torchmica import MicaSqp, Problem, Status, get_problem, list_problems, minimize
 from torchmica.base.records import select
-from torchmica.search.qp import solve_qp
-from torchmica.search.sqp import sqp_step
+from torchmica.search.solvers.qp import solve_qp
+from torchmica.search.solvers.sqp import sqp_step
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 5, 10]), st.integers(0, 6))

@@ -9,8 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
 from torchmica.base.records import apply, flatten
-from torchmica.driver import choice, tensor_engine
-from torchmica.driver.graphs import compiled_call
+from torchmica.driver import choice
+from torchmica.driver.engines import tensor as tensor_engine
+from torchmica.driver.engines.graphs import compiled_call
 from torchmica.methods.registry import METHODS
 from torchmica.operators.empires import form_empires
 

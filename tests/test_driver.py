@@ -6,7 +6,7 @@ from helpers import assert_same
 
 from torchmica import Ica, Mica, MicaSqp, Status, get_problem, minimize
 from torchmica.base.records import select
-from torchmica.driver.history import cycle_of, record_of
+from torchmica.driver.runs.history import cycle_of, record_of
 
 SMALL = [Mica(countries=30, empires=4), Ica(countries=30, empires=4), MicaSqp()]
 every_method = pytest.mark.parametrize("method", SMALL, ids=lambda method: method.name)

@@ -20,7 +20,7 @@ from helpers import assert_same
 import torchmica
 from torchmica import Ica, Mica, Problem, Saff, Smes, Sres, Status, get_problem, minimize
 from torchmica.base import storage
-from torchmica.driver import checkpoint
+from torchmica.driver.checkpoints import checkpoint
 
 DATA = Path(__file__).parent / "data"
 SMALL = Mica(countries=12, empires=3)
@@ -156,7 +156,7 @@ def test_higher_limits_extend_a_solve_exactly(problem, settings, tmp_path):
 def test_kill_9(tmp_path):
     path = tmp_path / "state"
     script = (
-        "import sys, torchmica as t, torchmica.driver.checkpoint as c; c.INTERVAL = 0.05;"
+        "import sys, torchmica as t, torchmica.driver.checkpoints.checkpoint as c; c.INTERVAL = 0.05;"
         "t.minimize(t.get_problem('g07'), runs=2, seed=3, max_cycles=10**7, checkpoint=sys.argv[1])"
     )
     with subprocess.Popen([sys.executable, "-c", script, path]) as process:

@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from pyomo.opt import ReaderFactory
 
 from torchmica import minimize, read_nl
-from torchmica.adapt.derivatives import jacobian
 from torchmica.base.version import VERSION
 from torchmica.cli import main
+from torchmica.model.derivatives import jacobian
 
 HEADER = "g3 1 1 0\n2 1 1 0 0\n1 1\n0 0\n2 2 2\n0 0 1 1\n0 0 0 0 0\n2 2\n0 0\n0 0 0 0 0\n"
 # min (x - 3)^2 + y^2 + y with x y + x <= 1, as the items of a binary file: letters, whole numbers and reals.

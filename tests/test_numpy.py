@@ -50,7 +50,7 @@ def flat(output):
 def compare(function, x):
     problem = Problem(lambda x: x[0], [(0.1, 0.9)] * 4, ineq=function)
     problem.statements = [statement._replace(written_for="numpy") for statement in problem.statements]
-    values, slopes = recorded_task(problem).functions.replay.linearise(x[None], np.zeros((1, 0)))
+    values, slopes = recorded_task(problem).model.tape.linearise(x[None], np.zeros((1, 0)))
     np.testing.assert_allclose(values[0, 1:], flat(function(x.copy())), rtol=1e-11, atol=1e-12)
     central = [(flat(function(x + step)) - flat(function(x - step))) / 2e-6 for step in 1e-6 * np.eye(4)]
     np.testing.assert_allclose(slopes[0, 1:], np.array(central).T, rtol=1e-5, atol=1e-6)

@@ -16,7 +16,7 @@ import pytest
 from helpers import assert_same
 
 from torchmica import Status, minimize
-from torchmica.driver import checkpoint
+from torchmica.driver.checkpoints import checkpoint
 
 BOX = [(-2, 2)] * 3
 METHODS = pytest.mark.parametrize("method", ["mica-sqp", "mica", "sres"])

@@ -19,11 +19,12 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torchmica import minimize
 from torchmica.base.cancellation import Cancelled, cancelled_when
 from torchmica.base.outputs import parts_of
-from torchmica.tape import numpy_rules, recorder
+from torchmica.tape.from_numpy import rules as numpy_rules
+from torchmica.tape.from_numpy.rebinding import record_arrays
+from torchmica.tape.from_torch import recorder
+from torchmica.tape.from_torch.recorder import Recorder
+from torchmica.tape.from_torch.scalars import record_formula
 from torchmica.tape.nodes import LARGE_ROOM, NotRecordableError, Op, Refused, Tape
-from torchmica.tape.rebinding import record_arrays
-from torchmica.tape.recorder import Recorder
-from torchmica.tape.scalars import record_formula
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore")]
 LANGUAGES = {"numpy": NUMPY, "pandas": PANDAS, "torch": TORCH}

@@ -13,9 +13,9 @@ from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
 from torchmica.base import storage
 from torchmica.base.records import select
 from torchmica.core.library import Address, load_core, pack
-from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
-from torchmica.driver.ledger import CycleLimits
+from torchmica.driver.engines.core import CoreEngine
+from torchmica.driver.runs.standings import CycleLimits
 from torchmica.tape.nodes import Op
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore")]
@@ -73,7 +73,7 @@ def test_any_state_task_and_settings(seed, method, kind, spoils_the_task):
     piece = Piece(
         method, select(task, torch.zeros(2, dtype=torch.long)), torch.arange(2), 0, CycleLimits(-np.inf, True)
     )
-    runner = CoreEngine(core, task.functions.replay, 1).open(piece)
+    runner = CoreEngine(core, task.model.tape, 1).open(piece)
     batch, arguments = runner.start(), dict(runner.arguments.owners)
     victims = arguments if spoils_the_task else batch.arrays
     for name in random.choice([name for name in victims if name != "recording"], random.integers(1, 5)):

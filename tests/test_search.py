@@ -15,15 +15,15 @@ from torchmica.base.points import Points
 from torchmica.base.rng import Key
 from torchmica.methods.default import eras
 from torchmica.operators.archive import update_archive
-from torchmica.search.bfgs import bfgs, diagonal_hessian
 from torchmica.search.integers import dive, neighbours
-from torchmica.search.lbfgs import PAIRS, Memory, direction
-from torchmica.search.line_search import Merit, Region, search_arc
-from torchmica.search.model import linear_model
 from torchmica.search.review import AGE, Evidence, Roles, review
-from torchmica.search.searches import Searches, StepReport
+from torchmica.search.solvers.bfgs import bfgs, diagonal_hessian
+from torchmica.search.solvers.lbfgs import PAIRS, Memory, direction
+from torchmica.search.solvers.line_search import Merit, Region, search_arc
+from torchmica.search.solvers.model import linear_model
+from torchmica.search.solvers.searches import Searches, StepReport
+from torchmica.search.solvers.subproblem import find_direction
 from torchmica.search.stopping import has_converged
-from torchmica.search.subproblem import find_direction
 
 YES, NO = torch.ones(1, 1, dtype=torch.bool), torch.zeros(1, 1, dtype=torch.bool)
 SEEDS = st.integers(0, 10**6)

@@ -12,9 +12,9 @@ from torch import nn, special
 from torch.nn import functional
 
 from torchmica.core.library import TooLongError
+from torchmica.tape.from_torch.recorder import Recorder
+from torchmica.tape.from_torch.scalars import record_formula
 from torchmica.tape.nodes import Op, Tape
-from torchmica.tape.recorder import Recorder
-from torchmica.tape.scalars import record_formula
 
 pytestmark = pytest.mark.kernels
 INF, NAN = math.inf, math.nan

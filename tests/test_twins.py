@@ -10,16 +10,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
-from torchmica.adapt.probe import probe
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core, pack
 from torchmica.core.state import ROUNDED
-from torchmica.driver.core_engine import CoreEngine
 from torchmica.driver.engine import Cycle, Piece
-from torchmica.driver.ledger import CycleLimits, horizon, judge
+from torchmica.driver.engines.core import CoreEngine
+from torchmica.driver.runs.standings import CycleLimits, horizon, judge
+from torchmica.model.probing.probe import probe
 from torchmica.optimality.kkt import kkt_at, kkt_by_core
-from torchmica.search import integers, qp, subproblem
+from torchmica.search import integers
+from torchmica.search.solvers import qp, subproblem
 
 pytestmark = pytest.mark.kernels
 RUNS = 3
@@ -64,11 +65,11 @@ class Twins:
 
     def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
         core, task = load_core(), probe(problem, dtype, torch.device("cpu")).task
-        tape = recorded_task(problem, dtype).functions.replay
+        tape = recorded_task(problem, dtype).model.tape
         self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
         runner = CoreEngine(core, tape if recorded else None, 1).open(piece)
-        self.books, self.batch = runner.books, runner.start()
+        self.log, self.batch = runner.log, runner.start()
         self.expected = method.init(Key.start(seed, torch.arange(RUNS)), self.task)
 
     def state(self):
@@ -79,7 +80,7 @@ class Twins:
             self.expected = self.state()
             for stage in stages:
                 self.expected = stage.update(self.expected, self.task)
-        self.books.ledger.status.zero_()
+        self.log.standings.status.zero_()
         self.batch.advance([Cycle(stages, 0, 0, record=-1)])
 
     def check(self, tolerance):
@@ -190,7 +191,7 @@ def test_the_review_and_the_own_rule_as_searches_end(problem):
             twins.check(1e-5)
         state = twins.state()
         expected = judge(twins.task, state.archive, twins.method.converged(state, twins.task), -np.inf, None)
-        assert torch.equal(twins.books.ledger.status, expected)
+        assert torch.equal(twins.log.standings.status, expected)
         verdicts |= set(expected.tolist())
     assert 0 in verdicts
 
@@ -223,10 +224,10 @@ def test_runs_that_have_escaped(seed, equality):
     arrays["archive.f"][:] = -(10 ** random.choice([0, 200, 300.0], (RUNS, 1)))
     arrays["archive.infeasibility"][:] = random.choice([0, 0, 1], (RUNS, 1))
     arrays["archive.violation"][:] = 10 ** random.choice([0, 12.0], arrays["archive.violation"].shape)
-    twins.books.ledger.status.zero_()
+    twins.log.standings.status.zero_()
     twins.batch.run_and_judge([Cycle([], 0, 0, record=-1)])
     assert torch.equal(
-        twins.books.ledger.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task))
+        twins.log.standings.status, judge(twins.task, twins.state().archive, None, -np.inf, horizon(twins.task))
     )
 
 

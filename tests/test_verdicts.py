@@ -8,7 +8,7 @@ from helpers import assert_same
 from torchmica import Status, minimize
 from torchmica.base.task import LARGEST_DENSE, LARGEST_WITHOUT_TAPE
 from torchmica.core.recording import LARGEST_DIVING
-from torchmica.search.matrices import SMALL
+from torchmica.search.solvers.matrices import SMALL
 
 FREE = (None, None)
 

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .adapt.elsewhere import Elsewhere
 from .base.status import Status
+from .driver.checkpoints.told import ToldFile, ToldValues
 from .driver.conversation import Conversation
-from .driver.told import Told, ToldFile
 from .methods.base import Method, check_count
 from .methods.registry import get_method
+from .model.external import ExternalFunction
 from .problem import Problem
 from .result import Result
 from .solve import draw_seed, minimize
@@ -65,13 +65,13 @@ class AskTell:
             raise ValueError(f"gradient must be 'finite' or 'none', but got {gradient!r}")
         self._statement = {"bounds": bounds, "x0": x0, "integrality": integrality, "gradient": gradient}
         self._statement |= {"maximize": bool(maximize), "eq_tol": eq_tol, "ineq_tol": ineq_tol}
-        self._workers, problem = check_count(workers, "workers", 1), Problem(Elsewhere(0, 0), **self._statement)
+        self._workers, problem = check_count(workers, "workers", 1), Problem(ExternalFunction(0, 0), **self._statement)
         self._file = ToldFile(Path(checkpoint), problem) if checkpoint is not None else None
         stored = self._file.load() if self._file else None
         seed = seed if seed is not None else stored.seed if stored else draw_seed()
         self._settings: dict[str, Any] = {"method": get_method(method), "seed": check_count(seed, "seed", 0)}
         self._settings |= {"max_evals": max_evals, "max_cycles": max_cycles, "target": target}
-        self._told = stored or Told.nothing(problem.n, seed)
+        self._told = stored or ToldValues.nothing(problem.n, seed)
         if self._file:
             self._file.require(self._settings["method"].describe(), seed, self._workers)
         self._conversation: Conversation[Result] | None = None
@@ -116,7 +116,7 @@ class AskTell:
         result.runs.status.fill_(Status.RUNNING)
         return dataclasses.replace(result, status=Status.RUNNING, message=message)
 
-    def _keep(self, told: Told) -> None:
+    def _keep(self, told: ToldValues) -> None:
         """If the file cannot be written, nothing changes."""
         if self._file:
             self._file.save(told)
@@ -137,12 +137,12 @@ class AskTell:
             RuntimeWarning,
             stacklevel=4,
         )
-        problem, most = Problem(Elsewhere(*self._told.split), **self._statement), self._settings["max_evals"]
+        problem, most = Problem(ExternalFunction(*self._told.split), **self._statement), self._settings["max_evals"]
         left = None if most is None or most == math.inf else max(most - unused, 1)
         return self._begin(self._statement | {"x0": self._told.best(problem)}, self._settings | {"max_evals": left})
 
     def _begin(self, statement: dict[str, Any], settings: dict[str, Any]) -> Conversation[Result]:
-        problem, threads = Problem(Elsewhere(*self._told.split), **statement), torch.get_num_threads()
+        problem, threads = Problem(ExternalFunction(*self._told.split), **statement), torch.get_num_threads()
 
         def solve(workers: Any) -> Result:
             return minimize(problem, **settings, workers=workers, device="cpu", threads=threads, progress=False)

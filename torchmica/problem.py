@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .adapt import arguments
-from .adapt.constraints import Function, Statement, read_statements, with_shape
-from .adapt.definition import Definition
-from .adapt.fence import read_fence
-from .adapt.networks import Networks
-from .adapt.probe import for_points
-from .tape.functions import TapedFunction
+from .model.calling.networks import Networks
+from .model.probing.probe import for_points
+from .model.statement import arguments
+from .model.statement.constraints import Function, Statement, read_statements, with_shape
+from .model.statement.definition import Definition
+from .model.statement.keep_feasible import read_kept_region
+from .tape.taped_function import TapedFunction
 
 if TYPE_CHECKING:
     from .nl.model import Model
@@ -93,7 +93,7 @@ class Problem(Definition):
             x0=arguments.read_x0(x0, n, instances),
             statements=[with_shape(each, sizes) for each in statements] if sizes else statements,
             shape=sizes,
-            fence=read_fence(statements, box.numpy().reshape(-1, n, 2)[0], bool(is_integer.numpy().any())),
+            kept_region=read_kept_region(statements, box.numpy().reshape(-1, n, 2)[0], bool(is_integer.numpy().any())),
             params=params,
             batched=batched,
             gradient=gradient,
@@ -129,8 +129,8 @@ class Problem(Definition):
         flat = points.reshape(instances, -1, self.n)
         with contextlib.closing(Networks()) as networks:
             task = for_points(self, flat[0], networks)
-            values = task.values(flat).reshape(*points.shape[:-1], task.functions.rows)
-        f, g, h = values.split([1, task.functions.n_ineq, task.functions.n_eq], dim=-1)
+            values = task.values(flat).reshape(*points.shape[:-1], task.model.rows)
+        f, g, h = values.split([1, task.model.n_ineq, task.model.n_eq], dim=-1)
         return -f[..., 0] if self.maximize else f[..., 0], g, h
 
     def __repr__(self) -> str:

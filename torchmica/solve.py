@@ -15,12 +15,6 @@ from typing import Any, Literal
 
 import torch
 
-from .adapt.calls import raised_in_a_call
-from .adapt.constraints import Function
-from .adapt.networks import Networks
-from .adapt.placement import Wish
-from .adapt.probe import Probed
-from .adapt.workers import Workers
 from .base.cancellation import Cancelled, cancelled_when
 from .base.names import unknown
 from .base.outputs import Values
@@ -31,18 +25,24 @@ from .base.threads import torch_threads
 from .base.version import VERSION
 from .base.warning import warn
 from .core.library import CoreUnavailableError, load_core
-from .driver.checkpoint import owning, stored_settings
+from .driver.checkpoints.checkpoint import owning, stored_settings
 from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
+from .driver.engines.tensor import TensorEngine
 from .driver.ranks import Ranks, join_ranks, own_device
 from .driver.settings import AtMost, Settings, read_device, read_dtype
 from .driver.spot_check import SpotCheck
 from .driver.stops import Stops
-from .driver.tensor_engine import TensorEngine
 from .driver.watch import Progress
 from .methods.base import Method
 from .methods.registry import get_method
+from .model.calling.calls import raised_in_a_call
+from .model.calling.networks import Networks
+from .model.calling.workers import Workers
+from .model.probing.placement import RequestedPlace
+from .model.probing.probe import Probed
+from .model.statement.constraints import Function
 from .optimality.audit import SEARCH_ENDS, Audit
 from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem
@@ -152,8 +152,10 @@ def minimize(
             inherited=stored.inherited,
             started=started,
         )
-        wish = Wish(read_dtype(dtype, place), place, any_dtype=dtype is None, any_device=device == "auto")
-        result, error = _solve(problem, settings, wish, ranks)
+        requested = RequestedPlace(
+            read_dtype(dtype, place), place, any_dtype=dtype is None, any_device=device == "auto"
+        )
+        result, error = _solve(problem, settings, requested, ranks)
     result.info["seconds"] = time.monotonic() - started
     if error is not None:
         error.partial_result = result  # type: ignore[attr-defined]
@@ -166,14 +168,16 @@ def draw_seed() -> int:
     return secrets.randbits(SEED_BITS)
 
 
-def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tuple[Result, BaseException | None]:
+def _solve(
+    problem: Problem, settings: Settings, requested: RequestedPlace, ranks: Ranks
+) -> tuple[Result, BaseException | None]:
     """The result, and the exception that cut it short, if one did."""
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
     threads, stops = settings.threads or torch.get_num_threads(), Stops(settings.deadline)
     with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
         while True:
             choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
-            conclusion = _search(problem, choice, stops, wish, ranks, derive)
+            conclusion = _search(problem, choice, stops, requested, ranks, derive)
             if not (refused := _misleading_path(conclusion, settings, ranks)):
                 break
             settings.refused, settings.was_frugal, settings.stored_gradient = settings.refused | refused, None, None
@@ -186,9 +190,11 @@ def _solve(problem: Problem, settings: Settings, wish: Wish, ranks: Ranks) -> tu
     return result, stops.error
 
 
-def _search(problem: Problem, choice: Choice, stops: Stops, wish: Wish, ranks: Ranks, derive: bool) -> Conclusion:
+def _search(
+    problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
+) -> Conclusion:
     """One whole solve, up to the check of its points."""
-    settings, (probed, engine) = choice.settings, _prepare(problem, choice, stops, wish)
+    settings, (probed, engine) = choice.settings, _prepare(problem, choice, stops, requested)
     settings.method = engine.as_run(settings.method)
     if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
         probed = probed._replace(has_spare_calls=False)
@@ -204,7 +210,7 @@ def _search(problem: Problem, choice: Choice, stops: Stops, wish: Wish, ranks: R
         home=choice.home,
         sign=-1.0 if problem.maximize else 1.0,
         reserve=reserve,
-        first_point=lambda: [each.resolve(problem).entry for each in choice.sightings_in(probed.task)],
+        first_point=lambda: [each.resolve(problem).entry for each in choice.first_evaluations_in(probed.task)],
         spot_check=SpotCheck.of(audit.at_points, SEARCH_ENDS, settings) if probed.agreement else SpotCheck(),
     )
     with cancelled_when(stops.is_overdue):
@@ -228,24 +234,24 @@ def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -
     return {audit.agreement.path: audit.difference}
 
 
-def _prepare(problem: Problem, choice: Choice, stops: Stops, wish: Wish) -> tuple[Probed, Engine]:
+def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace) -> tuple[Probed, Engine]:
     """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just those."""
-    start, stops.journal.is_waiting = time.monotonic(), True
+    start, stops.pending.is_waiting = time.monotonic(), True
     try:
-        with cancelled_when(lambda: bool(choice.sightings) and stops.is_overdue()):
-            probed = choice.place(problem, wish)
+        with cancelled_when(lambda: bool(choice.first_evaluations) and stops.is_overdue()):
+            probed = choice.place(problem, requested)
         for note in filter(None, [] if choice.settings.is_quiet else [*probed.notes, probed.warning]):
             warn(note, UserWarning)
-        stops.journal.is_waiting = False
+        stops.pending.is_waiting = False
         return probed, choice.engine(problem, probed)
     except BaseException as stop:
-        stops.journal.is_waiting = False
-        if not choice.sightings and isinstance(stop, Cancelled):
+        stops.pending.is_waiting = False
+        if not choice.first_evaluations and isinstance(stop, Cancelled):
             raise stops.usual_exception() from None
-        if not choice.sightings or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
+        if not choice.first_evaluations or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
             raise
-        stops.halt, task = stops.caught(stop), choice.sightings[-1].resolve(problem).task
-        calls = len(choice.sightings_in(task))
+        stops.halt, task = stops.caught(stop), choice.first_evaluations[-1].resolve(problem).task
+        calls = len(choice.first_evaluations_in(task))
         return Probed(task, nfev=calls, seconds=(time.monotonic() - start) / calls), TensorEngine(choice.settings)
 
 
@@ -260,7 +266,7 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
     problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
     limit: Any = AtMost(SURROGATE_CYCLES)
     settings = Settings(get_method("mica-sqp"), max_cycles=limit, threads=1, was_frugal=False, is_quiet=True)
-    found, error = _solve(problem, settings, Wish(torch.float64, torch.device("cpu"), True, False), Ranks())
+    found, error = _solve(problem, settings, RequestedPlace(torch.float64, torch.device("cpu"), True, False), Ranks())
     if error:
         raise error
     return found.x.numpy()
@@ -297,7 +303,7 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
         raise ValueError(
             f"max_evals={settings.max_evals} is too small: the first sample and the checks take {least} evaluations"
         )
-    if derive and (task.functions.gradient != "autograd" or not task.functions.takes_tensors):
+    if derive and (task.model.gradient != "autograd" or not task.model.takes_tensors):
         raise ValueError(
             "params requires a gradient, but the functions are not differentiated by autograd; "
             "write them with torch operations, with torch.where for `if`, or pass params.detach()"
@@ -311,16 +317,16 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "problem": None if problem.name is None else str(problem.name),
         "optimum": None if problem.optimum is None else float(problem.optimum),
         "maximize": bool(problem.maximize),
-        "constraints": list(task.functions.names),
+        "constraints": list(task.model.names),
         "variables": problem.variable_names,
         "eq_tol": tolerances.eq,
         "ineq_tol": tolerances.ineq,
-        "gradient": task.functions.gradient,
+        "gradient": task.model.gradient,
         "method": settings.method.describe(),
         **{name: getattr(settings, name) for name in plain},
         "threads": engine.threads,
         "engine": engine.name,
-        "recorded": task.functions.replay is not None,
+        "recorded": task.model.tape is not None,
         "not_recorded": probed.not_recorded or None,
         "solved_again": "; ".join(settings.refused.values()) or None,
         "compiled": engine.compiled,

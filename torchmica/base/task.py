@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .compiler import across, stored
-from .functions import Functions
+from .model import Model
 from .points import Points
 from .records import apply, select
 
@@ -22,7 +22,7 @@ LARGEST_WITHOUT_TAPE = 250  # and above which a limited-memory search does, wher
 class Task(NamedTuple):
     """Values are rows [f, g..., h...] of a minimisation, with g <= 0 and h = 0."""
 
-    functions: Functions
+    model: Model
     low: Tensor  # [runs, 1, n]
     high: Tensor  # [runs, 1, n]
     is_integer: Tensor  # [runs, 1, n]
@@ -38,14 +38,14 @@ class Task(NamedTuple):
     @property
     def has_limited_memory(self) -> bool:
         """Whether its searches are those of search/lagrangian.py. Differences are too dear for so many iterations."""
-        functions = self.functions
-        is_large = self.n > LARGEST_WITHOUT_TAPE and not functions.replay
-        return is_large and functions.gradient == "autograd" and not functions.integers
+        model = self.model
+        is_large = self.n > LARGEST_WITHOUT_TAPE and not model.tape
+        return is_large and model.gradient == "autograd" and not model.integers
 
     @property
     def is_dense(self) -> bool:
         """Whether each of its searches keeps a matrix."""
-        return not (self.functions.is_sparse or self.has_limited_memory)
+        return not (self.model.is_sparse or self.has_limited_memory)
 
     def of_runs(self, rows: NDArray[np.int64]) -> "Task":
         """As `select`. On a CPU it goes through NumPy, since a quick solve feels the first call of each of torch's."""
@@ -59,7 +59,7 @@ class Task(NamedTuple):
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points [runs, points, n] at which the user's functions may be called."""
         x = x.nan_to_num().clamp(self.low, self.high)
-        return torch.where(self.is_integer, x.round(), x) if self.functions.integers else x
+        return torch.where(self.is_integer, x.round(), x) if self.model.integers else x
 
     def anchor(self) -> Tensor:
         """The point [runs, 1, n] of the box that is nearest to 0."""
@@ -95,12 +95,12 @@ class Task(NamedTuple):
 
     def values(self, x: Tensor) -> Tensor:
         """Values [runs, points, 1 + m] at `x` [runs, points, n]."""
-        return self.functions.values(x, self.params)
+        return self.model.values(x, self.params)
 
     def linearise(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """Values and Jacobians [runs, points, 1 + m, n]; `scale` is the typical size of a move."""
-        if self.functions.gradient == "autograd":
-            return self.functions.jacobian(x, self.params)
+        if self.model.gradient == "autograd":
+            return self.model.jacobian(x, self.params)
         return self.differences(x, scale)
 
     def differences(self, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,12 +118,12 @@ class Task(NamedTuple):
 
     def linearise_cost(self, points: int) -> tuple[int, int]:
         """What `linearise` adds to `nfev` and `njev`."""
-        return (points, points) if self.functions.gradient == "autograd" else (points * (self.n + 1), 0)
+        return (points, points) if self.model.gradient == "autograd" else (points * (self.n + 1), 0)
 
     def residuals(self, values: Tensor) -> Tensor:
         """g and |h|, of shape [..., m]."""
-        split = 1 + self.functions.n_ineq
-        if not self.functions.n_eq:
+        split = 1 + self.model.n_ineq
+        if not self.model.n_eq:
             return values[..., 1:]
         return torch.cat([values[..., 1:split], values[..., split:].abs()], dim=-1)
 

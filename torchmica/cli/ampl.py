@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..adapt.constraints import read_rows
 from ..base.status import Status
 from ..base.storage import replace_file
 from ..base.version import VERSION
 from ..driver.settings import AtMost
+from ..model.statement.constraints import read_rows
 from ..nl.header import open_file
 from ..nl.model import Model
 from ..nl.solution import solution_text

@@ -63,9 +63,9 @@ def solve(
     check_output(plot, PICTURES)
     import torch
 
-    from ..adapt.calls import raised_in_a_call
     from ..base.status import Status
     from ..driver.ranks import current_ranks
+    from ..model.calling.calls import raised_in_a_call
     from ..solve import minimize
     from .problem_file import find_problem
 

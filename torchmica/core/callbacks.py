@@ -69,7 +69,7 @@ def _guarded(errors: list[BaseException], function: Callable[[int], None]) -> Ge
 def answer_by_task(task: Task, request: Request) -> None:
     """`task` has the runs whose points are asked for."""
     count, stride = request.count, request.stride
-    runs, n, rows = len(task.low), task.n, task.functions.rows
+    runs, n, rows = len(task.low), task.n, task.model.rows
     # The points are copied, since the functions may keep them, and the core's memory does not last.
     x = torch.from_numpy(view(request.x, n, stride))[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
     values = torch.from_numpy(view(request.values, rows, stride))[:, :count].T.unflatten(0, (runs, -1))
@@ -77,7 +77,7 @@ def answer_by_task(task: Task, request: Request) -> None:
         values.copy_(task.values(x))
         return
     if request.wanted == JACOBIANS:
-        found, slopes = task.functions.jacobian(x.contiguous(), task.params)
+        found, slopes = task.model.jacobian(x.contiguous(), task.params)
         values.copy_(found)
     else:
         slopes = steepest_slope(task, x, feasible=values[..., 0] != 0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.task import Task
-from ..search.searches import FIRST_PENALTY
+from ..search.solvers.searches import FIRST_PENALTY
 from .callbacks import VALUES, Callbacks, Request, view
 from .library import Core, pack
 from .state import Sizes, new_searches, task_arguments
@@ -37,7 +37,7 @@ class LoneSearches:
         is_parallel: bool,
     ) -> None:
         """`values` and `slopes` take points [k, n]. The second is not called where the gradient is "finite"."""
-        self.core, self.values, self.slopes, self.n, self.rows = core, values, slopes, task.n, task.functions.rows
+        self.core, self.values, self.slopes, self.n, self.rows = core, values, slopes, task.n, task.model.rows
         arrays = new_searches(Sizes.of(task, runs=1, countries=0, empires=0, searches=count))
         self.state = {
             name.removeprefix("searches."): array[0] for name, array in arrays.items() if name.startswith("searches.")
@@ -47,7 +47,7 @@ class LoneSearches:
             "scales": np.empty((count, task.n)),
             "reports": np.empty((count, 4)),
         }
-        settings = {"count": count, "is_parallel": is_parallel, "by_differences": task.functions.gradient == "finite"}
+        settings = {"count": count, "is_parallel": is_parallel, "by_differences": task.model.gradient == "finite"}
         self.arguments = pack(task_arguments(task, with_params=False) | arrays | self.results | settings)
         self.callbacks = Callbacks(self._answer)
 

@@ -34,10 +34,10 @@ class Recording:
             "outputs": np.array([node.index for node in outputs], np.int64),
             "positive": (task.low.numpy() >= 0).all((0, 1)),
             "n": task.n,
-            "n_ineq": task.functions.n_ineq,
+            "n_ineq": task.model.n_ineq,
             "param_count": 0 if task.params is None else math.prod(task.params.shape[1:]),
-            "differentiate": task.functions.gradient == "autograd",
-            "may_be_sparse": task.n > (LARGEST_DIVING if task.functions.integers else LARGEST_DENSE),
+            "differentiate": task.model.gradient == "autograd",
+            "may_be_sparse": task.n > (LARGEST_DIVING if task.model.integers else LARGEST_DENSE),
         }
         Callbacks().call(core, "compile", pack(given | {"handle": handle, "is_sparse": is_sparse}))
         self.is_sparse = bool(is_sparse[0])

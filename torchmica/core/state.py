@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..base.task import Task
 from ..operators.archive import SLOTS
-from ..search.model import side_count
+from ..search.solvers.model import side_count
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -32,18 +32,18 @@ class Sizes(NamedTuple):
 
     @staticmethod
     def of(task: Task, runs: int, countries: int, empires: int, searches: int) -> "Sizes":
-        rows = {"constraints": task.functions.rows - 1, "sides": side_count(task)}
-        rows["dense"] = 0 if task.functions.is_sparse else task.n
+        rows = {"constraints": task.model.rows - 1, "sides": side_count(task)}
+        rows["dense"] = 0 if task.model.is_sparse else task.n
         return Sizes(runs=runs, n=task.n, **rows, countries=countries, empires=empires, searches=searches)
 
 
-def blank_ledger(task: Task) -> Arrays:
-    """As `Ledger.blank`."""
-    runs, ledger = len(task.low), new_points("archive", len(task.low), SLOTS, task.n)
+def blank_standings(task: Task) -> Arrays:
+    """As `Standings.blank`."""
+    runs, standings = len(task.low), new_points("archive", len(task.low), SLOTS, task.n)
     anchor = np.minimum(np.maximum(task.low.numpy(), 0), task.high.numpy()).swapaxes(1, 2)
-    for name, array in ledger.items():
+    for name, array in standings.items():
         array[:] = anchor if name == "archive.x" else np.inf
-    return ledger | {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
+    return standings | {"status": np.zeros(runs, np.int64), "counts": np.zeros((runs, 3), np.int64)}
 
 
 def new_state(sizes: Sizes) -> Arrays:
@@ -97,7 +97,7 @@ def _new_evidence(runs: int) -> Arrays:
 
 def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
     """The task, as host/state.h reads it. Only a tape has a use for params."""
-    functions = task.functions
+    model = task.model
     reals = {"low": task.low, "high": task.high, "task_units": task.units, "tolerance": task.tolerance, "x0": task.x0}
     arrays = {name: np.ascontiguousarray(tensor.numpy(), np.float64) for name, tensor in reals.items()}
     params = task.params.numpy() if with_params and task.params is not None else np.empty((len(task.low), 0))
@@ -105,12 +105,12 @@ def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
         "params": np.ascontiguousarray(params, np.float64),
         "is_integer": np.ascontiguousarray(task.is_integer.numpy()),
         "n": task.n,
-        "n_ineq": functions.n_ineq,
-        "n_eq": functions.n_eq,
-        "integers": functions.integers,
+        "n_ineq": model.n_ineq,
+        "n_eq": model.n_eq,
+        "integers": model.integers,
         "x0_count": task.x0.shape[1],
         "param_count": params[0].size,
-        "is_sparse": functions.is_sparse,
+        "is_sparse": model.is_sparse,
         "single": task.low.dtype == torch.float32,
     }
 

@@ -5,14 +5,6 @@ import math
 
 import torch
 
-from ..adapt.definition import Definition
-from ..adapt.elsewhere import without_probing
-from ..adapt.frame import Sighting, frame, with_functions
-from ..adapt.networks import Networks
-from ..adapt.placement import Wish, place_and_probe
-from ..adapt.probe import Options, Probed, probe
-from ..adapt.purity import with_effects
-from ..adapt.units import with_units
 from ..base.names import first_line
 from ..base.storage import BadFileError
 from ..base.task import LARGEST_WITHOUT_TAPE, Task
@@ -21,15 +13,23 @@ from ..core.gpu import open_gpu
 from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
 from ..core.recording import Recording
-from ..frugal.surrogate import SolveFormula
 from ..methods.default.mica_sqp import MicaSqp
-from .core_engine import CoreEngine, has_twin
-from .cuda_engine import CudaEngine
+from ..methods.portfolio.surrogate import SolveFormula
+from ..model.calling.networks import Networks
+from ..model.external import without_probing
+from ..model.probing.placement import RequestedPlace, place_and_probe
+from ..model.probing.probe import Options, Probed, probe
+from ..model.probing.purity import with_effects
+from ..model.probing.units import with_units
+from ..model.statement.definition import Definition
+from ..model.tasks import FirstEvaluation, frame, with_model
 from .engine import Engine
-from .frugal_engine import FrugalEngine, suits
+from .engines.core import CoreEngine, has_twin
+from .engines.cuda import CudaEngine
+from .engines.portfolio import FrugalEngine, suits
+from .engines.tensor import TensorEngine
 from .settings import Settings
 from .site import holds_cpu_tensors, is_sooner_on_cpu
-from .tensor_engine import TensorEngine
 
 CHECKS_PER_VARIABLE, FIXED_CHECKS = 10, 30  # evaluations that the checks of a tape take at most
 AMPLE = 20  # spare evaluations, from which on a fast path gets all its checks
@@ -46,56 +46,60 @@ class Choice:
         self.settings, self.threads, self.networks, self.solve = settings, threads, networks, solve
         self.core: Core | None = None
         self.unavailable = ""  # why there is no core, although it was wanted
-        self.sightings: list[Sighting] = []
+        self.first_evaluations: list[FirstEvaluation] = []
         self.on_cuda: CudaEngine | None = None
         self.home: torch.device | None = None  # of the results, if that is not where the task is
 
-    def place(self, problem: Definition, wish: Wish) -> Probed:
+    def place(self, problem: Definition, requested: RequestedPlace) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
         settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
-        wants_core = wish.any_device or settings.compile is True
-        if is_cuda(wish.device) and wants_core and settings.compile is not False and has_twin(settings.method):
+        wants_core = requested.any_device or settings.compile is True
+        if is_cuda(requested.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
-                probed = place_and_probe(probe, networks, wish._replace(device=torch.device("cpu"), any_device=False))
+                probed = place_and_probe(
+                    probe, networks, requested._replace(device=torch.device("cpu"), any_device=False)
+                )
             except Exception as error:  # the functions may hold tensors on the GPU, or insist on it
-                if self.sightings:
+                if self.first_evaluations:
                     raise
                 self._forgo_cuda(f"the functions fail on the CPU, where they are recorded ({first_line(error)})")
             else:
-                if kept := self._for_the_core(probed, wish):
+                if kept := self._for_the_core(probed, requested):
                     return kept
                 wasted = probed.nfev + probed.task.n * probed.njev
-        probed = place_and_probe(probe, networks, wish)
-        if is_cuda(probed.task.low.device) and settings.compile is not False and probed.task.functions.traceable:
+        probed = place_and_probe(probe, networks, requested)
+        if is_cuda(probed.task.low.device) and settings.compile is not False and probed.task.model.traceable:
             probed = with_effects(problem, probed)
         return probed._replace(nfev=probed.nfev + wasted)
 
-    def _for_the_core(self, probed: Probed, wish: Wish) -> Probed | None:
+    def _for_the_core(self, probed: Probed, requested: RequestedPlace) -> Probed | None:
         """The task stays on the CPU if the core is to run there, or on CUDA."""
         settings, networks, task = self.settings, self.networks, probed.task
-        is_sooner = wish.any_device and self.core is not None and is_sooner_on_cpu(settings.method, task, settings.runs)
+        is_sooner = (
+            requested.any_device and self.core is not None and is_sooner_on_cpu(settings.method, task, settings.runs)
+        )
         if not (is_sooner or settings.compile is True):
             return None
-        if wish.any_device and task.functions.takes_tensors:
+        if requested.any_device and task.model.takes_tensors:
             probed = probed._replace(nfev=probed.nfev + (networks.weight is None))
-            if networks.weight is not None or holds_cpu_tensors(task, wish.device):
+            if networks.weight is not None or holds_cpu_tensors(task, requested.device):
                 return probed
         if not is_sooner:
             try:
-                self.on_cuda = self._open_cuda(probed, wish.device)
+                self.on_cuda = self._open_cuda(probed, requested.device)
             except (RuntimeError, TooLongError) as error:
                 self._forgo_cuda(str(error))
                 return None
-        self.home = wish.device
+        self.home = requested.device
         return probed
 
     def _open_cuda(self, probed: Probed, device: torch.device) -> CudaEngine:
         method, task = self.settings.method, probed.task
-        if not isinstance(task.functions.replay, Recording):
+        if not isinstance(task.model.tape, Recording):
             raise CudaError(self.unavailable or f"a tape cannot hold {probed.not_recorded}")
-        if isinstance(method, MicaSqp) and (task.functions.is_sparse or task.n > LARGEST_WITHOUT_TAPE):
+        if isinstance(method, MicaSqp) and (task.model.is_sparse or task.n > LARGEST_WITHOUT_TAPE):
             raise CudaError(f"its search in {task.n:,} variables runs only on a CPU; device='cpu' is likely faster")
-        engine = CudaEngine(open_gpu(device), task.functions.replay, task)
+        engine = CudaEngine(open_gpu(device), task.model.tape, task)
         engine.compare_with_cpu(method, task)
         return engine
 
@@ -124,13 +128,13 @@ class Choice:
             needs_autograd=self._needs_autograd(problem),
             workers=workers,
             networks=self.networks,
-            on_sighting=self.sightings.append,
+            on_evaluation=self.first_evaluations.append,
         )
         probed = probe(problem, dtype, device, options)
         # A checkpoint keeps its derivatives, although another release may have chosen them.
         stored = self.settings.stored_gradient if problem.gradient == "auto" else None
-        if stored == "finite" or (stored == "autograd" and probed.task.functions.takes_tensors):
-            probed = probed._replace(task=with_functions(probed.task, gradient=stored))
+        if stored == "finite" or (stored == "autograd" and probed.task.model.takes_tensors):
+            probed = probed._replace(task=with_model(probed.task, gradient=stored))
         task, probes = with_units(probed.task, most_points=spare / 2)
         return probed._replace(task=task, nfev=probed.nfev + probes)
 
@@ -156,7 +160,7 @@ class Choice:
 
     def engine(self, problem: Definition, probed: Probed) -> Engine:
         """For the functions as they were last probed."""
-        replay, insist = probed.task.functions.replay, self.settings.compile is True
+        replay, insist = probed.task.model.tape, self.settings.compile is True
         is_frugal = self._is_frugal(probed.task)
         if self.on_cuda:
             return self.on_cuda
@@ -165,7 +169,7 @@ class Choice:
                 self._warn(
                     f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}"
                 )
-            if insist and not probed.task.functions.traceable:
+            if insist and not probed.task.model.traceable:
                 raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
             if probed.effect:
                 self._warn(
@@ -179,13 +183,17 @@ class Choice:
                 f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}"
             )
         if is_frugal:
-            seen = self.sightings_in(probed.task) if problem.params is None else []
+            seen = self.first_evaluations_in(probed.task) if problem.params is None else []
             return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
         return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
 
-    def sightings_in(self, task: Task) -> list[Sighting]:
+    def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:
         """Those in its dtype and on its device."""
-        return [each for each in self.sightings if (each.x.dtype, each.x.device) == (task.low.dtype, task.low.device)]
+        return [
+            each
+            for each in self.first_evaluations
+            if (each.x.dtype, each.x.device) == (task.low.dtype, task.low.device)
+        ]
 
     def _is_frugal(self, task: Task) -> bool:
         """Settings of the user's own ask for the batched plan, which they describe. A checkpoint keeps its plan."""

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..adapt.frame import with_functions
-from ..base.journal import Entry
+from ..base.pending import Evaluation
 from ..base.status import Status
 from ..base.task import Task
-from .accounts import Part, join, unstarted
-from .checkpoint import Checkpoint
+from ..model.tasks import with_model
+from .checkpoints.checkpoint import Checkpoint
+from .cycles import CyclePlanner
 from .engine import Engine, Piece
-from .ledger import CycleLimits
 from .loop import Loop, Solve
 from .memory import batch_size, result_bytes, split
-from .plan import Planner
 from .ranks import Ranks
+from .runs.results import PieceResults, join, unstarted
+from .runs.standings import CycleLimits
 from .settings import Settings
 from .spot_check import SpotCheck
 from .stops import Stops
@@ -41,12 +41,12 @@ class Job(NamedTuple):
     home: torch.device | None  # of what the user is given, if that is not where the task is
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    first_point: Callable[[], list[Entry]]  # those that were evaluated before the solve
+    first_point: Callable[[], list[Evaluation]]  # those that were evaluated before the solve
     spot_check: SpotCheck
 
 
-def drive(job: Job) -> Part:
-    """The accounts of all [instances * runs]. `job.stops` then tells whether anything cut the solve short."""
+def drive(job: Job) -> PieceResults:
+    """The results of all [instances * runs]. `job.stops` then tells whether anything cut the solve short."""
     task, settings, ranks = job.task, job.settings, job.ranks
     total = len(task.low) * settings.runs
     size = batch_size(settings, task, total, job.engine.device or task.low.device)
@@ -69,9 +69,9 @@ def drive(job: Job) -> Part:
     return join(parts if ranks.size == 1 else _gather(parts, job.stops, ranks))
 
 
-def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[Part]:
+def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[PieceResults]:
     """They share the time that is left equally."""
-    settings, stops, parts, records = job.settings, job.stops, list[Part](), 1
+    settings, stops, parts, records = job.settings, job.stops, list[PieceResults](), 1
     for number, span in enumerate(spans):
         closing = result_bytes(job.task, len(job.task.low) * settings.runs, records) / CLOSING_RATE
         now, solve.watcher.piece = time.monotonic(), number
@@ -88,7 +88,7 @@ def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[Part]:
     return parts
 
 
-def _run_piece(job: Job, solve: Solve, span: range) -> Part:
+def _run_piece(job: Job, solve: Solve, span: range) -> PieceResults:
     settings, tolerance, device = job.settings, job.task.tolerance.cpu().numpy(), job.task.low.device
     inside = tolerance - np.minimum(TOLERANCE_SHARE * tolerance, TOLERANCE_ROUNDINGS * np.finfo(tolerance.dtype).eps)
     instances, numbers = np.divmod(np.arange(span.start, span.stop), settings.runs)
@@ -97,7 +97,7 @@ def _run_piece(job: Job, solve: Solve, span: range) -> Part:
     target = -math.inf if settings.target is None else job.sign * settings.target
     piece = Piece(
         method=settings.method,
-        task=with_functions(task, journal=job.stops.journal),
+        task=with_model(task, pending=job.stops.pending),
         numbers=torch.from_numpy(numbers).to(device),
         seed=settings.seed,
         limits=CycleLimits(
@@ -109,7 +109,7 @@ def _run_piece(job: Job, solve: Solve, span: range) -> Part:
     cycles = settings.max_cycles
     if cycles is None and not settings.limited:
         cycles = settings.method.default_cycles(task)
-    planner = Planner(
+    planner = CyclePlanner(
         piece,
         max_cycles=math.inf if cycles is None else cycles,
         one_by_one=solve.watcher.sees_each_cycle and task.low.is_cpu,
@@ -118,12 +118,12 @@ def _run_piece(job: Job, solve: Solve, span: range) -> Part:
 
 
 class _Report(NamedTuple):
-    parts: list[Part]
+    parts: list[PieceResults]
     halt: Status | None
     failure: str
 
 
-def _gather(parts: list[Part], stops: Stops, ranks: Ranks) -> list[Part]:
+def _gather(parts: list[PieceResults], stops: Stops, ranks: Ranks) -> list[PieceResults]:
     """A failure on one rank is raised on all, with the work of all."""
     reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""))
     for rank, report in enumerate(reports):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..base.task import Task
 from ..methods.base import Method, Stage
-from .history import History
-from .ledger import CycleLimits, Ledger
+from .runs.history import History
+from .runs.standings import CycleLimits, Standings
 
 
 class Cycle(NamedTuple):
@@ -33,10 +33,10 @@ class Piece(NamedTuple):
         return torch.arange(len(self.numbers), device=self.numbers.device)
 
 
-class Books(NamedTuple):
+class RunLog(NamedTuple):
     """Of all runs of a piece. An engine writes into them."""
 
-    ledger: Ledger
+    standings: Standings
     history: History
 
 
@@ -87,14 +87,14 @@ class Batch(abc.ABC):
     def advance(self, cycles: list[Cycle]) -> None:
         """Take the runs through `cycles`, of which only the first may change shapes.
 
-        If it raises, the books hold the cycles that each run has ended, and the state is of no more use.
+        If it raises, the log holds the cycles that each run has ended, and the state is of no more use.
         """
 
 
 class Runner(abc.ABC):
     """An engine at work on one piece."""
 
-    books: Books
+    log: RunLog
 
     @abc.abstractmethod
     def start(self) -> Batch:
@@ -130,5 +130,5 @@ class Engine(abc.ABC):
         return ""
 
     @abc.abstractmethod
-    def open(self, piece: Piece, stored: Books | None = None) -> Runner:
-        """With the `stored` books, or else with blank ones."""
+    def open(self, piece: Piece, stored: RunLog | None = None) -> Runner:
+        """With the `stored` log, or else with a blank one."""

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..base.journal import Entry
+from ..base.pending import Evaluation
 from ..base.status import Status
 from ..base.storage import BadFileError
-from .accounts import Part
-from .checkpoint import Checkpoint
+from .checkpoints.checkpoint import Checkpoint
+from .cycles import CyclePlanner, Group
 from .engine import Batch, Cycle, Engine, Piece
-from .ledger import NFEV, Ledger
-from .plan import Group, Planner
-from .salvage import salvage
+from .partial_cycle import enter_evaluations
+from .runs.results import PieceResults
+from .runs.standings import NFEV, Standings
 from .spot_check import SpotCheck
 from .stops import Stops
 from .watch import Watcher
@@ -30,17 +30,17 @@ class Solve(NamedTuple):
 
 
 class Loop:
-    def __init__(self, solve: Solve, piece: Piece, planner: Planner, checkpoint: Checkpoint | None) -> None:
+    def __init__(self, solve: Solve, piece: Piece, planner: CyclePlanner, checkpoint: Checkpoint | None) -> None:
         self.engine, self.stops, self.watcher = solve.engine, solve.stops, solve.watcher
         self.spot_check = solve.spot_check
         self.piece, self.planner, self.checkpoint = piece, planner, checkpoint
         self.runner, self.groups = self.engine.open(piece), list[Group]()
-        self.at_work: Tensor | None = None  # the rows that the journal is about, once the first sample is over
+        self.at_work: Tensor | None = None  # the rows that the pending calls are of, once the first sample is over
         self.is_whole = False  # no cycle is half done
         self.last_batch: Batch | None = None  # which is kept after its runs have finished
 
-    def run(self, first_point: Callable[[], list[Entry]] | None) -> Part:
-        """The accounts of the piece. The first run gets the `first_point` if it should get no other."""
+    def run(self, first_point: Callable[[], list[Evaluation]] | None) -> PieceResults:
+        """The results of the piece. The first run gets the `first_point` if it should get no other."""
         try:
             with self.checkpoint.saving_within_cycles() if self.checkpoint else contextlib.nullcontext():
                 status = self._begin()
@@ -51,27 +51,29 @@ class Loop:
         except BaseException as stop:
             status = self.stops.caught(stop)
             rows = self.piece.all_rows() if self.at_work is None else self.at_work
-            salvage(self.runner.books.ledger, self.piece, rows, self.stops.journal.entries)
-        self.stops.journal.entries.clear()
-        self.stops.journal.receipts = None
+            enter_evaluations(self.runner.log.standings, self.piece, rows, self.stops.pending.entries)
+        self.stops.pending.entries.clear()
+        self.stops.pending.receipts = None
         if self.checkpoint and self.is_whole:
-            self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
+            self.checkpoint.copy(self.groups, self.runner.log, self.engine.work)
         has_begun = self.groups or self.at_work is not None
-        if first_point and not (has_begun and self.runner.books.ledger.counts[0, NFEV]):
-            salvage(self.runner.books.ledger, self.piece, self.piece.all_rows()[:1], first_point(), counted=False)
+        if first_point and not (has_begun and self.runner.log.standings.counts[0, NFEV]):
+            enter_evaluations(
+                self.runner.log.standings, self.piece, self.piece.all_rows()[:1], first_point(), counted=False
+            )
         if self.checkpoint:
-            self.checkpoint.save(self.runner.books)
+            self.checkpoint.save(self.runner.log)
         return self._close(status)
 
     def _begin(self) -> Status | None:
         """Resume or start, unless the solve has been halted. A function that has raised is not called again."""
         snapshot = self.checkpoint.load() if self.checkpoint and self.stops.halt != Status.ERROR else None
-        self.stops.journal.receipts = self.checkpoint.receipts if self.checkpoint else None
+        self.stops.pending.receipts = self.checkpoint.receipts if self.checkpoint else None
         if snapshot:
-            self.runner, self.engine.work = self.engine.open(self.piece, snapshot.books), snapshot.work
-            self.groups = [cohort.as_group(self.runner, self.piece) for cohort in snapshot.cohorts]
+            self.runner, self.engine.work = self.engine.open(self.piece, snapshot.log), snapshot.work
+            self.groups = [stored.as_group(self.runner, self.piece) for stored in snapshot.stored_groups]
             if self.checkpoint and self.checkpoint.receipts:
-                self.checkpoint.copy(self.groups, self.runner.books, self.engine.work)
+                self.checkpoint.copy(self.groups, self.runner.log, self.engine.work)
         elif self.stops.halt:
             return self.stops.halt
         else:
@@ -92,7 +94,7 @@ class Loop:
             return self.stops.halt
         behind = min(group.cycle for group in going)
         due = [part for group in going if group.cycle == behind for part in self.planner.fork(group)]
-        due = [part for group in due for part in self.planner.part_by_budget(group, self.runner.books.ledger)]
+        due = [part for group in due for part in self.planner.part_by_budget(group, self.runner.log.standings)]
         self.groups = [group for group in self.groups if group.limit or group.cycle != behind] + due
         if not (plans := [(group, cycles) for group in due if (cycles := self.planner.next_cycles(group))]):
             return None
@@ -102,42 +104,42 @@ class Loop:
             self._run(group, cycles)
         self._end_cycle()
         shown = max((group for group, _ in plans), key=lambda group: len(group.batch.rows))
-        if self.watcher.report(shown.batch, shown.cycle, self._ledger, self.planner.share_done(shown)):
+        if self.watcher.report(shown.batch, shown.cycle, self._standings, self.planner.share_done(shown)):
             self.stops.halt = Status.CALLBACK
-        if self.spot_check.is_due() and self.spot_check.finds_fault(self._ledger()):
+        if self.spot_check.is_due() and self.spot_check.finds_fault(self._standings()):
             self.stops.halt = Status.MAX_TIME
         return None
 
     def _run(self, group: Group, cycles: list[Cycle]) -> None:
         if not cycles[0].stages[0].steady:  # finished runs are not worth new arrays
             group.drop_finished(every_one=True)
-        self.runner.books.history.make_room(max(cycle.record for cycle in cycles))
+        self.runner.log.history.make_room(max(cycle.record for cycle in cycles))
         self.at_work, self.is_whole = group.batch.rows, group.batch.is_always_whole
         group.batch.advance(cycles)
-        self.stops.journal.entries.clear()
+        self.stops.pending.entries.clear()
         group.cycle += len(cycles)
         group.spent += sum(cycle.nfev for cycle in cycles) + self.piece.task.n * sum(cycle.njev for cycle in cycles)
 
     def _end_cycle(self) -> None:
-        self.stops.journal.entries.clear()
+        self.stops.pending.entries.clear()
         self.last_batch = self.groups[0].batch if self.groups else self.last_batch
         if self.checkpoint:
-            self.checkpoint.keep(self.groups, self.runner.books, self.engine.work)
+            self.checkpoint.keep(self.groups, self.runner.log, self.engine.work)
         self.is_whole = True
 
-    def _ledger(self) -> Ledger:
-        return self.runner.books.ledger.in_dtype(self.piece.task.low.dtype)
+    def _standings(self) -> Standings:
+        return self.runner.log.standings.in_dtype(self.piece.task.low.dtype)
 
-    def _close(self, status: Status) -> Part:
+    def _close(self, status: Status) -> PieceResults:
         """The runs that are still going get their group's limit, or else `status`."""
-        books = self.runner.books
-        part = books.history.accounts(books.ledger, self.piece.task.low.dtype)
-        statuses = part.accounts.status
+        log = self.runner.log
+        part = log.history.results(log.standings, self.piece.task.low.dtype)
+        statuses = part.results.status
         for group in self.groups:
             if group.limit:
                 rows = group.batch.rows.cpu().numpy()
                 statuses[rows[statuses[rows] == Status.RUNNING]] = group.limit
         statuses[statuses == Status.RUNNING] = status
         if self.last_batch and self.is_whole and self.spot_check.ends:
-            return part._replace(ends=self.spot_check.search_ends(self.last_batch, part.accounts, self.piece.task))
+            return part._replace(ends=self.spot_check.search_ends(self.last_batch, part.results, self.piece.task))
         return part

@@ -28,7 +28,7 @@ def batch_size(settings: Settings, task: Task, total: int, device: torch.device)
     require_memory(
         each,
         budget,
-        f"one run of {method.name} on {task.n:,} variables and {task.functions.rows - 1:,} constraints needs",
+        f"one run of {method.name} on {task.n:,} variables and {task.model.rows - 1:,} constraints needs",
         "lower the countries, variables or constraints, or raise max_memory",
     )
     require_memory(
@@ -44,7 +44,7 @@ def batch_size(settings: Settings, task: Task, total: int, device: torch.device)
 
 def result_bytes(task: Task, runs: int, records: int) -> int:
     """A point has x and three grades. Each run has an archive, a checked answer and a history."""
-    return runs * task.low.element_size() * ((SLOTS + 3) * (task.n + 3) + task.functions.rows + 3 * records)
+    return runs * task.low.element_size() * ((SLOTS + 3) * (task.n + 3) + task.model.rows + 3 * records)
 
 
 def split(span: range, parts: int) -> list[range]:

@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 import torch
 
-from ..adapt.workers import Workers
 from ..methods.base import Method, check_count
+from ..model.calling.workers import Workers
 from .watch import Progress
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.task import Task
-from .accounts import Accounts, SearchEnds
 from .engine import Batch
-from .ledger import Ledger
+from .runs.results import RunResults, SearchEnds
+from .runs.standings import Standings
 from .settings import Settings
 
 Array = NDArray[Any]
@@ -37,16 +37,16 @@ class SpotCheck:
     def is_due(self) -> bool:
         return time.monotonic() >= self.due
 
-    def finds_fault(self, ledger: Ledger) -> bool:
+    def finds_fault(self, standings: Standings) -> bool:
         """At the best point of the first run, once in a solve."""
         self.due = math.inf
-        return self.differs is not None and self.differs(ledger.archive.x[0, :1].cpu().numpy(), 0)
+        return self.differs is not None and self.differs(standings.archive.x[0, :1].cpu().numpy(), 0)
 
-    def search_ends(self, batch: Batch, accounts: Accounts, task: Task) -> SearchEnds:
+    def search_ends(self, batch: Batch, results: RunResults, task: Task) -> SearchEnds:
         """Those of the batch's first run that lie farthest from its best point, and from each other."""
         run, points = int(batch.rows.cpu().numpy()[0]), batch.search_points()
         low, high, is_integer = (part.cpu().numpy()[run] for part in (task.low, task.high, task.is_integer))
-        best = accounts.x[run, 0]
+        best = results.x[run, 0]
         points = np.where(np.isfinite(points), points, best).astype(best.dtype)
         points, picked = np.where(is_integer, points.round(), points).clip(low, high), list[int]()
         with np.errstate(over="ignore"):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..base.cancellation import Cancelled
-from ..base.journal import Journal
+from ..base.pending import PendingCalls
 from ..base.status import Status
 
 SIGNAL_EXIT = 128  # a shell adds the number of the signal that ended a process
@@ -24,7 +24,7 @@ class Stops:
     halt: Status | None = None  # set when the whole solve must end
     error: BaseException | None = None  # which the user gets, with the result attached
     signal: int = 0  # the number of the first that came
-    journal: Journal = field(default_factory=Journal)
+    pending: PendingCalls = field(default_factory=PendingCalls)
 
     def is_due(self) -> bool:
         """Whether to begin no further cycle."""
@@ -69,5 +69,5 @@ class Stops:
             raise KeyboardInterrupt
         if not self.signal:
             self.signal, self.deadline, self.halt = number, time.monotonic(), self.halt or Status.INTERRUPTED
-            if self.journal.is_waiting:
+            if self.pending.is_waiting:
                 raise Cancelled

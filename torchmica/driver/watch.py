@@ -15,7 +15,7 @@ from torch import Tensor
 from ..base.records import moved
 from ..base.status import Status
 from .engine import Batch
-from .ledger import Ledger
+from .runs.standings import Standings
 
 Show = Callable[[float, str], None]  # takes the share done and a note
 FRAME = 0.1  # seconds between drawings of the bar; a quicker solve draws none unless asked to
@@ -57,9 +57,9 @@ class Progress:
     imperialist: Tensor | None  # [k, countries]: the index of each country's imperialist, if there are empires
 
 
-def observe(batch: Batch, cycle: int, ledger: Ledger, sign: float, elapsed: float) -> Progress:
+def observe(batch: Batch, cycle: int, standings: Standings, sign: float, elapsed: float) -> Progress:
     """With copies, since the engines write in place."""
-    state, best = batch.view(), ledger.archive
+    state, best = batch.view(), standings.archive
     return Progress(
         cycle=cycle,
         elapsed=elapsed,
@@ -68,7 +68,7 @@ def observe(batch: Batch, cycle: int, ledger: Ledger, sign: float, elapsed: floa
         violation=best.violation[:, 0].clone(),
         f2=best.infeasibility[:, 0].clone(),
         feasible=best.infeasibility[:, 0] == 0,
-        finished=ledger.status != Status.RUNNING,
+        finished=standings.status != Status.RUNNING,
         live=batch.rows.clone(),
         countries=state.countries.x.clone(),
         countries_feasible=state.countries.feasible,
@@ -94,13 +94,13 @@ class Watcher:
     def sees_each_cycle(self) -> bool:
         return self.callback is not None
 
-    def report(self, batch: Batch, cycle: int, ledger: Callable[[], Ledger], share: float) -> bool:
+    def report(self, batch: Batch, cycle: int, standings: Callable[[], Standings], share: float) -> bool:
         """`share` is of the piece's nearest limit. Tells whether the callback wants the solve to stop."""
         now = time.monotonic()
         draws = self.show is not None and now >= self.next_frame
         if not (draws or self.callback):
             return False
-        progress = observe(batch, cycle, ledger(), self.sign, now - self.started)
+        progress = observe(batch, cycle, standings(), self.sign, now - self.started)
         if self.show and draws:
             self.next_frame = now + FRAME
             share = (self.piece + max(share, float(progress.finished.float().mean()))) / self.pieces

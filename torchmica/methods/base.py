@@ -90,7 +90,7 @@ class Method(abc.ABC):
     def spends_unequally(self, task: Task) -> bool:
         """Whether some of its stages may vary, or a run may be probed beyond the horizon."""
         is_open = not all(np.isfinite(side.cpu().numpy()).all() for side in (task.low, task.high))
-        return task.functions.replay is not None or is_open
+        return task.model.tape is not None or is_open
 
     def resumed(self, state: Any, task: Task) -> Any:
         """A stored state, made fit for the `task` as this solve has it."""

@@ -52,4 +52,4 @@ class Imperial(Method):
         return PAPER_CYCLES
 
     def footprint(self, task: Task) -> int:
-        return self.countries * (POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + self.empires + SLOTS)
+        return self.countries * (POINT_COPIES * task.n + VALUE_COPIES * task.model.rows + self.empires + SLOTS)

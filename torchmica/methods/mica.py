@@ -60,7 +60,7 @@ class Mica(Imperial):
         draws = Draws.make(key, countries.x)
         countries = task.evaluate(assimilate(countries, empires, best_of(state.archive), draws, self.phi, self.tau))
         empires = exchange(countries, empires)
-        if task.functions.gradient != "none":
+        if task.model.gradient != "none":
             if not self.keep_feasible:  # the search may take the best point out of the feasible set
                 state = state._replace(archive=update_archive(state.archive, countries.take(empires.imperialist)))
             shifts = key.uniform(LADDER, task.low, self.empires)
@@ -71,6 +71,6 @@ class Mica(Imperial):
         return state.next(countries, empires)
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        searches = 0 if task.functions.gradient == "none" else self.empires
+        searches = 0 if task.model.gradient == "none" else self.empires
         nfev, njev = task.linearise_cost(searches)
         return [Stage(self.step, nfev=self.countries + nfev + search_cost(self.keep_feasible) * searches, njev=njev)]

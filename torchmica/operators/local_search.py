@@ -24,8 +24,8 @@ def steepest_slope(task: Task, x: Tensor, feasible: Tensor) -> Tensor:
     def weights(values: Tensor) -> Tensor:
         return torch.cat([feasible[..., None].to(values.dtype), 2 * task.excess(values) * values[..., 1:].sign()], -1)
 
-    if task.functions.gradient == "autograd":
-        return task.functions.pullback(x, task.params, weights)
+    if task.model.gradient == "autograd":
+        return task.model.pullback(x, task.params, weights)
     low, high = task.box()
     values, jacobian = task.differences(x, high - low)
     return (weights(values)[..., None] * jacobian).sum(-2)

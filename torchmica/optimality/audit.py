@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..adapt.fast_paths import replayed
-from ..adapt.frame import with_functions
-from ..adapt.functions import StatedFunctions
-from ..adapt.probe import Probed
+from ..model.probing.fast_paths import replayed
+from ..model.probing.probe import Probed
+from ..model.tasks import with_model
+from ..model.user_model import UserModel
 
 Array = NDArray[Any]
 
@@ -20,8 +20,8 @@ SEARCH_ENDS = 2  # points that are compared beside the answer
 class Audit:
     def __init__(self, probed: Probed) -> None:
         self.task, self.agreement, self.has_spare_calls = probed.task, probed.agreement, probed.has_spare_calls
-        self.plain_task = with_functions(probed.task, calls=probed.plain)
-        self.fence = probed.plain[0].fence if probed.plain else None
+        self.plain_task = with_model(probed.task, calls=probed.plain)
+        self.kept_region = probed.plain[0].kept_region if probed.plain else None
         self.difference = ""  # the first that was found
         self.nfev = np.zeros(len(probed.task.low), np.int64)  # of each instance
 
@@ -30,11 +30,11 @@ class Audit:
         """The most evaluations that it takes of a run, beside the plain call at the answer."""
         if not (probed.agreement and probed.has_spare_calls):
             return 0
-        return (SEARCH_ENDS + 2) * (1 if probed.task.functions.replay else 2)
+        return (SEARCH_ENDS + 2) * (1 if probed.task.model.tape else 2)
 
     def at_answers(self, x: Array, instances: Array, plain: Array, claimed: Array) -> None:
         """At `x` [k, n], where the `plain` rows are known and the search has `claimed` [k] as f."""
-        if self.task.functions.replay or self.has_spare_calls:
+        if self.task.model.tape or self.has_spare_calls:
             self._compare(x, instances, plain, self._fast_rows(x, instances))
         else:
             self._compare(x, instances, plain, np.column_stack([claimed, plain[:, 1:]]))
@@ -48,25 +48,25 @@ class Audit:
 
     def _compare(self, x: Array, instances: Array, plain: Array, fast: Array) -> None:
         assert self.agreement is not None
-        if self.fence:  # outside it, a plain call gives a continuation and not the objective
-            inside = [self.fence.share(point) == 1 for point in x]
+        if self.kept_region:  # outside it, a plain call gives a continuation and not the objective
+            inside = [self.kept_region.share(point) == 1 for point in x]
             x, instances, plain, fast = x[inside], instances[inside], plain[inside], fast[inside]
-        replay = (lambda at: replayed(self.task, at, instances)) if self.task.functions.replay else None
+        replay = (lambda at: replayed(self.task, at, instances)) if self.task.model.tape else None
         self.difference = self.difference or self.agreement.difference(x, fast, plain, replay)
 
     def _fast_rows(self, x: Array, instances: Array) -> Array:
-        if self.task.functions.replay:
+        if self.task.model.tape:
             return replayed(self.task, x, instances)
         np.add.at(self.nfev, instances, 1)
         return self.task.of_runs(instances).values(self._tensor(x[:, None]))[:, 0].cpu().numpy()
 
     def _plain_rows(self, x: Array, instance: int) -> Array:
-        functions, params = self.plain_task.functions, self.task.params
-        assert isinstance(functions, StatedFunctions)
+        model, params = self.plain_task.model, self.task.params
+        assert isinstance(model, UserModel)
         self.nfev[instance] += len(x)
         own = () if params is None else (params[instance],)
-        found = [[call.one(self._tensor(point), *own).cpu().numpy() for call in functions.calls] for point in x]
-        return np.array([functions.rows_from(functions.joined(parts)) for parts in found])
+        found = [[call.one(self._tensor(point), *own).cpu().numpy() for call in model.calls] for point in x]
+        return np.array([model.rows_from(model.joined(parts)) for parts in found])
 
     def _tensor(self, x: Array) -> Tensor:
         return torch.from_numpy(x.copy()).to(self.task.low.device)

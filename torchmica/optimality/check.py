@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..adapt.probe import Probed
 from ..base.task import Task
-from ..driver.accounts import Accounts
-from ..driver.ledger import NFEV, NJEV
+from ..driver.runs.results import RunResults
+from ..driver.runs.standings import NFEV, NJEV
+from ..model.probing.probe import Probed
 from .audit import Audit
 
 Array = NDArray[Any]
@@ -39,16 +39,16 @@ class Checked(NamedTuple):
             whole[index] = part
 
 
-def unchecked(task: Task, accounts: Accounts) -> Checked:
+def unchecked(task: Task, results: RunResults) -> Checked:
     """What the engine knew of each run's best point."""
-    f = accounts.f[:, 0].copy()
+    f = results.f[:, 0].copy()
     return Checked(
-        x=accounts.x[:, 0].copy(),
-        values=np.full((len(f), task.functions.rows), np.nan, f.dtype),
-        violated=np.zeros((len(f), task.functions.rows - 1), np.bool_),
+        x=results.x[:, 0].copy(),
+        values=np.full((len(f), task.model.rows), np.nan, f.dtype),
+        violated=np.zeros((len(f), task.model.rows - 1), np.bool_),
         f=f,
-        violation=accounts.violation[:, 0].copy(),
-        feasible=accounts.infeasibility[:, 0] == 0,
+        violation=results.violation[:, 0].copy(),
+        feasible=results.infeasibility[:, 0] == 0,
     )
 
 
@@ -116,8 +116,8 @@ def check_cost(probed: Probed) -> int:
 
 
 def _can_mend(probed: Probed) -> bool:
-    functions = probed.task.functions
-    has_slopes = functions.gradient == "autograd" and probed.task.n * functions.rows <= MOST_SLOPES
+    model = probed.task.model
+    has_slopes = model.gradient == "autograd" and probed.task.n * model.rows <= MOST_SLOPES
     return probed.has_spare_calls and has_slopes
 
 
@@ -125,9 +125,9 @@ def _points_inside(task: Task, x: Array, values: Array) -> Array:
     """For each of `x` [k, n], the nearest points [k, len(INSIDE), n] with the constraints' `values` [k, m] inside."""
     low, high, tolerance, is_integer = (p.cpu().numpy() for p in (task.low, task.high, task.tolerance, task.is_integer))
     x = x[:, None]
-    jacobian = task.functions.jacobian(torch.from_numpy(x).to(task.low.device), task.params)[1]
+    jacobian = task.model.jacobian(torch.from_numpy(x).to(task.low.device), task.params)[1]
     slopes = np.nan_to_num(jacobian[:, 0, 1:].cpu().numpy(), posinf=0.0, neginf=0.0)
-    is_ineq = np.arange(values.shape[1]) < task.functions.n_ineq
+    is_ineq = np.arange(values.shape[1]) < task.model.n_ineq
     outward = np.where(is_ineq, 1.0, np.sign(values))
     excess = (outward * values - tolerance[:, 0])[..., None]
     depth = np.finfo(x.dtype).eps * (abs(slopes) * abs(x)).sum(-1, keepdims=True) * INSIDE
@@ -142,7 +142,7 @@ def _points_inside(task: Task, x: Array, values: Array) -> Array:
 def judge_points(task: Task, x: Array) -> Checked:
     """Evaluate `x` [runs, points, n], and apply the tolerances as `Task.grade` does."""
     x = np.array(x, order="C")
-    values, split = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy(), 1 + task.functions.n_ineq
+    values, split = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy(), 1 + task.model.n_ineq
     residuals = np.concatenate([values[..., 1:split], abs(values[..., split:])], axis=-1)
     violated, finite = residuals > task.tolerance.cpu().numpy(), np.isfinite(values).all(-1)
     f, violation = (np.where(finite, part, np.inf) for part in (values[..., 0], residuals.max(-1, initial=0)))

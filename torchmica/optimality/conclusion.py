@@ -1,4 +1,4 @@
-"""From the driver's accounts to an answer: check each run's point, pick the best, and explain.
+"""From the runs' results to an answer: check each run's point, pick the best, and explain.
 
 The arrays are small and each step is taken once, so it works in NumPy, whose calls cost a fraction of torch's.
 """
@@ -13,17 +13,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..adapt.calls import raised_in_a_call
-from ..adapt.functions import StatedFunctions
-from ..adapt.probe import Probed
 from ..base.cancellation import Cancelled, cancelled_when
 from ..base.names import first_line
 from ..base.status import Status
 from ..base.warning import warn
-from ..driver.accounts import Part
 from ..driver.engine import Engine
-from ..driver.ledger import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
+from ..driver.runs.results import PieceResults
+from ..driver.runs.standings import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
 from ..driver.stops import Stops
+from ..model.calling.calls import raised_in_a_call
+from ..model.probing.probe import Probed
+from ..model.user_model import UserModel
 from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
 from .audit import Audit
 from .check import Checked, best_runs, check_cost, check_points, unchecked
@@ -40,20 +40,20 @@ OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
 def closing_cost(probed: Probed) -> int:
     """The most that a `Conclusion` adds to a run's nfev + n * njev."""
     task = probed.task
-    nfev, njev = task.linearise_cost(task.functions.gradient != "none")
-    return 0 if probed.is_elsewhere else check_cost(probed) + nfev + task.n * njev
+    nfev, njev = task.linearise_cost(task.model.gradient != "none")
+    return 0 if probed.is_external else check_cost(probed) + nfev + task.n * njev
 
 
 class Conclusion:
     """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
 
     def __init__(
-        self, probed: Probed, engine: Engine, audit: Audit, part: Part, stops: Stops, info: dict[str, Any]
+        self, probed: Probed, engine: Engine, audit: Audit, part: PieceResults, stops: Stops, info: dict[str, Any]
     ) -> None:
         self.engine, self.audit = engine, audit
         self.probed, self.task, self.part, self.stops, self.info = probed, probed.task, part, stops, info
         self.instances, self.sign = len(self.task.low), -1.0 if info["maximize"] else 1.0
-        self.points, self.counts = unchecked(self.task, part.accounts), part.accounts.counts.copy()
+        self.points, self.counts = unchecked(self.task, part.results), part.results.counts.copy()
         self.each = len(self.counts) // self.instances  # runs
         self.late_halt: Status | None = None  # what cut the closing work itself short
         self.kkt: Kkt | None = None
@@ -62,7 +62,7 @@ class Conclusion:
 
     def check(self) -> None:
         """Have the user's functions judge the points. Afterwards the audit tells whether a fast path has misled."""
-        calls = len(self.counts) if self.task.functions.by_point else 1
+        calls = len(self.counts) if self.task.model.by_point else 1
         probed, is_late = self.probed, self.stops.is_due() or not self._has_time(calls)
         if is_late and (remembered := self.engine.with_memory(self.task)) is not self.task:
             probed, calls = probed._replace(task=remembered), 0
@@ -75,11 +75,11 @@ class Conclusion:
 
     def answer(self, params: Tensor | None) -> Answer:
         """If `params` are given, x and fun are tied to them."""
-        functions = self.task.functions
-        is_judged_alike = not (self.probed.agreement or functions.replay)
+        model = self.task.model
+        is_judged_alike = not (self.probed.agreement or model.tape)
         # Plain calls that disagree with their own earlier values are no evidence that the constraints conflict.
-        is_noisy = (self.part.accounts.infeasibility[:, 0] == 0) & ~self.points.feasible & is_judged_alike
-        statuses = np.where(is_noisy, self.part.accounts.status, _run_statuses(self.part.accounts.status, self.points))
+        is_noisy = (self.part.results.infeasibility[:, 0] == 0) & ~self.points.feasible & is_judged_alike
+        statuses = np.where(is_noisy, self.part.results.status, _run_statuses(self.part.results.status, self.points))
         chosen = best_runs(self.points, self.instances) if self.chosen is None else self.chosen
         best = self.points.take(chosen)
         verdict = _verdicts(statuses.reshape(self.instances, -1), statuses[chosen], self.stops.halt)
@@ -95,8 +95,8 @@ class Conclusion:
             verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
         self._charge_shared_work()
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
-        assert isinstance(functions, StatedFunctions)
-        self.info |= {"errors": functions.workers.errors, "first_error": functions.workers.first_error or None}
+        assert isinstance(model, UserModel)
+        self.info |= {"errors": model.workers.errors, "first_error": model.workers.first_error or None}
         messages = explain(verdict, best, began, is_noisy[chosen], self.info, self.engine.evidence)
         messages = [with_doubts(message, self.audit.difference, self.info["solved_again"]) for message in messages]
         is_family = self.task.params is not None
@@ -119,7 +119,7 @@ class Conclusion:
     @contextlib.contextmanager
     def _keeping_the_work(self) -> Iterator[None]:
         """For calls of the user's functions, which the answer can do without."""
-        self.stops.journal.is_waiting = self.task.functions.by_point
+        self.stops.pending.is_waiting = self.task.model.by_point
         try:
             with cancelled_when(self._is_out_of_time):
                 yield
@@ -130,7 +130,7 @@ class Conclusion:
                 raise
             self.late_halt = self.stops.caught(stop)
         finally:
-            self.stops.journal.is_waiting = False
+            self.stops.pending.is_waiting = False
 
     def _has_time(self, calls: float, seconds: float = 0.0) -> bool:
         """A function that raised is not called again, nor a slow one after the deadline."""
@@ -154,16 +154,16 @@ class Conclusion:
             warn(f"torchmica could not find the multipliers, which are left NaN ({first_line(error)})", RuntimeWarning)
 
     def _can_find_multipliers(self) -> bool:
-        task, functions = self.task, self.task.functions
-        calls = self.instances * task.linearise_cost(1)[0] if functions.by_point else 1
-        order = functions.rows if task.has_limited_memory else task.n
-        least_squares = self.instances * order**2 * (task.n + functions.rows) / OPERATIONS_A_SECOND
-        is_wanted = functions.gradient != "none" and not self.probed.is_elsewhere
-        return is_wanted and self._has_time(calls + 1, 0 if functions.is_sparse else least_squares)
+        task, model = self.task, self.task.model
+        calls = self.instances * task.linearise_cost(1)[0] if model.by_point else 1
+        order = model.rows if task.has_limited_memory else task.n
+        least_squares = self.instances * order**2 * (task.n + model.rows) / OPERATIONS_A_SECOND
+        is_wanted = model.gradient != "none" and not self.probed.is_external
+        return is_wanted and self._has_time(calls + 1, 0 if model.is_sparse else least_squares)
 
     def _tie_to_params(self, params: Tensor, best: Checked, success: Array) -> dict[str, Tensor]:
         x = self._tensor(best.x)
-        if self.task.functions.is_sparse and (kkt := kkt_by_core(self.task, best.x)):
+        if self.task.model.is_sparse and (kkt := kkt_by_core(self.task, best.x)):
             self.kkt = kkt
             sensitivity: Sensitivity = SparseSensitivity(self.task, x[:, None], kkt, self._tensor(success))
         else:
@@ -196,7 +196,7 @@ class Conclusion:
         )
 
     def _multipliers(self, best: Checked) -> Multipliers:
-        p, m, n = self.task.functions.n_ineq, self.task.functions.rows - 1, self.task.n
+        p, m, n = self.task.model.n_ineq, self.task.model.rows - 1, self.task.n
         found, residual = np.full((self.instances, m + 2 * n), np.nan, best.f.dtype), np.full_like(best.f, np.nan)
         if self.kkt:
             found[:], residual[:] = self.kkt.multipliers, self.kkt.residual
@@ -216,7 +216,7 @@ class Conclusion:
         )
 
     def _history(self) -> History:
-        rows = self.part.accounts.history
+        rows = self.part.results.history
         return History(
             cycles=self._tensor(self.part.cycles[None].repeat(self.instances, 0)),
             fun=self._by_run(self.sign * rows[..., FUN]),
@@ -225,12 +225,12 @@ class Conclusion:
         )
 
     def _archive(self) -> Archive:
-        accounts, f = self.part.accounts, self.part.accounts.f
+        results, f = self.part.results, self.part.results.f
         return Archive(
-            x=self._by_run(accounts.x),
+            x=self._by_run(results.x),
             fun=self._by_run(f if self.sign > 0 else -f),
-            violation=self._by_run(accounts.violation),
-            f2=self._by_run(accounts.infeasibility),
+            violation=self._by_run(results.violation),
+            f2=self._by_run(results.infeasibility),
             mask=self._by_run(np.concatenate([np.isfinite(f[:, :1]), f[:, 1:] < f[:, :-1]], axis=1)),
         )
 

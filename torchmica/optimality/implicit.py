@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..adapt.networks import evaluation_mode
 from ..base.task import Task
 from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
-from ..search.model import to_float64
+from ..model.calling.networks import evaluation_mode
+from ..search.solvers.model import to_float64
 from .kkt import Kkt, LinearisedKkt
 
 # The tests of the implicit function theorem's conditions, as powers of a rounding in units in which all is of order 1.
@@ -30,7 +30,7 @@ class Sensitivity(abc.ABC):
 
     def __init__(self, task: Task, x: Tensor, multipliers: Tensor) -> None:
         """`x` is [instances, 1, n]."""
-        self.task, self.x, rows = task, x, multipliers[:, : task.functions.rows - 1].nan_to_num(0.0)
+        self.task, self.x, rows = task, x, multipliers[:, : task.model.rows - 1].nan_to_num(0.0)
         self.weights = torch.nn.functional.pad(rows, (1, 0), value=1.0).to(x.dtype)
 
     @abc.abstractmethod
@@ -42,7 +42,7 @@ class Sensitivity(abc.ABC):
         return slope
 
     def _weighted(self, x: Tensor, params: Tensor | None, weights: Tensor) -> Tensor:
-        return (self.task.functions.values(x, params)[:, 0] * weights).sum()
+        return (self.task.model.values(x, params)[:, 0] * weights).sum()
 
     def pull_back(self, grad_x: Tensor, grad_f: Tensor) -> Tensor:
         """The gradient [instances, ...] for `params`, given those for x [instances, n] and f [instances]."""
@@ -75,7 +75,7 @@ class DenseSensitivity(Sensitivity):
 
     def __init__(self, task: Task, x: Tensor, kkt: LinearisedKkt, success: Tensor) -> None:
         """`x` is [instances, 1, n] and `success` is [instances]."""
-        n, m, eps = task.n, task.functions.rows - 1, torch.finfo(x.dtype).eps
+        n, m, eps = task.n, task.model.rows - 1, torch.finfo(x.dtype).eps
         super().__init__(task, x, kkt.multipliers)
         self.kkt = kkt._replace(multipliers=kkt.multipliers.nan_to_num(0.0))
         active, at_low, at_high = kkt.active.split([m, n, n], dim=1)
@@ -111,10 +111,10 @@ class DenseSensitivity(Sensitivity):
 
     def _is_strictly_complementary(self, slopes: Tensor, eps: float) -> Tensor:
         """Every active inequality or bound must push back. `slopes` is the scaled Jacobian."""
-        task, kkt, m = self.task, self.kkt, self.task.functions.rows - 1
+        task, kkt, m = self.task, self.kkt, self.task.model.rows - 1
         force = kkt.multipliers * torch.cat([slopes[:, 1:].norm(dim=-1), kkt.scale, kkt.scale], 1)
         one_sided = kkt.active.clone()
-        one_sided[:, task.functions.n_ineq : m] = False
+        one_sided[:, task.model.n_ineq : m] = False
         one_sided[:, m:] &= (task.low < task.high)[:, 0].repeat(1, 2)
         weak: Tensor = one_sided & (force < eps**LEAST_FORCE * self.objective_scale)
         return ~weak.any(1)
@@ -138,7 +138,7 @@ class SparseSensitivity(Sensitivity):
         return adjoint[:, : self.task.n], adjoint[:, self.task.n :]
 
     def _by_core(self, grad_x: Tensor) -> tuple[Tensor, Tensor]:
-        recording = self.task.functions.replay
+        recording = self.task.model.tape
         assert isinstance(recording, Recording)
         adjoint = torch.nn.functional.pad(grad_x.double(), (0, recording.rows - 1)).contiguous()
         is_regular, x = torch.zeros(len(adjoint), dtype=torch.bool), self.x[:, 0].double().contiguous()

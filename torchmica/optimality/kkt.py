@@ -13,7 +13,7 @@ from ..core.callbacks import Callbacks
 from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
-from ..search.model import to_float64
+from ..search.solvers.model import to_float64
 
 WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
 NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps
@@ -48,11 +48,11 @@ class LinearisedKkt(NamedTuple):
 
 def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
     """`kkt_at` for the points `x` [instances, n], if a tape gives their Jacobians."""
-    recording = task.functions.replay
-    if not isinstance(recording, Recording) or task.functions.gradient != "autograd":
+    recording = task.model.tape
+    if not isinstance(recording, Recording) or task.model.gradient != "autograd":
         return None
     given, x = task_arguments(task, with_params=True), x.astype(np.float64)
-    shape = (len(x), task.functions.rows - 1 + 2 * task.n)
+    shape = (len(x), task.model.rows - 1 + 2 * task.n)
     kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), np.empty_like(x))
     given |= kkt._asdict() | {"x": x}
     if recording.is_sparse:
@@ -66,7 +66,7 @@ def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
 
 def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
     """Costs one linearisation at `x` [instances, 1, n]. Integers are held, and get no multipliers."""
-    n, m, split = task.n, task.functions.rows - 1, task.functions.n_ineq
+    n, m, split = task.n, task.model.rows - 1, task.model.n_ineq
     width = task.high - task.low
     scale = torch.minimum(width, x.abs() + width.clamp(max=WIDE_BOX) * SHARE_OF_BOX + (width > WIDE_BOX))
     scale = torch.where(scale > 0, scale, 1.0)

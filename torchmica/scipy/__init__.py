@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .. import solve
-from ..adapt.constraints import Linear, Statement, with_jac
 from ..base.names import unknown, words
 from ..base.status import Status
 from ..driver.settings import AtMost
 from ..driver.watch import Progress
+from ..model.statement.constraints import Linear, Statement, with_jac
 from ..problem import Problem
 from .guards import skipping_domain_errors
 from .polish import polished

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..adapt.calls import Call
-from ..adapt.constraints import Linear, Statement
-from ..adapt.frame import frame, trial_points
 from ..base.domain import FirstError, each_part, guarded, guarded_batch, is_domain_error
 from ..base.outputs import as_numbers, parts_of
+from ..model.calling.calls import Call
+from ..model.statement.constraints import Linear, Statement
+from ..model.tasks import frame, trial_points
 from ..problem import Problem
 
 Array = NDArray[Any]
@@ -57,8 +57,8 @@ def _guard(
     name, function, jac = statement.name, statement.function, statement.jac
     if isinstance(function, Linear):
         return statement, len(function.matrix), 0
-    if name == "fun" and problem.fence:
-        points = points[[problem.fence.share(x) == 1 for x in points]]
+    if name == "fun" and problem.kept_region:
+        points = points[[problem.kept_region.share(x) == 1 for x in points]]
     output, calls = _first_output(statement, points, problem.batched, first) if len(points) else (np.nan, 0)
     size = sum(np.size(part) for part in parts_of(output))
     if problem.batched:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..adapt.constraints import Row, Statement, read_rows
 from ..base.status import Status
+from ..model.statement.constraints import Row, Statement, read_rows
 from ..result import Result
 
 CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.MAX_EVALS: 1, Status.MAX_CYCLES: 2, Status.CALLBACK: 99}

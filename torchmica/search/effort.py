@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ..base.points import Points
 from ..base.task import Task
-from .searches import Searches
+from .solvers.searches import Searches
 
 LEAST_AGE = 4  # before which a search's radius says little
 APART = 0.1  # from the best point: the root mean square over the variables, in units of their scale

@@ -46,5 +46,5 @@ def spreads(task: Task, values: Tensor) -> Tensor:
 
 def grade_countries(task: Task, x: Tensor, values: Tensor, units: Tensor) -> Points:
     """Countries are ranked free of `units` [runs, 1, m], and must meet g <= 0 without `ineq_tol`."""
-    band = task.tolerance * (torch.arange(units.shape[2], device=x.device) >= task.functions.n_ineq)
+    band = task.tolerance * (torch.arange(units.shape[2], device=x.device) >= task.model.n_ineq)
     return task.grade(x, values, (task.residuals(values) - band).clamp(min=0.0) / units)

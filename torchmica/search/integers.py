@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..base.rng import Key, purpose
 from ..base.task import Task
-from .bfgs import diagonal_hessian
-from .model import linear_model, to_float64
-from .qp import Programme, solve_qp
-from .subproblem import StepBounds, scale_model
+from .solvers.bfgs import diagonal_hessian
+from .solvers.model import linear_model, to_float64
+from .solvers.qp import Programme, solve_qp
+from .solvers.subproblem import StepBounds, scale_model
 
 DIVE, NEIGHBOURS = purpose("dive"), purpose("nudge")
 MOST_ROUNDS = 6
@@ -70,7 +70,7 @@ def round_by_turns(task: Task, programme: Programme, bounds: StepBounds, draws: 
     """The step [runs, searches, n], after solving, fixing a share of the fractional integers, and solving again."""
     lower, upper, scale = bounds.below, bounds.above, bounds.scale
     integer = task.is_integer & (task.high > task.low)
-    for left in range(min(MOST_ROUNDS, 1 + (task.functions.integers + 1) // 2), 0, -1):
+    for left in range(min(MOST_ROUNDS, 1 + (task.model.integers + 1) // 2), 0, -1):
         programme = programme._replace(lower=(lower / scale).flatten(0, 1), upper=(upper / scale).flatten(0, 1))
         step = solve_qp(programme, DIVE_ACCURACY).step.view_as(scale) * scale
         fractional = integer & ((step - step.round()).abs() > WHOLE_ENOUGH)

@@ -7,7 +7,7 @@ from ..base.points import Points, take
 from ..base.records import apply, choose
 from ..base.task import Task
 from .review import Evidence, Roles
-from .searches import Searches
+from .solvers.searches import Searches
 from .starts import Starts
 
 RESTORE_AFTER = 16  # independent searches that must fail before one minimises the violation alone

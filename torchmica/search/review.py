@@ -8,8 +8,8 @@ from torch import Tensor
 from ..base.points import Points
 from ..base.task import Task
 from ..operators.archive import best_of, update_archive
-from .model import roundings, to_float64
-from .searches import Searches, StepReport
+from .solvers.model import roundings, to_float64
+from .solvers.searches import Searches, StepReport
 
 SAME_LEVEL = 2**20.8  # roundings between two values of f at one optimum: about 1e-8, relatively
 PETTY_GAIN = 100.0  # roundings that a point must gain to replace a feasible best one
@@ -154,7 +154,7 @@ def count_searches(
     """With the independent searches [runs, searches] that have just ended. One that never saw a number says nothing."""
     found, counted = report.found, counted & (report.found.f.isfinite() | ~best.f.isfinite())
     hit = standing.known | (found.feasible & (standing.lag.abs() <= standing.near))
-    if not task.functions.integers:  # which block a search all the time
+    if not task.model.integers:  # which block a search all the time
         hit = hit | (~best.feasible & report.blocked & (found.violation <= SAME_CONFLICT * best.violation))
     tried, hits = counted.sum(1, keepdim=True), (counted & hit).sum(1, keepdim=True)
     return evidence._replace(tried=evidence.tried + tried, hits=evidence.hits + hits)

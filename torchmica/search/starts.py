@@ -57,7 +57,7 @@ def choose_starts(task: Task, key: Key, countries: Tensor, empires: Empires, bes
     random, reach = scatter(task, key, last.shape[1])
     kind, share, mix = key.uniform(LAUNCH, random, last.shape[1], task.n + 2).split([1, 1, task.n], dim=-1)
     imperialist = take(countries, empires.imperialist.gather(1, pick(empires.alive, share[..., 0])))
-    if task.functions.integers:
+    if task.model.integers:
         independent, seen = kind < INTEGER_RANDOM, (kind >= INTEGER_RANDOM) & (kind < INTEGER_OWN)
         guided = torch.where(seen, torch.where(kind < INTEGER_BEST, best, last), imperialist)
     else:

@@ -106,7 +106,7 @@ class _Hook:
 def _callers(frame: FrameType) -> Iterator[FrameType]:
     """From that frame outwards, up to the library's own call of the user's function."""
     for outer, _ in traceback.walk_stack(frame):
-        if str(outer.f_globals.get("__name__")).startswith("torchmica.adapt"):
+        if str(outer.f_globals.get("__name__")).startswith("torchmica.model"):
             return
         yield outer
 

@@ -41,9 +41,9 @@ def most_searches(task: Task) -> int:
 def eras(task: Task, countries: int, searches: int, countries_first: bool) -> Iterator[Era]:
     """Multiply the searches, then alternate between many generations and many searches, without end."""
     most = max(searches, most_searches(task))
-    if task.functions.gradient == "none":
+    if task.model.gradient == "none":
         yield Era(GRADIENT_FREE_CYCLES, countries, FEW_GENERATIONS, searches)
-    elif task.functions.integers:  # no single search is likely to succeed
+    elif task.model.integers:  # no single search is likely to succeed
         yield Era(0, countries, 1, searches)
         yield Era(INTEGER_CYCLES, countries, 1, most)
     else:
@@ -56,7 +56,7 @@ def eras(task: Task, countries: int, searches: int, countries_first: bool) -> It
 
 def searching_eras(task: Task, countries: int, searches: int, most: int) -> Iterator[Era]:
     yield Era(FIRST_CYCLES, countries, 1, searches)
-    forks = not task.functions.n_eq  # countries rarely land on an equality
+    forks = not task.model.n_eq  # countries rarely land on an equality
     while (searches := SEARCH_GROWTH * searches) < most:
         yield Era(max(GROWING_CYCLES, task.n // 2), countries, 1, searches, forks=forks)
         forks = False
@@ -64,11 +64,11 @@ def searching_eras(task: Task, countries: int, searches: int, most: int) -> Iter
 
 
 def long_eras(task: Task, countries: int, most: int) -> Iterator[Era]:
-    searching = task.functions.gradient != "none"
+    searching = task.model.gradient != "none"
     first, cycles = max(countries, _within(COUNTRIES * task.n, COUNTRY_LIMITS)), _within(CYCLES * task.n, CYCLE_LIMITS)
     later = max(countries, min(int(LATER_GROWTH * first), MOST_COUNTRIES))
     for size in itertools.chain([first] * SMALLER_ERAS, itertools.repeat(later)):
-        if searching and task.functions.n_eq:
+        if searching and task.model.n_eq:
             yield Era(cycles, size, FEW_GENERATIONS, most, long=True)
         else:
             yield Era(cycles, size, GENERATIONS, min(most, POLISHING_SEARCHES), long=True)

@@ -11,9 +11,9 @@ from ...base.task import Task
 from ...operators.archive import SLOTS, best_of, update_archive
 from ...search.effort import has_many_basins
 from ...search.launch import first_searches
-from ...search.lbfgs import PAIRS
-from ...search.model import side_count
 from ...search.review import Evidence, by_violation
+from ...search.solvers.lbfgs import PAIRS
+from ...search.solvers.model import side_count
 from ...search.starts import scatter
 from ...search.stopping import has_converged
 from ..base import Method, Stage
@@ -108,7 +108,7 @@ class MicaSqp(Method):
         return max(self.searches, min(task.x0.shape[1], most_searches(task)))
 
     def init_cost(self, task: Task) -> int:
-        return max(self.countries * (INTEGER_COUNTRIES if task.functions.integers else 1), task.x0.shape[1])
+        return max(self.countries * (INTEGER_COUNTRIES if task.model.integers else 1), task.x0.shape[1])
 
     def default_cycles(self, task: Task) -> int:
         return MOST_CYCLES + CYCLES_PER_VARIABLE * task.n

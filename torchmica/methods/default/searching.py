@@ -7,9 +7,9 @@ from ...base.task import Task
 from ...operators.archive import best_of
 from ...search import launch
 from ...search.integers import dive, neighbours
-from ...search.lagrangian import lagrangian_step
 from ...search.review import review
-from ...search.sqp import evaluate_only, sqp_step
+from ...search.solvers.lagrangian import lagrangian_step
+from ...search.solvers.sqp import evaluate_only, sqp_step
 from ...search.starts import Starts, choose_starts
 from . import population
 from .state import State
@@ -17,12 +17,12 @@ from .state import State
 
 def step(state: State, task: Task) -> State:
     """The local search, the competition and the archive."""
-    if not task.functions.integers:
+    if not task.model.integers:
         state = start_again(state, task, next_starts(state, task), state.roles.idle)
     if task.has_limited_memory:
         searches, report = lagrangian_step(task, state.key, state.searches)
     else:
-        searches, report = (evaluate_only if task.functions.integers == task.n else sqp_step)(task, state.searches)
+        searches, report = (evaluate_only if task.model.integers == task.n else sqp_step)(task, state.searches)
     roles, evidence, archive = review(
         task, searches, report, state.roles, state.evidence, state.archive, state.countries
     )

@@ -9,7 +9,7 @@ from ...base.rng import Key
 from ...operators.archive import best_of, update_archive
 from ...operators.empires import Empires
 from ...search.review import Evidence, Roles, by_violation
-from ...search.searches import Searches
+from ...search.solvers.searches import Searches
 
 
 class State(NamedTuple):

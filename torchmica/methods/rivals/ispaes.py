@@ -147,7 +147,7 @@ class Ispaes(Method):
 
     def footprint(self, task: Task) -> int:
         pairs = self.size * max(self.size, self.offspring)
-        return (self.size + self.offspring) * (COPIES * (task.n + task.functions.rows) + SLOTS) + 2 * pairs
+        return (self.size + self.offspring) * (COPIES * (task.n + task.model.rows) + SLOTS) + 2 * pairs
 
 
 def assess(task: Task, x: Tensor) -> tuple[Points, Tensor]:

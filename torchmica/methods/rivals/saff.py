@@ -109,7 +109,7 @@ class Saff(Method):
 
     def footprint(self, task: Task) -> int:
         genome = task.n * (POINT_COPIES + math.ceil(FLIP_COPIES * self.bits * self.mutation))
-        return self.countries * (genome + VALUE_COPIES * task.functions.rows + SLOTS)
+        return self.countries * (genome + VALUE_COPIES * task.model.rows + SLOTS)
 
 
 def infeasibility(excess: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class Smes(Method):
         children, more = measure(task, mutate(key, x, steps, task.low, task.high))
 
         pool, excess = countries.join(children), join(state.excess, more)
-        equality = torch.arange(excess.shape[2], device=band.device) >= task.functions.n_ineq
+        equality = torch.arange(excess.shape[2], device=band.device) >= task.model.n_ineq
         total = (excess - equality * (band - task.tolerance).clamp(min=0)).clamp(min=0).sum(-1)
         kept = survivors(pool._replace(infeasibility=total), key.uniform(SURVIVE, sigma, self.parents), self.diversity)
         return Parents(
@@ -105,7 +105,7 @@ class Smes(Method):
         return GENERATIONS
 
     def footprint(self, task: Task) -> int:
-        return (self.parents + self.offspring) * (POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + SLOTS)
+        return (self.parents + self.offspring) * (POINT_COPIES * task.n + VALUE_COPIES * task.model.rows + SLOTS)
 
 
 def recombine(genes: Tensor, first: Tensor, draws: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class Sres(Method):
 
     def step(self, state: Brood, task: Task) -> Brood:
         key, countries, sigma = state.key, state.countries, state.sigma
-        if task.functions.rows == 1:
+        if task.model.rows == 1:
             chosen = countries.order()[:, : self.parents]
         else:
             masks = toss(key, task.low, self.offspring, self.parents, self.pf)
@@ -97,7 +97,7 @@ class Sres(Method):
         return GENERATIONS - 1  # the first is the sample
 
     def footprint(self, task: Task) -> int:
-        each = POINT_COPIES * task.n + VALUE_COPIES * task.functions.rows + SLOTS + self.offspring
+        each = POINT_COPIES * task.n + VALUE_COPIES * task.model.rows + SLOTS + self.offspring
         return self.offspring * each + POOL_COPIES * POOL
 
 

@@ -1,0 +1,1 @@
+"""What carries out a method's stages: the core on a CPU or on CUDA, or torch."""

@@ -1,0 +1,47 @@
+"""A stage as a graph that torch compiles."""
+
+import functools
+import itertools
+import types
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+
+from ...base.points import Points
+from ...base.records import apply
+from ...base.task import Task
+from ...methods.base import Method, Stage
+
+Update = Callable[[Any, Task], Any]
+
+KEPT_CASES = 64  # whose compiled code stays in memory
+# Checking every gathered index and every stride takes as long as the work on small tensors.
+OPTIONS: dict[str, Any] = {"assert_indirect_indexing": False, "size_asserts": False}
+_numbers = itertools.count()
+
+
+def tidy(record: Any) -> Any:
+    """One layout in memory for every state, since strides decide both rounding and recompilation."""
+    if isinstance(record, Points):
+        return apply(torch.Tensor.contiguous, record._replace(x=None))._replace(x=record.x.mT.contiguous().mT)  # type: ignore[arg-type]
+    return type(record)(*[tidy(part) for part in record]) if isinstance(record, tuple) else record.contiguous()
+
+
+def call(update: Update, state: Any, task: Task) -> Any:
+    return tidy(update(state, task))
+
+
+def run_compiled(stage: Stage, state: Any, task: Task, method: Method) -> Any:
+    """The first graph is static. torch makes an axis dynamic once it changes, so a stage compiles a few times."""
+    settings, model = str(method.describe()), task.model
+    case = (stage.name, settings, model.identity, task.n, model.rows, task.low.dtype, task.low.device)
+    state = apply(torch.Tensor.detach, state)  # or the graph would depend on what each tensor is a view of
+    return compiled_call(case)(stage.update, state, task)
+
+
+@functools.lru_cache(KEPT_CASES)
+def compiled_call(case: Hashable) -> Callable[[Update, Any, Task], Any]:
+    """A copy of `call` for each case, since torch limits the compilations of one function, and knows it by name."""
+    code = call.__code__.replace(co_name=f"call_{next(_numbers)}")
+    return torch.compile(types.FunctionType(code, globals()), fullgraph=True, options=OPTIONS)

@@ -1,0 +1,194 @@
+"""Try the user's functions on a few points, to learn how they can be called and differentiated."""
+
+import contextlib
+import traceback
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.memory import SURELY_FITS, allowed_memory, require_memory
+from ...base.outputs import OutputError
+from ...base.task import Task
+from ...tape.nodes import NotRecordableError
+from ..calling.calls import Call, raised_in_a_call
+from ..calling.networks import Networks
+from ..calling.workers import Workers
+from ..statement.definition import Definition
+from ..supplied import Supplied, is_supplied
+from ..tasks import GOLDEN, frame, probe_points, trial_points, with_model, with_rows
+from .advice import slow_path_warning
+from .agreement import Agreement
+from .fast_paths import Fast, NoBatchError, by_batch, by_tape
+from .plain import OnEvaluation, PlainCalls
+from .recording import Compile
+from .slopes import Finding, check_autograd
+
+JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
+MOST_FAILURES = 30  # in a row at the start, after which all calls are taken to fail
+FEWEST_CHECKS = 2  # points at which a fast path is compared, if calls are scarce
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    compile: Compile | None = None  # without which there is no tape
+    no_tape: str = ""  # what a tape could not hold, if that is known already
+    no_batch: str = ""  # why the functions must be called point by point, likewise
+    is_short_of_calls: bool = False
+    needs_autograd: bool = False
+    workers: Workers = field(default_factory=Workers)
+    networks: Networks = field(default_factory=Networks)
+    on_evaluation: OnEvaluation | None = None
+
+
+class Probed(NamedTuple):
+    task: Task  # with one run for each instance
+    nfev: int
+    seconds: float  # that one plain call of the functions took
+    njev: int = 0
+    plain: tuple[Call, ...] = ()  # the plain calls, if the task has a fast path
+    agreement: Agreement | None = None  # that the fast path must keep with them
+    not_vectorised: str = ""  # why the functions are called point by point
+    not_recorded: str = ""  # what a tape could not hold, if one was tried
+    warning: str = ""  # why the solve will be slow, if it will
+    notes: tuple[str, ...] = ()  # other warnings
+    effect: str | None = None  # what the functions do beside computing, if they were watched for a CUDA graph
+    has_spare_calls: bool = True  # the budget has room for more in the last check than the answer itself
+    is_external: bool = False  # the user evaluates the points, and is asked for none beyond the search
+
+
+def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options: Options | None = None) -> Probed:
+    """Find the fastest way that gives the numbers of plain calls, and settle how gradients are found."""
+    options = options or Options()
+    workers, task = options.workers, with_model(frame(problem, dtype, device), workers=options.workers)
+    plain = PlainCalls(problem, task, options.networks, options.on_evaluation, workers.go_by_point)
+    checks, trials = probe_points(task)
+    x = _inside(problem, checks)
+    if workers.skips_errors:
+        _begin_where_it_works(plain, workers)
+    else:
+        if workers.go_by_point and task.x0.shape[1]:  # calls are costly, and this one is needed anyway
+            x = torch.cat([_inside(problem, task.x0[0, :1]), x[1:]])
+        plain.begin(x[0], options.needs_autograd)
+    spare, x = _inside(problem, trials[0, -1:])[0], x[: FEWEST_CHECKS if options.is_short_of_calls else None]
+    fast, no_tape, no_batch, notes = None, options.no_tape, options.no_batch, []
+    if options.compile:
+        plain.watch_again(x[1 % len(x)])
+    if plain.may_hide_values and not options.is_short_of_calls:
+        for point in torch.cat([x, _inside(problem, _scattered(task))])[len(plain.seen) :]:
+            if plain.may_hide_values:
+                plain.at(point)
+    if options.compile and not no_tape:
+        try:
+            fast = by_tape(plain, x, spare, options.compile)
+        except NotRecordableError as obstacle:
+            no_tape = str(obstacle)
+    if not (fast or no_batch or workers.go_by_point):
+        try:
+            fast = by_batch(plain, x)
+        except NoBatchError as obstacle:
+            no_batch = str(obstacle)
+            notes += [f"torchmica calls the functions point by point, because {obstacle}"] * obstacle.differs
+    if not (fast or options.is_short_of_calls or options.needs_autograd or workers.go_by_point):
+        plain.turn_to_arrays(spare)
+    probed = Probed(
+        task=fast.task if fast else _by_point(plain),
+        nfev=plain.nfev + workers.errors,
+        seconds=plain.seconds,
+        plain=tuple(plain.calls) if fast else (),
+        agreement=fast and fast.agreement,
+        not_vectorised=no_batch,
+        not_recorded=no_tape,
+        notes=tuple(notes),
+    )
+    return _choose_gradient(problem, probed, trials, fast, plain.effect)
+
+
+def for_points(problem: Definition, x: Tensor, networks: Networks) -> Task:
+    """A task that can evaluate `x` [points, n] of the first instance. It calls the functions at no other points."""
+    task = frame(problem, x.dtype, x.device)
+    plain, known = PlainCalls(problem, task, networks, None, by_point=False), x.detach()
+    checks = known[:: max(len(x) // FEWEST_CHECKS, 1)] if len(x) else trial_points(task)[0, :1]
+    with torch.no_grad():
+        plain.begin(checks[0], needs_autograd=True)
+        with contextlib.suppress(NoBatchError):
+            if len(x) > FEWEST_CHECKS or not len(x):
+                return by_batch(plain, checks).task
+    return _by_point(plain)
+
+
+def _by_point(plain: PlainCalls) -> Task:
+    calls = [replace(call, adapts=True) for call in plain.calls]
+    return with_rows(plain.problem, plain.task, calls, plain.sizes)[0]
+
+
+def _inside(problem: Definition, x: Tensor) -> Tensor:
+    """The points, moved to where the objective may be called. Integers cannot be moved, and are left out."""
+    if problem.kept_region is None:
+        return x
+    moved = np.array([problem.kept_region.inside(point) for point in x.cpu().numpy()], x.cpu().numpy().dtype)
+    kept = moved[[problem.kept_region.share(point) == 1 for point in moved]]
+    return torch.from_numpy(kept if len(kept) else moved[:1]).to(x.device)
+
+
+def _scattered(task: Task) -> Tensor:
+    """Points [MOST_FAILURES, n], of which each few in a row cover the box."""
+    spread = trial_points(task, MOST_FAILURES)[0]
+    return spread[(torch.arange(len(spread)) * GOLDEN % 1).argsort().to(spread.device)]
+
+
+def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
+    """At the user's own starts, and then all over the box."""
+    points, errors = torch.cat([plain.task.x0[0], _scattered(plain.task)]), list[Exception]()
+    for x in points:
+        try:
+            return plain.begin(x)
+        except OutputError:
+            raise
+        except Exception as error:
+            if not raised_in_a_call(error):
+                raise
+            errors.append(error)
+            workers.note_error(traceback.format_exc())
+    raise RuntimeError(
+        f"every call failed, at {len(errors)} points all over the box; the first with {errors[0]!r:.200}. "
+        "If the functions work only in a small part of it, give an x0 there"
+    ) from errors[0]
+
+
+def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast | None, effect: str) -> Probed:
+    """Fall back on differences where autograd is wrong at `x` [1, points, n]."""
+    task, finding, may_hide_slopes = probed.task, Finding(), fast is None or fast.may_hide_slopes
+    if task.model.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
+        return probed
+    _check_jacobian_fits(task)
+    if problem.gradient == "auto" and not task.model.tape and is_supplied(problem, task):
+        task = with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0]))
+        return probed._replace(task=task)
+    is_slow = not task.model.tape and not task.model.traceable
+    if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
+        finding = check_autograd(task, x, may_hide_slopes)
+        if "Inference tensors" in finding.flaw:  # constants made under inference_mode
+            task = with_model(task, functional=True)
+            finding = check_autograd(task, x, may_hide_slopes)
+    if finding.flaw and problem.gradient == "autograd":
+        raise ValueError(
+            f"gradient='autograd', but {finding.flaw}; write it with torch alone, or pass gradient='finite'"
+        )
+    probed = probed._replace(task=task, nfev=probed.nfev + finding.nfev, njev=finding.njev)
+    if problem.gradient != "auto" or not (is_slow or finding.flaw):
+        return probed
+    warning = slow_path_warning(finding.flaw, effect, probed.not_recorded, probed.not_vectorised, task)
+    return probed._replace(task=with_model(task, gradient="finite"), warning=warning, notes=())
+
+
+def _check_jacobian_fits(task: Task) -> None:
+    if task.model.gradient != "none" and (need := JACOBIAN_BYTES * task.n * task.model.rows) > SURELY_FITS:
+        require_memory(
+            need,
+            allowed_memory(task.low.device),
+            f"derivatives of {task.model.rows - 1:,} constraints in {task.n:,} variables need",
+            "lower the variables or constraints",
+        )

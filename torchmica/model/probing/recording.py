@@ -1,0 +1,176 @@
+"""Recording a problem's functions on a tape."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...base.model import CompiledTape
+from ...base.outputs import OutputError, parts_of
+from ...base.task import LARGEST_DENSE, Task
+from ...tape.from_numpy.arrays import Traced
+from ...tape.from_numpy.rebinding import record_arrays
+from ...tape.from_torch.recorder import Recorder
+from ...tape.from_torch.scalars import Scalar, Vector, record_formula
+from ...tape.nodes import LARGE_ROOM, TOO_LONG, Node, NotRecordableError, Op, Refused, Tape, as_array
+from ...tape.products import matmul
+from ...tape.reach import Reachable
+from ...tape.taped_function import TapedFunction
+from ..calling.calls import Call, copies
+from ..calling.errors import SwallowedError
+from ..calling.kinds import TYPE_TESTS, is_for_arrays, may_take_the_other_kind
+from ..statement.constraints import Linear, Row, Statement
+from ..tasks import with_model, with_rows
+from .plain import PlainCalls
+
+Compile = Callable[
+    [Tape, Sequence[Node], Task], CompiledTape
+]  # makes a tape ready to replay, given the nodes of the rows
+
+BAND_ROUNDINGS = 4  # that an equality's tolerance must span in float32
+MOST_INPUTS = 200_000  # variables, and numbers in the params of an instance
+KEPT = "a value that is kept beyond the call"
+
+
+class Recorded(NamedTuple):
+    task: Task
+    tape: Tape
+
+
+def record(plain: PlainCalls, x: Tensor, compile: Compile) -> Recorded:
+    """Torch's code is recorded at the point `x` [n]. Raises `NotRecordableError`."""
+    if obstacle := plain.effect or (plain.reach.unreadable and f"what a {plain.reach.unreadable} does"):
+        raise NotRecordableError(obstacle)
+    recording = _Recording(plain, x)
+    calls, outputs = zip(*map(recording.of_function, plain.problem.statements, plain.calls), strict=True)
+    if plain.sizes != [len(nodes) for nodes in outputs]:
+        raise NotRecordableError("a changing number of values")
+    task, rows = with_rows(plain.problem, plain.task, calls, plain.sizes)
+    nodes = [node for part in outputs for node in part]
+    recording.tape.make_room(0)
+    try:
+        replay = compile(recording.tape, [_row(row, nodes) for row in rows], task)
+    except ValueError as error:
+        raise NotRecordableError("derivatives so long") from error
+    return Recorded(with_model(task, tape=replay), recording.tape)
+
+
+def check_band(plain: PlainCalls, equalities: Any) -> None:
+    """Where rounding decides whether `equalities` with such values hold, only the function's own will do."""
+    size = abs(equalities[np.isfinite(equalities)]).max(initial=0.0)
+    if BAND_ROUNDINGS * np.finfo(equalities.dtype).eps * size > plain.problem.tolerances(torch.float32).eq:
+        raise NotRecordableError("the rounding of an equality in float32")
+
+
+def is_stand_in(item: Any) -> bool:
+    """Whether it stands for numbers on a tape, or for many points in `vmap`."""
+    if issubclass(type(item), Tensor):
+        return torch._C._functorch.is_functorch_wrapped_tensor(item)
+    return type(item) in (Traced, Scalar, Vector, Node)
+
+
+@contextlib.contextmanager
+def leaving_no_stand_in(reach: Reachable) -> Iterator[None]:
+    """Take any out of the user's objects again. Then the fast path is of no use."""
+    try:
+        yield
+    finally:
+        was_kept = reach.remove(is_stand_in)
+    if was_kept:
+        raise NotRecordableError(KEPT)
+
+
+class _Recording:
+    def __init__(self, plain: PlainCalls, x: Tensor) -> None:
+        self.plain, self.x, self.params, self.tape = plain, x, plain.params, Tape()
+        if len(x) > LARGEST_DENSE:
+            self.tape.room = LARGE_ROOM
+        shape = () if self.params is None else self.params.shape
+        if len(x) + math.prod(shape) > MOST_INPUTS:
+            raise NotRecordableError(TOO_LONG)
+        self.inputs: list[Any] = [[self.tape.add(Op.VARIABLE, j) for j in range(len(x))]]
+        if self.params is not None:
+            nodes = [self.tape.add(Op.PARAMETER, k) for k in range(math.prod(shape))]
+            self.inputs.append(as_array(nodes).reshape(shape)[()])
+
+    def of_function(self, statement: Statement, call: Call) -> tuple[Call, list[Node]]:
+        """The way to call it beside the tape, and the nodes of its values."""
+        if isinstance(call.function, TapedFunction):
+            self.tape.room = LARGE_ROOM
+            return replace(call, way="recorded"), call.function.write_onto(self.tape)
+        if isinstance(call.function, Linear):
+            return call, list(matmul(call.function.matrix.double().numpy(), as_array(self.inputs[0])))
+        try:
+            return self._as_it_is_called(call)
+        except NotRecordableError as obstacle:
+            reach = Reachable([statement.function, statement.args])
+            if not may_take_the_other_kind(statement, reach, call.takes_arrays):
+                raise
+            try:
+                return self._as_it_is_called(replace(call, takes_arrays=not call.takes_arrays))
+            except NotRecordableError as error:
+                is_news = not call.takes_arrays and is_for_arrays(statement, reach)
+                raise (error if is_news else obstacle) from None
+
+    def _as_it_is_called(self, call: Call) -> tuple[Call, list[Node]]:
+        try:
+            with leaving_no_stand_in(self.plain.reach):
+                way, nodes = (self._on_arrays if call.takes_arrays else self._on_tensors)(call)
+        except OutputError:
+            raise
+        except NotRecordableError as error:
+            raise NotRecordableError(f"{error} in {call.name}") from None
+        except Exception as error:  # if it is the function's own, a plain call will meet it too
+            raise NotRecordableError(f"a call that raises {type(error).__name__} in {call.name}") from None
+        return replace(call, way="loop" if call.kept_region else "batch" if self.plain.problem.batched else way), nodes
+
+    def _on_arrays(self, call: Call) -> tuple[Any, list[Node]]:
+        function, inputs = call.function, self.inputs
+        self.tape.room = LARGE_ROOM
+        if call.has_batch_axis:
+            inputs = [as_array([part] * copies(len(self.x))) for part in inputs]
+            function = functools.partial(_first_of_batch, function)
+        function = replace(call, function=function).strict().function
+        with np.errstate(all="ignore"):
+            return "loop", record_arrays(function, inputs, call.args, self.tape, self._tests_types)
+
+    def _on_tensors(self, call: Call) -> tuple[Any, list[Node]]:
+        given, call = [part for part in (self.x, self.params) if part is not None], call.strict()
+        is_simple = all(part.dtype == torch.float64 and part.ndim < 2 for part in given) and not call.has_batch_axis
+        may_be_formula = is_simple and not self._tests_types
+        if may_be_formula and (nodes := record_formula(call.function, self.inputs, call.args, self.tape)) is not None:
+            return "formula", nodes
+        recorder, is_batch = Recorder(self.tape), self.plain.problem.batched
+        for tensor, inputs in zip(given, self.inputs, strict=True):
+            recorder.shadow.write(tensor, inputs)
+        try:
+            with recorder:
+                values = (
+                    call.at_copies(self.x, self.params) if is_batch else replace(call, kept_region=None).one(*given)
+                )
+            self.plain.nfev += (call.name == "fun") * (copies(len(self.x)) if is_batch else 1)
+        except (Refused, SwallowedError):
+            if not recorder.obstacle:
+                raise
+        if recorder.obstacle:
+            raise NotRecordableError(recorder.obstacle)
+        return "recorded", list(recorder.shadow.read(values))
+
+    @property
+    def _tests_types(self) -> bool:
+        return bool(self.plain.reach.names & TYPE_TESTS)
+
+
+def _first_of_batch(function: Callable[..., Any], *inputs: Any) -> list[Any]:
+    return [part[0] if np.ndim(part) else part for part in parts_of(function(*inputs))]
+
+
+def _row(row: Row, outputs: list[Node]) -> Node:
+    node: Node = outputs[row.output] - row.offset if row.offset else outputs[row.output]
+    return -node if row.sign < 0 else node

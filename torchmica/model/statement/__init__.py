@@ -1,0 +1,1 @@
+"""The arguments that state a problem, checked and brought to one form."""

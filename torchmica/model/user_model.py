@@ -1,0 +1,222 @@
+"""The user's functions as one batched map, with its derivatives."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Generator, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.cancellation import stop_if_cancelled
+from ..base.compiler import stored
+from ..base.model import Model
+from ..base.outputs import OutputError
+from ..base.pending import Evaluation
+from . import derivatives
+from .calling.calls import Call
+from .calling.worker import Array
+from .calling.workers import Workers
+from .statement.constraints import Linear
+from .supplied import Supplied
+
+
+class Layout(NamedTuple):
+    """The rows are sign * (outputs[index] - offset); all are [1 + m]."""
+
+    output: Tensor
+    sign: Tensor
+    offset: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserModel(Model):
+    calls: tuple[Call, ...] = ()
+    sizes: tuple[int, ...] = ()  # of their outputs
+    layout: Layout | None = None  # None where the rows are the outputs as they stand
+    functional: bool = False  # differentiate with `torch.func` in eager mode too
+    supplied: Supplied | None = None
+    workers: Workers = field(default_factory=Workers)
+    recall: Callable[[Array, Array | None], Array | None] | None = None  # the values at a point, if they are known
+
+    @property
+    def traceable(self) -> bool:
+        return all(call.traceable for call in self.calls) and not self.workers.go_by_point
+
+    @property
+    def takes_tensors(self) -> bool:
+        return not any(call.takes_arrays for call in self.calls)
+
+    @property
+    def by_point(self) -> bool:
+        return self.workers.go_by_point or (not self.tape and any(call.way == "loop" for call in self.calls))
+
+    @property
+    def identity(self) -> Hashable:
+        return tuple(getattr(call.function, "__code__", None) or id(call.function) for call in self.calls)
+
+    def values(self, x: Tensor, params: Tensor | None) -> Tensor:
+        stop_if_cancelled()
+        return self._note(x, self._values(x, params))
+
+    def jacobian(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
+        if self.tape:
+            runs, points, n = x.shape
+            own = np.zeros((runs, 0)) if params is None else params.numpy()
+            found = self.tape.linearise(x.numpy().reshape(-1, n), own.repeat(points, axis=0))
+            values, jacobian = (
+                torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found
+            )
+            return values, jacobian
+        stop_if_cancelled()
+        if self.supplied:
+            return self.values(x, params), self.slopes_by_jac(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+        values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
+        return self._note(x, values, differentiated=True), jacobian
+
+    def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
+        if self.supplied or not self.takes_tensors:
+            values, jacobian = self.jacobian(x, params)
+            return (weights(values)[..., None] * jacobian).nan_to_num(0.0).sum(2)
+        stop_if_cancelled()
+        values, backward = derivatives.vjp(lambda at: self._values(at, params), x, self.functional)
+        return backward(weights(self._note(x, values, differentiated=True)))
+
+    def at_points(self, x: Array, params: Array | None) -> Generator[tuple[int, Array], None, None]:
+        """The place of each of `x` [k, n] as it is finished, with its values [1 + m]. A skipped error gives NaN."""
+        receipts, unknown = self.pending and self.pending.receipts, list[int]()
+        for place, point in enumerate(x):
+            known = self.recall(point, params) if self.recall else receipts.redeem(point, params) if receipts else None
+            if known is None:
+                unknown.append(place)
+            else:
+                yield place, known
+        calls = [call for call in self.calls if not isinstance(call.function, Linear)]
+        with self._waiting():
+            for number, found in self.workers.outputs(calls, x[unknown], params):
+                point = x[unknown[number]]
+                values = self.rows_from(self.joined(found and self._with_linear(point, found)).astype(x.dtype))
+                if receipts:
+                    receipts.add(point, params, values)
+                yield unknown[number], values
+
+    def arrange(self, outputs: list[Tensor], x: Tensor) -> Tensor:
+        """The values at `x` [runs, points, n], from each call's `outputs` [runs * points, size]."""
+        rows = torch.cat([part.T for part in outputs]) if len(outputs) > 1 else outputs[0].T
+        if layout := self.layout:
+            rows = layout.sign[:, None] * (rows.index_select(0, layout.output) - layout.offset[:, None])
+        return stored(rows).reshape(self.rows, *x.shape[:2]).permute(1, 2, 0)
+
+    def rows_from(self, outputs: Array) -> Array:
+        """As `arrange`, from all the `outputs` [..., size] side by side. NumPy is quicker at a few points."""
+        if self._host_layout is None:
+            return outputs
+        output, sign, offset = self._host_layout
+        rows: Array = sign * (outputs[..., output] - offset)
+        return rows
+
+    @functools.cached_property
+    def _host_layout(self) -> list[Array] | None:
+        return self.layout and [part.cpu().numpy() for part in self.layout]
+
+    def joined(self, found: list[Array] | None) -> Array:
+        """The outputs that were `found` at a point, side by side. A lone infinity or NaN may stand for `Values`."""
+        if found is None or (len(found[0]) == 1 < self.sizes[0] and not np.isfinite(found[0][0])):
+            return np.full(sum(self.sizes), np.nan)
+        for call, size, part in zip(self.calls, self.sizes, found, strict=True):
+            if len(part) != size:
+                raise OutputError(f"{call.name} returned {size} values at one point, and {len(part)} at another")
+        return np.concatenate(found)
+
+    def _with_linear(self, x: Array, found: list[Array]) -> list[Array]:
+        """Linear constraints are not worth sending to the workers."""
+        given, functions = iter(found), (call.function for call in self.calls)
+        return [each.matrix.cpu().numpy() @ x if isinstance(each, Linear) else next(given) for each in functions]
+
+    def slopes_by_jac(self, x: Tensor) -> Tensor:
+        """The Jacobians [k, 1 + m, n] at `x` [k, n], from the user's own functions for them."""
+        assert self.supplied is not None
+        jacobians = []
+        with self._waiting():
+            for point in x:
+                stop_if_cancelled()
+                rows = self.supplied.slopes(self.calls, self.sizes, point)
+                jacobians.append(self.layout.sign[:, None] * rows[self.layout.output] if self.layout else rows)
+        return torch.stack(jacobians)
+
+    def _note(self, x: Tensor, values: Tensor, done: Array | None = None, differentiated: bool = False) -> Tensor:
+        """`done` is a mask [runs * points] of those that were evaluated, if not all were."""
+        if not torch.compiler.is_compiling() and self.pending:
+            counts = None if done is None else torch.from_numpy(done.reshape(x.shape[:2]).sum(1))
+            self.pending.entries.append(Evaluation(x, values, counts, differentiated))
+        return values
+
+    def _values(self, x: Tensor, params: Tensor | None) -> Tensor:
+        runs, points, n = x.shape
+        if x.is_contiguous() and not torch.compiler.is_compiling():
+            flat = x.view(runs * points, n)
+        else:  # countries are stored with the points axis last
+            flat = stored(x.permute(2, 0, 1)).reshape(n, runs * points).T
+        if self.recall or (self.by_point and not x.requires_grad and (x.is_cpu or self.workers.go_by_point)):
+            return self._through_workers(x, params)
+        if params is not None:
+            params = params[:, None].expand(runs, points, *params.shape[1:]).flatten(0, 1)
+        if self.by_point:
+            return self._point_by_point(x, flat, params)
+        return self.arrange([call.many(flat, params) for call in self.calls], x)
+
+    def _through_workers(self, x: Tensor, params: Tensor | None) -> Tensor:
+        """The runs of one instance are evaluated together. Whatever ends the loop, what is done is noted."""
+        points = np.ascontiguousarray(x.cpu().numpy())
+        groups = points.reshape(1, -1, x.shape[2]) if params is None else points
+        values = np.full((*groups.shape[:2], self.rows), np.nan, points.dtype)
+        done = np.zeros(groups.shape[:2], np.bool_)
+
+        def so_far() -> Tensor:
+            return torch.from_numpy(values).to(x.device).reshape(*x.shape[:2], self.rows)
+
+        try:
+            for number, group in enumerate(groups):
+                own = None if params is None else params[number].cpu().numpy()
+                with contextlib.closing(self.at_points(group, own)) as finished:
+                    for place, found in finished:
+                        values[number, place], done[number, place] = found, True
+        except BaseException:
+            if done.any():
+                self._note(x, so_far(), done)
+            raise
+        return so_far()
+
+    def _point_by_point(self, x: Tensor, flat: Tensor, params: Tensor | None) -> Tensor:
+        """As `_through_workers`, for autograd or a GPU."""
+        batched = [None if call.way == "loop" else call.many(flat, params) for call in self.calls]
+        done: list[list[Tensor]] = []
+
+        def so_far() -> Tensor:
+            padding = (0, 0, 0, len(flat) - len(done))
+            looped = (torch.nn.functional.pad(torch.stack(part), padding, value=torch.nan) for part in zip(*done))  # noqa: B905
+            return self.arrange([next(looped) if part is None else part for part in batched], x)
+
+        try:
+            with self._waiting():
+                for point in zip(*((flat,) if params is None else (flat, params)), strict=True):
+                    stop_if_cancelled()
+                    done.append([call.one(*point) for call in self.calls if call.way == "loop"])
+        except BaseException:
+            if done:
+                self._note(x.detach(), so_far().detach(), np.arange(len(flat)) < len(done))
+            raise
+        return so_far()
+
+    @contextlib.contextmanager
+    def _waiting(self) -> Iterator[None]:
+        if self.pending is None:
+            yield
+            return
+        self.pending.is_waiting = True
+        try:
+            yield
+        finally:
+            self.pending.is_waiting = False

@@ -1,0 +1,1 @@
+"""The local solvers, and their parts."""

@@ -1,0 +1,1 @@
+"""Recording code that is written for NumPy's arrays."""

@@ -1,0 +1,221 @@
+"""A stand-in for a NumPy array, which writes what is done to it onto a tape, through NumPy's two hooks."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from ...base.names import words
+from ..elementwise import where
+from ..finite import surely_finite
+from ..nodes import Node, Nodes, NotRecordableError, Tape, as_array, is_called_through
+from .calls import call_array_function, call_ufunc
+from .dtypes import BOOL, FLOAT, cast, check_dtype
+from .operands import Operand, copy_of, holds_traced, nodes_of, sample_of
+from .pandas_rules import NEUTRAL
+from .rules import ARRAY_FUNCTIONS, UFUNCS
+
+RESHAPING = words("reshape ravel flatten transpose squeeze swapaxes copy repeat diagonal take")
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+def refusing(action: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Mark the tape of the first argument if something cannot be recorded, as the user's code may catch the error."""
+
+    @functools.wraps(action)
+    def marked(*args: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        stand_in: Any = args[0]
+        try:
+            return action(*args, **keywords)
+        except NotRecordableError as error:
+            cause = str(error)
+        except Exception:
+            cause = f"this use of {getattr(args[1] if args[1:] else None, '__name__', action.__name__.strip('_'))}"
+        tape: Tape = stand_in.tape
+        tape.refuse(cause)
+
+    return marked
+
+
+def _check_error_state() -> None:
+    """Where a plain call would raise and go into the user's `except`, a tape would go on with NaN."""
+    if "raise" in np.geterr().values():
+        raise NotRecordableError('an `np.errstate` with "raise"')
+
+
+def _conversion(cause: str) -> Callable[..., NoReturn]:
+    def refuse(self: "Traced", *_: Any) -> NoReturn:
+        self.tape.refuse(cause)
+
+    return refuse
+
+
+class Traced(Operand, NDArrayOperatorsMixin):
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to this class
+    __array_priority__ = 100.0  # and SciPy's sparse matrices theirs
+
+    real = property(lambda self: self)
+
+    @property
+    def T(self) -> "Traced":
+        if self.labels:
+            return Traced(self.tape, self.nodes.T.copy(), self.dtype, self.labels[::-1])
+        return self._with(self.nodes.T) if self.ndim else self
+
+    @refusing
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
+        _check_error_state()
+        found = call_ufunc(self, ufunc, method, inputs, keywords)
+        if type(found.nodes) is Node:
+            self._check_for_pandas(found.nodes)
+        if out is None:
+            return found
+        if type(out[0]) is not Traced:
+            raise NotRecordableError("a write into an array of plain numbers")
+        if type(out[0].nodes) is Node:  # NumPy's scalars are never changed in place
+            return found
+        if len(found.labels) != len(out[0].labels) or (found.labels and found.dtype != out[0].dtype):
+            raise NotRecordableError("a change in place that mixes pandas with other data")
+        out[0]._write(..., found)
+        return out[0]
+
+    @refusing
+    def __array_function__(self, function: Any, types: Any, args: Any, keywords: dict[str, Any]) -> Any:
+        _check_error_state()
+        return call_array_function(self, function, args, keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        """Methods of arrays. NumPy also looks up a ufunc's name on each entry of an array of objects."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if self.labels:
+            return self._pandas_attribute(name)
+        if name in RESHAPING:
+            return lambda *args, **keywords: self._with(getattr(as_array(self.nodes), name)(*args, **keywords))
+        if (name in ARRAY_FUNCTIONS and hasattr(np.ndarray, name)) or (name in UFUNCS and hasattr(np, name)):
+            return lambda *args, **keywords: getattr(np, name)(self, *args, **keywords)
+        if not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        if not callable(getattr(np.ndarray, name)):
+            self.tape.refuse(f"the attribute {name}")
+        return lambda *_, **__: self.tape.refuse(f"the method {name}")
+
+    @refusing
+    def astype(self, dtype: Any, *, copy: bool = True) -> "Traced":
+        if not copy and dtype == self.dtype:
+            return self
+        nodes = cast(self.nodes, self.dtype, np.dtype(dtype))
+        return Traced(self.tape, nodes if type(self.nodes) is Node else copy_of(nodes), np.dtype(dtype), self.labels)
+
+    def tolist(self) -> Any:
+        return [part.tolist() for part in self] if self.ndim else self._with(nodes_of(self, self.tape))
+
+    def unlabelled(self) -> "Traced":
+        """The array in a Series or a DataFrame. Whether a write into it reaches that depends on pandas' version."""
+        if not self.labels:
+            return self
+        self._freeze()
+        return self._with(self.nodes)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        """An array of objects, on which NumPy does arithmetic entry by entry, and knows nothing of dtypes."""
+        if self.dtype != FLOAT or (dtype is not None and np.dtype(dtype).kind != "O"):
+            self.tape.refuse("a conversion of x to plain numbers")
+        if not (self.tape.allows_objects or is_called_through("pandas") or is_called_through("scipy.sparse")):
+            self.tape.refuse("an array of objects")
+        if self.labels and is_called_through("pandas"):
+            self.tape.refuse("a method of pandas that matches labels")
+        self._check_for_pandas(self.nodes)
+        entries = np.fromiter(map(self._with, as_array(self.nodes).flat), object, self.size).reshape(self.shape)
+        if not copy and self.ndim:  # the two would share their memory
+            entries.flags.writeable = False
+            self._freeze()
+        return entries
+
+    def __copy__(self) -> "Traced":
+        return self.astype(self.dtype)
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        return self.astype(self.dtype)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator["Traced"]:
+        if len(self.labels) > 1:
+            self.tape.refuse("a loop over a DataFrame")
+        return map(self._with, self.nodes)
+
+    def __getitem__(self, index: Any) -> "Traced":
+        if holds_traced(index):
+            self.tape.refuse("an index that depends on x")
+        return self._by_label(index) if self.labels else self._with(as_array(self.nodes)[index])
+
+    @refusing
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if self.labels:
+            raise NotRecordableError("a write into pandas data")
+        self._write(index, value)
+
+    __bool__ = _conversion("a branch on the values of x")
+    __float__ = __complex__ = _conversion("a conversion of x to plain numbers, as by `float` or `math`")
+    __index__ = __trunc__ = _conversion("a conversion of x to an integer")
+    __round__ = _conversion("Python's `round`")
+    __repr__ = __format__ = _conversion("a conversion of x to text")
+    __reduce_ex__ = _conversion("pickling")
+
+    def _with(self, nodes: Nodes) -> "Traced":
+        return Traced(self.tape, nodes, self.dtype)
+
+    def _owner(self) -> Any:
+        return self.nodes if self.nodes.base is None else self.nodes.base
+
+    def _freeze(self) -> None:
+        self._owner().flags.writeable = False
+
+    def _check_for_pandas(self, nodes: Nodes) -> None:
+        """pandas cannot tell when a stand-in that it holds is NaN."""
+        if is_called_through("pandas") and not surely_finite(nodes).all():
+            self.tape.refuse("a method of pandas on values that may be NaN")
+
+    def _write(self, index: Any, value: Any) -> None:
+        if not self._owner().flags.writeable:
+            raise NotRecordableError("a write into an array that shares its memory")
+        nodes = nodes_of(value, self.tape)
+        if self.dtype != FLOAT:
+            nodes = cast(nodes, np.asarray(sample_of(value)).dtype, self.dtype)
+        if type(index) is Traced and index.dtype == BOOL and index.shape == self.shape and not np.ndim(nodes):
+            index, nodes = ..., where(index.nodes, nodes, self.nodes)
+        if holds_traced(index):
+            raise NotRecordableError("an index that depends on x")
+        is_one_place = type(nodes) is not Node and type(self.nodes[index]) is Node
+        self.nodes[index] = nodes.item() if is_one_place else nodes  # an array would go into it as an object
+
+    @refusing
+    def _by_label(self, label: Any) -> "Traced":
+        place = self.labels[-1].get_loc(label) if isinstance(label, (int, str)) else None
+        if not isinstance(place, int):
+            raise NotRecordableError("this index into pandas data")
+        return Traced(self.tape, copy_of(self.nodes[..., place])[()], self.dtype, self.labels[:-1])
+
+    def _pandas_attribute(self, name: str) -> Any:
+        if name in NEUTRAL:
+            settings = {"ddof": 1} if name in ("std", "var") else {}
+            return lambda axis=0, **keywords: getattr(np, name)(self, axis, **settings | keywords)
+        if name in ("abs", "clip", "dot"):
+            return functools.partial(getattr(np, "matmul" if name == "dot" else name), self)
+        if name in ("copy", "to_numpy"):
+            method = self.__copy__ if name == "copy" else self.unlabelled
+            return lambda *args, **keywords: self.tape.refuse(f"this use of {name}") if args or keywords else method()
+        return self.unlabelled() if name == "values" else self.tape.refuse(f"pandas' {name}")
+
+
+def traced(value: Any, tape: Tape) -> Traced:
+    """A new array of the `value`, as `np.array` makes it."""
+    dtype = np.asarray(sample_of(value)).dtype
+    check_dtype(dtype)
+    return Traced(tape, copy_of(nodes_of(value, tape)), dtype)

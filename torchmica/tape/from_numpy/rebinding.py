@@ -1,0 +1,172 @@
+"""Recording a NumPy function, also where NumPy has no hook.
+
+`np.zeros(3)`, `np.array([a, b])`, Python's `max(a, b)` and `isinstance(a, float)` never ask their arguments what to do.
+For a function that needs them, a private copy is called, in which those names lead to versions that know the stand-ins.
+"""
+
+import builtins
+import functools
+import traceback
+from collections.abc import Callable, Sequence
+from types import BuiltinFunctionType, FunctionType
+from typing import Any
+
+import numpy as np
+
+from ...base.outputs import parts_of
+from ..elementwise import less, maximum, minimum, where
+from ..finite import surely_finite
+from ..nodes import TOO_LONG, Node, NotRecordableError, Refused, Tape, as_array, place_of
+from ..reach import Reachable
+from .arrays import Traced, traced
+from .copies import Copier, ModuleCopy
+from .dtypes import BOOL, FOLLOWED
+from .operands import holds_traced, labels_of, nodes_of, sample_of
+from .pandas_rules import is_pandas
+
+CREATORS = {"zeros", "ones", "empty", "full", "zeros_like", "ones_like", "empty_like", "full_like", "eye"}
+CONVERTERS = {"array", "asarray", "asanyarray", "ascontiguousarray"}
+NUMPY_FUNCTIONS = (FunctionType, BuiltinFunctionType, type(np.sum))  # the classes of those that are no ufuncs
+TYPE_TESTS = (isinstance, np.isscalar)
+
+
+def record_arrays(
+    function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape, tests_types: bool = False
+) -> list[Node]:
+    """The nodes of what `function` returns. `inputs` are arrays of nodes.
+
+    A function that `tests_types` would take another branch for a stand-in, so only its copy is called.
+    """
+    products = tape.products
+    tape.allows_objects = False  # only in the copy do NumPy's functions know that they hold stand-ins
+    if not tests_types:
+        try:
+            return _trace(function, inputs, args, tape)
+        except NotRecordableError as error:
+            if TOO_LONG in str(error):  # a copy would be no shorter
+                raise
+    tape.allows_objects, tape.products = True, products
+    copy = Copier(_Names(tape).replacement)
+    nodes = _trace(copy(function), inputs, copy(tuple(args)), tape)
+    if Reachable(copy.copies(), stand_in=lambda item: type(item) is Traced).has_stand_in:
+        raise NotRecordableError("a value that is kept beyond the call")
+    return nodes
+
+
+def _trace(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape) -> list[Node]:
+    tape.obstacle = ""
+    try:
+        output = function(*[Traced(tape, as_array(part).copy()) for part in inputs], *args)
+        nodes = [node for part in parts_of(output) for node in as_array(nodes_of(part, tape)).flat]
+    except (Exception, Refused) as error:
+        cause = str(error) if isinstance(error, NotRecordableError) else "a call that needs plain numbers"
+        raise NotRecordableError(
+            tape.obstacle or cause + place_of(reversed([*traceback.walk_tb(error.__traceback__)]))
+        ) from None
+    if tape.obstacle:
+        raise NotRecordableError(tape.obstacle)
+    return nodes
+
+
+class _Names:
+    """What the names lead to in the copy."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+
+    def replacement(self, item: Any) -> Any:
+        if item is np or item is np.linalg:
+            return ModuleCopy(item, self.replacement)
+        if item is builtins.max or item is builtins.min:
+            return functools.partial(self._extreme, item)
+        if item is builtins.type:
+            return _Type
+        if any(item is test for test in TYPE_TESTS):
+            return lambda value, *more: item(_example(value), *more)
+        is_numpy = type(item) is np.ufunc or (
+            type(item) in NUMPY_FUNCTIONS and str(item.__module__).startswith("numpy")
+        )
+        return _Function(item, self) if is_numpy else item
+
+    def call(self, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
+        name = getattr(function, "__name__", "")
+        try:
+            if name in CONVERTERS and args and holds_traced(args[0]):
+                return self._converted(name, *args, **keywords)
+            found = function(*map(self._joined, args), **keywords)
+            if name in CREATORS and type(found) is np.ndarray and found.dtype == np.float64:
+                return traced(np.zeros_like(found) if "empty" in name else found, self.tape)
+        except NotRecordableError as error:
+            self.tape.refuse(str(error))
+        return found
+
+    def _converted(self, name: str, value: Any, dtype: Any = None, *more: Any, **keywords: Any) -> Traced:
+        if more or keywords.keys() - {"copy"}:
+            raise NotRecordableError(f"this use of {name}")
+        is_array = type(value) is Traced and type(value.nodes) is not Node
+        copies = keywords.get("copy", name == "array") or not is_array
+        source: Traced = traced(value, self.tape) if copies else value.unlabelled()
+        if name == "ascontiguousarray" and not (source.ndim and source.nodes.flags.c_contiguous):
+            source = np.atleast_1d(source).copy()  # type: ignore[assignment]
+        return source if dtype is None else source.astype(dtype, copy=False)
+
+    def _joined(self, value: Any) -> Any:
+        """A list of stand-ins becomes one, so that NumPy asks it, unless they differ in shape."""
+        if type(value) is Traced or not holds_traced(value):
+            return value
+        if is_pandas(value):
+            return Traced(self.tape, nodes_of(value, self.tape), labels=labels_of(value))
+        try:
+            return traced(value, self.tape)
+        except ValueError:
+            return type(value)(map(self._joined, value))
+
+    def _extreme(self, builtin: Any, *args: Any, **keywords: Any) -> Any:
+        """Python keeps the first item unless another beats it, so a NaN wins only if it comes first."""
+        items = list(args[0]) if len(args) == 1 else args
+        if keywords or not holds_traced(items):
+            return builtin(items, **keywords)
+        if any(np.size(item) != 1 or np.shape(item) != np.shape(items[0]) for item in items):
+            self.tape.refuse(f"Python's {builtin.__name__} of arrays")
+        samples = [np.asarray(sample_of(item)).dtype for item in items]
+        dtype = np.result_type(*samples)
+        if dtype not in FOLLOWED or (dtype != BOOL and BOOL in samples):
+            self.tape.refuse(f"Python's {builtin.__name__} of such different types")
+        best, *others = (nodes_of(item, self.tape) for item in items)
+        is_max = builtin is builtins.max
+        for other in others:
+            if surely_finite(other).all():  # the Newton search knows the sign of this form, as in max(0, u) ** 2
+                best = (maximum if is_max else minimum)(best, other)
+            else:
+                best = where(less(best, other) if is_max else less(other, best), other, best)
+        return Traced(self.tape, best, dtype)
+
+
+class _Function:
+    def __init__(self, function: Any, names: _Names) -> None:
+        self._function, self._names = function, names
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self._names.call(self._function, args, keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._function, name)
+
+
+def _example(value: Any) -> Any:
+    """What a plain call would have in place of a stand-in."""
+    if type(value) is not Traced:
+        return value
+    return value.tape.refuse("a test of the type of pandas data") if value.labels else sample_of(value)
+
+
+class _TypeOfExample(type):
+    def __call__(cls, value: Any, *more: Any) -> Any:
+        return type(_example(value), *more)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(value, type)
+
+
+class _Type(metaclass=_TypeOfExample):
+    """Stands for `type`, as a function and as a class."""
