@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchmica import Mica, Problem, Status, get_problem
 from torchmica.base.records import apply
 from torchmica.base.rng import Key
+from torchmica.driver.plan import with_searches
 from torchmica.methods.registry import get_method
 from torchmica.model.probing.probe import probe
 from torchmica.studies.throughput import timed
@@ -124,7 +125,10 @@ def launches(name: str = "g07") -> None:
     """What a GPU would launch in a cycle: the operations that are not views, and the bytes that they move for a run."""
     rows = []
     for label in ("mica", "mica-sqp"):
-        method, task = get_method(label), probe(get_problem(name), torch.float64, torch.device("cpu")).task
+        method, task = (
+            get_method(label),
+            with_searches(probe(get_problem(name), torch.float64, torch.device("cpu")).task),
+        )
         state = method.init(Key.start(0, torch.arange(1)), task)
         state, task = (apply(lambda tensor: tensor.to("meta"), record) for record in (state, task))
         with torch.no_grad(), Count() as count:

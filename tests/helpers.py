@@ -7,6 +7,7 @@ from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core
 from torchmica.core.recording import Recording
+from torchmica.driver.plan import with_searches
 from torchmica.model.probing.probe import Options, probe
 from torchmica.model.tasks import frame
 from torchmica.search.solvers.qp import Programme
@@ -14,13 +15,16 @@ from torchmica.search.solvers.qp import Programme
 
 def make_task(problem, runs=2, dtype=torch.float64, device="cpu"):
     problem = problem if isinstance(problem, Problem) else get_problem(problem)
-    return select(probe(problem, dtype, torch.device(device)).task, torch.zeros(runs, dtype=torch.long, device=device))
+    return select(
+        with_searches(probe(problem, dtype, torch.device(device)).task),
+        torch.zeros(runs, dtype=torch.long, device=device),
+    )
 
 
 def recorded_task(problem, dtype=torch.float64):
     probed = probe(problem, dtype, torch.device("cpu"), Options(compile=functools.partial(Recording, load_core())))
     assert probed.not_recorded == ""
-    return probed.task
+    return with_searches(probed.task)
 
 
 def start(method, task, seed=0):

@@ -16,6 +16,7 @@ from torchmica.core.library import load_core, pack
 from torchmica.core.state import ROUNDED
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine
+from torchmica.driver.plan import with_searches
 from torchmica.driver.runs.standings import CycleLimits, horizon, judge
 from torchmica.model.probing.probe import probe
 from torchmica.optimality.kkt import kkt_at, kkt_by_core
@@ -64,7 +65,7 @@ class Twins:
     """The core on a tape or with callbacks, and the task that the tensor operators get."""
 
     def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
-        core, task = load_core(), probe(problem, dtype, torch.device("cpu")).task
+        core, task = load_core(), with_searches(probe(problem, dtype, torch.device("cpu")).task)
         tape = recorded_task(problem, dtype).model.tape
         self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)

@@ -30,6 +30,7 @@ from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
 from .driver.engines.tensor import TensorEngine
+from .driver.plan import Plan, make_plan, with_searches
 from .driver.ranks import Ranks, join_ranks, own_device
 from .driver.settings import AtMost, Settings, read_device, read_dtype
 from .driver.spot_check import SpotCheck
@@ -194,7 +195,7 @@ def _search(
     problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
 ) -> Conclusion:
     """One whole solve, up to the check of its points."""
-    settings, (probed, engine) = choice.settings, _prepare(problem, choice, stops, requested)
+    settings, (probed, plan, engine) = choice.settings, _prepare(problem, choice, stops, requested)
     settings.method = engine.as_run(settings.method)
     if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
         probed = probed._replace(has_spare_calls=False)
@@ -215,7 +216,7 @@ def _search(
     )
     with cancelled_when(stops.is_overdue):
         part = drive(job)
-    conclusion = Conclusion(probed, engine, audit, part, stops, _info(problem, probed, settings, engine, ranks))
+    conclusion = Conclusion(probed, engine, audit, part, stops, _info(problem, probed, plan, settings, engine, ranks))
     conclusion.check()
     return conclusion
 
@@ -234,7 +235,7 @@ def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -
     return {audit.agreement.path: audit.difference}
 
 
-def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace) -> tuple[Probed, Engine]:
+def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace) -> tuple[Probed, Plan, Engine]:
     """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just those."""
     start, stops.pending.is_waiting = time.monotonic(), True
     try:
@@ -243,7 +244,8 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: Requeste
         for note in filter(None, [] if choice.settings.is_quiet else [*probed.notes, probed.warning]):
             warn(note, UserWarning)
         stops.pending.is_waiting = False
-        return probed, choice.engine(problem, probed)
+        plan = choice.plan(probed)
+        return probed._replace(task=plan.applied_to(probed.task)), plan, choice.engine(problem, probed, plan)
     except BaseException as stop:
         stops.pending.is_waiting = False
         if not choice.first_evaluations and isinstance(stop, Cancelled):
@@ -252,7 +254,8 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: Requeste
             raise
         stops.halt, task = stops.caught(stop), choice.first_evaluations[-1].resolve(problem).task
         calls = len(choice.first_evaluations_in(task))
-        return Probed(task, nfev=calls, seconds=(time.monotonic() - start) / calls), TensorEngine(choice.settings)
+        probed = Probed(with_searches(task), nfev=calls, seconds=(time.monotonic() - start) / calls)
+        return probed, make_plan(task, choice.settings, core_device=None), TensorEngine(choice.settings)
 
 
 def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integrality: Any) -> Any:
@@ -310,7 +313,9 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
         )
 
 
-def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, ranks: Ranks) -> dict[str, Any]:
+def _info(
+    problem: Problem, probed: Probed, plan: Plan, settings: Settings, engine: Engine, ranks: Ranks
+) -> dict[str, Any]:
     task, plain = probed.task, ("runs", "seed", "max_cycles", "max_evals", "max_time", "target")
     tolerances = problem.tolerances(task.low.dtype)
     return {
@@ -324,6 +329,7 @@ def _info(problem: Problem, probed: Probed, settings: Settings, engine: Engine, 
         "gradient": task.model.gradient,
         "method": settings.method.describe(),
         **{name: getattr(settings, name) for name in plain},
+        "plan": str(plan),
         "threads": engine.threads,
         "engine": engine.name,
         "recorded": task.model.tape is not None,

@@ -18,7 +18,7 @@ Array = NDArray[np.float64]
 class CompiledTape(Protocol):
     """A tape of the values, at `x` [points, n] and `params` [points, ...]."""
 
-    is_sparse: bool  # its searches are all Newton's, on its sparse derivatives
+    is_sparse: bool  # its derivatives are kept as sparse matrices, and there is no dense Jacobian
 
     def values(self, x: Array, params: Array) -> Array: ...
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .compiler import across, stored
+from .ingredients import IntegerStrategy, LocalSolver
 from .model import Model
 from .points import Points
 from .records import apply, select
@@ -16,7 +17,6 @@ OPEN_REACH = 100.0  # how far along an open side the published methods sample
 FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits
 VERY_WIDE = 1e8  # such bounds often stand for infinity
 LARGEST_DENSE = 40  # variables, above which a sparse Newton search beats the dense SQP
-LARGEST_WITHOUT_TAPE = 250  # and above which a limited-memory search does, where there is no tape
 
 
 class Task(NamedTuple):
@@ -30,22 +30,12 @@ class Task(NamedTuple):
     tolerance: Tensor  # [runs, 1, m]
     x0: Tensor  # [runs, k, n], where k may be 0
     params: Tensor | None  # [runs, ...]
+    local_solver: LocalSolver = LocalSolver.SQP  # this and the next are as the plan has them
+    integer_strategy: IntegerStrategy = IntegerStrategy.NONE
 
     @property
     def n(self) -> int:
         return self.low.shape[2]
-
-    @property
-    def has_limited_memory(self) -> bool:
-        """Whether its searches are those of search/lagrangian.py. Differences are too dear for so many iterations."""
-        model = self.model
-        is_large = self.n > LARGEST_WITHOUT_TAPE and not model.tape
-        return is_large and model.gradient == "autograd" and not model.integers
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether each of its searches keeps a matrix."""
-        return not (self.model.is_sparse or self.has_limited_memory)
 
     def of_runs(self, rows: NDArray[np.int64]) -> "Task":
         """As `select`. On a CPU it goes through NumPy, since a quick solve feels the first call of each of torch's."""

@@ -7,7 +7,7 @@ import torch
 
 from ..base.names import first_line
 from ..base.storage import BadFileError
-from ..base.task import LARGEST_WITHOUT_TAPE, Task
+from ..base.task import Task
 from ..base.warning import warn
 from ..core.gpu import open_gpu
 from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
@@ -26,8 +26,9 @@ from ..model.tasks import FirstEvaluation, frame, with_model
 from .engine import Engine
 from .engines.core import CoreEngine, has_twin
 from .engines.cuda import CudaEngine
-from .engines.portfolio import FrugalEngine, suits
+from .engines.portfolio import FrugalEngine
 from .engines.tensor import TensorEngine
+from .plan import LARGEST_WITHOUT_TAPE, Plan, make_plan, with_searches
 from .settings import Settings
 from .site import holds_cpu_tensors, is_sooner_on_cpu
 
@@ -76,7 +77,9 @@ class Choice:
         """The task stays on the CPU if the core is to run there, or on CUDA."""
         settings, networks, task = self.settings, self.networks, probed.task
         is_sooner = (
-            requested.any_device and self.core is not None and is_sooner_on_cpu(settings.method, task, settings.runs)
+            requested.any_device
+            and self.core is not None
+            and is_sooner_on_cpu(settings.method, with_searches(task), settings.runs)
         )
         if not (is_sooner or settings.compile is True):
             return None
@@ -100,7 +103,7 @@ class Choice:
         if isinstance(method, MicaSqp) and (task.model.is_sparse or task.n > LARGEST_WITHOUT_TAPE):
             raise CudaError(f"its search in {task.n:,} variables runs only on a CPU; device='cpu' is likely faster")
         engine = CudaEngine(open_gpu(device), task.model.tape, task)
-        engine.compare_with_cpu(method, task)
+        engine.compare_with_cpu(method, with_searches(task, may_use_tape=False))
         return engine
 
     def _forgo_cuda(self, cause: str) -> None:
@@ -158,34 +161,43 @@ class Choice:
         first_sample = self.settings.method.init_cost(frame(problem, torch.float64, torch.device("cpu")))
         return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * problem.n - FIXED_CHECKS
 
-    def engine(self, problem: Definition, probed: Probed) -> Engine:
+    def plan(self, probed: Probed) -> Plan:
         """For the functions as they were last probed."""
-        replay, insist = probed.task.model.tape, self.settings.compile is True
-        is_frugal = self._is_frugal(probed.task)
+        on_cpu = probed.task.low.device if self.core and probed.task.low.is_cpu else None
+        plan = make_plan(probed.task, self.settings, self.on_cuda.device if self.on_cuda else on_cpu)
+        if self.settings.was_frugal and not plan.is_portfolio:
+            raise BadFileError(
+                f"checkpoint {self.settings.checkpoint} is of the default method on a black box, which needs the core "
+                "and a CPU; pass the same problem and settings, or another path"
+            )
+        return plan
+
+    def engine(self, problem: Definition, probed: Probed, plan: Plan) -> Engine:
+        """The plan's engine, with a warning for each way in which it is slower than the user may expect."""
+        tape, insists = probed.task.model.tape, self.settings.compile is True
         if self.on_cuda:
             return self.on_cuda
         if self.core is None or not probed.task.low.is_cpu:
-            if self.unavailable:
-                self._warn(
-                    f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}"
-                )
-            if insist and not probed.task.model.traceable:
-                raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
-            if probed.effect:
-                self._warn(
-                    f"torchmica runs without CUDA graphs, which cannot replay {probed.effect}; compile=False hides this"
-                )
-            return TensorEngine(self.settings, may_capture=probed.effect == "")
-        if isinstance(self.settings.method, MicaSqp) and probed.task.has_limited_memory:  # whose vectors suit torch
+            return self._tensor_engine(probed)
+        if plan.engine == "tensor":
             return TensorEngine(self.settings, may_compile=False)
-        if insist and replay is None and not probed.warning:
-            self._warn(
-                f"compile=True, but torchmica calls the functions back, as a tape cannot hold {probed.not_recorded}"
-            )
-        if is_frugal:
+        if insists and tape is None and not probed.warning:
+            cause = f"a tape cannot hold {probed.not_recorded}"
+            self._warn(f"compile=True, but torchmica calls the functions back, as {cause}")
+        if plan.is_portfolio:
             seen = self.first_evaluations_in(probed.task) if problem.params is None else []
             return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
-        return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
+        return CoreEngine(self.core, tape if isinstance(tape, Recording) else None, self.threads)
+
+    def _tensor_engine(self, probed: Probed) -> TensorEngine:
+        if self.unavailable:
+            self._warn(f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}")
+        if self.settings.compile is True and not probed.task.model.traceable:
+            raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
+        if probed.effect:
+            cause = f"which cannot replay {probed.effect}"
+            self._warn(f"torchmica runs without CUDA graphs, {cause}; compile=False hides this")
+        return TensorEngine(self.settings, may_capture=probed.effect == "")
 
     def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:
         """Those in its dtype and on its device."""
@@ -194,16 +206,6 @@ class Choice:
             for each in self.first_evaluations
             if (each.x.dtype, each.x.device) == (task.low.dtype, task.low.device)
         ]
-
-    def _is_frugal(self, task: Task) -> bool:
-        """Settings of the user's own ask for the batched plan, which they describe. A checkpoint keeps its plan."""
-        fits = self.core is not None and task.low.is_cpu and self.settings.method == MicaSqp() and suits(task)
-        if self.settings.was_frugal and not fits:
-            raise BadFileError(
-                f"checkpoint {self.settings.checkpoint} is of the default method on a black box, which needs the core "
-                "and a CPU; pass the same problem and settings, or another path"
-            )
-        return fits and self.settings.was_frugal is not False
 
     def _warn(self, message: str) -> None:
         if not self.settings.is_quiet:

@@ -5,7 +5,8 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -29,23 +30,15 @@ class State(Protocol):
 class Stage(NamedTuple):
     """One pure update of the state, with the `nfev` and `njev` that it costs each run."""
 
-    update: Callable[[Any, Task], Any]
+    name: str  # by which the core knows its twin
+    update: Callable[[Any, Task], Any] | None  # None if only the core has it
     nfev: int = 0
     njev: int = 0
     steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
     long: bool = False  # it has too many operations for `torch.compile`
     searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
     varies: bool = False  # it may spend more, as much as each run has left
-
-    @property
-    def name(self) -> str:
-        """By which the core knows its twin."""
-        return str(getattr(self.update, "func", self.update).__qualname__)
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        """The numbers of countries or searches that it changes to."""
-        return getattr(self.update, "keywords", {})
+    sizes: Mapping[str, int] = MappingProxyType({})  # the numbers of countries or searches that it changes to
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -54,4 +54,4 @@ class Ica(Imperial):
         return state.next(countries, empires)
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, nfev=self.countries)]
+        return [Stage("Ica.step", self.step, nfev=self.countries)]

@@ -73,4 +73,11 @@ class Mica(Imperial):
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         searches = 0 if task.model.gradient == "none" else self.empires
         nfev, njev = task.linearise_cost(searches)
-        return [Stage(self.step, nfev=self.countries + nfev + search_cost(self.keep_feasible) * searches, njev=njev)]
+        return [
+            Stage(
+                "Mica.step",
+                self.step,
+                nfev=self.countries + nfev + search_cost(self.keep_feasible) * searches,
+                njev=njev,
+            )
+        ]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.cancellation import Cancelled, cancelled_when
+from ..base.ingredients import LocalSolver
 from ..base.names import first_line
 from ..base.status import Status
 from ..base.warning import warn
@@ -156,7 +157,7 @@ class Conclusion:
     def _can_find_multipliers(self) -> bool:
         task, model = self.task, self.task.model
         calls = self.instances * task.linearise_cost(1)[0] if model.by_point else 1
-        order = model.rows if task.has_limited_memory else task.n
+        order = model.rows if task.local_solver is LocalSolver.AUGMENTED_LAGRANGIAN else task.n
         least_squares = self.instances * order**2 * (task.n + model.rows) / OPERATIONS_A_SECOND
         is_wanted = model.gradient != "none" and not self.probed.is_external
         return is_wanted and self._has_time(calls + 1, 0 if model.is_sparse else least_squares)

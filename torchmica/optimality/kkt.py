@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.cancellation import stop_if_cancelled
+from ..base.ingredients import LocalSolver
 from ..base.task import Task
 from ..core.callbacks import Callbacks
 from ..core.library import pack
@@ -86,7 +87,7 @@ def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
         [torch.ones_like(rows[..., 0]) > 0, continuous, continuous], 1
     )
 
-    solve = _by_free_variables if task.has_limited_memory else _by_active_rows
+    solve = _by_free_variables if task.local_solver is LocalSolver.AUGMENTED_LAGRANGIAN else _by_active_rows
     multipliers = solve(rows * scale[:, None], gradient * scale[:, None], active, signed)
     of_rows, of_lower, of_upper = multipliers.split([m, n, n], dim=1)
     multipliers = torch.cat([of_rows, of_lower / scale, of_upper / scale], dim=1)

@@ -2,7 +2,6 @@
 
 import collections
 import textwrap
-from typing import Any
 
 from torch import Tensor
 
@@ -22,7 +21,8 @@ def describe(result: Answer) -> str:
     lines["settings"] = (
         f"{info['method']['name']}, seed {result.seed}, {info['dtype']} on {info.get('computed_on', info['device'])}"
     )
-    lines["engine"] = _engine(info)
+    lines["plan"] = info.get("plan", info.get("engine", ""))  # results that earlier releases saved have less to tell
+    lines["not recorded"] = info.get("not_recorded") or ""
     title = f"Result of {printable(info['problem'])}" if info["problem"] else "Result"
     body = [
         textwrap.fill(printable(text), WIDTH, initial_indent=f"{name:>12}: ", subsequent_indent=" " * 14)
@@ -30,15 +30,6 @@ def describe(result: Answer) -> str:
         if text
     ]
     return "\n".join([title, *body])
-
-
-def _engine(info: dict[str, Any]) -> str:
-    """Results that were saved before there were two engines name none."""
-    if info.get("engine") != "core":
-        return str(info.get("engine", ""))
-    return (
-        "core, on a tape" if info["recorded"] else f"core, calling back, as a tape cannot hold {info['not_recorded']}"
-    )
 
 
 def _single(result: Answer) -> dict[str, str]:

@@ -96,7 +96,8 @@ class CoreRunner(Runner):
     def start(self) -> Batch:
         sizes = _first_sizes(self.piece)
         batch = self.batch(np.arange(sizes.runs), new_state(sizes))
-        first = Cycle([Stage(self.piece.method.init)], nfev=sizes.countries, njev=0, record=0)
+        name = "Imperial.init" if isinstance(self.piece.method, Imperial) else "MicaSqp.init"
+        first = Cycle([Stage(name, None)], nfev=sizes.countries, njev=0, record=0)
         batch.run_and_judge([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
         return batch
 

@@ -41,8 +41,8 @@ class CudaEngine(CoreEngine):
         self.programs = gpu.hold(programs)
 
     def as_planned(self, task: Task) -> Task:
-        """Newton's method and branching, which a tape brings into the plan, run only on a CPU."""
-        return with_model(task, replay=None)
+        """The stages that spend unequally, which a tape brings in, run only on a CPU."""
+        return with_model(task, tape=None)
 
     def runner_type(self) -> type[CoreRunner]:
         return CudaRunner

@@ -28,7 +28,8 @@ def tidy(record: Any) -> Any:
     return type(record)(*[tidy(part) for part in record]) if isinstance(record, tuple) else record.contiguous()
 
 
-def call(update: Update, state: Any, task: Task) -> Any:
+def call(update: Update | None, state: Any, task: Task) -> Any:
+    assert update is not None, "the plan gives the tensor engine no stage that only the core has"
     return tidy(update(state, task))
 
 
@@ -41,7 +42,7 @@ def run_compiled(stage: Stage, state: Any, task: Task, method: Method) -> Any:
 
 
 @functools.lru_cache(KEPT_CASES)
-def compiled_call(case: Hashable) -> Callable[[Update, Any, Task], Any]:
+def compiled_call(case: Hashable) -> Callable[[Update | None, Any, Task], Any]:
     """A copy of `call` for each case, since torch limits the compilations of one function, and knows it by name."""
     code = call.__code__.replace(co_name=f"call_{next(_numbers)}")
     return torch.compile(types.FunctionType(code, globals()), fullgraph=True, options=OPTIONS)

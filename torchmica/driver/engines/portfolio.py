@@ -60,7 +60,9 @@ def suits(task: Task) -> bool:
     """Whether the functions are called point by point, for their values or the user's own Jacobians."""
     model = task.model
     assert isinstance(model, UserModel)
-    return model.by_point and (model.gradient != "autograd" or (model.supplied is not None and task.is_dense))
+    return model.by_point and (
+        model.gradient != "autograd" or (model.supplied is not None and task.local_solver.is_dense)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +70,7 @@ class Frugal(MicaSqp):
     """The default method as the loop sees it on this engine. Each cycle spends what it needs."""
 
     def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
-        return itertools.repeat([Stage(Campaign.cycle, nfev=1, varies=True)])  # type: ignore[arg-type]
+        return itertools.repeat([Stage("portfolio", None, nfev=1, varies=True)])
 
     def forks(self, task: Task, cycle: int, course: int) -> bool:
         return False

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +12,7 @@ from ...base.records import apply, select
 from ...base.rng import Key, check_generator
 from ...base.status import Status
 from ...base.task import Task
+from ...base.warning import warn
 from ...methods.base import Stage
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
 from ..runs.history import FIRST_ROOM, History
@@ -72,7 +72,7 @@ class TensorEngine(Engine):
             if self.settings.compile is True:
                 raise RuntimeError(f"compile=True, but compilation failed ({cause}); pass compile=False") from error
             self.compiling = self.may_compile = False
-            warnings.warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning, stacklevel=2)
+            warn(f"torchmica runs eagerly, because compilation failed ({cause})", RuntimeWarning)
         return state
 
 
@@ -153,7 +153,7 @@ class TensorBatch(Batch):
             return self.graphs.run((stage.name, compiling), update, state)
         except CaptureError as error:
             self.engine.may_capture = False
-            warnings.warn(f"torchmica runs without CUDA graphs, because {error}", RuntimeWarning, stacklevel=2)
+            warn(f"torchmica runs without CUDA graphs, because {error}", RuntimeWarning)
             return error.state
 
     def _enter(self, cycle: Cycle) -> None:

@@ -1,8 +1,8 @@
 """How the default method's effort grows.
 
-A plan depends on the problem's shape alone, and there are two. They share their first eras, after which each run
-takes one by its own evidence. The runs of one plan therefore have the same shapes, no point is evaluated only to be
-masked, and a run is the same in any batch.
+A course of eras depends on the problem's shape alone, and there are two. They share their first eras, after which
+each run takes one by its own evidence. The runs of one course therefore have the same shapes, no point is evaluated
+only to be masked, and a run is the same in any batch.
 """
 
 import itertools
@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ...base.ingredients import LocalSolver
 from ...base.task import Task
 
 MOST_SEARCHES, SMALL, COST_POWER = 64, 40, 1.7  # above SMALL variables, searches fall with this power of n
@@ -30,7 +31,7 @@ class Era(NamedTuple):
     generations: int  # of the countries, in each cycle
     searches: int
     long: bool = False  # new empires, with time to converge
-    forks: bool = False  # at its end, a run may leave for the plan that puts the countries first
+    forks: bool = False  # at its end, a run may leave for the course that puts the countries first
 
 
 def most_searches(task: Task) -> int:
@@ -41,7 +42,7 @@ def most_searches(task: Task) -> int:
 def eras(task: Task, countries: int, searches: int, countries_first: bool) -> Iterator[Era]:
     """Multiply the searches, then alternate between many generations and many searches, without end."""
     most = max(searches, most_searches(task))
-    if task.model.gradient == "none":
+    if task.local_solver is LocalSolver.NONE:
         yield Era(GRADIENT_FREE_CYCLES, countries, FEW_GENERATIONS, searches)
     elif task.model.integers:  # no single search is likely to succeed
         yield Era(0, countries, 1, searches)
@@ -64,7 +65,7 @@ def searching_eras(task: Task, countries: int, searches: int, most: int) -> Iter
 
 
 def long_eras(task: Task, countries: int, most: int) -> Iterator[Era]:
-    searching = task.model.gradient != "none"
+    searching = task.local_solver is not LocalSolver.NONE
     first, cycles = max(countries, _within(COUNTRIES * task.n, COUNTRY_LIMITS)), _within(CYCLES * task.n, CYCLE_LIMITS)
     later = max(countries, min(int(LATER_GROWTH * first), MOST_COUNTRIES))
     for size in itertools.chain([first] * SMALLER_ERAS, itertools.repeat(later)):
@@ -85,10 +86,10 @@ def _within(value: int, limits: tuple[int, int]) -> int:
     return min(max(value, limits[0]), limits[1])
 
 
-def eras_from(plan: Iterator[Era], cycle: int) -> Iterator[tuple[int, Era, Era | None]]:
+def eras_from(course: Iterator[Era], cycle: int) -> Iterator[tuple[int, Era, Era | None]]:
     """The era of `cycle` and all later ones, each with its first cycle and with the era before it."""
     first, last = 0, None
-    for era in plan:
+    for era in course:
         if first + era.cycles > cycle:
             yield first, era, last
         first, last = first + era.cycles, era

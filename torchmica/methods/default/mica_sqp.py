@@ -12,12 +12,12 @@ from ...operators.archive import SLOTS, best_of, update_archive
 from ...search.effort import has_many_basins
 from ...search.launch import first_searches
 from ...search.review import Evidence, by_violation
-from ...search.solvers.lbfgs import PAIRS
 from ...search.solvers.model import side_count
 from ...search.starts import scatter
 from ...search.stopping import has_converged
 from ..base import Method, Stage
 from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches, with_whole_searches
+from .local_solvers import SOLVERS
 from .population import EMPIRES, create_empires
 from .schedule import schedule
 from .state import State
@@ -25,9 +25,8 @@ from .state import State
 INTEGER_COUNTRIES = 5  # times as many start where there are integers, as no single search is likely to succeed
 LEAST_WIDEST = 4  # searches that the own rule reckons with, however large the problem
 MOST_CYCLES, CYCLES_PER_VARIABLE = 2000, 20  # with a target alone; several times what the own rule would take
-# The numbers held at the tensor engine's peak: copies of a search's matrices, of its sides, and of a country's parts.
-MATRIX_COPIES, ROW_COPIES, SIDE_COPIES, POINT_COPIES, VALUE_COPIES = 12, 200, 40, 8, 4
-PAIR_COPIES = 10 * PAIRS
+# The numbers held at the tensor engine's peak: copies of a search's rows and sides, and of a country's parts.
+ROW_COPIES, SIDE_COPIES, POINT_COPIES, VALUE_COPIES = 200, 40, 8, 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,18 +69,18 @@ class MicaSqp(Method):
             archive=update_archive(None, by_violation(population.countries)),
         )
 
-    def plan(self, task: Task, course: int) -> Iterator[Era]:
-        plan = eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
-        return plan if task.is_dense else map(with_whole_searches, plan)
+    def eras(self, task: Task, course: int) -> Iterator[Era]:
+        each = eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
+        return each if task.local_solver.is_dense else map(with_whole_searches, each)
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         return next(self.schedule(task, cycle, course=0))
 
     def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
-        return schedule(task, self.plan(task, course), cycle)
+        return schedule(task, self.eras(task, course), cycle)
 
     def forks(self, task: Task, cycle: int, course: int) -> bool:
-        first, _, last = next(eras_from(self.plan(task, course), cycle))
+        first, _, last = next(eras_from(self.eras(task, course), cycle))
         return not course and cycle == first and last is not None and last.forks
 
     def choose_courses(self, state: State, task: Task) -> list[int]:
@@ -89,7 +88,7 @@ class MicaSqp(Method):
 
     def resumed(self, state: State, task: Task) -> State:
         """Only a dense search keeps a matrix, and the other engine may have had the other kind."""
-        searches, order = state.searches, task.n * task.is_dense
+        searches, order = state.searches, task.n * task.local_solver.is_dense
         if searches.hessian.shape[-1] == order:
             return state
         hessian = searches.hessian.new_zeros(*searches.age.shape, order, order)
@@ -115,11 +114,6 @@ class MicaSqp(Method):
 
     def footprint(self, task: Task) -> int:
         n, rows, searches = task.n, side_count(task) + 1, max(self.searches, most_searches(task))
-        search = (
-            MATRIX_COPIES * n * (n + rows) * task.is_dense
-            + PAIR_COPIES * n * task.has_limited_memory
-            + ROW_COPIES * rows
-            + SIDE_COPIES * (rows + 2 * n)
-        )
+        search = SOLVERS[task.local_solver].footprint(task) + ROW_COPIES * rows + SIDE_COPIES * (rows + 2 * n)
         country = POINT_COPIES * n + VALUE_COPIES * rows + SLOTS
         return searches * search + max(self.init_cost(task), MOST_COUNTRIES) * country

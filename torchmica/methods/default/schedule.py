@@ -1,60 +1,53 @@
-"""From a plan of eras to the stages of each cycle, with their costs."""
+"""From a sequence of eras to the stages of each cycle, with their costs."""
 
 from collections.abc import Iterator
 from functools import partial
 
+from ...base.ingredients import IntegerStrategy
 from ...base.task import Task
 from ...search.integers import neighbour_count
-from ...search.solvers.lagrangian import ITERATIONS, PROBES
-from ...search.solvers.sqp import EVALUATIONS
 from ..base import Stage
 from . import population, searching
 from .eras import Era, eras_from
+from .local_solvers import SOLVERS
 
-INTEGERS_EVERY = 4  # cycles between integer moves, in which the continuous variables catch up
+DIVE_EVERY = 4  # cycles between dives, in which the continuous variables catch up
 BRANCH_EVERY, FIRST_BRANCH = 8, 3  # cycles between trees, and before the first, in which most easy problems end
-BRANCH = Stage(searching.branch, varies=True)
-NEIGHBOUR_ROUNDS = 4  # in a cycle where all variables are integers, as they are far cheaper than a dive
+BRANCH = Stage("branch", None, varies=True)  # one tree of branch and bound, which needs a tape
+NEIGHBOUR_ROUNDS = 4  # in each cycle, as they are far cheaper than a dive
 
 
-def schedule(task: Task, plan: Iterator[Era], cycle: int) -> Iterator[list[Stage]]:
+def schedule(task: Task, eras: Iterator[Era], cycle: int) -> Iterator[list[Stage]]:
     """The stages of that cycle and of all later ones."""
-    model = task.model
-    branches = model.integers and model.tape and model.gradient == "autograd" and not model.is_sparse
-    for first, era, last in eras_from(plan, cycle):
-        with_integers = cycle_of(task, era, moves_integers=task.model.integers > 0)
-        plain = with_integers if task.model.integers in (0, task.n) else cycle_of(task, era, moves_integers=False)
+    strategy = task.integer_strategy
+    may_dive, may_branch = IntegerStrategy.DIVES in strategy, IntegerStrategy.BRANCHING in strategy
+    always_dives = IntegerStrategy.NEIGHBOURS in strategy  # there are no continuous variables to wait for
+    for first, era, last in eras_from(eras, cycle):
+        with_dive = cycle_of(task, era, dives=may_dive)
+        usual = cycle_of(task, era, dives=False) if may_dive and not always_dives else with_dive
         for number in range(max(first, cycle), first + era.cycles):
-            stages = plain if number % INTEGERS_EVERY else with_integers
-            stages = [*stages, BRANCH] if branches and number % BRANCH_EVERY == FIRST_BRANCH else stages
+            stages = usual if number % DIVE_EVERY else with_dive
+            if may_branch and (not may_dive or number % BRANCH_EVERY == FIRST_BRANCH):
+                stages = [*stages, BRANCH]
             yield change_of_era(last, era) + stages if last and number == first else stages
 
 
-def cycle_of(task: Task, era: Era, moves_integers: bool) -> list[Stage]:
-    stages = [Stage(population.assimilate, nfev=era.countries)] * era.generations
-    if task.model.gradient == "none":
-        return [*stages, Stage(population.step_without_gradient)]
-    if task.model.is_sparse and task.model.integers:
-        return [*stages, Stage(population.step_without_gradient), BRANCH]
-    if task.model.is_sparse:
-        return [*stages, Stage(searching.newton_step, varies=True)]
-    if task.has_limited_memory:
-        njev = (1 + ITERATIONS) * era.searches
-        return [*stages, Stage(searching.step, nfev=njev + (1 + PROBES) * era.searches, njev=njev, long=True)]
-    nfev, njev = task.linearise_cost(era.searches)
-    step = Stage(searching.step, nfev=nfev + EVALUATIONS * era.searches, njev=njev, long=True, searches=era.searches)
-    if task.model.integers == task.n:
-        stages += [Stage(searching.try_neighbours, nfev=neighbour_count(task))] * NEIGHBOUR_ROUNDS
-        step = step._replace(nfev=era.searches, njev=0)
-    elif task.model.tape and task.model.gradient == "autograd":
-        step = step._replace(update=searching.step_and_finish, varies=True)
-    return [*stages, *[Stage(searching.move_integers, nfev=nfev, njev=njev, long=True)] * moves_integers, step]
+def cycle_of(task: Task, era: Era, dives: bool) -> list[Stage]:
+    stages = [Stage("assimilate", population.assimilate, nfev=era.countries)] * era.generations
+    if IntegerStrategy.NEIGHBOURS in task.integer_strategy:
+        stages += [Stage("try_neighbours", searching.try_neighbours, nfev=neighbour_count(task))] * NEIGHBOUR_ROUNDS
+    if dives:
+        nfev, njev = task.linearise_cost(era.searches)
+        stages.append(Stage("move_integers", searching.move_integers, nfev=nfev, njev=njev, long=True))
+    return [*stages, SOLVERS[task.local_solver].stage(task, era.searches)]
 
 
 def change_of_era(last: Era, era: Era) -> list[Stage]:
-    stages = [Stage(partial(searching.regroup, searches=era.searches), steady=False)]
+    searches, countries = {"searches": era.searches}, {"countries": era.countries}
+    stages = [Stage("regroup", partial(searching.regroup, searches=era.searches), steady=False, sizes=searches)]
     if last.long:
-        stages.append(Stage(population.count_long_era, steady=False))
+        stages.append(Stage("count_long_era", population.count_long_era, steady=False))
     if era.long:
-        stages.append(Stage(partial(population.restart, countries=era.countries), nfev=era.countries, steady=False))
+        restart = partial(population.restart, countries=era.countries)
+        stages.append(Stage("restart", restart, nfev=era.countries, steady=False, sizes=countries))
     return stages

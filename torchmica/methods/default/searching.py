@@ -9,40 +9,33 @@ from ...search import launch
 from ...search.integers import dive, neighbours
 from ...search.review import review
 from ...search.solvers.lagrangian import lagrangian_step
+from ...search.solvers.searches import Searches, StepReport
 from ...search.solvers.sqp import evaluate_only, sqp_step
 from ...search.starts import Starts, choose_starts
 from . import population
 from .state import State
 
 
-def step(state: State, task: Task) -> State:
-    """The local search, the competition and the archive."""
+def sqp_cycle(state: State, task: Task) -> State:
+    """One iteration of each search, and then the competition and the archive."""
     if not task.model.integers:
         state = start_again(state, task, next_starts(state, task), state.roles.idle)
-    if task.has_limited_memory:
-        searches, report = lagrangian_step(task, state.key, state.searches)
-    else:
-        searches, report = (evaluate_only if task.model.integers == task.n else sqp_step)(task, state.searches)
+    advance = evaluate_only if task.model.integers == task.n else sqp_step
+    return after_searching(state, task, *advance(task, state.searches))
+
+
+def lagrangian_cycle(state: State, task: Task) -> State:
+    """As `sqp_cycle`, with many iterations of L-BFGS in place of one of the SQP."""
+    state = start_again(state, task, next_starts(state, task), state.roles.idle)
+    return after_searching(state, task, *lagrangian_step(task, state.key, state.searches))
+
+
+def after_searching(state: State, task: Task, searches: Searches, report: StepReport) -> State:
     roles, evidence, archive = review(
         task, searches, report, state.roles, state.evidence, state.archive, state.countries
     )
     state = state._replace(searches=searches, roles=roles, evidence=evidence, archive=archive)
     return population.compete(state).ticked()
-
-
-def step_and_finish(state: State, task: Task) -> State:
-    """`step`, after which Newton's method finishes the searches that meet a kink or are slow."""
-    raise NotImplementedError("it needs a tape's second derivatives, so only the core has it")
-
-
-def newton_step(state: State, task: Task) -> State:
-    """In place of `step` for a large problem: each search goes all the way, by Newton's method."""
-    raise NotImplementedError("it needs a tape's sparse derivatives, so only the core has it")
-
-
-def branch(state: State, task: Task) -> State:
-    """One tree of branch and bound on the integers."""
-    raise NotImplementedError("it needs a tape's values between whole numbers, so only the core has it")
 
 
 def move_integers(state: State, task: Task) -> State:

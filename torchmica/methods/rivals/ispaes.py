@@ -140,7 +140,7 @@ class Ispaes(Method):
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         due = (cycle + 1) % self.shrink_every == 0
-        return [Stage(self.step, nfev=self.offspring), *[Stage(self.shrink)] * due]
+        return [Stage("Ispaes.step", self.step, nfev=self.offspring), *[Stage("Ispaes.shrink", self.shrink)] * due]
 
     def default_cycles(self, task: Task) -> int:
         return (EVALUATIONS - self.size) // self.offspring

@@ -102,7 +102,7 @@ class Saff(Method):
         return self.countries
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, nfev=self.countries - 1)]  # the best point lives on unevaluated
+        return [Stage("Saff.step", self.step, nfev=self.countries - 1)]  # the best point lives on unevaluated
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS

@@ -99,7 +99,7 @@ class Smes(Method):
         return self.parents
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, nfev=self.offspring)]
+        return [Stage("Smes.step", self.step, nfev=self.offspring)]
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS

@@ -91,7 +91,7 @@ class Sres(Method):
         return self.offspring
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage(self.step, nfev=self.offspring, long=True)]  # the sort has hundreds of waves
+        return [Stage("Sres.step", self.step, nfev=self.offspring, long=True)]  # the sort has hundreds of waves
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS - 1  # the first is the sample

@@ -31,7 +31,7 @@ class Searches(NamedTuple):
     @staticmethod
     def start(task: Task, x: Tensor, elsewhere: Tensor, reach: Tensor, restoring: Tensor) -> "Searches":
         """Searches from `x`, which edge towards `elsewhere` if there is no gradient at `x`."""
-        reach, order = to_float64(reach), task.n * task.is_dense
+        reach, order = to_float64(reach), task.n * task.local_solver.is_dense
         rows = reach.new_zeros(*x.shape[:2], side_count(task))
         one, zero = torch.ones_like(reach[..., 0]), torch.zeros_like(restoring, dtype=torch.long)
         return Searches(

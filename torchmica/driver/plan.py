@@ -1,0 +1,119 @@
+"""What a solve will run. One pure function decides it, from what is known of the functions and from the settings."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from ..base.ingredients import IntegerStrategy, LocalSolver
+from ..base.task import Task
+from ..methods.base import Method
+from ..methods.default.mica_sqp import MicaSqp
+from ..model.user_model import UserModel
+from .engines.portfolio import suits
+from .settings import Settings
+
+LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
+
+EngineName = Literal["core", "cuda core", "tensor"]
+Calls = Literal["tape", "batches", "points"]
+Derivatives = Literal["tape", "autograd", "jac", "finite", "none"]
+
+CALLS = {"tape": "replayed from a tape", "batches": "called in batches", "points": "called point by point"}
+DERIVATIVES = {
+    "tape": "exact derivatives",
+    "autograd": "derivatives by autograd",
+    "jac": "derivatives from jac",
+    "finite": "finite differences",
+    "none": "no derivatives",
+}
+ENGINES = {"core": "the compiled core", "cuda core": "the compiled core", "tensor": "the tensor engine"}
+INTEGERS = {
+    IntegerStrategy.DIVES: "dives",
+    IntegerStrategy.NEIGHBOURS: "trials of neighbours",
+    IntegerStrategy.BRANCHING: "branch and bound",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    method: Method
+    is_portfolio: bool
+    local_solver: LocalSolver  # of the default method. The multipliers of any method use its linear algebra.
+    integer_strategy: IntegerStrategy
+    calls: Calls
+    derivatives: Derivatives
+    engine: EngineName
+    device: torch.device  # on which the engine works
+
+    def applied_to(self, task: Task) -> Task:
+        return task._replace(local_solver=self.local_solver, integer_strategy=self.integer_strategy)
+
+    def __str__(self) -> str:
+        parts = [self.method.name]
+        if isinstance(self.method, MicaSqp):
+            parts.append(self.local_solver.value)
+            if self.integer_strategy:
+                parts.append("integers by " + " and ".join(INTEGERS[each] for each in self.integer_strategy))
+        parts.append(f"functions {CALLS[self.calls]}, with {DERIVATIVES[self.derivatives]}")
+        return "; ".join([*parts, f"{ENGINES[self.engine]} on {self.device}"])
+
+
+def make_plan(task: Task, settings: Settings, core_device: torch.device | None) -> Plan:
+    """`core_device` is where the core could run this task, if it could at all."""
+    method, model, on_cuda = settings.method, task.model, core_device is not None and core_device.type != "cpu"
+    assert isinstance(model, UserModel)
+    task = with_searches(task, may_use_tape=not on_cuda)
+    solver = task.local_solver
+    # Long vectors suit torch, and the core has no twin of that solver.
+    needs_torch = isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN
+    device = None if needs_torch else core_device
+    is_portfolio = device is not None and method == MicaSqp() and suits(task) and settings.was_frugal is not False
+    return Plan(
+        method=method,
+        is_portfolio=is_portfolio,
+        local_solver=solver,
+        integer_strategy=task.integer_strategy,
+        calls="tape" if model.tape else "points" if model.by_point else "batches",
+        derivatives=_derivatives(model),
+        engine="tensor" if device is None else "core" if device.type == "cpu" else "cuda core",
+        device=device or task.low.device,
+    )
+
+
+def with_searches(task: Task, may_use_tape: bool = True) -> Task:
+    """The task with its local solver and its strategy for integers. Those that read a tape run only on a CPU."""
+    reads_tape = may_use_tape and task.model.tape is not None and task.model.gradient == "autograd"
+    return task._replace(
+        local_solver=_local_solver(task, reads_tape), integer_strategy=_integer_strategy(task, reads_tape)
+    )
+
+
+def _local_solver(task: Task, reads_tape: bool) -> LocalSolver:
+    model = task.model
+    if model.gradient != "autograd":  # differences are too dear for the many iterations of the others
+        return LocalSolver.SQP if model.gradient == "finite" else LocalSolver.NONE
+    if reads_tape and model.is_sparse:
+        return LocalSolver.INTERIOR_POINT
+    if reads_tape and model.integers < task.n:
+        return LocalSolver.SQP_AND_INTERIOR_POINT
+    is_large = task.n > LARGEST_WITHOUT_TAPE and not (model.integers or model.tape)
+    return LocalSolver.AUGMENTED_LAGRANGIAN if is_large else LocalSolver.SQP
+
+
+def _integer_strategy(task: Task, reads_tape: bool) -> IntegerStrategy:
+    model = task.model
+    if not model.integers or model.gradient == "none":
+        return IntegerStrategy.NONE
+    if reads_tape and model.is_sparse:  # a dive needs a dense Jacobian
+        return IntegerStrategy.BRANCHING
+    strategy = IntegerStrategy.DIVES
+    if model.integers == task.n:
+        strategy |= IntegerStrategy.NEIGHBOURS
+    return strategy | IntegerStrategy.BRANCHING if reads_tape else strategy
+
+
+def _derivatives(model: UserModel) -> Derivatives:
+    if model.gradient != "autograd":
+        return model.gradient
+    return "tape" if model.tape else "jac" if model.supplied else "autograd"
