@@ -10,7 +10,7 @@ _condition: ContextVar[Callable[[], bool]] = ContextVar("condition", default=lam
 
 
 class Cancelled(BaseException):
-    """No `except Exception` of the user's swallows it."""
+    """The work is to be abandoned. No `except Exception` of the user's swallows this."""
 
 
 @contextlib.contextmanager

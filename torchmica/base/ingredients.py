@@ -4,7 +4,7 @@ import enum
 
 
 class LocalSolver(enum.Enum):
-    """Each value says it in words."""
+    """What the searches are run by. Each value is its part of a printed plan."""
 
     NONE = "no local search"
     SQP = "searches by dense SQP"

@@ -34,8 +34,8 @@ class Model(abc.ABC):
     names: tuple[str, ...] = ()  # of the rows of g, then of h
     n_ineq: int = 0
     n_eq: int = 0
-    tape: CompiledTape | None = None  # which then gives the Jacobians
-    pending: PendingCalls | None = None  # which is then told of every call
+    tape: CompiledTape | None = None  # if there is one, it gives the Jacobians
+    pending: PendingCalls | None = None  # where each call is noted, if anywhere
 
     @property
     def rows(self) -> int:
@@ -48,22 +48,22 @@ class Model(abc.ABC):
     @property
     @abc.abstractmethod
     def traceable(self) -> bool:
-        """Whether they are torch operations on whole batches."""
+        """Whether the functions run as torch operations on whole batches."""
 
     @property
     @abc.abstractmethod
     def takes_tensors(self) -> bool:
-        """Whether all are given tensors, so that autograd can follow them."""
+        """Whether all the functions are given tensors, so that autograd can follow them."""
 
     @property
     @abc.abstractmethod
     def by_point(self) -> bool:
-        """Whether any is called point by point."""
+        """Whether the functions are called point by point."""
 
     @property
     @abc.abstractmethod
     def identity(self) -> Hashable:
-        """The same in two solves of the same code."""
+        """A key that is the same in two solves of the same code, by which compiled stages are found again."""
 
     @abc.abstractmethod
     def values(self, x: Tensor, params: Tensor | None) -> Tensor:

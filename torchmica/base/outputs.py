@@ -49,7 +49,7 @@ def as_numbers(name: str, part: Any) -> NDArray[Any]:
 
 
 def not_numbers(name: str, kind: str, part: Any) -> OutputError:
-    """`kind` is NumPy's letter for the dtype."""
+    """The error for an output that holds no real numbers. `kind` is NumPy's letter for its dtype."""
     if kind == "b":
         return OutputError(
             f"{name} returned booleans, which give no distance to the boundary; "

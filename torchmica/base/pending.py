@@ -19,4 +19,4 @@ class Evaluation(NamedTuple):
 class PendingCalls:
     entries: list[Evaluation] = field(default_factory=list)
     receipts: Receipts | None = None  # if a checkpoint wants them
-    is_waiting: bool = False  # on a call that may be long, and that a signal may cut short
+    is_waiting: bool = False  # a call is under way that may be long, so a signal may cut it short

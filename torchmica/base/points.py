@@ -29,7 +29,7 @@ class Points(NamedTuple):
         return apply(lambda ours, theirs: torch.cat([ours, theirs], dim=1), self, other)
 
     def withdrawn(self, mask: Tensor) -> "Points":
-        """Those in `mask` [runs, points] lose to any other, as points that are not finite do."""
+        """A copy in which the points in `mask` [runs, points] lose to any other, as if they were not finite."""
         f, infeasibility = self.f.masked_fill(mask, torch.inf), self.infeasibility.masked_fill(mask, torch.inf)
         return self._replace(f=f, infeasibility=infeasibility)
 

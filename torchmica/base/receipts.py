@@ -31,7 +31,7 @@ class Receipts:
         return None
 
     def forget_spent(self) -> None:
-        """For when the state has taken them in."""
+        """Drop the calls that a new copy of the state has taken in."""
         for key, _ in self.spent if self.stored else ():
             self.stored.pop(key, None)
         self.spent = []
@@ -43,7 +43,7 @@ class Receipts:
         return _table(found) if found else None
 
     def to_tensors(self) -> dict[str, Tensor]:
-        """Another thread may add to them meanwhile."""
+        """All the calls, as a file holds them. Another thread may add one meanwhile."""
         self.has_news = False
         if not (found := self._all()):
             return {}
@@ -73,7 +73,7 @@ def _key(x: Array, params: Array | None) -> Key:
 
 
 def _checksum(params: Array | None) -> int:
-    """Of 63 bits, so that no two instances of a large family share one."""
+    """A checksum of 63 bits, so that no two instances of a large family share one."""
     return 0 if params is None else int.from_bytes(hashlib.blake2b(params.tobytes(), digest_size=8).digest()) >> 1
 
 

@@ -89,7 +89,7 @@ def read_file(path: Path, kind: str) -> Contents:
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """For taking a file's contents apart. Names in version 1 have no checksum, so a part may be missing."""
+    """Report a missing part as damage to the file. In version 1, no checksum covered the names of the parts."""
     try:
         yield
     except BadFileError:

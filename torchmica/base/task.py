@@ -38,7 +38,7 @@ class Task(NamedTuple):
         return self.low.shape[2]
 
     def of_runs(self, rows: NDArray[np.int64]) -> "Task":
-        """As `select`. On a CPU it goes through NumPy, since a quick solve feels the first call of each of torch's."""
+        """The task of some runs. On a CPU it uses NumPy, as the first call of a torch function slows a quick solve."""
         index = torch.from_numpy(rows).to(self.low.device)
         if not index.is_cpu:
             return select(self, index)

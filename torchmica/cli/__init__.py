@@ -33,7 +33,7 @@ for command in (solve, reproduce, problems, show, bench, check):
 
 
 def _is_for_ampl(arguments: list[str]) -> bool:
-    """Without -AMPL, its solvers are called with their flags and a stub, where a command would stand."""
+    """Whether we are called as an AMPL solver: with -AMPL, or with flags and a model's name for a command."""
     first = arguments[0] if arguments else ""
     if any(word.startswith("-AMPL") for word in arguments) or first in ("-s", "-e", "-o", "-=", "-?"):
         return True

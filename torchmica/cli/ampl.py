@@ -107,7 +107,7 @@ def _code(result: Result) -> int:
 
 
 def _duals(problem: Problem, model: Model, result: Result) -> list[float]:
-    """In AMPL's signs: how the optimum changes with each constraint's limit."""
+    """The duals in AMPL's signs: how the optimum changes with each constraint's limit."""
     duals, multipliers = (
         [0.0] * model.header.constraints,
         [*result.multipliers.ineq.tolist(), *result.multipliers.eq.tolist()],

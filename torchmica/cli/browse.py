@@ -45,7 +45,7 @@ def show(file: Path, /, *, json: Flag = False, out: Path | None = None, plot: Pa
 
 
 def present(result: "Result", json: bool, out: Path | None, plot: Path | None) -> None:
-    """The files come first, and the result is printed even if they fail."""
+    """Write the files and print the result. It is printed even if the files fail."""
     from ..report.export import summary, to_json
 
     try:

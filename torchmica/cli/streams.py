@@ -42,7 +42,7 @@ class Forgiving:
 
 @contextlib.contextmanager
 def forgiving_streams() -> Iterator[None]:
-    """A stream is None if it was closed before Python started."""
+    """Make both streams `Forgiving`. One is None if it was closed before Python started."""
     with open(os.devnull, "w") as nowhere:
         out, err = (Forgiving(stream or nowhere) for stream in (sys.stdout, sys.stderr))
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):

@@ -162,7 +162,7 @@ class Choice:
         return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * problem.n - FIXED_CHECKS
 
     def plan(self, probed: Probed) -> Plan:
-        """For the functions as they were last probed."""
+        """The plan for the functions as they were last probed."""
         on_cpu = probed.task.low.device if self.core and probed.task.low.is_cpu else None
         plan = make_plan(probed.task, self.settings, self.on_cuda.device if self.on_cuda else on_cpu)
         if self.settings.was_frugal and not plan.is_portfolio:
@@ -200,7 +200,7 @@ class Choice:
         return TensorEngine(self.settings, may_capture=probed.effect == "")
 
     def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:
-        """Those in its dtype and on its device."""
+        """The first evaluations that have the dtype and the device of the `task`."""
         return [
             each
             for each in self.first_evaluations

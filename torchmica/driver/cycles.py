@@ -15,16 +15,16 @@ from .runs.standings import NFEV, NJEV, Standings
 
 @dataclass
 class Group:
-    """The runs that follow one of the method's plans."""
+    """The runs that follow one of the method's courses."""
 
     batch: Batch
     course: int
     cycle: int
     spent: int  # nfev + n * njev of a run that is still going
-    limit: Status | None = None  # that it has reached
+    limit: Status | None = None  # the limit that the group has reached
 
     def drop_finished(self, every_one: bool) -> bool:
-        """Tell whether any run goes on."""
+        """Leave out finished runs, and tell whether any run goes on."""
         batch = self.batch.without_finished(every_one)
         self.batch = batch or self.batch
         return batch is not None
@@ -37,7 +37,7 @@ class CyclePlanner:
     one_by_one: bool  # a callback must see every cycle
 
     def fork(self, group: Group) -> list[Group]:
-        """Where the method lets each run choose its plan, part the runs by their choices."""
+        """Where the method lets each run choose its course, split the runs by their choices."""
         method, task = self.piece.method, self.piece.task
         if not method.forks(task, group.cycle, group.course):
             return [group]
@@ -70,7 +70,7 @@ class CyclePlanner:
         ]
 
     def next_cycles(self, group: Group) -> list[Cycle]:
-        """Up to a limit or a change of shapes. If a limit allows none, the group is marked."""
+        """The cycles to run at once, up to a limit or a change of shapes. If there are none, `group.limit` is set."""
         method, task, cycles, spent = self.piece.method, self.piece.task, list[Cycle](), group.spent
         span, n = 1 if self.one_by_one else group.batch.span(group.cycle), task.n
         known, nfev, njev = None, 0, 0

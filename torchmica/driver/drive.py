@@ -28,7 +28,7 @@ from .watch import FRAME, Watcher, progress_bar
 # Searches hug the edge of a tolerance, and must not fall off it when the last check rounds differently.
 # So they keep inside it by this share, and by at most so many roundings.
 TOLERANCE_SHARE, TOLERANCE_ROUNDINGS = 1e-3, 4096
-FIRST_SHARE = 0.1  # of the time is the first piece's at least, so that among very many some runs get far
+FIRST_SHARE = 0.1  # the first piece gets at least this share of the time, so that some runs get far
 CLOSING_RATE = 4e8  # bytes of results that are joined and checked in a second, which `max_time` must leave room for
 
 
@@ -70,7 +70,7 @@ def drive(job: Job) -> PieceResults:
 
 
 def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[PieceResults]:
-    """They share the time that is left equally."""
+    """Run the pieces in turn. They share the time that is left equally."""
     settings, stops, parts, records = job.settings, job.stops, list[PieceResults](), 1
     for number, span in enumerate(spans):
         closing = result_bytes(job.task, len(job.task.low) * settings.runs, records) / CLOSING_RATE
@@ -124,7 +124,7 @@ class _Report(NamedTuple):
 
 
 def _gather(parts: list[PieceResults], stops: Stops, ranks: Ranks) -> list[PieceResults]:
-    """A failure on one rank is raised on all, with the work of all."""
+    """Collect the results of all ranks. A failure on one rank is raised on all of them."""
     reports = ranks.gather(_Report(parts, stops.halt, failure=repr(stops.error) if stops.error else ""))
     for rank, report in enumerate(reports):
         failure = RuntimeError(f"rank {rank} of {ranks.size} failed: {report.failure}") if report.failure else None

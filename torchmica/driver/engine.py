@@ -25,7 +25,7 @@ class Piece(NamedTuple):
 
     method: Method
     task: Task  # with a row for each run
-    numbers: Tensor  # [runs]: which select their random sequences
+    numbers: Tensor  # [runs]: each run's number, which selects its random numbers
     seed: int
     limits: CycleLimits
 
@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
 
 class RunLog(NamedTuple):
-    """Of all runs of a piece. An engine writes into them."""
+    """The standings and the history of all runs of a piece. An engine writes into them."""
 
     standings: Standings
     history: History

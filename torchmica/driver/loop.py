@@ -89,7 +89,7 @@ class Loop:
         """Run some cycles of the groups that are farthest behind, unless something says why not."""
         self.groups = [group for group in self.groups if group.drop_finished(self.watcher.sees_each_cycle)]
         if not (going := [group for group in self.groups if group.limit is None]):
-            return Status.CONVERGED  # for no run, as each has a status or a limit of its own
+            return Status.CONVERGED  # no run gets this, as each has a status or a limit of its own
         if self.stops.halt:
             return self.stops.halt
         behind = min(group.cycle for group in going)

@@ -10,7 +10,7 @@ from ..operators.archive import SLOTS
 from .settings import Settings
 
 CPU_BATCH = 1.5e9  # bytes; on a CPU a larger batch is no faster, so this leaves the rest of the machine alone
-USUAL_RECORDS = 200  # of a history: those of 2,000 cycles
+USUAL_RECORDS = 200  # in a history of 2,000 cycles
 COPIES = 2  # of the results that exist while the pieces are joined
 WIDEST_NUMBER = 8  # bytes; the searches use float64 in any solve
 

@@ -13,7 +13,7 @@ from .runs.standings import NFEV, NJEV, Standings
 def enter_evaluations(
     standings: Standings, piece: Piece, rows: Tensor, entries: list[Evaluation], counted: bool = True
 ) -> None:
-    """The `entries` are of the runs at `rows`. Those that had finished are left as they were."""
+    """Offer the `entries` to the archives of the runs at `rows`, and count them. Finished runs stay as they are."""
     task, own = select(piece.task, rows), select(standings, rows)
     archive, counts = own.archive, own.counts.clone()
     for entry in entries:

@@ -54,7 +54,7 @@ class Plan:
         if isinstance(self.method, MicaSqp):
             parts.append(self.local_solver.value)
             if self.integer_strategy:
-                parts.append("integers by " + " and ".join(INTEGERS[each] for each in self.integer_strategy))
+                parts.append("integers by " + ", ".join(INTEGERS[each] for each in self.integer_strategy))
         parts.append(f"functions {CALLS[self.calls]}, with {DERIVATIVES[self.derivatives]}")
         return "; ".join([*parts, f"{ENGINES[self.engine]} on {self.device}"])
 

@@ -72,7 +72,7 @@ def join_ranks() -> Ranks:
 
 @functools.lru_cache(1)
 def _own_group(world: Any) -> Any:
-    """Only CPU objects are gathered. The caller's group may time out early, or be NCCL's, which then kills it."""
+    """A process group of our own. The caller's may time out early, and NCCL then kills the process."""
     return dist.new_group(backend="gloo", timeout=PATIENCE)
 
 

@@ -16,7 +16,7 @@ SMALL_BY_DEFAULT, SMALL_AS_PUBLISHED = 2**28, 2**23
 
 
 def is_sooner_on_cpu(method: Method, task: Task, runs: int) -> bool:
-    """It reads neither a clock nor the number of threads, since the choice changes the rounding."""
+    """Judge by the size of the work. A clock is not read, since the choice changes the rounding."""
     is_default, model = isinstance(method, MicaSqp), task.model
     if model.by_point or not model.takes_tensors or (is_default and model.is_sparse):
         return True

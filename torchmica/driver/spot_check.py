@@ -23,7 +23,7 @@ EARLY = 0.25  # the share of `max_time` after which a misled search still leaves
 
 @dataclass
 class SpotCheck:
-    """By default it looks at nothing."""
+    """Picks the points that are compared. With its defaults it picks none."""
 
     differs: Differs | None = None
     ends: int = 0  # how many of the points at which searches ended are wanted
@@ -38,12 +38,12 @@ class SpotCheck:
         return time.monotonic() >= self.due
 
     def finds_fault(self, standings: Standings) -> bool:
-        """At the best point of the first run, once in a solve."""
+        """Whether the fast path is wrong at the best point of the first run. This is asked once in a solve."""
         self.due = math.inf
         return self.differs is not None and self.differs(standings.archive.x[0, :1].cpu().numpy(), 0)
 
     def search_ends(self, batch: Batch, results: RunResults, task: Task) -> SearchEnds:
-        """Those of the batch's first run that lie farthest from its best point, and from each other."""
+        """The searches of the batch's first run that lie farthest from its best point, and from each other."""
         run, points = int(batch.rows.cpu().numpy()[0]), batch.search_points()
         low, high, is_integer = (part.cpu().numpy()[run] for part in (task.low, task.high, task.is_integer))
         best = results.x[run, 0]

@@ -47,12 +47,12 @@ class Stops:
         return self.halt
 
     def usual_exception(self) -> BaseException:
-        """For a signal that came before there was any work to keep."""
+        """What Python would have raised for the signal. It is for one that came before any work was done."""
         return KeyboardInterrupt() if self.signal == signal.SIGINT else SystemExit(SIGNAL_EXIT + self.signal)
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """Handlers of the user's own are left alone."""
+        """Turn Ctrl-C and SIGTERM into a stop, unless the user has handlers for them."""
         is_main = threading.current_thread() is threading.main_thread()
         ours = [number for number, usual in DEFAULT_HANDLERS.items() if is_main and signal.getsignal(number) is usual]
         try:

@@ -32,7 +32,7 @@ class Progress:
         x, fun, violation, feasible: Each run's best point so far.
         f2: The squared violation by which the method ranks those points.
         finished: Which runs have stopped.
-        live: The runs that the last three fields describe. Where runs have taken different plans, the larger group.
+        live: The runs that the last three fields describe. Where runs have taken different courses, the larger group.
         countries, countries_feasible: Their populations.
         imperialist: The index of each country's imperialist, or None if the method has no empires.
 
@@ -58,7 +58,7 @@ class Progress:
 
 
 def observe(batch: Batch, cycle: int, standings: Standings, sign: float, elapsed: float) -> Progress:
-    """With copies, since the engines write in place."""
+    """What a callback is shown. It gets copies, since the engines write in place."""
     state, best = batch.view(), standings.archive
     return Progress(
         cycle=cycle,
@@ -95,7 +95,7 @@ class Watcher:
         return self.callback is not None
 
     def report(self, batch: Batch, cycle: int, standings: Callable[[], Standings], share: float) -> bool:
-        """`share` is of the piece's nearest limit. Tells whether the callback wants the solve to stop."""
+        """Show the progress, which is a `share` of the nearest limit. Returns whether the callback says stop."""
         now = time.monotonic()
         draws = self.show is not None and now >= self.next_frame
         if not (draws or self.callback):

@@ -37,7 +37,7 @@ class Stage(NamedTuple):
     steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
     long: bool = False  # it has too many operations for `torch.compile`
     searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
-    varies: bool = False  # it may spend more, as much as each run has left
+    varies: bool = False  # it may spend more than `nfev`, up to what each run has left
     sizes: Mapping[str, int] = MappingProxyType({})  # the numbers of countries or searches that it changes to
 
 

@@ -18,7 +18,7 @@ Array = NDArray[Any]
 
 
 def is_supplied(problem: Definition, task: Task) -> bool:
-    """Whether to use them, as differences would otherwise be needed."""
+    """Whether to use the user's `jac` functions, which is so if differences would otherwise be needed."""
     is_plain = (
         problem.params is None and problem.kept_region is None and not problem.batched and not task.model.integers
     )
@@ -26,14 +26,14 @@ def is_supplied(problem: Definition, task: Task) -> bool:
 
 
 class Supplied(NamedTuple):
-    """A function that has no `jac` gets forward differences."""
+    """The user's own Jacobians. A function that has no `jac` gets forward differences."""
 
     statements: Sequence[Statement]
     low: Tensor  # [n]
     high: Tensor
 
     def slopes(self, calls: Sequence[Call], sizes: Sequence[int], x: Tensor) -> Tensor:
-        """Those [outputs, n] of all calls, at one point."""
+        """The slopes [outputs, n] of all the `calls` at one point."""
         return torch.cat([self._of_call(*each, x) for each in zip(self.statements, calls, sizes, strict=True)])
 
     def _of_call(self, statement: Statement, call: Call, size: int, x: Tensor) -> Tensor:

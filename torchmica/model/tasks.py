@@ -22,7 +22,7 @@ from .user_model import Layout, UserModel
 
 Array = NDArray[Any]
 
-# Trial points keep off the edges of their cells, in golden steps, and near 0 along an open side.
+# Each axis is cut into cells. Trial points avoid their edges, and stay near 0 along an open side.
 GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
 NEAR_FACE = 0.01  # of the box, at most
 TRIALS = 4  # enough for two to agree on a wrong slope, although one lies on a kink and one where f is NaN
@@ -127,7 +127,7 @@ def probe_points(task: Task) -> tuple[Tensor, Tensor]:
 
 
 def _spread(task: Task, count: int) -> Array:
-    """Shares [points, n] of the box."""
+    """Well spread points [points, n], as shares of the box's width."""
     real: Any = np.float64 if task.low.dtype == torch.float64 else np.float32
     count, axes = count + (task.n == count), np.arange(task.n, dtype=real)
     shift = (axes + 1) * GOLDEN % (1 - 2 * CELL_MARGIN) + CELL_MARGIN

@@ -131,7 +131,7 @@ class UserModel(Model):
         return np.concatenate(found)
 
     def _with_linear(self, x: Array, found: list[Array]) -> list[Array]:
-        """Linear constraints are not worth sending to the workers."""
+        """Add the outputs of the linear constraints, which are not worth sending to the workers."""
         given, functions = iter(found), (call.function for call in self.calls)
         return [each.matrix.cpu().numpy() @ x if isinstance(each, Linear) else next(given) for each in functions]
 
@@ -147,7 +147,7 @@ class UserModel(Model):
         return torch.stack(jacobians)
 
     def _note(self, x: Tensor, values: Tensor, done: Array | None = None, differentiated: bool = False) -> Tensor:
-        """`done` is a mask [runs * points] of those that were evaluated, if not all were."""
+        """Keep a call among the pending ones. If it was cut short, the mask `done` has the points that ended."""
         if not torch.compiler.is_compiling() and self.pending:
             counts = None if done is None else torch.from_numpy(done.reshape(x.shape[:2]).sum(1))
             self.pending.entries.append(Evaluation(x, values, counts, differentiated))

@@ -27,7 +27,7 @@ def trunc_to_places(x: Nodes, places: Nodes) -> Nodes:
 
 
 def precision(x: Nodes, digits: Nodes) -> Nodes:
-    """To so many significant digits, of which 0 means all."""
+    """Round to so many significant digits. With 0 digits nothing is rounded."""
     exponent = floor(log(absolute(x) + equal(x, 0.0)) / math.log(10))
     return where(equal(trunc(digits), 0.0), x, round_to_places(x, maximum(trunc(digits), 1.0) - 1 - exponent))
 

@@ -20,7 +20,7 @@ UNSUPPORTED = {61: "a symbolic numberof", 65: "a symbolic if", 74: "alldiff", 75
 
 
 def in_pairs(combine: Callable[[Node, Node], Node], *nodes: Node) -> Node:
-    """A tree of little depth, which torch can evaluate level by level."""
+    """Combine the terms in pairs. That gives a shallow tree, which torch can evaluate level by level."""
     while len(nodes) > 1:
         nodes = (*map(combine, nodes[::2], nodes[1::2]), *nodes[len(nodes) // 2 * 2 :])
     return nodes[0]
@@ -108,7 +108,7 @@ def _read_count(tokens: Tokens) -> int:
 
 
 def _piecewise_linear(slopes: list[float], breaks: list[float], x: Node) -> Node:
-    """It is 0 at 0."""
+    """AMPL's piecewise linear term, which is 0 at 0."""
     changes = [(after - before, at) for before, after, at in zip(slopes, slopes[1:], breaks, strict=False)]
     ramps = [change * (clamp(x, min=at) - max(at, 0.0)) for change, at in changes if math.isfinite(at)]
     return total(slopes[0] * x, *ramps)

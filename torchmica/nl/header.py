@@ -26,7 +26,7 @@ class Header(NamedTuple):
 
 
 def open_file(path: Path) -> tuple[Header, Tokens]:
-    """Its header, and the tokens that follow."""
+    """The file's header, and the tokens that follow it."""
     content = path.read_bytes()
     is_binary = content.startswith(b"b")
     text = Text(str(path), decode(content[: end_of_header(content)] if is_binary else content))

@@ -138,5 +138,5 @@ def decode(content: bytes) -> str:
 
 
 def end_of_header(content: bytes) -> int:
-    """Of a binary file, whose header is text."""
+    """Where the header of a binary file ends. That header is text."""
     return len(content) - len(content.split(b"\n", HEADER_LINES)[-1])

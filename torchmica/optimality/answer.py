@@ -61,7 +61,7 @@ class Archive(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Answer:
-    """`Result` describes them."""
+    """The fields of a `Result`, whose docstring describes them."""
 
     x: Tensor  # [n]
     fun: Any  # float

@@ -89,7 +89,7 @@ def check_points(probed: Probed, audit: Audit, points: Checked, counts: Array, m
 
 
 def _check_runs(probed: Probed, audit: Audit | None, points: Checked, counts: Array, rows: Array) -> None:
-    """With an `audit`, by plain calls."""
+    """Judge the best points of the runs at `rows`. With an `audit`, that is done by plain calls."""
     if not len(rows):
         return
     instances, claimed = rows // (len(points.f) // len(probed.task.low)), points.take(rows)

@@ -119,7 +119,7 @@ class Conclusion:
 
     @contextlib.contextmanager
     def _keeping_the_work(self) -> Iterator[None]:
-        """For calls of the user's functions, which the answer can do without."""
+        """Turn an exception or a stop in the block into a status, as the answer can do without its work."""
         self.stops.pending.is_waiting = self.task.model.by_point
         try:
             with cancelled_when(self._is_out_of_time):
@@ -142,11 +142,11 @@ class Conclusion:
         return max(self.stops.deadline, self.began + LEAST_SPARE) - time.monotonic()
 
     def _is_out_of_time(self) -> bool:
-        """A call may hang, or wait for a worker behind one that does."""
+        """Whether to abandon the closing work. A call may hang, or wait behind one that does."""
         return time.monotonic() > max(self.stops.deadline, self.began) + LONGEST_SPARE
 
     def _find_multipliers(self, best: Array, x: Tensor) -> None:
-        """A failure of ours costs only the multipliers."""
+        """Find the multipliers. If that fails through no fault of the user's, warn and keep the answer."""
         try:
             self.kkt = kkt_by_core(self.task, best) or kkt_at(self.engine.with_memory(self.task), x).on_host()
         except Exception as error:

@@ -98,7 +98,7 @@ class DenseSensitivity(Sensitivity):
         self.defined = success & kkt.residual.isfinite() & regular
 
     def _hessian(self) -> Tensor:
-        """The Lagrangian's [instances, n, n], scaled, in the free variables."""
+        """The Lagrangian's Hessian [instances, n, n], scaled, in the free variables."""
         hessian = torch.func.jacrev(lambda at: self._slope(at, self.task.params).sum((0, 1)))(self.x)
         free, wide = self.free[:, None] & self.free[..., None], to_float64(hessian[:, :, 0].movedim(0, 1))
         scaled: Tensor = torch.where(free, wide, 0.0) * self.scale[:, None] * self.scale[..., None]

@@ -78,7 +78,7 @@ def explain(
 
 
 def with_doubts(message: str, difference: str, solved_again: str | None) -> str:
-    """`difference` is between a fast path and plain calls, if the solve could not be done again."""
+    """The message, with word of any fast path that misled. A `difference` is one that was not put right."""
     if difference:
         return (
             f"The search was misled, and was stopped before it could be done again: {difference}. x is likely no "

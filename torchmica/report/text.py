@@ -4,11 +4,11 @@ import unicodedata
 
 
 def printable(text: object) -> str:
-    """With control characters spelled out, so that none can steer a terminal."""
+    """The text with its control characters spelled out, so that none can steer a terminal."""
     hidden = ("Cc", "Cf", "Cs")
     return "".join(ascii(char)[1:-1] if unicodedata.category(char) in hidden else char for char in str(text))
 
 
 def cell(value: object) -> object:
-    """A spreadsheet reads text that starts with one of these signs as a formula."""
+    """The value, with an apostrophe before text that a spreadsheet would read as a formula."""
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

@@ -52,7 +52,7 @@ def check_all() -> Iterator[Finding]:
 
 
 def _agrees(method: Method, settings: dict[str, Any]) -> tuple[bool, str]:
-    """By the middle run, since rounding may break a tie in another."""
+    """Whether the median run agrees. Rounding may break a tie in another run."""
 
     def last_countries(**chosen: Any) -> torch.Tensor:
         frames: list[Any] = []

@@ -77,7 +77,7 @@ def measure(problem: Problem, method: str, cycles: int | None, **settings: Any) 
 
 
 def _pooled(observer: Observer) -> Observer:
-    """Under torchrun each rank saw its own runs."""
+    """Join what the ranks have observed, as under torchrun each saw only its own runs."""
     seen = [part for part in current_ranks().gather(observer) if part.shares]
     shares = dict(enumerate(share for part in seen for share in part.shares.values()))
     columns = zip(

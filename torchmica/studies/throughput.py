@@ -156,7 +156,7 @@ def compile_seconds(problem: Any, **settings: Any) -> float:
 
 @contextlib.contextmanager
 def empty_compiler_caches() -> Iterator[None]:
-    """So that the first compilation is really cold; the user's own caches are left alone."""
+    """Use empty caches, so that the first compilation is really cold. The user's own are left alone."""
     before = {name: os.environ.get(name) for name in ("TORCHINDUCTOR_CACHE_DIR", "XDG_CACHE_HOME")}
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(dict.fromkeys(before, folder))

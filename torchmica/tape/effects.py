@@ -31,7 +31,7 @@ CHANGE, RANDOM = "a change to something that outlives the call", "random numbers
 
 
 class Watch:
-    """Over some calls of the user's functions, from the state `before` them."""
+    """Finds the effects of some calls of the user's functions, given the state `before` them."""
 
     def __init__(self, before: Reachable) -> None:
         self.before, self.state = before, state_of(torch.default_generator)

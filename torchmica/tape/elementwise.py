@@ -86,7 +86,7 @@ def elu(x: Nodes, alpha: float = 1.0, inplace: bool = False) -> Nodes:
 
 
 def sigmoid(x: Nodes) -> Nodes:
-    """Its own formula's derivative would be NaN where exp overflows."""
+    """It is not written as 1 / (1 + exp(-x)), whose derivative is NaN where exp overflows."""
     value = 1 / (1 + exp(-x))
     return with_slope_of(value, x * detach(value * (1 - value)))
 
@@ -154,7 +154,7 @@ def sinc(x: Nodes) -> Nodes:
 
 
 def remainder(a: Nodes, b: Nodes) -> Nodes:
-    """With the sign of b."""
+    """The remainder that has the sign of b."""
     a, b = _both_nodes(a, b)
     rest = fmod(a, b)
     return where(less(sign(rest) * sign(b), 0.0), rest + b, rest)
@@ -178,7 +178,7 @@ def round_to(x: Nodes, decimals: int = 0) -> Nodes:
 
 
 def lerp(start: Nodes, end: Nodes, weight: Nodes) -> Nodes:
-    """From the nearer end, so that both ends are exact."""
+    """Interpolate from the nearer end, so that both ends are exact."""
     from_start, from_end = start + weight * (end - start), end - (end - start) * (1 - weight)
     if isinstance(weight, int | float):
         return from_start if abs(weight) < 0.5 else from_end

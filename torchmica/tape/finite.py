@@ -27,7 +27,7 @@ def surely_finite(nodes: Nodes) -> Any:
 
 
 def constant_value(node: Node) -> float:
-    """NaN if it is no constant."""
+    """The node's value, or NaN if it is no constant."""
     return _constant(node.tape, node.index)
 
 

@@ -199,7 +199,7 @@ def _has_handler(code: CodeType) -> bool:
 
 
 def attributes_of(item: Any) -> dict[str, Any]:
-    """Those in its `__dict__` and in its slots."""
+    """The attributes in its `__dict__` and in its slots."""
     found = dict(object.__getattribute__(item, "__dict__")) if type(item).__dictoffset__ else {}
     for base in type(item).__mro__:
         for name, slot in vars(base).items() if "__slots__" in vars(base) else ():
@@ -229,7 +229,7 @@ def _named(names: Iterable[str], space: dict[str, Any]) -> dict[str, Any]:
 
 
 def _entries(sequence: Any) -> dict[int, Any]:
-    """By their places; those of a set, by their identities."""
+    """The entries of a sequence by their places, or those of a set by their identities."""
     base: Any = next(base for base in SEQUENCES if issubclass(type(sequence), base))
     entries = list(base.__iter__(sequence))
     return dict(zip(map(id, entries), entries, strict=True) if base is set else enumerate(entries))
@@ -258,7 +258,7 @@ def _set_attribute(item: Any, name: str, value: Any) -> None:
 
 
 def _checksum(array: Any) -> int:
-    """Of a tensor, an array or a table. One that is too large, or that NumPy has no view of, gets a weak one."""
+    """The checksum of a tensor, an array or a table. It is weak for one that is huge or that NumPy cannot read."""
     try:
         array = array.detach().numpy() if isinstance(array, Tensor) else np.asarray(array)
     except (RuntimeError, TypeError):
@@ -277,7 +277,7 @@ def state_of(generator: Any) -> Any:
 
 
 def _frozen(state: Any) -> Any:
-    """In a form that `==` can compare."""
+    """A generator's state, in a form that `==` can compare."""
     if isinstance(state, dict):
         return [_frozen(part) for part in state.values()]
     return state.tobytes() if isinstance(state, np.ndarray) else state

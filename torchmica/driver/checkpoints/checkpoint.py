@@ -114,7 +114,7 @@ class Checkpoint:
             self.save(log)
 
     def copy(self, groups: list[Group], log: RunLog, work: float) -> None:
-        """The engines write in place, and a later cycle may be left half done."""
+        """Take a snapshot, since the engines write in place and a later cycle may be left half done."""
         if not self.fingerprint and self.own.params is None and groups and (kept := groups[0].batch.first_points()):
             self.fingerprint = Fingerprint(kept[0][None], kept[1][None])
         if not self.fingerprint and self.receipts:
@@ -170,7 +170,7 @@ class Checkpoint:
         return self.saved + max(INTERVAL, SAVE_PATIENCE * self.save_seconds)
 
     def _fingerprint_from(self, receipts: Receipts) -> Fingerprint | None:
-        """It costs no call."""
+        """A fingerprint from calls that have been paid for already."""
         params = None if self.whole.params is None else self.whole.params[0].cpu().numpy()
         found = receipts.first(TRIALS, params)
         return found and Fingerprint(*(torch.from_numpy(part[None]).to(self.own.low.device) for part in found))
@@ -209,7 +209,7 @@ class Checkpoint:
         )
 
     def _check_shapes(self, snapshot: Snapshot, fingerprint: Fingerprint) -> None:
-        """The core checks a state again, against the task."""
+        """Refuse arrays that do not fit together. The core checks the state once more, against the task."""
         runs, count, standings = len(self.own.low), fingerprint.x.shape[1], snapshot.log.standings
         sound = [
             _layout(standings) == _layout(Standings.blank(self.own)),
@@ -236,7 +236,7 @@ def _layout(record: object) -> list[tuple[torch.Size, torch.dtype]]:
 
 
 def read_checkpoint(path: Path) -> Contents:
-    """In the present format."""
+    """The file's contents, brought up to the present format."""
     contents = read_file(path, "checkpoint")
     with reading(path):
         return upgrade_checkpoint(contents)

@@ -139,7 +139,7 @@ class Call:
         return torch.cat([item.reshape(-1) for item in items])
 
     def _note_split(self, output: Values, sizes: list[int]) -> None:
-        """`sizes` are those of its parts."""
+        """Note how many of the outputs are constraints, given the `sizes` of the parts of the `Values`."""
         if self.name != "fun":
             raise OutputError(f"{self.name} returned Values, which only fun may; return its numbers alone")
         end = len(parts_of(output._replace(eq=None)))
@@ -161,7 +161,7 @@ class Call:
             raise
 
     def _invoke_as_found(self, inputs: Sequence[Tensor | Array]) -> Any:
-        """The function gets copies, as it may write to them."""
+        """Call the function on copies of the `inputs`, as it may write to them."""
         if self.uses_autograd and not torch.is_grad_enabled():
             with torch.enable_grad():
                 return self._invoke_as_found(inputs)

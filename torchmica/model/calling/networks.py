@@ -27,7 +27,7 @@ class Networks:
         self.weight: torch.Tensor | None = None  # the first floating weight seen
 
     def notice(self, frame: FrameType, sets_mode: bool = True) -> None:
-        """For a profile hook, which sees the networks that are called on this thread alone."""
+        """Take note if the `frame` is a network's call. A profile hook shows the frames of this thread alone."""
         if frame.f_code is not _CALL:
             return
         network: nn.Module = frame.f_locals["self"]
@@ -55,7 +55,7 @@ class Networks:
 
 @contextlib.contextmanager
 def evaluation_mode() -> Iterator[None]:
-    """For calls outside a solve."""
+    """Put networks in evaluation mode as they are called, outside a solve."""
     with contextlib.ExitStack() as stack:
         networks = stack.enter_context(contextlib.closing(Networks()))
         stack.enter_context(profiling(lambda frame, event, _: networks.notice(frame) if event == "call" else None))

@@ -23,7 +23,7 @@ Inbox = queue.SimpleQueue[tuple[int, Outcome | BaseException]]
 
 
 class Workers:
-    """They live for one solve."""
+    """Whatever evaluates the points of one solve: this process, a pool of processes, or the user's executor."""
 
     def __init__(self, given: Any = None, on_error: str = "raise", has_deadline: bool = False) -> None:
         if on_error not in ("raise", "skip"):
@@ -35,7 +35,7 @@ class Workers:
 
     @property
     def count(self) -> int:
-        """Of the points that can be evaluated at once."""
+        """How many points can be evaluated at once."""
         if self.given is None or isinstance(self.given, int):
             return self.given or 1
         owner = getattr(self.given, "__self__", self.given)
@@ -44,7 +44,7 @@ class Workers:
 
     @property
     def go_by_point(self) -> bool:
-        """Whether they need the functions to be called so."""
+        """Whether the functions must be called point by point, for workers or to skip errors."""
         return self.given is not None or self.skips_errors
 
     def outputs(
@@ -157,7 +157,7 @@ def _as_finished(inbox: Inbox, count: int) -> Generator[Finished, None, None]:
 
 
 def _read_workers(given: Any) -> Any:
-    """None for this process alone."""
+    """The `workers` argument, checked. None means this process alone."""
     if given is None or given is map or callable(given) or hasattr(given, "map"):
         return None if given is map else given
     if isinstance(given, bool) or not isinstance(given, numbers.Integral) or not (int(given) > 0 or given == -1):

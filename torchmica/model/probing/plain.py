@@ -46,7 +46,7 @@ class PlainCalls:
 
     @property
     def sizes(self) -> list[int]:
-        """Of each function's outputs."""
+        """The number of each function's outputs."""
         return [len(part) for part in self.seen[0].outputs]
 
     @property
@@ -222,7 +222,7 @@ def _may_be_of_kind(error: Exception, is_costly: bool) -> bool:
 
 
 def _most_telling(errors: list[Exception], name: str, problem: Definition) -> Exception:
-    """Of those that a function raised on each kind of x."""
+    """The error to show, among those that a function raised on each kind of x."""
     if not problem.batched and any(isinstance(error, IndexError) and _wants_batch(error) for error in errors):
         advice = ValueError(
             f"{name} indexes a second axis, but it is given one point of shape [{problem.n}]; write x[0] in "
