@@ -233,13 +233,14 @@ def test_a_log_of_points_gets_only_real_ones(compile):
 
 
 def test_plain_arithmetic_with_branches_gets_arrays():
-    kinds = []
+    are_arrays = []
 
     def function(x):
-        kinds.append(repr(x)[0])
+        are_arrays.append(x.dtype == float)
         return (x[0] - 1) ** 2 + (x[1] if x[0] > 0.5 else 1)
 
-    assert solve(function).nfev == kinds.count("a") + 1 > 20
+    assert solve(function).nfev == len(are_arrays) > 20
+    assert all(are_arrays[3:])
 
 
 @pytest.mark.parametrize("calls", [3, 4, 10])

@@ -212,7 +212,7 @@ def test_ways_to_make_constants_are_not_taken_for_compiled_code():
 def test_watching_for_compiled_code_imports_no_compiler():
     script = """if True:
         import sys, torch
-        from torchmica.tape.recorder import Recorder, Tape
+        from torchmica.tape.from_torch.recorder import Recorder, Tape
         x = torch.ones(2)
         with Recorder(Tape()) as recorder, torch._C.DisableTorchFunction():
             x + 1

@@ -173,7 +173,7 @@ def test_neighbours_are_a_few_steps_away():
 
 
 def plan(name, course=0, count=7):
-    return list(itertools.islice(MicaSqp().plan(make_task(get_problem(name)), course), count))
+    return list(itertools.islice(MicaSqp().eras(make_task(get_problem(name)), course), count))
 
 
 def test_the_eras_multiply_the_searches_and_then_alternate():

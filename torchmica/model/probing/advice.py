@@ -1,15 +1,17 @@
 """The warning for a slow path, with the change that would really make it fast."""
 
 from ...base.task import Task
+from ...tape.nodes import TOO_LONG
 from ..user_model import UserModel
+from .recording import KEPT
 
 WITH_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
 # For what a tape could not hold, by a phrase in the cause.
 ADVICE = {
-    "so large": WITH_TORCH,
+    TOO_LONG: WITH_TORCH,
     "so long": WITH_TORCH,
     "the function ": WITH_TORCH,
-    "kept beyond the call": "keep nothing that depends on x; callback= is shown the best point so far",
+    KEPT: "keep nothing that depends on x; callback= is shown the best point so far",
     "an `except`": "take out the `try`, as NaN already counts as a failed point",
     "all that the functions do": "find why their values differ there, which may be a test of the type of x",
 }
