@@ -34,11 +34,13 @@ def polished(problem: Problem, found: Result, settings: dict[str, Any]) -> Resul
         if new.status in (Status.INTERRUPTED, Status.UNBOUNDED):
             return dataclasses.replace(new, runs=new.runs._replace(cycles=runs.cycles, nfev=runs.nfev, njev=runs.njev))
         best = min(best, new, key=lambda result: _rank(result.success, result.violation, result.fun))
-    gain = "found a feasible point" if best.success > found.success else "improved the point"
+    message = found.message + " Polishing then improved the point." * (best is not found)
+    if best.success > found.success:
+        message = "The search was stopped before it found a feasible point. Polishing then found one."
     return dataclasses.replace(
         best,
         status=found.status,
-        message=found.message + f" Polishing then {gain}." * (best is not found),
+        message=message,
         runs=best.runs._replace(status=runs.status, cycles=runs.cycles, nfev=runs.nfev, njev=runs.njev),
         history=found.history,
     )
