@@ -12,9 +12,10 @@ from torchmica.base.records import apply, flatten
 from torchmica.driver import choice
 from torchmica.driver.engines import tensor as tensor_engine
 from torchmica.driver.engines.graphs import compiled_call
-from torchmica.methods.registry import METHODS
+from torchmica.methods import registry
 from torchmica.operators.empires import form_empires
 
+METHODS = {name: kind for name, kind in registry.METHODS.items() if name != "portfolio"}  # it has no tensor form
 WAITING = {
     "_local_scalar_dense", "nonzero", "masked_select", "bincount", "repeat_interleave", "one_hot", "lift_fresh",
     "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv", "linalg_lstsq", "prod", "cumprod",

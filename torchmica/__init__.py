@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .methods.default.mica_sqp import MicaSqp as MicaSqp
     from .methods.ica import Ica as Ica
     from .methods.mica import Mica as Mica
+    from .methods.portfolio.method import Portfolio as Portfolio
     from .methods.rivals.ispaes import Ispaes as Ispaes
     from .methods.rivals.saff import Saff as Saff
     from .methods.rivals.smes import Smes as Smes
@@ -35,6 +36,7 @@ _HOMES = {
     "Ispaes": "methods.rivals.ispaes",
     "Mica": "methods.mica",
     "MicaSqp": "methods.default.mica_sqp",
+    "Portfolio": "methods.portfolio.method",
     "Problem": "problem",
     "Progress": "driver.watch",
     "Result": "result",

@@ -8,6 +8,7 @@ import math
 import os
 import platform
 import secrets
+import signal
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -31,6 +32,7 @@ from .driver.drive import Job, drive
 from .driver.engine import Engine
 from .driver.engines.tensor import TensorEngine
 from .driver.ranks import Ranks, join_ranks, own_device
+from .driver.runs.results import PieceResults
 from .driver.settings import AtMost, Settings, read_device, read_dtype
 from .driver.spot_check import SpotCheck
 from .driver.stops import Stops
@@ -50,6 +52,7 @@ from .result import Result
 
 _STATEMENT = list(inspect.signature(Problem).parameters)
 SEED_BITS = 32  # of a seed that is drawn: short enough to type again
+ON_CPU = RequestedPlace(torch.float64, torch.device("cpu"), any_dtype=True, any_device=False)
 SURROGATE_CYCLES = 60  # its optimum is only a start
 
 
@@ -194,8 +197,31 @@ def _search(
     problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
 ) -> Conclusion:
     """One whole solve, up to the check of its points."""
+    job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
+    with cancelled_when(stops.is_overdue):
+        part = drive(job)
+    return conclude(part)
+
+
+def set_up_on_cpu(problem: Problem, settings: Settings) -> tuple[Job, Callable[[PieceResults], Result]]:
+    """For a caller that runs the cycles itself: the job, and what makes a result of its runs."""
+    choice = Choice(settings, 1, Networks(), _solve_formula)
+    job, conclude = _set_up(problem, choice, Stops(), ON_CPU, Ranks(), derive=False)
+
+    def result_of(part: PieceResults) -> Result:
+        result = Result(**vars(conclude(part).answer(None)))
+        result.info.update(signal=None, device="cpu", seconds=time.monotonic() - settings.started)
+        return dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape)) if problem.shape else result
+
+    return job, result_of
+
+
+def _set_up(
+    problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
+) -> tuple[Job, Callable[[PieceResults], Conclusion]]:
+    """The job, and the check of the points that it will find."""
     settings, (probed, engine) = choice.settings, _prepare(problem, choice, stops, requested)
-    settings.method = engine.as_run(settings.method)
+    asked_for, settings.method = settings.method, engine.as_run(settings.method)
     if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
         probed = probed._replace(has_spare_calls=False)
     reserve, audit = _reserve(probed), Audit(probed)
@@ -213,11 +239,14 @@ def _search(
         first_point=lambda: [each.resolve(problem).entry for each in choice.first_evaluations_in(probed.task)],
         spot_check=SpotCheck.of(audit.at_points, SEARCH_ENDS, settings) if probed.agreement else SpotCheck(),
     )
-    with cancelled_when(stops.is_overdue):
-        part = drive(job)
-    conclusion = Conclusion(probed, engine, audit, part, stops, _info(problem, probed, settings, engine, ranks))
-    conclusion.check()
-    return conclusion
+
+    def conclude(part: PieceResults) -> Conclusion:
+        info = _info(problem, probed, settings, engine, ranks) | {"method": asked_for.describe()}
+        conclusion = Conclusion(probed, engine, audit, part, stops, info)
+        conclusion.check()
+        return conclusion
+
+    return job, conclude
 
 
 def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -> dict[str, str]:
@@ -266,9 +295,11 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
     problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
     limit: Any = AtMost(SURROGATE_CYCLES)
     settings = Settings(get_method("mica-sqp"), max_cycles=limit, threads=1, was_frugal=False, is_quiet=True)
-    found, error = _solve(problem, settings, RequestedPlace(torch.float64, torch.device("cpu"), True, False), Ranks())
+    found, error = _solve(problem, settings, ON_CPU, Ranks())
     if error:
         raise error
+    if found.info["signal"]:  # which was meant for the caller
+        signal.raise_signal(found.info["signal"])
     return found.x.numpy()
 
 

@@ -51,7 +51,8 @@ def reproduce(
         check_output(path, WRITERS)
     check_output(plot, PICTURES)
     check_apart([*(out or []), plot])
-    chosen = [get_method(name).name for name in names(list(METHODS) if methods == ["all"] else methods, ["mica-sqp"])]
+    batched = [name for name in METHODS if name != "portfolio"]  # which is not made for the paper's budgets
+    chosen = [get_method(name).name for name in names(batched if methods == ["all"] else methods, ["mica-sqp"])]
     cases = [(problem, method) for problem in map(get_problem, names(problems, PROBLEMS)) for method in chosen]
     can_test = importlib.util.find_spec("scipy") is not None
     if len(chosen) > 1 and not can_test:

@@ -38,7 +38,7 @@ def solve(
 
     Args:
         problem: A name such as g07, or FILE.py, FILE.py:NAME or MODEL.nl.
-        method: mica-sqp, mica, ica, sres, smes, saff or ispaes.
+        method: mica-sqp, portfolio, mica, ica, sres, smes, saff or ispaes.
         runs: Independent runs, in one batch.
         seed: Fixes every run.
         max_cycles: A limit for each run.

@@ -1,5 +1,6 @@
 """A few SQP searches of one run, which the core advances by one iteration at a time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ class Report(NamedTuple):
 
 
 class LoneSearches:
+    STATE = ("arrays",)
+
     def __init__(
         self,
         core: Core,
@@ -38,6 +41,7 @@ class LoneSearches:
     ) -> None:
         """`values` and `slopes` take points [k, n]. The second is not called where the gradient is "finite"."""
         self.core, self.values, self.slopes, self.n, self.rows = core, values, slopes, task.n, task.model.rows
+        task = task._replace(model=dataclasses.replace(task.model, tape=None))  # so that the searches are dense
         arrays = new_searches(Sizes.of(task, runs=1, countries=0, empires=0, searches=count))
         self.state = {
             name.removeprefix("searches."): array[0] for name, array in arrays.items() if name.startswith("searches.")
@@ -51,11 +55,22 @@ class LoneSearches:
         self.arguments = pack(task_arguments(task, with_params=False) | arrays | self.results | settings)
         self.callbacks = Callbacks(self._answer)
 
-    def start(self, place: int, x: Array, reach: Array, elsewhere: Array) -> None:
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """Copies, since the core writes in place."""
+        return {name: array.copy() for name, array in self.state.items()}
+
+    @arrays.setter
+    def arrays(self, arrays: dict[str, Array]) -> None:
+        for name, array in self.state.items():
+            array[...] = arrays[name]
+        self.callbacks = Callbacks(self._answer)  # the old ones keep the error that cut an iteration short
+
+    def start(self, place: int, x: Array, reach: Array, previous: Array) -> None:
         """As `Searches.start`."""
         first = {
             "x": x,
-            "previous": elsewhere,
+            "previous": previous,
             "reach": reach,
             "radius": 1,
             "penalty": FIRST_PENALTY,

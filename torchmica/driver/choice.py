@@ -14,6 +14,7 @@ from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
 from ..core.recording import Recording
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.portfolio.method import Portfolio
 from ..methods.portfolio.surrogate import SolveFormula
 from ..model.calling.networks import Networks
 from ..model.external import without_probing
@@ -26,7 +27,7 @@ from ..model.tasks import FirstEvaluation, frame, with_model
 from .engine import Engine
 from .engines.core import CoreEngine, has_twin
 from .engines.cuda import CudaEngine
-from .engines.portfolio import FrugalEngine, suits
+from .engines.portfolio import PortfolioEngine, suits
 from .engines.tensor import TensorEngine
 from .settings import Settings
 from .site import holds_cpu_tensors, is_sooner_on_cpu
@@ -53,6 +54,8 @@ class Choice:
     def place(self, problem: Definition, requested: RequestedPlace) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
         settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
+        if isinstance(settings.method, Portfolio) and requested.device.type != "cpu":
+            self.home, requested = requested.device, requested._replace(device=torch.device("cpu"), any_device=False)
         wants_core = requested.any_device or settings.compile is True
         if is_cuda(requested.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
@@ -111,7 +114,8 @@ class Choice:
         """Learn how the functions can be called. The device may still change."""
         self.core, self.unavailable = None, ""
         workers = self.settings.workers
-        if device.type == "cpu" and self.settings.compile is not False and has_twin(self.settings.method):
+        uses_core = has_twin(self.settings.method) or isinstance(self.settings.method, Portfolio)
+        if device.type == "cpu" and self.settings.compile is not False and uses_core:
             try:
                 self.core = load_core()
             except CoreUnavailableError as error:
@@ -146,7 +150,8 @@ class Choice:
             return "its checks within so small a max_evals"
         if self.settings.workers.skips_errors:
             return "errors that are skipped"
-        return "a solve that began without one" if self.settings.was_frugal else ""
+        began_without = self.settings.was_frugal and not isinstance(self.settings.method, Portfolio)
+        return "a solve that began without one" if began_without else ""
 
     def _needs_autograd(self, problem: Definition) -> bool:
         return problem.gradient == "autograd" or (problem.params is not None and problem.params.requires_grad)
@@ -184,7 +189,7 @@ class Choice:
             )
         if is_frugal:
             seen = self.first_evaluations_in(probed.task) if problem.params is None else []
-            return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
+            return PortfolioEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
         return CoreEngine(self.core, replay if isinstance(replay, Recording) else None, self.threads)
 
     def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:
@@ -197,6 +202,11 @@ class Choice:
 
     def _is_frugal(self, task: Task) -> bool:
         """Settings of the user's own ask for the batched plan, which they describe. A checkpoint keeps its plan."""
+        if isinstance(self.settings.method, Portfolio):
+            if self.core is None:
+                cause = self.unavailable or "compile=False turns it off"
+                raise ValueError(f"the method 'portfolio' needs the core, but {cause}; pass another method")
+            return True
         fits = self.core is not None and task.low.is_cpu and self.settings.method == MicaSqp() and suits(task)
         if self.settings.was_frugal and not fits:
             raise BadFileError(

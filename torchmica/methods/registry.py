@@ -5,12 +5,15 @@ from .base import Method
 from .default.mica_sqp import MicaSqp
 from .ica import Ica
 from .mica import Mica
+from .portfolio.method import Portfolio
 from .rivals.ispaes import Ispaes
 from .rivals.saff import Saff
 from .rivals.smes import Smes
 from .rivals.sres import Sres
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MicaSqp, Mica, Ica, Sres, Smes, Saff, Ispaes)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (MicaSqp, Portfolio, Mica, Ica, Sres, Smes, Saff, Ispaes)
+}
 
 
 def get_method(method: str | Method) -> Method:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ..base.grades import grade
 from ..base.task import Task
 from ..driver.runs.results import RunResults
 from ..driver.runs.standings import NFEV, NJEV
@@ -140,11 +141,9 @@ def _points_inside(task: Task, x: Array, values: Array) -> Array:
 
 
 def judge_points(task: Task, x: Array) -> Checked:
-    """Evaluate `x` [runs, points, n], and apply the tolerances as `Task.grade` does."""
+    """Evaluate `x` [runs, points, n], and apply the tolerances."""
     x = np.array(x, order="C")
-    values, split = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy(), 1 + task.model.n_ineq
-    residuals = np.concatenate([values[..., 1:split], abs(values[..., split:])], axis=-1)
-    violated, finite = residuals > task.tolerance.cpu().numpy(), np.isfinite(values).all(-1)
-    f, violation = (np.where(finite, part, np.inf) for part in (values[..., 0], residuals.max(-1, initial=0)))
-    feasible = finite & ~violated.any(-1)
-    return Checked(x=x, values=values, violated=violated, f=f, violation=violation, feasible=feasible)
+    values = task.values(torch.from_numpy(x).to(task.low.device)).cpu().numpy()
+    with np.errstate(over="ignore", invalid="ignore"):
+        f, violation, feasible, excess = grade(values, task.model.n_ineq, task.tolerance.cpu().numpy())
+    return Checked(x=x, values=values, violated=excess > 0, f=f, violation=violation, feasible=feasible)

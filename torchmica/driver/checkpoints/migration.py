@@ -1,5 +1,7 @@
 """Checkpoints of earlier formats, brought up to the present one."""
 
+import torch
+
 from ...base.storage import Contents
 from ..runs.standings import CYCLES
 
@@ -11,8 +13,16 @@ def upgrade_checkpoint(contents: Contents) -> Contents:
 
 
 def _from_2(contents: Contents) -> Contents:
-    """Format 2 knew of no refused fast path, and had no points beside those of its state."""
-    return Contents(contents.tensors, contents.info | {"refused": {}})
+    """Format 2 knew of no refused fast path, and had no points beside those of its state.
+
+    It called the portfolio "mica-sqp", and kept only its points. Such a run takes its steps again, at no call.
+    """
+    tensors, info = dict(contents.tensors), contents.info | {"refused": {}}
+    for k in range(len(info["cohorts"])):
+        if (size := tensors.get(f"cohorts.{k}.state.paid.size")) is not None:
+            tensors[f"cohorts.{k}.state.progress"] = torch.zeros(len(size), 0, dtype=torch.uint8)
+            info["identity"] = info["identity"] | {"method": {"name": "portfolio"}}
+    return Contents(tensors, info)
 
 
 def _from_1(contents: Contents) -> Contents:

@@ -1,1 +1,1 @@
-"""The method for functions that are called point by point, which spends few calls."""
+"""The method "portfolio", which spends few calls. It is the default for functions that are called point by point."""

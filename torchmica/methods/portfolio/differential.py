@@ -3,7 +3,7 @@
 import numpy as np
 
 from .evolution import Evolution
-from .record import Array, Graded
+from .paid_points import Array, Graded
 
 COUNTRIES, LEAST_COUNTRIES, MOST_DOUBLINGS = 5, 8, 5  # at first for each variable; at last; and from era to era
 MEMORY, ELITE, RATE_SPREAD = 6, 0.15, 0.1
@@ -11,14 +11,16 @@ GENERATIONS, GENERATIONS_PER_VARIABLE = 60, 15  # over which the countries dwind
 
 
 class Differential(Evolution):
+    STATE = (*Evolution.STATE, "size", "generations", "memory", "updates", "places", "losers")
+
     def begin(self) -> Graded:
-        n = self.record.task.n
+        n = self.paid.task.n
         self.size = self.filled(max(COUNTRIES * n, 2 * LEAST_COUNTRIES) * 2 ** min(self.eras, MOST_DOUBLINGS))
         self.generations = GENERATIONS + GENERATIONS_PER_VARIABLE * n
         self.lenient_generations = self.generations // 2
         self.memory, self.updates = np.full((MEMORY, 2), 0.5), 0
         self.places = self.losers = self.sampler.filling(self.size)  # integers keep their fractions here
-        return self.record.evaluate(self.places)
+        return self.paid.evaluate(self.places)
 
     def breed(self, members: Graded) -> Graded | None:
         order, left = members.order(self.lenience), max(1 - len(self.history) / self.generations, 0.0)
@@ -34,7 +36,7 @@ class Differential(Evolution):
             np.arange(n) == random.integers(n, size=(count, 1))
         )
         moved = self._inside(x, np.where(is_crossed, x + factor[:, None] * (elite - x + other - third), x))
-        trials = self.record.evaluate(moved)
+        trials = self.paid.evaluate(moved)
         self._learn(trials.beats(members, self.lenience), factor, crossover, x)
         stays = members.beats(trials, self.lenience)
         self.places = np.where(stays[:, None], x, moved)
@@ -42,12 +44,13 @@ class Differential(Evolution):
 
     def _inside(self, x: Array, moved: Array) -> Array:
         """A move through a wall goes half of the way there."""
-        half = self.record.is_integer / 2
-        low, high = self.record.low - half, self.record.high + half
+        half = self.paid.is_integer / 2
+        low, high = self.paid.low - half, self.paid.high + half
         return np.where(moved < low, (x + low) / 2, np.where(moved > high, (x + high) / 2, moved))
 
     def _learn(self, wins: Array, factor: Array, crossover: Array, x: Array) -> None:
         if wins.any():
+            self.memory = self.memory.copy()
             self.memory[self.updates % MEMORY] = (
                 np.square(factor[wins]).sum() / factor[wins].sum(),
                 crossover[wins].mean(),

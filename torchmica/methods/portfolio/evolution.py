@@ -1,11 +1,11 @@
-"""What the two kinds of population share: eras that end once they have nothing more to give."""
+"""What the two kinds of population share: they go through eras, each of which ends when it stops gaining."""
 
 import abc
 
 import numpy as np
 
-from .record import Array, Graded, Record
-from .starts import Sampler
+from .paid_points import Array, Graded, PaidPoints
+from .sampler import Sampler
 
 WINDOW, WINDOW_PER_VARIABLE = 10, 30  # generations, and more for each variable and member, over which a gain is judged
 STILL = 1e-7  # of the difference that counts as one level
@@ -15,12 +15,22 @@ LENIENT_SHARE, LENIENCE_POWER = 0.2, 5  # Takahama and Sakai (2006): the first l
 
 
 class Evolution(abc.ABC):
-    def __init__(self, record: Record, sampler: Sampler, workers: int) -> None:
-        self.record, self.sampler, self.random, self.workers = record, sampler, sampler.random, workers
+    STATE: tuple[str, ...] = (
+        "eras",
+        "members",
+        "best",
+        "history",
+        "last_gain",
+        "first_lenience",
+        "lenient_generations",
+    )
+
+    def __init__(self, paid: PaidPoints, sampler: Sampler, workers: int) -> None:
+        self.paid, self.sampler, self.random, self.workers = paid, sampler, sampler.random, workers
         self.eras = 0  # that have ended
         self.members: Graded | None = None
         self.best: Graded | None = None  # of this era
-        self.history: list[tuple[float, float]] = []  # the best and the median f of its generations
+        self.history: tuple[tuple[float, float], ...] = ()  # the best and the median f of its generations
         self.last_gain = 0
         self.first_lenience, self.lenient_generations = 0.0, 1
 
@@ -35,7 +45,7 @@ class Evolution(abc.ABC):
     def step(self) -> Graded | None:
         """One generation. Returns the era's best point if that ends it."""
         if self.best is None:
-            self.history, self.last_gain = [], 0
+            self.history, self.last_gain = (), 0
             self.members = members = self.begin()
             self.best = members.take(members.order()[0])
             distances = members.distance[np.isfinite(members.distance)]
@@ -61,23 +71,21 @@ class Evolution(abc.ABC):
 
     def _is_spent(self, members: Graded) -> bool:
         assert self.best is not None
-        order, record = members.order(), self.record
+        order, paid = members.order(), self.paid
         first, middle = members.take(order[0]), members.take(order[len(order) // 2])
-        self.history.append((float(first.f), float(middle.f)))
+        self.history += ((float(first.f), float(middle.f)),)
         if first.beats(self.best):
-            is_real = first.distance < 0.98 * self.best.distance or first.f < self.best.f - STILL * record.same_level(
+            is_real = first.distance < 0.98 * self.best.distance or first.f < self.best.f - STILL * paid.same_level(
                 float(first.f)
             )
             self.best, self.last_gain = first, len(self.history) if is_real else self.last_gain
-        window = WINDOW + WINDOW_PER_VARIABLE * record.task.n // len(order)
+        window = WINDOW + WINDOW_PER_VARIABLE * paid.task.n // len(order)
         if len(self.history) < window or self.lenience > 0:
             return False
         recent: Array = np.array(self.history[-window:])
-        span = (
-            np.ptp(recent if not record.task.model.integers else recent[:, 0]) if np.isfinite(recent).all() else np.inf
-        )
-        lag = self.best.f - record.best.f if self.best.violation == 0 else 0.0
+        span = np.ptp(recent if not paid.task.model.integers else recent[:, 0]) if np.isfinite(recent).all() else np.inf
+        lag = self.best.f - paid.best.f if self.best.violation == 0 else 0.0
         return bool(
-            span <= max(STILL * record.same_level(float(self.best.f)), BEATEN * lag)
+            span <= max(STILL * paid.same_level(float(self.best.f)), BEATEN * lag)
             or len(self.history) - self.last_gain > STAGNANT * window
         )

@@ -1,10 +1,10 @@
 """The optima that a run's searches have ended at, and the evidence that no better one is left."""
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from .record import Array, Graded, Record
+from .paid_points import Array, Graded, PaidPoints
 
 # Boender and Rinnooy Kan (1987): after N searches that found w optima, the basins not yet seen are expected to fill
 # w (w + 1) / (N (N - 1)) of the box. With one optimum, this share takes six searches.
@@ -13,23 +13,24 @@ MANY_HITS, MANY_TRIES = 8, 24  # settle it too, however many worse optima there 
 SAME_PLACE = 0.02  # in each variable, of its scale
 
 
-@dataclass
-class Optimum:
+class Optimum(NamedTuple):
     x: Array
     f: float
     error: float  # by which f may be off
     hits: int = 0  # of independent searches
 
 
-@dataclass
 class Optima:
-    record: Record
-    found: list[Optimum] = field(default_factory=list)
-    tried: int = 0  # independent searches that have ended at an optimum or at a conflict
-    conflicts: int = 0  # those that could not meet the constraints
+    STATE = ("found", "tried", "conflicts")
+
+    def __init__(self, paid: PaidPoints) -> None:
+        self.paid = paid
+        self.found: tuple[Optimum, ...] = ()
+        self.tried = 0  # independent searches that have ended at an optimum or at a conflict
+        self.conflicts = 0  # those that could not meet the constraints
 
     def at_level(self, f: float, error: float = 0.0) -> Optimum | None:
-        near = self.record.same_level(f) + error
+        near = self.paid.same_level(f) + error
         return min(
             (each for each in self.found if abs(each.f - f) <= near + each.error),
             key=lambda each: abs(each.f - f),
@@ -42,22 +43,29 @@ class Optima:
 
     def add(self, point: Graded, error: float) -> Optimum:
         known = self.at_level(float(point.f), error)
-        if known is None or point.f < known.f - known.error - self.record.same_level(known.f):
-            self.found.append(known := Optimum(point.x, float(point.f), error))
+        if known is None or point.f < known.f - known.error - self.paid.same_level(known.f):
+            known = Optimum(point.x, float(point.f), error)
+            self.found += (known,)
         return known
+
+    def count(self, optimum: Optimum | None) -> None:
+        """An independent search has ended at that `optimum`, or else at a conflict."""
+        self.tried += 1
+        self.conflicts += optimum is None
+        self.found = tuple(each._replace(hits=each.hits + 1) if each is optimum else each for each in self.found)
 
     @property
     def hits(self) -> int:
         """The independent searches that ended at the best level, or at a conflict while no point is feasible."""
-        best = self.record.best
+        best = self.paid.best
         if best.violation > 0:
             return self.conflicts
         return sum(
-            each.hits for each in self.found if each.f - each.error <= best.f + self.record.same_level(float(best.f))
+            each.hits for each in self.found if each.f - each.error <= best.f + self.paid.same_level(float(best.f))
         )
 
     def are_convincing(self) -> bool:
         kinds = sum(each.hits > 0 for each in self.found) + (self.conflicts > 0)
         few_unseen = kinds * (kinds + 1) <= UNSEEN * self.tried * (self.tried - 1) and self.hits >= LEAST_HITS
         many_hits = self.hits >= MANY_HITS and self.tried >= MANY_TRIES
-        return bool(np.isfinite(self.record.best.f)) and (many_hits or (few_unseen and self.record.best.violation == 0))
+        return bool(np.isfinite(self.paid.best.f)) and (many_hits or (few_unseen and self.paid.best.violation == 0))

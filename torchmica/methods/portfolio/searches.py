@@ -1,16 +1,15 @@
-"""The SQP searches of one run: where they start, and when they have told enough."""
+"""The SQP searches of one run: where they start, and when they end."""
 
-import collections
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...core.library import Core
 from ...core.lone_searches import LoneSearches, Report
+from ...search.starts import MOST_REDRAWN
 from .optima import Optima, Optimum
-from .record import Array, Graded, Record
-from .starts import Sampler
+from .paid_points import Array, Graded, PaidPoints
+from .sampler import Sampler
 
 AGE, AGE_PER_VARIABLE, LEADER_LONGEVITY = 30, 3, 4  # iterations after which a search is given up
 STALLS, LEADER_STALLS = 2, 3
@@ -18,7 +17,7 @@ STALLS, LEADER_STALLS = 2, 3
 SETTLED, POLISHED = 0.1, 1e-7
 BEATEN, FIRST_JUDGED = 1e-3, 2  # past that age, a search ends if it predicts under this share of its lag
 DOUBT = 2.0  # times its predicted decrease may be left to a search
-HOP_SHARE, MOST_REDRAWN = 0.3, 0.6  # once there are several optima, some starts redraw a part of the best point
+HOP_SHARE = 0.3  # of the starts redraw a part of the best point, once there are several optima
 CANDIDATES = 3  # of which an independent start is the farthest from all earlier ones
 DIVES = 4  # in a row that gain nothing, after which a search with integers ends
 RECENT_STARTS = 100  # that count as earlier ones
@@ -31,68 +30,70 @@ class Start(NamedTuple):
     is_independent: bool = False
 
 
-@dataclass
-class Role:
+class Role(NamedTuple):
     is_independent: bool
     best: Graded | None = None  # with integers, the best at which it has settled
     dives: int = 0
 
 
 class Searches:
-    def __init__(self, record: Record, sampler: Sampler, core: Core, workers: int, count: int) -> None:
-        self.record, self.sampler, self.random, self.optima = record, sampler, sampler.random, Optima(record)
+    STATE = ("roles", "waiting", "started", "ended", "rough", "polished")
+
+    def __init__(self, paid: PaidPoints, sampler: Sampler, core: Core, workers: int, count: int) -> None:
+        self.paid, self.sampler, self.random, self.optima = paid, sampler, sampler.random, Optima(paid)
         self.pool = LoneSearches(
             core,
-            record.task,
+            paid.task,
             count,
-            lambda x: record.values(record.confine(x)),
-            lambda x: record.slopes(record.confine(x)),
+            lambda x: paid.values(paid.confine(x)),
+            lambda x: paid.slopes(paid.confine(x)),
             is_parallel=workers > 1,
         )
-        self.roles: list[Role | None] = [None] * count
-        self.waiting = collections.deque[Start]()
-        self.started: list[Array] = []  # the independent starts
+        self.roles: tuple[Role | None, ...] = (None,) * count  # None for a place that is free
+        self.waiting: tuple[Start, ...] = ()
+        self.started = np.empty((0, paid.task.n))  # the recent independent starts
         self.ended = self.rough = 0  # the searches, and those of them that met steps, noise or kinks
         self.polished = np.inf  # the least f that a search has left nothing to gain at
 
     def wait_at(self, x: Array, is_independent: bool = False) -> None:
-        x = self.record.confine(x)
-        self.waiting.append(Start(x, self.sampler.sizes(x), is_independent))
+        x = self.paid.confine(x)
+        self.waiting += (Start(x, self.sampler.sizes(x), is_independent),)
 
     @property
     def is_polishing(self) -> bool:
-        best = self.record.best
-        return bool(best.violation == 0 and best.f < self.polished - self.record.same_level(float(best.f)))
+        best = self.paid.best
+        return bool(best.violation == 0 and best.f < self.polished - self.paid.same_level(float(best.f)))
 
     def step(self) -> None:
         """One iteration of each."""
         for place, role in enumerate(self.roles):
             if role is None:
-                start = self.waiting.popleft() if self.waiting else self._next_start()
-                self.pool.start(place, start.x, start.reach, elsewhere=self.sampler.draw(1)[0][0])
-                self.roles[place] = Role(start.is_independent)
+                start, self.waiting = self.waiting[0] if self.waiting else self._next_start(), self.waiting[1:]
+                self.pool.start(place, start.x, start.reach, previous=self.sampler.draw(1)[0][0])
+                self._set_role(place, Role(start.is_independent))
         for place, report in enumerate(self.pool.advance()):
-            self._review(place, report, self.record.evaluate(report.x[None]).take(0))
+            self._review(place, report, self.paid.evaluate(report.x[None]).take(0))
+
+    def _set_role(self, place: int, role: Role | None) -> None:
+        self.roles = (*self.roles[:place], role, *self.roles[place + 1 :])
 
     def _next_start(self) -> Start:
         x, reach = self.sampler.draw(CANDIDATES)
         if len(self.optima.found) > 1 and self.random.random() < HOP_SHARE:
             lots = self.random.random(x.shape[1:])
             is_redrawn = (lots < MOST_REDRAWN * self.random.random()) | (lots == lots.min())
-            return Start(np.where(is_redrawn, x[0], self.record.best.x), reach[0])
+            return Start(np.where(is_redrawn, x[0], self.paid.best.x), reach[0])
         chosen = 0
-        if self.started and self.sampler.is_boxed.all():
-            apart = (x[:, None] - np.array(self.started[-RECENT_STARTS:])) / np.maximum(
-                self.sampler.width, np.finfo(float).tiny
-            )
+        if len(self.started) and self.sampler.is_boxed.all():
+            apart = (x[:, None] - self.started) / np.maximum(self.sampler.width, np.finfo(float).tiny)
             chosen = int(np.argmax(np.square(apart).sum(-1).min(1)))
-        self.started.append(x[chosen])
+        self.started = np.concatenate([self.started, x[chosen, None]])[-RECENT_STARTS:]
         return Start(x[chosen], reach[chosen], is_independent=True)
 
     def _review(self, place: int, report: Report, point: Graded) -> None:
-        record, is_feasible = self.record, point.violation == 0
-        near = record.same_level(float(point.f))
-        lag = point.f - record.best.f if record.best.violation == 0 and np.isfinite(point.f) else -np.inf
+        paid, is_feasible = self.paid, point.violation == 0
+        near = paid.same_level(float(point.f))
+        lag = point.f - paid.best.f if paid.best.violation == 0 and np.isfinite(point.f) else -np.inf
         leads = bool(is_feasible and lag <= near and point.f < self.polished - near)
         if not leads and lag >= -near and (known := self._nears_known(report, point)):
             return self._end(place, known)
@@ -102,7 +103,7 @@ class Searches:
             return None
         if leads:
             self.polished = float(point.f)
-        if record.task.model.integers:
+        if paid.task.model.integers:
             return self._move_integers(place, point)
         is_on_plateau = report.age <= 1 and report.predicted == 0 and report.is_flat
         if is_beaten or (is_feasible and report.predicted <= near and not is_on_plateau):
@@ -112,48 +113,47 @@ class Searches:
     def _nears_known(self, report: Report, point: Graded) -> Optimum | None:
         """The optimum that the search is near to, and predicts the value of."""
         is_blocked = report.predicted == np.inf or (report.blocked and point.violation > 0)
-        known = None if is_blocked or self.record.task.model.integers else self.optima.nearby(point, report.scale)
-        slack = DOUBT * report.predicted + self.record.same_level(float(point.f))
+        known = None if is_blocked or self.paid.task.model.integers else self.optima.nearby(point, report.scale)
+        slack = DOUBT * report.predicted + self.paid.same_level(float(point.f))
         return known if known and abs(point.f - known.f) <= slack else None
 
     def _gives_up(self, report: Report, leads: bool) -> bool:
-        oldest = (AGE + AGE_PER_VARIABLE * self.record.task.n) * (LEADER_LONGEVITY if leads else 1)
+        oldest = (AGE + AGE_PER_VARIABLE * self.paid.task.n) * (LEADER_LONGEVITY if leads else 1)
         return report.ended or report.stalls >= (LEADER_STALLS if leads else STALLS) or report.age > oldest
 
     def _end(self, place: int, optimum: Optimum | None, is_conflict: bool = False, is_void: bool = False) -> None:
-        role, self.roles[place] = self.roles[place], None
+        role = self.roles[place]
         assert role is not None
+        self._set_role(place, None)
         self.ended += 1
         self.rough += optimum is None and not is_conflict and not is_void
         if role.is_independent and (optimum or is_conflict):
-            self.optima.tried += 1
-            self.optima.conflicts += is_conflict
-            if optimum:
-                optimum.hits += 1
+            self.optima.count(optimum)
 
     def _move_integers(self, place: int, point: Graded) -> None:
         """The continuous variables have settled. Go on from better integers, or else from a dive, or end."""
-        role, record, reach = self.roles[place], self.record, self.sampler.sizes(point.x)
+        role, paid, reach = self.roles[place], self.paid, self.sampler.sizes(point.x)
         assert role is not None
-        gains = role.best is None or point._replace(f=point.f + record.same_level(float(point.f))).beats(role.best)
-        role.best, role.dives = (point, 0) if gains else (role.best, role.dives + 1)
+        gains = role.best is None or point._replace(f=point.f + paid.same_level(float(point.f))).beats(role.best)
+        role = role._replace(best=point, dives=0) if gains else role._replace(dives=role.dives + 1)
+        self._set_role(place, role)
         assert role.best is not None
         x = self._better_integers(point).x if gains else point.x
         if not gains or (x == point.x).all():
-            if role.dives >= (DIVES if record.task.model.rows > 1 else 1) or not np.isfinite(point.f):
+            if role.dives >= (DIVES if paid.task.model.rows > 1 else 1) or not np.isfinite(point.f):
                 optimum = self.optima.add(role.best, 0.0) if role.best.violation == 0 else None
                 return self._end(place, optimum, is_void=True)
             x = self.pool.dive(role.best.x, reach, int(self.random.integers(2**31)))
-        return self.pool.start(place, x, reach, elsewhere=point.x)
+        return self.pool.start(place, x, reach, previous=point.x)
 
     def _better_integers(self, point: Graded) -> Graded:
         """One pass over the integers, each along its own axis."""
-        record = self.record
-        for j in self.random.permutation(np.flatnonzero(record.is_integer & (record.high > record.low))):
-            is_short = record.high[j] - record.low[j] < WHOLE_LINE
-            steps = np.arange(record.low[j], record.high[j] + 1) - point.x[j] if is_short else np.array([-1.0, 1.0])
+        paid = self.paid
+        for j in self.random.permutation(np.flatnonzero(paid.is_integer & (paid.high > paid.low))):
+            is_short = paid.high[j] - paid.low[j] < WHOLE_LINE
+            steps = np.arange(paid.low[j], paid.high[j] + 1) - point.x[j] if is_short else np.array([-1.0, 1.0])
             while True:
-                trials = record.evaluate(point.x + np.outer(steps, np.arange(record.task.n) == j))
+                trials = paid.evaluate(point.x + np.outer(steps, np.arange(paid.task.n) == j))
                 best = trials.take(trials.order()[0])
                 if not best.beats(point):
                     break

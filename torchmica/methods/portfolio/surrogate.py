@@ -1,11 +1,11 @@
-"""A start for nothing: the global optimum of quadratics that are fitted to the points already paid for."""
+"""A start that costs no call: the global optimum of quadratics that are fitted to the points already paid for."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .record import Array, Record
+from .paid_points import Array, PaidPoints
 
 # Seeks the least of rows(y)[0] with the next so many rows <= 0 and the rest = 0, given bounds and a mask of integers.
 SolveFormula = Callable[[Callable[[Any], Any], int, Array, Array], Array]
@@ -15,11 +15,11 @@ CROSS_WEIGHT = 1e-3  # where the points do not settle the fit, it prefers square
 NEGLIGIBLE = 1e-9  # of a row's largest coefficient
 
 
-def best_by_surrogate(record: Record, keys: list[bytes], solve: SolveFormula) -> Array | None:
+def best_by_surrogate(paid: PaidPoints, keys: list[bytes], solve: SolveFormula) -> Array | None:
     """From the points with those `keys`, within the bounds or else near those points."""
-    x, values = record.table(keys[-MOST_POINTS:])
+    x, values = paid.table(keys[-MOST_POINTS:])
     x, values = (part[np.isfinite(values).all(1)].astype(np.float64) for part in (x, values))
-    n, rows = record.task.n, values.shape[1]
+    n, rows = paid.task.n, values.shape[1]
     if n > MOST_VARIABLES or len(x) < 2 * n + 1:
         return None
     centre, size = x.mean(0), np.ptp(x, axis=0) + (np.ptp(x, axis=0) == 0)
@@ -37,6 +37,6 @@ def best_by_surrogate(record: Record, keys: list[bytes], solve: SolveFormula) ->
     if not np.isfinite(coefficients).all():
         return None
     bounds = np.stack(
-        [np.maximum(record.low, np.floor(centre - 2 * size)), np.minimum(record.high, np.ceil(centre + 2 * size))], 1
+        [np.maximum(paid.low, np.floor(centre - 2 * size)), np.minimum(paid.high, np.ceil(centre + 2 * size))], 1
     )
-    return solve(lambda y: coefficients @ terms(y), record.task.model.n_ineq, bounds, record.is_integer)
+    return solve(lambda y: coefficients @ terms(y), paid.task.model.n_ineq, bounds, paid.is_integer)

@@ -1,13 +1,20 @@
 """Every point that one run has paid for, so that none is evaluated twice."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from ...base.grades import grade
+from ...base.points import Points
 from ...base.task import Task
+from ...model.tasks import with_model
 from ...model.user_model import UserModel
+from ...operators.archive import update_archive
+from ...search.review import by_violation
 
 Array = NDArray[Any]
 
@@ -43,20 +50,35 @@ class Graded(NamedTuple):
         return better
 
 
-class Record:
+class PaidPoints:
+    STATE = ("asked_count", "jacobians", "units", "spread", "best", "archive", "archived")
+
     def __init__(self, task: Task, most_calls: float, probed: dict[bytes, Array]) -> None:
         """`task` has this one run. The points that were `probed` are not counted again."""
         assert isinstance(task.model, UserModel)
         self.task, self.model, self.most_calls, self.free = task, task.model, most_calls, len(probed)
+        self.batched = with_model(task, pending=None)  # the loop need not note these calls, as they are kept here
         self.params = None if task.params is None else task.params[0].numpy()
         parts = (task.low, task.high, task.is_integer, task.tolerance)
         self.low, self.high, self.is_integer, self.tolerance = (part.numpy()[0, 0] for part in parts)
-        self.paid: dict[bytes, Array] = dict(probed)  # the values, also those from a checkpoint
-        self.jacobians = 0  # from the user's own `jac`
-        # A plan reads only what it has asked for, so that after a checkpoint it goes the same way again.
+        self.known: dict[bytes, Array] = dict(probed)  # the values, also those from a checkpoint
+        self.jacobians = 0  # that were not found by differences
+        # A run reads only the points that it has asked for, so that a step which is taken again goes the same way.
         self.asked: dict[bytes, None] = {}
         self.units, self.spread = np.ones(len(self.tolerance)), 1.0
         self.best = self.grade(np.clip(0.0, self.low, self.high)[None], np.full((1, task.model.rows), np.nan)).take(0)
+        self.archive: tuple[Array, ...] = ()  # the fields of `Points`, as they were after the last cycle
+        self.archived = 0  # how many of the known points it has been offered
+
+    @property
+    def asked_count(self) -> int:
+        """Setting it forgets that the later points were asked for."""
+        return len(self.asked)
+
+    @asked_count.setter
+    def asked_count(self, count: int) -> None:
+        while len(self.asked) > count:
+            self.asked.popitem()
 
     @property
     def spent(self) -> int:
@@ -64,7 +86,7 @@ class Record:
 
     @property
     def calls(self) -> int:
-        return len(self.paid) - self.free
+        return len(self.known) - self.free
 
     @property
     def left(self) -> float:
@@ -76,21 +98,28 @@ class Record:
         return confined
 
     def pay_for(self, x: Array) -> Array:
-        """Values [k, 1 + m] at `x` [k, n], which is confined. The plan does not see them."""
+        """Values [k, 1 + m] at `x` [k, n], which is confined. The run's searches do not see them."""
         keys = [point.tobytes() for point in x]
-        new = {key: place for place, key in enumerate(keys) if key not in self.paid}
+        new = {key: place for place, key in enumerate(keys) if key not in self.known}
         affordable = list(new)[: int(min(len(new), self.left))]
         fresh: dict[int, Array] = {}
         try:
-            fresh.update(self.model.at_points(x[[new[key] for key in affordable]], self.params))
+            if affordable:
+                fresh.update(self._call(x[[new[key] for key in affordable]]))
         finally:  # in the order of asking, so that nothing depends on which worker was first
-            self.paid.update((affordable[place], fresh[place]) for place in sorted(fresh))
+            self.known.update((affordable[place], fresh[place]) for place in sorted(fresh))
         if len(affordable) < len(new):
             raise OutOfCallsError
-        return np.array([self.paid[key] for key in keys])
+        return np.array([self.known[key] for key in keys])
+
+    def _call(self, x: Array) -> Iterator[tuple[int, Array]]:
+        """The place of each of `x` [k, n] as it is finished, with its values [1 + m]."""
+        if self.model.by_point:
+            return self.model.at_points(x, self.params)
+        return enumerate(self.batched.values(torch.from_numpy(x)[None])[0].numpy().copy())
 
     def values(self, x: Array) -> Array:
-        """The same for the plan."""
+        """As `pay_for`, but the points count as asked for, and one may become the best."""
         found = self.pay_for(x)
         self.asked.update(dict.fromkeys(point.tobytes() for point in x))
         graded = self.grade(x, found)
@@ -100,24 +129,30 @@ class Record:
         return found
 
     def slopes(self, x: Array) -> Array:
-        """The user's own Jacobians [k, 1 + m, n]."""
+        """The Jacobians [k, 1 + m, n] at `x` [k, n]."""
         if self.left < x.size:
             raise OutOfCallsError
         self.jacobians += len(x)
-        return self.model.slopes_by_jac(torch.from_numpy(x)).numpy()
+        if self.model.supplied and not self.model.tape:
+            return self.model.slopes_by_jac(torch.from_numpy(x)).numpy()
+        return self.batched.model.jacobian(torch.from_numpy(x)[None], self.task.params)[1][0].numpy()
 
     def evaluate(self, x: Array) -> Graded:
         x = self.confine(x)
         return self.grade(x, self.values(x))
 
     def grade(self, x: Array, values: Array) -> Graded:
-        residuals, split = values[:, 1:].copy(), self.task.model.n_ineq
-        residuals[:, split:] = abs(residuals[:, split:])
-        excess, is_finite = np.maximum(residuals - self.tolerance, 0.0), np.isfinite(values).all(1)
-        violation = np.where(excess.any(1), residuals.max(1, initial=0.0), 0.0)
-        return Graded(
-            x, *(np.where(is_finite, part, np.inf) for part in (values[:, 0], violation, excess @ (1 / self.units)))
-        )
+        f, violation, feasible, excess = grade(values, self.model.n_ineq, self.tolerance)
+        distance = np.where(f < np.inf, excess @ (1 / self.units), np.inf)
+        return Graded(x, f, np.where(feasible, 0.0, violation), distance)
+
+    def front(self) -> tuple[Array, ...]:
+        """The `archive` with the points since the last cycle. It stays as it is, so that a stop leaves no trace."""
+        if not (fresh := list(itertools.islice(reversed(self.known), len(self.known) - self.archived))[::-1]):
+            return self.archive
+        x, values = (torch.from_numpy(part[None].copy()) for part in self.table(fresh))
+        archive = Points._make(map(torch.from_numpy, self.archive)) if self.archive else None
+        return tuple(part.numpy() for part in update_archive(archive, by_violation(self.task.grade(x, values))))
 
     def measure(self, values: Array) -> None:
         """Take the units from the `values` [k, 1 + m] of the first sample."""
@@ -135,4 +170,4 @@ class Record:
     def table(self, keys: list[bytes]) -> tuple[Array, Array]:
         """The points [k, n] with those `keys`, and their values."""
         x = np.frombuffer(b"".join(keys), self.low.dtype).reshape(-1, self.task.n)
-        return x, np.array([self.paid[key] for key in keys]).reshape(len(x), self.task.model.rows)
+        return x, np.array([self.known[key] for key in keys]).reshape(len(x), self.task.model.rows)

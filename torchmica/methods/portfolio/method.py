@@ -1,0 +1,68 @@
+"""The settings of the portfolio, and what the loop needs to know of it."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from ...base.rng import Key
+from ...base.task import Task
+from ..base import Method, Stage
+from .stored import State
+
+USUAL_POINTS, USUAL_POINTS_PER_VARIABLE = 1000, 10  # that a run holds
+MOST_CYCLES = 20_000  # with a target alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Portfolio(Method):
+    """The settings of "portfolio", in which SQP searches, CMA-ES and L-SHADE share few calls. It runs on a CPU.
+
+    Args:
+        countries: The size of the first sample. None is 2n + 3, rounded up to a multiple of the workers.
+        searches: The local searches that go on at once. None is as many as keep the workers busy.
+
+    Returns:
+        An object to pass to `minimize` as `method`.
+
+    >>> import torchmica
+    >>> method = torchmica.Portfolio(countries=30)
+    >>> round(torchmica.minimize(torchmica.get_problem("g07"), method=method, seed=0).fun, 4)
+    24.3062
+    """
+
+    name = "portfolio"
+    grows = True
+
+    countries: int | None = None
+    searches: int | None = None
+
+    def __post_init__(self) -> None:
+        for field in ("countries", "searches"):
+            if getattr(self, field) is not None:
+                self.require_count(field, 1)
+
+    def init(self, key: Key, task: Task) -> NoReturn:
+        _has_no_tensor_form()
+
+    def init_cost(self, task: Task) -> int:
+        """A small budget may cut the first sample short."""
+        return 1
+
+    def stages(self, task: Task, cycle: int) -> list[Stage]:
+        """They only tell the loop that a cycle spends what it needs."""
+        return [Stage(_has_no_tensor_form, nfev=1, varies=True)]
+
+    def spends_unequally(self, task: Task) -> bool:
+        return True
+
+    def state_type(self) -> Any:
+        return State
+
+    def default_cycles(self, task: Task) -> int:
+        return MOST_CYCLES
+
+    def footprint(self, task: Task) -> int:
+        return (USUAL_POINTS + USUAL_POINTS_PER_VARIABLE * task.n) * (task.n + task.model.rows)
+
+
+def _has_no_tensor_form(*_: Any) -> NoReturn:
+    raise TypeError("the portfolio has no tensor form; PortfolioEngine runs it")
