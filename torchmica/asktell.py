@@ -1,9 +1,11 @@
 """`AskTell`: a solve whose points you evaluate yourself, in a laboratory or through a queue."""
 
+import contextlib
 import dataclasses
-import math
+import itertools
 import os
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,21 @@ import torch
 from torch import Tensor
 
 from .base.status import Status
-from .driver.checkpoints.told import ToldFile, ToldValues
-from .driver.conversation import Conversation
+from .base.storage import reading
+from .base.threads import torch_threads
+from .core.library import CoreUnavailableError, load_core
+from .driver.checkpoints.ask_tell import Answers, AskTellFile, Pause
+from .driver.checkpoints.checkpoint import Snapshot
+from .driver.pausing_loop import PausingLoop
+from .driver.settings import Settings
 from .methods.base import Method, check_count
 from .methods.registry import get_method
-from .model.external import ExternalFunction
+from .model.external import ExternalFunction, KnownValues
+from .model.user_model import UserModel
 from .problem import Problem
 from .result import Result
-from .solve import draw_seed, minimize
+from .search.review import by_violation
+from .solve import draw_seed, set_up_on_cpu
 
 
 class AskTell:
@@ -65,86 +74,123 @@ class AskTell:
             raise ValueError(f"gradient must be 'finite' or 'none', but got {gradient!r}")
         self._statement = {"bounds": bounds, "x0": x0, "integrality": integrality, "gradient": gradient}
         self._statement |= {"maximize": bool(maximize), "eq_tol": eq_tol, "ineq_tol": ineq_tol}
-        self._workers, problem = check_count(workers, "workers", 1), Problem(ExternalFunction(0, 0), **self._statement)
-        self._file = ToldFile(Path(checkpoint), problem) if checkpoint is not None else None
+        self._workers = KnownValues(check_count(workers, "workers", 1))
+        problem = Problem(ExternalFunction(0, 0), **self._statement)
+        self._file = AskTellFile(Path(checkpoint), problem) if checkpoint is not None else None
         stored = self._file.load() if self._file else None
         seed = seed if seed is not None else stored.seed if stored else draw_seed()
-        self._settings: dict[str, Any] = {"method": get_method(method), "seed": check_count(seed, "seed", 0)}
-        self._settings |= {"max_evals": max_evals, "max_cycles": max_cycles, "target": target}
-        self._told = stored or ToldValues.nothing(problem.n, seed)
+        limits: dict[str, Any] = {"max_evals": max_evals, "max_cycles": max_cycles, "target": target}
+        self._settings = Settings(get_method(method), seed=seed, workers=self._workers, threads=1, **limits)
+        self._answers = stored or Answers.nothing(problem.n, self._settings.seed)
+        # A stored state is of use only with the same limits, and on the same kind of engine.
+        self._conditions = {name: getattr(self._settings, name) for name in limits}
+        self._conditions["has_core"] = _has_core()
+        self._pause, self._seen = Pause(), 0  # the answers that the loop has had
         if self._file:
-            self._file.require(self._settings["method"].describe(), seed, self._workers)
-        self._conversation: Conversation[Result] | None = None
-        self._converse()
+            self._file.require(self._settings.method.describe(), self._settings.seed, self._workers.count)
+            self._pause = self._file.pause(self._conditions)
+        self._loop: PausingLoop | None = None
+        self._caught_up()
 
     @property
     def done(self) -> bool:
         """Whether there is nothing more to ask."""
-        return not len(self._told.asked) and self._converse().has_ended
+        return not len(self._answers.asked) and self._caught_up().needed is None
 
     def ask(self) -> Tensor:
         """The next points [points, n]. Until their values are told, it gives the same ones again."""
-        if self.done:
-            raise RuntimeError("the solve is done, so there is nothing to ask; call result()")
-        if not len(self._told.asked):
-            self._keep(self._told._replace(asked=self._converse().question))
-        return torch.tensor(self._told.asked)
+        if not len(self._answers.asked):
+            if (needed := (loop := self._caught_up()).needed) is None:
+                raise RuntimeError("the solve is done, so there is nothing to ask; call result()")
+            # Before the first values, the number of constraints is not known, and the state lacks them.
+            if self._file and self._answers.values and (snapshot := loop.stored()):
+                self._pause = self._pause._replace(seen=self._seen, contents=snapshot.contents(torch.float64))
+            self._keep(self._answers._replace(asked=needed))
+        return torch.tensor(self._answers.asked)
 
     def tell(self, fun: Any, ineq: Any = None, eq: Any = None) -> None:
         """The values at the points of the last `ask`: `fun` [points], and `ineq` and `eq` [points, m] or [points].
 
         NaN stands for an evaluation that failed.
         """
-        before = self._told
-        self._keep(before.with_answers(fun, ineq, eq))
-        if self._conversation and before.split == self._told.split:
-            self._conversation.go_on(self._told.values)
-        else:
-            self._conversation = None
+        split = self._answers.split
+        self._keep(self._answers.with_values(fun, ineq, eq))
+        if split != self._answers.split:
+            self._loop = None
 
     def result(self) -> Result:
         """The best point so far. Until the solve is `done`, its status is `Status.RUNNING`."""
-        if not self._told.values:
+        if not self._answers.values:
             raise RuntimeError("there is no result before the first tell")
-        is_done, result = self.done, self._converse().conclude()
-        nfev = torch.tensor([len(self._told.values)])
+        loop, self._workers.may_ask = self._caught_up(), False
+        with _own_modes():
+            result = self._result_of(loop.results())
+        nfev = torch.tensor([len(self._answers.values)])
         result = dataclasses.replace(result, runs=result.runs._replace(nfev=nfev))
-        if is_done:
+        if self.done:
             return result
-        self._conversation = None
         message = f"Found {'a' if result.success else 'no'} feasible point so far; there is more to ask."
         result.runs.status.fill_(Status.RUNNING)
         return dataclasses.replace(result, status=Status.RUNNING, message=message)
 
-    def _keep(self, told: ToldValues) -> None:
+    def _keep(self, answers: Answers) -> None:
         """If the file cannot be written, nothing changes."""
         if self._file:
-            self._file.save(told)
-        self._told = told
+            self._file.save(answers, self._pause, self._conditions)
+        self._answers = answers
 
-    def _converse(self) -> Conversation[Result]:
-        """A solve that begins again asks for the same points, and gets what was told of them at no cost."""
-        if self._conversation is None:
-            self._conversation = self._begin(self._statement, self._settings)
-            if not self._conversation.has_ended and (unused := len(self._told.values) - len(self._conversation.used)):
-                self._conversation = self._begin_from_best(unused)
-        return self._conversation
+    def _caught_up(self) -> PausingLoop:
+        """The loop, once it has gone as far as the answers allow."""
+        known = self._answers.values
+        if self._loop and self._seen == len(known):
+            return self._loop
+        loop, self._loop = self._loop, None  # so that after Ctrl-C, a new one goes on from the last pause
+        self._workers.known, self._workers.used, self._workers.may_ask = known, set(), True
+        with _own_modes():
+            loop = loop or self._new_loop()
+            loop.go_on()
+            fresh = itertools.islice(reversed(known), len(known) - self._seen)
+            if loop.needed is not None and not self._workers.used.issuperset(fresh):
+                self._pause = self._pause_at_best(loop)
+                (loop := self._new_loop()).go_on()
+        self._loop, self._seen = loop, len(known)
+        return loop
 
-    def _begin_from_best(self, unused: int) -> Conversation[Result]:
+    def _new_loop(self) -> PausingLoop:
+        pause, most = self._pause, self._settings.max_evals
+        statement: dict[str, Any] = self._statement | ({"x0": pause.x0} if pause.x0 else {})
+        settings = dataclasses.replace(self._settings, max_evals=most and max(most - pause.spent, 1))
+        job, self._result_of = set_up_on_cpu(Problem(ExternalFunction(*self._answers.split), **statement), settings)
+        self._seen = pause.seen
+        if not (self._file and pause.contents):
+            return PausingLoop(job, stored=None)
+        with reading(self._file.path):
+            return PausingLoop(job, Snapshot.from_contents(pause.contents, job.settings.method))
+
+    def _pause_at_best(self, loop: PausingLoop) -> Pause:
+        """For a solve that no longer wants the points that it once asked for."""
         warnings.warn(
             "the checkpoint's solve went another way, as it may in another release or on another machine; "
             "torchmica goes on from its best point",
             RuntimeWarning,
             stacklevel=4,
         )
-        problem, most = Problem(ExternalFunction(*self._told.split), **self._statement), self._settings["max_evals"]
-        left = None if most is None or most == math.inf else max(most - unused, 1)
-        return self._begin(self._statement | {"x0": self._told.best(problem)}, self._settings | {"max_evals": left})
+        task, (x, outputs) = loop.piece.task, self._answers.table()
+        assert isinstance(task.model, UserModel)
+        points = task.grade(torch.from_numpy(x)[None], torch.from_numpy(task.model.rows_from(outputs))[None])
+        return Pause(seen=len(x), x0=x[int(by_violation(points).best())].tolist(), spent=len(x) - 1)
 
-    def _begin(self, statement: dict[str, Any], settings: dict[str, Any]) -> Conversation[Result]:
-        problem, threads = Problem(ExternalFunction(*self._told.split), **statement), torch.get_num_threads()
 
-        def solve(workers: Any) -> Result:
-            return minimize(problem, **settings, workers=workers, device="cpu", threads=threads, progress=False)
+def _has_core() -> bool:
+    try:
+        load_core()
+    except CoreUnavailableError:
+        return False
+    return True
 
-        return Conversation(solve, self._workers, self._told.values)
+
+@contextlib.contextmanager
+def _own_modes() -> Iterator[None]:
+    """As in `minimize`. One thread is also what lets a forked child go on."""
+    with torch_threads(1), torch.inference_mode(False), torch.no_grad():
+        yield

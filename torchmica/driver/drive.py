@@ -89,11 +89,18 @@ def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[PieceResults
 
 
 def _run_piece(job: Job, solve: Solve, span: range) -> PieceResults:
+    settings, planner = job.settings, planner_for(job, span, one_by_one=solve.watcher.sees_each_cycle)
+    task = with_model(planner.piece.task, pending=None)
+    file = Checkpoint(settings.checkpoint, settings, job.task, task, span) if settings.checkpoint else None
+    return Loop(solve, planner.piece, planner, file).run(None if span.start else job.first_point)
+
+
+def planner_for(job: Job, span: range, one_by_one: bool) -> CyclePlanner:
+    """For the piece that has the runs numbered `span`."""
     settings, tolerance, device = job.settings, job.task.tolerance.cpu().numpy(), job.task.low.device
     inside = tolerance - np.minimum(TOLERANCE_SHARE * tolerance, TOLERANCE_ROUNDINGS * np.finfo(tolerance.dtype).eps)
     instances, numbers = np.divmod(np.arange(span.start, span.stop), settings.runs)
     task = job.task._replace(tolerance=torch.from_numpy(inside).to(device)).of_runs(instances)
-    file = Checkpoint(settings.checkpoint, settings, job.task, task, span) if settings.checkpoint else None
     target = -math.inf if settings.target is None else job.sign * settings.target
     piece = Piece(
         method=settings.method,
@@ -109,12 +116,9 @@ def _run_piece(job: Job, solve: Solve, span: range) -> PieceResults:
     cycles = settings.max_cycles
     if cycles is None and not settings.limited:
         cycles = settings.method.default_cycles(task)
-    planner = CyclePlanner(
-        piece,
-        max_cycles=math.inf if cycles is None else cycles,
-        one_by_one=solve.watcher.sees_each_cycle and task.low.is_cpu,
+    return CyclePlanner(
+        piece, max_cycles=math.inf if cycles is None else cycles, one_by_one=one_by_one and task.low.is_cpu
     )
-    return Loop(solve, piece, planner, file).run(None if span.start else job.first_point)
 
 
 class _Report(NamedTuple):

@@ -1,11 +1,14 @@
 """Functions that are evaluated outside the program, and so cannot be tried out."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
 import torch
 
 from .calling.calls import Call, Split
+from .calling.worker import Array
 from .calling.workers import Workers
 from .probing.probe import Probed
 from .statement.definition import Definition
@@ -21,6 +24,43 @@ class ExternalFunction:
 
     def __call__(self, *_: Any) -> NoReturn:
         raise RuntimeError("this function's values come from tell()")
+
+
+class UnknownPointsError(Exception):
+    """The solve cannot go on before the values at some `points` [k, n] are known."""
+
+    def __init__(self, points: Array) -> None:
+        super().__init__(points)
+        self.points = points
+
+
+class KnownValues(Workers):
+    """Workers that call nothing, and look each point up."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self.known: dict[bytes, Array] = {}  # the outputs at each point
+        self.used: set[bytes] = set()  # the points that the solve has wanted
+        self.may_ask = True  # else an unknown point counts as one that failed
+
+    @property
+    def go_by_point(self) -> bool:
+        return True
+
+    def outputs(
+        self, calls: Sequence[Call], x: Array, params: Array | None
+    ) -> Iterator[tuple[int, list[Array] | None]]:
+        unknown: dict[bytes, Array] = {}
+        for place, point in enumerate(x):
+            self.used.add(key := point.tobytes())
+            if key in self.known:
+                yield place, [self.known[key]]
+            elif self.may_ask:
+                unknown[key] = point
+            else:
+                yield place, None
+        if unknown:
+            raise UnknownPointsError(np.array(list(unknown.values())))
 
 
 def without_probing(problem: Definition, dtype: torch.dtype, device: torch.device, workers: Workers) -> Probed | None:

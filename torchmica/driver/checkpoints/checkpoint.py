@@ -62,6 +62,28 @@ class Snapshot(NamedTuple):
     log: RunLog
     work: float  # the estimate that decides when to compile
 
+    def contents(self, dtype: torch.dtype) -> Contents:
+        history = self.log.history.results(self.log.standings, dtype).results.history
+        tensors = to_keys(self.log.standings, "ledger") | {"history": torch.from_numpy(history)}
+        for k, stored in enumerate(self.stored_groups):
+            tensors |= to_keys(stored, f"cohorts.{k}")
+        groups = [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in self.stored_groups]
+        return Contents(tensors, {"cohorts": groups, "work": self.work})
+
+    @staticmethod
+    def from_contents(contents: Contents, method: Method) -> "Snapshot":
+        tensors, info = contents
+        stored_groups = [
+            StoredGroup(
+                **entry,
+                rows=tensors[f"cohorts.{k}.rows"],
+                state=from_keys(method.state_type(), tensors, f"cohorts.{k}.state"),
+            )
+            for k, entry in enumerate(info["cohorts"])
+        ]
+        log = RunLog(from_keys(Standings, tensors, "ledger"), History(tensors["history"].transpose(0, 1).contiguous()))
+        return Snapshot(stored_groups, log, float(info["work"]))
+
 
 class Checkpoint:
     """The file of one piece: the runs numbered `span` of a solve."""
@@ -176,37 +198,22 @@ class Checkpoint:
         return found and Fingerprint(*(torch.from_numpy(part[None]).to(self.own.low.device) for part in found))
 
     def _put_together(self, snapshot: Snapshot | None, log: RunLog) -> Contents:
-        stored_groups, log, work = snapshot or Snapshot([], log, work=0.0)
-        history = log.history.results(log.standings, self.own.low.dtype).results.history
-        tensors = to_keys(log.standings, "ledger") | to_keys(snapshot and self.fingerprint, "fingerprint")
+        tensors, info = (snapshot or Snapshot([], log, work=0.0)).contents(self.own.low.dtype)
+        tensors |= to_keys(snapshot and self.fingerprint, "fingerprint")
         tensors |= self.receipts.to_tensors() if self.receipts else {}
-        for k, stored in enumerate(stored_groups):
-            tensors |= to_keys(stored, f"cohorts.{k}")
-        info = {
+        info |= {
             "identity": self.identity,
             "inherited": self.settings.inherited,
             "refused": self.settings.refused,
             "started": snapshot is not None,
-            "cohorts": [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in stored_groups],
-            "work": work,
         }
-        return Contents(tensors | {"history": torch.from_numpy(history)}, info)
+        return Contents(tensors, info)
 
     def _take_apart(self, contents: Contents) -> tuple[Snapshot, Fingerprint]:
         tensors = {name: tensor.to(self.own.low.device) for name, tensor in contents.tensors.items()}
-        stored_groups = [
-            StoredGroup(
-                **entry,
-                rows=tensors[f"cohorts.{k}.rows"],
-                state=from_keys(self.settings.method.state_type(), tensors, f"cohorts.{k}.state"),
-            )
-            for k, entry in enumerate(contents.info["cohorts"])
-        ]
-        log = RunLog(from_keys(Standings, tensors, "ledger"), History(tensors["history"].transpose(0, 1).contiguous()))
         tensors.setdefault("fingerprint.x", trial_points(self.whole))  # which format 1 did not store
-        return Snapshot(stored_groups, log, float(contents.info["work"])), from_keys(
-            Fingerprint, tensors, "fingerprint"
-        )
+        snapshot = Snapshot.from_contents(Contents(tensors, contents.info), self.settings.method)
+        return snapshot, from_keys(Fingerprint, tensors, "fingerprint")
 
     def _check_shapes(self, snapshot: Snapshot, fingerprint: Fingerprint) -> None:
         """The core checks a state again, against the task."""

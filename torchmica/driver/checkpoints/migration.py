@@ -17,7 +17,7 @@ def _from_2(contents: Contents) -> Contents:
 
     It called the portfolio "mica-sqp", and kept only its points. Such a run takes its steps again, at no call.
     """
-    tensors, info = dict(contents.tensors), contents.info | {"refused": {}}
+    tensors, info = dict(contents.tensors), dict(contents.info, refused={})
     for k in range(len(info["cohorts"])):
         if (size := tensors.get(f"cohorts.{k}.state.paid.size")) is not None:
             tensors[f"cohorts.{k}.state.progress"] = torch.zeros(len(size), 0, dtype=torch.uint8)

@@ -91,6 +91,8 @@ class PortfolioRunner(Runner):
 
     def resume(self, rows: Tensor, state: Any) -> Batch:
         load([self.run(row) for row in rows.tolist()], state)
+        for row in rows.tolist():  # the stored history ends with the points of a cycle that may not be whole
+            self._write_history(row)
         return PortfolioBatch(self, rows.numpy())
 
     def run(self, row: int) -> Run:
@@ -128,14 +130,16 @@ class PortfolioRunner(Runner):
             self._enter(row, paid)
         if row in self.cut_short:
             return
-        self.counts[row, CYCLES] = cycles
-        if (place := record_of(cycles)) >= 0:
+        self.counts[row, CYCLES], spent = cycles, self.counts[row, NFEV] + paid.task.n * self.counts[row, NJEV]
+        run.summary = np.array([archive.f[0, 0].item(), archive.violation[0, 0].item(), spent])
+        run.save()
+        self._write_history(row)
+
+    def _write_history(self, row: int) -> None:
+        place, summary = record_of(int(self.counts[row, CYCLES])), self.run(row).summary
+        if place >= 0 and summary is not None:
             self.log.history.make_room(place)
-            spent = self.counts[row, NFEV] + paid.task.n * self.counts[row, NJEV]
-            self.log.history.rows.numpy()[place, row] = (archive.f[0, 0], archive.violation[0, 0], spent)
-        if not run.has_begun:
-            run.has_begun = True
-            run.save()
+            self.log.history.rows.numpy()[place, row] = summary
 
     def _enter(self, row: int, paid: PaidPoints) -> None:
         self.counts[row, NFEV], self.counts[row, NJEV] = paid.calls, max(self.counts[row, NJEV], paid.jacobians)
@@ -188,7 +192,7 @@ class PortfolioBatch(Batch):
         return View(countries, form_empires(countries, empires=1, draws=torch.zeros_like(f)))
 
     def search_points(self) -> Array:
-        return self.runner.run(int(self._rows[0])).searches.pool.state["x"]
+        return self.runner.run(int(self._rows[0])).searches.pool.arrays["x"]
 
     def first_points(self) -> tuple[Tensor, Tensor] | None:
         paid = self.runner.run(int(self._rows[0])).paid
@@ -207,7 +211,7 @@ class PortfolioBatch(Batch):
 
     def begin(self) -> None:
         for row in self._rows.tolist():
-            if self.runner.counts[row, CYCLES] == 0 and not self.runner.run(row).has_begun:
+            if self.runner.counts[row, CYCLES] == 0 and self.runner.run(row).summary is None:
                 self.runner.advance(row, 0)
 
     def advance(self, cycles: list[Cycle]) -> None:

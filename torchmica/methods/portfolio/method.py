@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from ...base.rng import Key
 from ...base.task import Task
 from ..base import Method, Stage
+from .run import search_count
 from .stored import State
 
 USUAL_POINTS, USUAL_POINTS_PER_VARIABLE = 1000, 10  # that a run holds
@@ -48,8 +49,9 @@ class Portfolio(Method):
         return 1
 
     def stages(self, task: Task, cycle: int) -> list[Stage]:
-        """They only tell the loop that a cycle spends what it needs."""
-        return [Stage(_has_no_tensor_form, nfev=1, varies=True)]
+        """They only tell the loop what a run must have left to go on: one point, and a Jacobian for each search."""
+        njev = search_count(task, self.searches) * (task.model.gradient == "autograd")
+        return [Stage(_has_no_tensor_form, nfev=1, njev=njev, varies=True)]
 
     def spends_unequally(self, task: Task) -> bool:
         return True

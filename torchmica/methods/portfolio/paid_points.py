@@ -150,8 +150,13 @@ class PaidPoints:
         """The `archive` with the points since the last cycle. It stays as it is, so that a stop leaves no trace."""
         if not (fresh := list(itertools.islice(reversed(self.known), len(self.known) - self.archived))[::-1]):
             return self.archive
-        x, values = (torch.from_numpy(part[None].copy()) for part in self.table(fresh))
-        archive = Points._make(map(torch.from_numpy, self.archive)) if self.archive else None
+        table, archive = self.table(fresh), Points._make(map(torch.from_numpy, self.archive)) if self.archive else None
+        if archive:  # mostly the best point dominates all the new ones, which NumPy sees sooner than torch
+            with np.errstate(all="ignore"):
+                new, (_, f, infeasibility, _) = self.grade(*table), self.archive
+                if not ((new.f < f[0, 0]) | (np.square(new.violation) < infeasibility[0, 0])).any():
+                    return self.archive
+        x, values = (torch.from_numpy(part[None].copy()) for part in table)
         return tuple(part.numpy() for part in update_archive(archive, by_violation(self.task.grade(x, values))))
 
     def measure(self, values: Array) -> None:

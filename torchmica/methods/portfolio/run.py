@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ...base.task import Task
 from ...core.library import Core
+from ...model.user_model import UserModel
 from ...search.review import REAL_APPROACH
 from .covariance import Covariance
 from .differential import Differential
@@ -33,9 +35,16 @@ FULL_WORKERS = 4  # rounds of differences that the searches bring for each round
 SEARCHES = 0  # their place among the kinds of search
 
 
+def search_count(task: Task, given: int | None) -> int:
+    """By default, as many as keep the workers busy."""
+    assert isinstance(task.model, UserModel)
+    workers = task.model.workers.count
+    return given or min(workers, -(-FULL_WORKERS * workers // task.n))
+
+
 class Run:
     STATE = (
-        *("has_begun", "cycles", "steps", "spent_before", "idle_steps", "fitted", "countries", "victories", "debts"),
+        *("summary", "cycles", "steps", "spent_before", "idle_steps", "fitted", "countries", "victories", "debts"),
         *("level", "eras_without_gain", "eras_agreeing", "searches_before"),
     )
 
@@ -47,8 +56,7 @@ class Run:
         self.paid, self.sampler, self.solve, given = paid, sampler, solve, paid.task.x0.shape[1]
         # By default the first sample is just enough to fit a square in each variable.
         self.sample_size = max(countries, given) if countries else workers * -(-max(2 * n + 3, given) // workers)
-        count = searches or min(workers, -(-FULL_WORKERS * workers // n))
-        self.searches = Searches(paid, sampler, core, workers, count)
+        self.searches = Searches(paid, sampler, core, workers, search_count(paid.task, searches))
         self.evolutions = Covariance(paid, sampler, workers), Differential(paid, sampler, workers)
         self.has_slopes = paid.model.gradient != "none"
         search_share = (INTEGER_SEARCH_SHARE if paid.model.integers else SEARCH_SHARE) * self.has_slopes
@@ -56,7 +64,9 @@ class Run:
         self.shares = (search_share, 1.0, DIFFERENTIAL_SHARE)  # of the calls, before any gains
         self.victories: tuple[float, ...] = (0.0, 0.0, 0.0)
         self.debts: tuple[float, ...] = (0.0, 0.0, 0.0)  # the calls that it has had, each over its power at the time
-        self.has_begun = False  # the engine has judged its first sample
+        self.summary: Array | None = (
+            None  # [3]: its row for the history, after the last whole cycle or the first sample
+        )
         self.cycles = self.idle_steps = self.fitted = 0
         self.steps = self.spent_before = 0  # of the cycle at hand, and the calls before it
         self.countries = paid.best.take(None)

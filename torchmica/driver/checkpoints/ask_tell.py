@@ -1,4 +1,4 @@
-"""All that an `AskTell` has been told, and its file."""
+"""What an `AskTell` keeps: the values that it was given, the state of its solve, and their file."""
 
 import secrets
 from pathlib import Path
@@ -16,17 +16,17 @@ Array = NDArray[Any]
 KIND = "ask-and-tell checkpoint"
 
 
-class ToldValues(NamedTuple):
+class Answers(NamedTuple):
     seed: int
     values: dict[bytes, Array]  # f, g and h at each point
     split: tuple[int, int]  # the sizes of g and h
     asked: Array  # [k, n]: the points whose values are awaited
 
     @staticmethod
-    def nothing(n: int, seed: int) -> "ToldValues":
-        return ToldValues(seed, values={}, split=(0, 0), asked=np.empty((0, n)))
+    def nothing(n: int, seed: int) -> "Answers":
+        return Answers(seed, values={}, split=(0, 0), asked=np.empty((0, n)))
 
-    def with_answers(self, fun: Any, ineq: Any, eq: Any) -> "ToldValues":
+    def with_values(self, fun: Any, ineq: Any, eq: Any) -> "Answers":
         count = len(self.asked)
         if not count:
             raise RuntimeError("tell() has no points to take values for; call ask() first")
@@ -37,18 +37,21 @@ class ToldValues(NamedTuple):
         if self.values and split != self.split:
             raise ValueError(f"ineq and eq must have {self.split} columns as before, but have {split}")
         fresh = zip((point.tobytes() for point in self.asked), np.hstack([f, g, h]), strict=True)
-        return ToldValues(self.seed, self.values | dict(fresh), split, asked=self.asked[:0])
+        return Answers(self.seed, self.values | dict(fresh), split, asked=self.asked[:0])
 
     def table(self) -> tuple[Array, Array]:
         """The points [k, n] and their values [k, 1 + m]."""
         x = np.frombuffer(b"".join(self.values)).reshape(-1, self.asked.shape[1]).copy()
         return x, np.array(list(self.values.values())).reshape(len(x), 1 + sum(self.split))
 
-    def best(self, problem: Definition) -> Array:
-        (x, values), limits, split = self.table(), problem.tolerances(torch.float64), 1 + self.split[0]
-        excess = np.hstack([values[:, 1:split] - limits.ineq, abs(values[:, split:]) - limits.eq]).max(1, initial=0.0)
-        excess[~np.isfinite(values).all(1)] = np.inf
-        return np.array(x[np.lexsort((-values[:, 0] if problem.maximize else values[:, 0], excess))[0]])
+
+class Pause(NamedTuple):
+    """Where the solve stood when it last waited for values. By default it is at its start."""
+
+    seen: int = 0  # how many of the answers it had by then
+    contents: Contents | None = None  # of its `Snapshot`
+    x0: list[float] | None = None  # the best point, if the solve was begun again from there
+    spent: int = 0  # the evaluations before it was begun again
 
 
 def _columns(name: str, given: Any, count: int) -> Array:
@@ -75,7 +78,7 @@ def _plain(given: Any) -> Any:
     return given.tolist() if isinstance(given, torch.Tensor) else given
 
 
-class ToldFile:
+class AskTellFile:
     """It is locked only while it is written, as the next process may start before this one has ended."""
 
     def __init__(self, path: Path, problem: Definition) -> None:
@@ -84,17 +87,19 @@ class ToldFile:
         self.identity = {"bounds, integrality or x0": checksum(data), "tolerances": list(limits)}
         self.identity |= {"maximize": problem.maximize, "gradient": problem.gradient}
         self.stored: dict[str, Any] = {}  # the metadata that this process last read or wrote
+        self.tensors: dict[str, torch.Tensor] = {}  # that it read
 
-    def load(self) -> ToldValues | None:
+    def load(self) -> Answers | None:
         with owning(self.path, rank=0):
             if not self.path.exists():
                 return None
             tensors, self.stored = read_file(self.path, KIND)
+        self.tensors = tensors
         with reading(self.path):
             x, values, asked = (tensors[name].numpy() for name in ("x", "values", "asked"))
             n_ineq, n_eq = self.stored["split"]
             known = dict(zip((point.tobytes() for point in x), values.reshape(len(x), 1 + n_ineq + n_eq), strict=True))
-            return ToldValues(int(self.stored["identity"]["seed"]), known, (n_ineq, n_eq), asked)
+            return Answers(int(self.stored["identity"]["seed"]), known, (n_ineq, n_eq), asked)
 
     def require(self, method: dict[str, Any], seed: int, workers: int) -> None:
         """The rest of what decides the points, which a stored solve must share."""
@@ -105,9 +110,23 @@ class ToldFile:
                     f"checkpoint {self.path} has another {name}; pass the same arguments, or another path"
                 )
 
-    def save(self, told: ToldValues) -> None:
-        tensors = dict(zip(("x", "values", "asked"), map(torch.tensor, (*told.table(), told.asked)), strict=True))
-        info = {"identity": self.identity, "split": told.split, "mark": secrets.token_hex(8)}
+    def pause(self, conditions: dict[str, Any]) -> Pause:
+        """The stored one, if it was made under those `conditions`. Format 1 has none.
+
+        A solve without one begins at its start, and gets the known values at no cost.
+        """
+        if self.stored.get("conditions") != conditions:
+            return Pause()
+        with reading(self.path):
+            contents = Contents(self.tensors, self.stored) if "cohorts" in self.stored else None
+            return Pause(int(self.stored["seen"]), contents, self.stored["x0"], int(self.stored["spent"]))
+
+    def save(self, answers: Answers, pause: Pause, conditions: dict[str, Any]) -> None:
+        tensors, info = pause.contents or Contents({}, {})
+        arrays = map(torch.tensor, (*answers.table(), answers.asked))
+        tensors = tensors | dict(zip(("x", "values", "asked"), arrays, strict=True))
+        info = info | {"conditions": conditions, "seen": pause.seen, "x0": pause.x0, "spent": pause.spent}
+        info |= {"identity": self.identity, "split": answers.split, "mark": secrets.token_hex(8)}
         with owning(self.path, rank=0):
             if self.path.exists() and read_file(self.path, KIND).info["mark"] != self.stored.get("mark"):
                 raise RuntimeError(
