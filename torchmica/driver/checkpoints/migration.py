@@ -1,5 +1,7 @@
 """Checkpoints of earlier formats, brought up to the present one."""
 
+from typing import Any
+
 import torch
 
 from ...base.storage import Contents
@@ -17,7 +19,8 @@ def _from_2(contents: Contents) -> Contents:
 
     It called the portfolio "mica-sqp", and kept only its points. Such a run takes its steps again, at no call.
     """
-    tensors, info = dict(contents.tensors), dict(contents.info, refused={})
+    tensors = dict(contents.tensors)
+    info: dict[str, Any] = contents.info | {"refused": {}}
     for k in range(len(info["cohorts"])):
         if (size := tensors.get(f"cohorts.{k}.state.paid.size")) is not None:
             tensors[f"cohorts.{k}.state.progress"] = torch.zeros(len(size), 0, dtype=torch.uint8)
