@@ -93,7 +93,7 @@ class PaidPoints:
         return max(self.most_calls - self.calls - self.task.n * self.jacobians, 0)
 
     def confine(self, x: Array) -> Array:
-        x = np.clip(np.nan_to_num(x), self.low, self.high)
+        x = np.minimum(np.maximum(x if np.isfinite(x).all() else np.nan_to_num(x), self.low), self.high)
         confined: Array = np.where(self.is_integer, x.round(), x).astype(self.low.dtype) + 0.0  # so that -0 is 0
         return confined
 
@@ -120,13 +120,16 @@ class PaidPoints:
 
     def values(self, x: Array) -> Array:
         """As `pay_for`, but the points count as asked for, and one may become the best."""
+        return self._ask(x)[0]
+
+    def _ask(self, x: Array) -> tuple[Array, Graded]:
         found = self.pay_for(x)
         self.asked.update(dict.fromkeys(point.tobytes() for point in x))
         graded = self.grade(x, found)
-        first = graded.take(np.lexsort((graded.f, graded.violation))[0])
-        if (first.violation, first.f) < (self.best.violation, self.best.f):
-            self.best = first
-        return found
+        first = np.lexsort((graded.f, graded.violation))[0]
+        if (graded.violation[first], graded.f[first]) < (self.best.violation, self.best.f):
+            self.best = graded.take(first)
+        return found, graded
 
     def slopes(self, x: Array) -> Array:
         """The Jacobians [k, 1 + m, n] at `x` [k, n]."""
@@ -138,8 +141,7 @@ class PaidPoints:
         return self.batched.model.jacobian(torch.from_numpy(x)[None], self.task.params)[1][0].numpy()
 
     def evaluate(self, x: Array) -> Graded:
-        x = self.confine(x)
-        return self.grade(x, self.values(x))
+        return self._ask(self.confine(x))[1]
 
     def grade(self, x: Array, values: Array) -> Graded:
         f, violation, feasible, excess = grade(values, self.model.n_ineq, self.tolerance)
