@@ -1,4 +1,4 @@
-// A few SQP searches on functions that are called back point by point, for frugal/searches.py.
+// A few SQP searches on functions that are called back point by point, for methods/portfolio/searches.py.
 #pragma once
 
 #include "../kernels/integers.h"
