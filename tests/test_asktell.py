@@ -1,5 +1,6 @@
 import multiprocessing
 import shutil
+import signal
 import threading
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from torchmica.base import storage
 from torchmica.driver.checkpoints.ask_tell import KIND
 from torchmica.methods.portfolio.run import Run
 from torchmica.model.external import KnownValues
+from torchmica.optimality.conclusion import Conclusion
 
 BOX = [(-2, 2)] * 2
 SMALL = ["portfolio", MicaSqp(countries=9), Mica(countries=12, empires=3), Sres(parents=3, offspring=9)]
@@ -126,6 +128,16 @@ def test_ctrl_c_within_a_step_changes_nothing(monkeypatch):
     asked = answer(solver) + answer(solver) + answer(solver)
     with monkeypatch.context() as patch:
         patch.setattr(Run, "_step", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            solver.ask()
+    assert asked + finish(solver) == finish(AskTell(BOX, seed=0, max_evals=60))
+
+
+def test_ctrl_c_while_the_surrogate_is_solved_reaches_the_caller(monkeypatch):
+    solver, check = AskTell(BOX, seed=0, max_evals=60), Conclusion.check
+    asked = answer(solver)
+    with monkeypatch.context() as patch:
+        patch.setattr(Conclusion, "check", lambda own: (signal.raise_signal(signal.SIGINT), check(own)))
         with pytest.raises(KeyboardInterrupt):
             solver.ask()
     assert asked + finish(solver) == finish(AskTell(BOX, seed=0, max_evals=60))

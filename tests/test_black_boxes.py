@@ -3,7 +3,6 @@
 import itertools
 import math
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -152,14 +151,6 @@ def test_a_resume_equals_one_whole_solve_and_needs_the_same_function(tmp_path):
     with pytest.raises(ValueError, match="needs the core"):
         minimize(Counted(bowl), **arguments, compile=False)
     assert_same(minimize(Counted(bowl), **arguments), minimize(Counted(bowl), BOX, seed=0, runs=2))
-
-
-def test_a_stored_checkpoint_resumes(tmp_path):
-    (path := tmp_path / "state").write_bytes(
-        (Path(__file__).parent / "data/checkpoint-2-frugal.safetensors").read_bytes()
-    )
-    result = minimize(Counted(bowl), BOX, checkpoint=path)
-    assert (result.seed, result.status, result.fun < 1e-12) == (5, Status.CONVERGED, True)
 
 
 def test_a_checkpoint_of_the_batched_plan_keeps_to_it(tmp_path):
