@@ -1,57 +1,33 @@
 """`minimize`: the one call that solves a problem."""
 
 import contextlib
-import copy
-import dataclasses
 import inspect
-import math
 import os
-import platform
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
-from .base.cancellation import Cancelled, cancelled_when
+from .attempts import solve_checked
 from .base.names import unknown
-from .base.outputs import Values
-from .base.records import moved
-from .base.status import Status
-from .base.task import Task
-from .base.threads import torch_threads
-from .base.version import VERSION
-from .base.warning import warn
 from .core.library import CoreUnavailableError, load_core
 from .driver.checkpoints.checkpoint import owning, stored_settings
-from .driver.choice import Choice
-from .driver.drive import Job, drive
-from .driver.engine import Engine
-from .driver.engines.tensor import TensorEngine
-from .driver.plan import Plan, make_plan, with_searches
 from .driver.ranks import Ranks, join_ranks, own_device
-from .driver.settings import AtMost, Settings, read_device, read_dtype
-from .driver.spot_check import SpotCheck
-from .driver.stops import Stops
+from .driver.settings import Settings, read_device, read_dtype
 from .driver.watch import Progress
 from .methods.base import Method
 from .methods.registry import get_method
-from .model.calling.calls import raised_in_a_call
-from .model.calling.networks import Networks
 from .model.calling.workers import Workers
 from .model.probing.placement import RequestedPlace
-from .model.probing.probe import Probed
 from .model.statement.constraints import Function
-from .optimality.audit import SEARCH_ENDS, Audit
-from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem
 from .result import Result
 
 _STATEMENT = list(inspect.signature(Problem).parameters)
 SEED_BITS = 32  # of a seed that is drawn: short enough to type again
-SURROGATE_CYCLES = 60  # its optimum is only a start
 
 
 def minimize(
@@ -147,8 +123,8 @@ def minimize(
             threads=threads,
             max_memory=max_memory,
             workers=pool,
-            was_frugal=stored.is_frugal,
-            stored_gradient=stored.gradient,
+            kept_method=stored.kept_method,
+            kept_gradient=stored.kept_gradient,
             refused=stored.refused,
             inherited=stored.inherited,
             started=started,
@@ -156,7 +132,7 @@ def minimize(
         requested = RequestedPlace(
             read_dtype(dtype, place), place, any_dtype=dtype is None, any_device=device == "auto"
         )
-        result, error = _solve(problem, settings, requested, ranks)
+        result, error = solve_checked(problem, settings, requested, ranks)
     result.info["seconds"] = time.monotonic() - started
     if error is not None:
         error.partial_result = result  # type: ignore[attr-defined]
@@ -169,112 +145,6 @@ def draw_seed() -> int:
     return secrets.randbits(SEED_BITS)
 
 
-def _solve(
-    problem: Problem, settings: Settings, requested: RequestedPlace, ranks: Ranks
-) -> tuple[Result, BaseException | None]:
-    """The result, and the exception that cut it short, if one did."""
-    derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
-    threads, stops = settings.threads or torch.get_num_threads(), Stops(settings.deadline)
-    with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
-        while True:
-            choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
-            conclusion = _search(problem, choice, stops, requested, ranks, derive)
-            if not (refused := _misleading_path(conclusion, settings, ranks)):
-                break
-            settings.refused, settings.was_frugal, settings.stored_gradient = settings.refused | refused, None, None
-            stops.halt = None
-        answer = conclusion.answer(problem.params if derive else None)
-    result = Result(**vars(moved(answer, choice.home)))
-    if problem.shape:
-        result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info.update(signal=int(stops.signal) or None, device=str(choice.home or conclusion.task.low.device))
-    return result, stops.error
-
-
-def _search(
-    problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
-) -> Conclusion:
-    """One whole solve, up to the check of its points."""
-    settings, (probed, plan, engine) = choice.settings, _prepare(problem, choice, stops, requested)
-    settings.method = engine.as_run(settings.method)
-    if _reserve(probed) + settings.method.init_cost(probed.task) > (settings.max_evals or math.inf):
-        probed = probed._replace(has_spare_calls=False)
-    reserve, audit = _reserve(probed), Audit(probed)
-    if not stops.halt:
-        _check_fit(probed.task, settings, reserve, derive)
-    job = Job(
-        task=engine.as_planned(probed.task),
-        settings=settings,
-        engine=engine,
-        ranks=ranks,
-        stops=stops,
-        home=choice.home,
-        sign=-1.0 if problem.maximize else 1.0,
-        reserve=reserve,
-        first_point=lambda: [each.resolve(problem).entry for each in choice.first_evaluations_in(probed.task)],
-        spot_check=SpotCheck.of(audit.at_points, SEARCH_ENDS, settings) if probed.agreement else SpotCheck(),
-    )
-    with cancelled_when(stops.is_overdue):
-        part = drive(job)
-    conclusion = Conclusion(probed, engine, audit, part, stops, _info(problem, probed, plan, settings, engine, ranks))
-    conclusion.check()
-    return conclusion
-
-
-def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -> dict[str, str]:
-    """The fast path that has differed from plain calls, with the difference, if the solve can be done without it."""
-    audit, stops = conclusion.audit, conclusion.stops
-    can_go_on = not (stops.is_due() or stops.error or conclusion.late_halt) and stops.halt in (None, Status.MAX_TIME)
-    reports = ranks.gather((audit.difference, can_go_on))
-    audit.difference = next((difference for difference, _ in reports if difference), "")
-    if not (audit.agreement and audit.difference and all(can for _, can in reports)):
-        ranks.has_parted = True
-        return {}
-    if not settings.is_quiet:
-        warn(f"torchmica solves again on a slower path, because {audit.difference}", RuntimeWarning)
-    return {audit.agreement.path: audit.difference}
-
-
-def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace) -> tuple[Probed, Plan, Engine]:
-    """Probe the functions, and pick an engine. A stop after their first whole point leaves a solve with just those."""
-    start, stops.pending.is_waiting = time.monotonic(), True
-    try:
-        with cancelled_when(lambda: bool(choice.first_evaluations) and stops.is_overdue()):
-            probed = choice.place(problem, requested)
-        for note in filter(None, [] if choice.settings.is_quiet else [*probed.notes, probed.warning]):
-            warn(note, UserWarning)
-        stops.pending.is_waiting = False
-        plan = choice.plan(probed)
-        return probed._replace(task=plan.applied_to(probed.task)), plan, choice.engine(problem, probed, plan)
-    except BaseException as stop:
-        stops.pending.is_waiting = False
-        if not choice.first_evaluations and isinstance(stop, Cancelled):
-            raise stops.usual_exception() from None
-        if not choice.first_evaluations or (isinstance(stop, Exception) and not raised_in_a_call(stop)):
-            raise
-        stops.halt, task = stops.caught(stop), choice.first_evaluations[-1].resolve(problem).task
-        calls = len(choice.first_evaluations_in(task))
-        probed = Probed(with_searches(task), nfev=calls, seconds=(time.monotonic() - start) / calls)
-        return probed, make_plan(task, choice.settings, core_device=None), TensorEngine(choice.settings)
-
-
-def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integrality: Any) -> Any:
-    """A `SolveFormula`, for the surrogate of a black box. It needs no surrogate itself, even if it is not recorded."""
-
-    def formula(x: Any) -> Values:
-        values = rows(x)
-        return Values(values[0], values[1 : 1 + n_ineq], values[1 + n_ineq :])
-
-    problem = Problem(formula, bounds, integrality=integrality)
-    problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
-    limit: Any = AtMost(SURROGATE_CYCLES)
-    settings = Settings(get_method("mica-sqp"), max_cycles=limit, threads=1, was_frugal=False, is_quiet=True)
-    found, error = _solve(problem, settings, RequestedPlace(torch.float64, torch.device("cpu"), True, False), Ranks())
-    if error:
-        raise error
-    return found.x.numpy()
-
-
 def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any]) -> Problem:
     for name in statement:
         if name not in _STATEMENT:
@@ -285,62 +155,6 @@ def _read_problem(fun: Problem | Function, bounds: Any, statement: dict[str, Any
         name = next(iter(statement), "bounds")
         raise TypeError(f"{name} belongs to the Problem; pass it to Problem(...), not beside one")
     return fun
-
-
-@contextlib.contextmanager
-def _own_modes(threads: int) -> Iterator[Networks]:
-    """Solve the same way whatever mode the caller is in, and leave torch and the networks as found."""
-    with contextlib.closing(Networks()) as found, torch_threads(threads), torch.inference_mode(False), torch.no_grad():
-        yield found
-
-
-def _reserve(probed: Probed) -> int:
-    """The evaluations that a run may spend outside its cycles."""
-    return probed.nfev + probed.task.n * probed.njev + closing_cost(probed)
-
-
-def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> None:
-    """Refuse settings that this problem cannot meet."""
-    least = reserve + settings.method.init_cost(task)
-    if settings.max_evals is not None and settings.max_evals < least:
-        raise ValueError(
-            f"max_evals={settings.max_evals} is too small: the first sample and the checks take {least} evaluations"
-        )
-    if derive and (task.model.gradient != "autograd" or not task.model.takes_tensors):
-        raise ValueError(
-            "params requires a gradient, but the functions are not differentiated by autograd; "
-            "write them with torch operations, with torch.where for `if`, or pass params.detach()"
-        )
-
-
-def _info(
-    problem: Problem, probed: Probed, plan: Plan, settings: Settings, engine: Engine, ranks: Ranks
-) -> dict[str, Any]:
-    task, plain = probed.task, ("runs", "seed", "max_cycles", "max_evals", "max_time", "target")
-    tolerances = problem.tolerances(task.low.dtype)
-    return {
-        "problem": None if problem.name is None else str(problem.name),
-        "optimum": None if problem.optimum is None else float(problem.optimum),
-        "maximize": bool(problem.maximize),
-        "constraints": list(task.model.names),
-        "variables": problem.variable_names,
-        "eq_tol": tolerances.eq,
-        "ineq_tol": tolerances.ineq,
-        "gradient": task.model.gradient,
-        "method": settings.method.describe(),
-        **{name: getattr(settings, name) for name in plain},
-        "plan": str(plan),
-        "threads": engine.threads,
-        "engine": engine.name,
-        "recorded": task.model.tape is not None,
-        "not_recorded": probed.not_recorded or None,
-        "solved_again": "; ".join(settings.refused.values()) or None,
-        "compiled": engine.compiled,
-        "ranks": ranks.size,
-        "dtype": str(task.low.dtype).removeprefix("torch."),
-        "computed_on": str(engine.device or task.low.device),
-        "versions": {"torchmica": VERSION, "torch": str(torch.__version__), "python": platform.python_version()},
-    }
 
 
 with contextlib.suppress(CoreUnavailableError):  # with the import, as any extension; a solve tells of a failure

@@ -1,4 +1,4 @@
-"""The one place that picks an engine."""
+"""From a problem and its settings to a task, a plan and an engine."""
 
 import functools
 import math
@@ -14,6 +14,7 @@ from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
 from ..core.recording import Recording
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.portfolio.method import Portfolio
 from ..methods.portfolio.surrogate import SolveFormula
 from ..model.calling.networks import Networks
 from ..model.external import without_probing
@@ -26,7 +27,7 @@ from ..model.tasks import FirstEvaluation, frame, with_model
 from .engine import Engine
 from .engines.core import CoreEngine, has_twin
 from .engines.cuda import CudaEngine
-from .engines.portfolio import FrugalEngine
+from .engines.portfolio import PortfolioEngine
 from .engines.tensor import TensorEngine
 from .plan import LARGEST_WITHOUT_TAPE, Plan, make_plan, with_searches
 from .settings import Settings
@@ -37,10 +38,7 @@ AMPLE = 20  # spare evaluations, from which on a fast path gets all its checks
 
 
 class Choice:
-    """The core runs its three methods on a CPU, and with compile=True a tape of them on CUDA. All else is tensors.
-
-    Where the functions are called point by point, the default method follows a plan of its own.
-    """
+    """Settles where the solve runs and how the functions are called, and opens the engine that the plan names."""
 
     def __init__(self, settings: Settings, threads: int, networks: Networks, solve: SolveFormula) -> None:
         """`threads` are for the core."""
@@ -54,6 +52,8 @@ class Choice:
     def place(self, problem: Definition, requested: RequestedPlace) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
         settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
+        if isinstance(settings.method, Portfolio) and requested.device.type != "cpu":
+            self.home, requested = requested.device, requested._replace(device=torch.device("cpu"), any_device=False)
         wants_core = requested.any_device or settings.compile is True
         if is_cuda(requested.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
@@ -114,7 +114,8 @@ class Choice:
         """Learn how the functions can be called. The device may still change."""
         self.core, self.unavailable = None, ""
         workers = self.settings.workers
-        if device.type == "cpu" and self.settings.compile is not False and has_twin(self.settings.method):
+        uses_core = has_twin(self.settings.method) or isinstance(self.settings.method, Portfolio)
+        if device.type == "cpu" and self.settings.compile is not False and uses_core:
             try:
                 self.core = load_core()
             except CoreUnavailableError as error:
@@ -135,7 +136,7 @@ class Choice:
         )
         probed = probe(problem, dtype, device, options)
         # A checkpoint keeps its derivatives, although another release may have chosen them.
-        stored = self.settings.stored_gradient if problem.gradient == "auto" else None
+        stored = self.settings.kept_gradient if problem.gradient == "auto" else None
         if stored == "finite" or (stored == "autograd" and probed.task.model.takes_tensors):
             probed = probed._replace(task=with_model(probed.task, gradient=stored))
         task, probes = with_units(probed.task, most_points=spare / 2)
@@ -149,7 +150,11 @@ class Choice:
             return "its checks within so small a max_evals"
         if self.settings.workers.skips_errors:
             return "errors that are skipped"
-        return "a solve that began without one" if self.settings.was_frugal else ""
+        return "a solve that began without one" if self._began_as_black_box else ""
+
+    @property
+    def _began_as_black_box(self) -> bool:
+        return self.settings.kept_method == Portfolio.name and isinstance(self.settings.method, MicaSqp)
 
     def _needs_autograd(self, problem: Definition) -> bool:
         return problem.gradient == "autograd" or (problem.params is not None and problem.params.requires_grad)
@@ -165,7 +170,10 @@ class Choice:
         """The plan for the functions as they were last probed."""
         on_cpu = probed.task.low.device if self.core and probed.task.low.is_cpu else None
         plan = make_plan(probed.task, self.settings, self.on_cuda.device if self.on_cuda else on_cpu)
-        if self.settings.was_frugal and not plan.is_portfolio:
+        if isinstance(plan.method, Portfolio) and self.core is None:
+            cause = self.unavailable or "compile=False turns it off"
+            raise ValueError(f"the method 'portfolio' needs the core, but {cause}; pass another method")
+        if self._began_as_black_box and not isinstance(plan.method, Portfolio):
             raise BadFileError(
                 f"checkpoint {self.settings.checkpoint} is of the default method on a black box, which needs the core "
                 "and a CPU; pass the same problem and settings, or another path"
@@ -184,9 +192,9 @@ class Choice:
         if insists and tape is None and not probed.warning:
             cause = f"a tape cannot hold {probed.not_recorded}"
             self._warn(f"compile=True, but torchmica calls the functions back, as {cause}")
-        if plan.is_portfolio:
+        if isinstance(plan.method, Portfolio):
             seen = self.first_evaluations_in(probed.task) if problem.params is None else []
-            return FrugalEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
+            return PortfolioEngine(self.core, self.solve, [each.resolve(problem).entry for each in seen])
         return CoreEngine(self.core, tape if isinstance(tape, Recording) else None, self.threads)
 
     def _tensor_engine(self, probed: Probed) -> TensorEngine:

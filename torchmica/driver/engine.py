@@ -113,10 +113,6 @@ class Engine(abc.ABC):
     device: torch.device | None = None  # where it works, if that is not where the task is
     recalled: int = 0  # the calls that `with_memory` has saved
 
-    def as_run(self, method: Method) -> Method:
-        """The method whose plan the loop follows."""
-        return method
-
     def as_planned(self, task: Task) -> Task:
         """The task that the plan is made for."""
         return task

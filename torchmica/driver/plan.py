@@ -9,8 +9,8 @@ from ..base.ingredients import IntegerStrategy, LocalSolver
 from ..base.task import Task
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.portfolio.method import Portfolio
 from ..model.user_model import UserModel
-from .engines.portfolio import suits
 from .settings import Settings
 
 LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
@@ -37,8 +37,7 @@ INTEGERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    method: Method
-    is_portfolio: bool
+    method: Method  # which is not the one asked for where the default method meets a black box
     local_solver: LocalSolver  # of the default method. The multipliers of any method use its linear algebra.
     integer_strategy: IntegerStrategy
     calls: Calls
@@ -55,6 +54,9 @@ class Plan:
             parts.append(self.local_solver.value)
             if self.integer_strategy:
                 parts.append("integers by " + ", ".join(INTEGERS[each] for each in self.integer_strategy))
+        if isinstance(self.method, Portfolio):
+            searches = "searches by dense SQP, " * (self.local_solver is not LocalSolver.NONE)
+            parts.append(f"{searches}CMA-ES and L-SHADE share the calls")
         parts.append(f"functions {CALLS[self.calls]}, with {DERIVATIVES[self.derivatives]}")
         return "; ".join([*parts, f"{ENGINES[self.engine]} on {self.device}"])
 
@@ -68,10 +70,9 @@ def make_plan(task: Task, settings: Settings, core_device: torch.device | None) 
     # Long vectors suit torch, and the core has no twin of that solver.
     needs_torch = isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN
     device = None if needs_torch else core_device
-    is_portfolio = device is not None and method == MicaSqp() and suits(task) and settings.was_frugal is not False
+    may_change = type(method) is MicaSqp and device is not None and settings.kept_method != method.name
     return Plan(
-        method=method,
-        is_portfolio=is_portfolio,
+        method=_as_portfolio(method) if may_change and _is_black_box(task) else method,
         local_solver=solver,
         integer_strategy=task.integer_strategy,
         calls="tape" if model.tape else "points" if model.by_point else "batches",
@@ -111,6 +112,20 @@ def _integer_strategy(task: Task, reads_tape: bool) -> IntegerStrategy:
     if model.integers == task.n:
         strategy |= IntegerStrategy.NEIGHBOURS
     return strategy | IntegerStrategy.BRANCHING if reads_tape else strategy
+
+
+def _is_black_box(task: Task) -> bool:
+    """Whether the functions are called point by point, for their values or the user's own Jacobians."""
+    model = task.model
+    assert isinstance(model, UserModel)
+    has_jac = model.supplied is not None and task.local_solver.is_dense
+    return model.by_point and (model.gradient != "autograd" or has_jac)
+
+
+def _as_portfolio(method: Method) -> Portfolio:
+    """A setting that the user has changed carries over, and the others are the portfolio's own."""
+    usual = vars(MicaSqp())
+    return Portfolio(**{name: value for name, value in vars(method).items() if value != usual[name]})
 
 
 def _derivatives(model: UserModel) -> Derivatives:

@@ -35,8 +35,8 @@ class Settings:
     threads: int | None = None
     max_memory: float | None = None
     workers: Workers = field(default_factory=Workers)
-    was_frugal: bool | None = None  # in the checkpoint, if that decides the plan
-    stored_gradient: str | None = None  # in the checkpoint
+    kept_method: str | None = None  # the name of the method that must run, as a checkpoint's plan has it
+    kept_gradient: str | None = None  # likewise
     inherited: dict[str, Any] = field(default_factory=dict)  # the method's settings that come from an older checkpoint
     refused: dict[str, str] = field(default_factory=dict)  # fast paths, each with how it differed from plain calls
     is_quiet: bool = False  # the solve is a step of another, and gives no warnings

@@ -62,14 +62,36 @@ class Snapshot(NamedTuple):
     log: RunLog
     work: float  # the estimate that decides when to compile
 
+    def contents(self, dtype: torch.dtype) -> Contents:
+        history = self.log.history.results(self.log.standings, dtype).results.history
+        tensors = to_keys(self.log.standings, "ledger") | {"history": torch.from_numpy(history)}
+        for k, stored in enumerate(self.stored_groups):
+            tensors |= to_keys(stored, f"cohorts.{k}")
+        groups = [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in self.stored_groups]
+        return Contents(tensors, {"cohorts": groups, "work": self.work})
+
+    @staticmethod
+    def from_contents(contents: Contents, method: Method) -> "Snapshot":
+        tensors, info = contents
+        stored_groups = [
+            StoredGroup(
+                **entry,
+                rows=tensors[f"cohorts.{k}.rows"],
+                state=from_keys(method.state_type(), tensors, f"cohorts.{k}.state"),
+            )
+            for k, entry in enumerate(info["cohorts"])
+        ]
+        log = RunLog(from_keys(Standings, tensors, "ledger"), History(tensors["history"].transpose(0, 1).contiguous()))
+        return Snapshot(stored_groups, log, float(info["work"]))
+
 
 class Checkpoint:
     """The file of one piece: the runs numbered `span` of a solve."""
 
-    def __init__(self, path: Path, settings: Settings, whole: Task, own: Task, span: range) -> None:
+    def __init__(self, path: Path, settings: Settings, whole: Task, own: Task, span: range, plan: str) -> None:
         """The `whole` task has a row for each instance, and the piece's `own` for each of its runs."""
         self.path = path.with_name(f"{path.name}.{span.start}") if span.start else path
-        self.settings, self.whole, self.own = settings, whole, own
+        self.settings, self.whole, self.own, self.plan = settings, whole, own, plan
         self.identity = describe_solve(settings, own, span, len(whole.low) * settings.runs)
         self.fingerprint: Fingerprint | None = None
         self.snapshot: Snapshot | None = None  # after a recent whole cycle
@@ -176,37 +198,23 @@ class Checkpoint:
         return found and Fingerprint(*(torch.from_numpy(part[None]).to(self.own.low.device) for part in found))
 
     def _put_together(self, snapshot: Snapshot | None, log: RunLog) -> Contents:
-        stored_groups, log, work = snapshot or Snapshot([], log, work=0.0)
-        history = log.history.results(log.standings, self.own.low.dtype).results.history
-        tensors = to_keys(log.standings, "ledger") | to_keys(snapshot and self.fingerprint, "fingerprint")
+        tensors, info = (snapshot or Snapshot([], log, work=0.0)).contents(self.own.low.dtype)
+        tensors |= to_keys(snapshot and self.fingerprint, "fingerprint")
         tensors |= self.receipts.to_tensors() if self.receipts else {}
-        for k, stored in enumerate(stored_groups):
-            tensors |= to_keys(stored, f"cohorts.{k}")
-        info = {
+        info |= {
             "identity": self.identity,
+            "plan": self.plan,
             "inherited": self.settings.inherited,
             "refused": self.settings.refused,
             "started": snapshot is not None,
-            "cohorts": [{"course": part.course, "cycle": part.cycle, "spent": part.spent} for part in stored_groups],
-            "work": work,
         }
-        return Contents(tensors | {"history": torch.from_numpy(history)}, info)
+        return Contents(tensors, info)
 
     def _take_apart(self, contents: Contents) -> tuple[Snapshot, Fingerprint]:
         tensors = {name: tensor.to(self.own.low.device) for name, tensor in contents.tensors.items()}
-        stored_groups = [
-            StoredGroup(
-                **entry,
-                rows=tensors[f"cohorts.{k}.rows"],
-                state=from_keys(self.settings.method.state_type(), tensors, f"cohorts.{k}.state"),
-            )
-            for k, entry in enumerate(contents.info["cohorts"])
-        ]
-        log = RunLog(from_keys(Standings, tensors, "ledger"), History(tensors["history"].transpose(0, 1).contiguous()))
         tensors.setdefault("fingerprint.x", trial_points(self.whole))  # which format 1 did not store
-        return Snapshot(stored_groups, log, float(contents.info["work"])), from_keys(
-            Fingerprint, tensors, "fingerprint"
-        )
+        snapshot = Snapshot.from_contents(Contents(tensors, contents.info), self.settings.method)
+        return snapshot, from_keys(Fingerprint, tensors, "fingerprint")
 
     def _check_shapes(self, snapshot: Snapshot, fingerprint: Fingerprint) -> None:
         """Refuse arrays that do not fit together. The core checks the state once more, against the task."""
@@ -248,20 +256,20 @@ class Stored(NamedTuple):
     seed: int | None  # unless the user gives one
     method: Method
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
-    is_frugal: bool | None = None  # whether its runs follow the plan for black boxes; None if it leaves that open
-    gradient: str | None = None  # with which it began
+    kept_method: str | None = None  # the name of the method that its plan runs, if it has a state
+    kept_gradient: str | None = None
     refused: dict[str, str] = {}  # noqa: RUF012  # as in `Settings`
 
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
     if path is None or not path.is_file():
         return Stored(seed=None, method=method, inherited={})
-    tensors, info = read_checkpoint(path)
+    info = read_checkpoint(path).info
     with reading(path):
         inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
-        is_frugal = "cohorts.0.state.paid.x" in tensors if info["cohorts"] else None
+        kept = info["identity"]["method"]["name"] if info["cohorts"] else None
         seed, gradient = int(info["identity"]["seed"]), info["identity"]["gradient"]
-        return Stored(seed, dataclasses.replace(method, **inherited), inherited, is_frugal, gradient, info["refused"])
+        return Stored(seed, dataclasses.replace(method, **inherited), inherited, kept, gradient, info["refused"])
 
 
 @contextlib.contextmanager
