@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import make_task, recorded_task
 
-from torchmica import Mica, MicaSqp, Problem, load, minimize
+from torchmica import Mica, MicaSqp, Portfolio, Problem, load, minimize
 from torchmica.base.ingredients import IntegerStrategy, LocalSolver
 from torchmica.driver.plan import make_plan
 from torchmica.driver.settings import Settings
@@ -60,3 +60,14 @@ def test_the_result_says_what_ran(tmp_path):
 def test_another_method_is_not_credited_with_the_defaults_parts():
     plan = minimize(bowl(3, 1), method=Mica(), seed=0, max_cycles=1, compile=False).info["plan"]
     assert plan == "mica; functions called in batches, with derivatives by autograd; the tensor engine on cpu"
+
+
+@pytest.mark.parametrize("change", [{}, {"countries": 21}, {"searches": 3}])
+def test_a_changed_setting_keeps_the_method_for_black_boxes(change):
+    def black_box(x):
+        return float(np.sum((x - 1) ** 2))
+
+    options = {"bounds": [(-3, 3)] * 4, "gradient": "finite", "seed": 0}
+    result = minimize(black_box, method=MicaSqp(**change), **options)
+    assert result.info["plan"].startswith("portfolio; ")
+    assert result.nfev == minimize(black_box, method=Portfolio(**change), **options).nfev < 600
