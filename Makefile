@@ -6,7 +6,7 @@ LIBRARY := $(CXX) $(CORE_FLAGS) -Werror -fPIC -shared -pthread
 SANITISERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -Og -g1
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: run test lint peers cuda
+.PHONY: run test lint header peers cuda
 
 run: .venv/stats.installed
 	$(BIN)/torchmica reproduce --methods mica-sqp mica
@@ -26,6 +26,10 @@ lint: .venv/test.installed
 	$(BIN)/clang-tidy --quiet torchmica/core/host/library.cpp -- $(CORE_FLAGS) -DTORCHMICA_LANES=4
 	$(BIN)/clang-tidy --quiet --header-filter=core/cuda --line-filter='[{"name": ".h"}, {"name": ".cu"}]' \
 		tests/cuda_driver.cpp -- $(CORE_FLAGS)
+
+# After a change to a constant, a code or a layout that the C++ takes from Python.
+header: .venv/test.installed
+	$(BIN)/python tools/write_shared_header.py
 
 peers: .venv/peers.installed
 	$(BIN)/python bench/peers.py

@@ -16,7 +16,7 @@ from torchmica.operators.assimilation import Draws, assimilate, assimilate_origi
 from torchmica.operators.competition import compete
 from torchmica.operators.empires import form_empires
 from torchmica.operators.exchange import exchange
-from torchmica.operators.local_search import RUNGS, local_search
+from torchmica.operators.local_search import LADDER_RUNGS, local_search
 
 COUNTRIES, EMPIRES = 14, 4
 worlds = st.tuples(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.0, 0.3, 1.0]))
@@ -160,7 +160,9 @@ def test_local_search_that_keeps_feasible(gradient, seed):
     for i, shift in zip(state.empires.imperialist[0].tolist(), draws[0].tolist(), strict=True):
         x = expected[i]
         slope = 2 * (x - 1) if x @ x <= 0.7 else x
-        ladder = [(x - 4 * 0.1 ** (rung + shift) * slope / abs(slope).max()).clip(-2, 2) for rung in range(RUNGS)]
+        ladder = [
+            (x - 4 * 0.1 ** (rung + shift) * slope / abs(slope).max()).clip(-2, 2) for rung in range(LADDER_RUNGS)
+        ]
         expected[i] = min([x, *ladder], key=lambda y: (max(y @ y - 0.7, 0), ((y - 1) ** 2).sum()))
     assert found == pytest.approx(expected, abs=1e-6)
 

@@ -1,6 +1,8 @@
 """Each stage of the core against its twin among the tensor operators, on the same state."""
 
 import itertools
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,6 +27,11 @@ from torchmica.search.solvers import qp, subproblem
 pytestmark = pytest.mark.kernels
 RUNS = 3
 LIMITS = CycleLimits(target=-np.inf, own_rule=True)
+
+
+def test_the_core_has_the_values_that_python_defines():
+    tool = runpy.run_path(str(Path(__file__).parents[1] / "tools" / "write_shared_header.py"))
+    assert tool["HEADER"].read_text() == tool["header"](), "run `make header`"
 
 
 def bumpy(n, low=-2.0, high=2.0, **statement):

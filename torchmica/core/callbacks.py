@@ -1,6 +1,7 @@
 """The core's calls back to Python: for functions that have no tape, and to ask whether the work is cancelled."""
 
 import ctypes
+import enum
 import math
 from collections.abc import Callable, Generator
 from typing import Any
@@ -14,8 +15,18 @@ from ..base.task import Task
 from ..operators.local_search import steepest_slope
 from .library import Address, CallbackError, Core, Packed, pack
 
-VALUES, JACOBIANS, STEEPEST_SLOPES = range(3)  # `Wanted` in host/block.h
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)  # it returns 0, unless it has failed
+
+
+class Wanted(enum.IntEnum):
+    """What a call back asks for."""
+
+    VALUES = 0
+    JACOBIANS = 1
+    STEEPEST_SLOPES = 2
+
+
+VALUES, JACOBIANS, STEEPEST_SLOPES = Wanted
 
 
 class Request(ctypes.Structure):

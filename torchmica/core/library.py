@@ -1,6 +1,7 @@
 """Loading the core that suits this CPU, and calling it."""
 
 import ctypes
+import enum
 import functools
 import json
 import struct
@@ -32,7 +33,22 @@ class TooLongError(ValueError):
     """A tape's derivatives would be too long."""
 
 
-FAILURES: list[type[Exception]] = [Exception, CallbackError, ValueError, TooLongError, MemoryError]  # host/library.cpp
+class Failure(enum.IntEnum):
+    """What a call of the core returns."""
+
+    NONE = 0
+    CALLBACK = 1
+    REFUSED = 2
+    TOO_LONG = 3
+    NO_MEMORY = 4
+
+
+ERRORS: dict[int, type[Exception]] = {
+    Failure.CALLBACK: CallbackError,
+    Failure.REFUSED: ValueError,
+    Failure.TOO_LONG: TooLongError,
+    Failure.NO_MEMORY: MemoryError,
+}
 
 
 class Address(int):
@@ -76,7 +92,7 @@ class Core:
         message = ctypes.create_string_buffer(MESSAGE_BYTES)
         names, table = b"".join([part.names for part in parts]), b"".join([part.table for part in parts])
         if failure := self._call(entry.encode(), names, table, message):
-            raise FAILURES[failure](f"torchmica's core stopped: {message.value.decode()}")
+            raise ERRORS[failure](f"torchmica's core stopped: {message.value.decode()}")
         return message.value.decode()
 
 

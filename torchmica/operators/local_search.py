@@ -9,13 +9,14 @@ from ..base.records import choose
 from ..base.task import Task
 from .empires import Empires
 
-RUNGS, RUNG_RATIO = 8, 10.0  # lengths tried at once, from the box's width down
+LADDER_RUNGS, RUNG_RATIO = 8, 10.0  # lengths tried at once, from the box's width down
 ZOOMS, ZOOM_PARTS = 2, 3  # each zoom divides the gaps beside the best length into so many parts
+ZOOM_POINTS = 2 * (ZOOM_PARTS - 1)
 
 
 def search_cost(keep_feasible: bool) -> int:
     """The points that one imperialist's search evaluates, beside its gradient."""
-    return RUNGS if keep_feasible else RUNGS + ZOOMS * 2 * (ZOOM_PARTS - 1) + 1
+    return LADDER_RUNGS if keep_feasible else LADDER_RUNGS + ZOOMS * ZOOM_POINTS + 1
 
 
 def steepest_slope(task: Task, x: Tensor, feasible: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor,
     slope = steepest_slope(task, start.x, start.feasible).nan_to_num(0.0, 0.0, 0.0)
     direction = stored((-slope / slope.abs().amax(-1, keepdim=True)).nan_to_num(0.0))
     low, high = task.box()
-    rung = torch.arange(RUNGS, device=draws.device)
+    rung = torch.arange(LADDER_RUNGS, device=draws.device)
     lengths = stored((high - low).amax(-1, keepdim=True) * (1 / RUNG_RATIO) ** (rung + draws[..., None]))
     if keep_feasible:
         ladder = along(task, start, direction, lengths)
@@ -61,7 +62,7 @@ def along(task: Task, start: Points, direction: Tensor, lengths: Tensor) -> Poin
 
 
 def line_minimum(task: Task, start: Points, direction: Tensor, ladder: Tensor) -> Points:
-    """Formulas (13) and (14): the rising `ladder` [runs, empires, RUNGS], then zooms, then a parabola.
+    """Formulas (13) and (14): the rising `ladder` [runs, empires, LADDER_RUNGS], then zooms, then a parabola.
 
     A tie goes to the first point tried, so an imperialist stops at the first rung that is feasible.
     """

@@ -10,7 +10,6 @@ namespace torchmica {
 
 // The user's functions: a recording, or else a call back to Python with the points of every run.
 struct Functions {
-    enum class Wanted : std::uint8_t { VALUES, JACOBIANS, STEEPEST_SLOPES };
     struct Request {
         Index wanted, count, stride;
         double *x, *values, *slopes;
@@ -45,7 +44,7 @@ struct Block {
 
     void evaluate(const Trials& trials, const Layout& layout, const Memory& memory) const {
         if (functions->recording == nullptr) {
-            call_back(Functions::Wanted::VALUES, trials, layout.count, nullptr);
+            call_back(Wanted::VALUES, trials, layout.count, nullptr);
         } else {
             functions->recording->values(trials, layout.count, Params{this, layout}, memory);
         }
@@ -75,7 +74,7 @@ struct Block {
                 differences(task(), stencils.from(i * (n + 1)), at.values_at(i), jacobians + i * task().rows() * n);
             }
         } else if (functions->recording == nullptr) {
-            call_back(Functions::Wanted::JACOBIANS, at, layout.count, jacobians);
+            call_back(Wanted::JACOBIANS, at, layout.count, jacobians);
         } else {
             functions->recording->linearise(at, layout.count, Params{this, layout}, jacobians, memory);
         }
@@ -84,7 +83,7 @@ struct Block {
     // `slopes` [count, n] of f1 or f2. The first value of each point says whether it is feasible, and is overwritten.
     void steepest_slopes(const Trials& at, const Layout& layout, double* slopes, Memory memory) const {
         if (functions->recording == nullptr && !functions->by_differences) {  // autograd needs one pass for them
-            call_back(Functions::Wanted::STEEPEST_SLOPES, at, layout.count, slopes);
+            call_back(Wanted::STEEPEST_SLOPES, at, layout.count, slopes);
             return;
         }
         const Index n = task().n, size = task().rows() * n;
@@ -109,7 +108,7 @@ struct Block {
         const double* operator()(Index point) const { return block->runs[layout.run_of(point)].params; }
     };
 
-    void call_back(Functions::Wanted wanted, const Trials& trials, Index count, double* slopes) const {
+    void call_back(Wanted wanted, const Trials& trials, Index count, double* slopes) const {
         const Functions::Request request = {
             static_cast<Index>(wanted), count, trials.stride, trials.x, trials.values, slopes};
         if (functions->callback(&request) != 0) throw CallbackFailed();

@@ -9,10 +9,6 @@
 namespace torchmica {
 namespace {
 
-// As in core/library.py.
-enum class Failure : std::uint8_t { NONE, CALLBACK, REFUSED, TOO_LONG, NO_MEMORY };
-constexpr std::size_t MESSAGE_BYTES = 1024;
-
 void compile(const Arguments& given) {
     auto** handle = given.array<const Recording*>("handle", {1});
     bool* is_sparse = given.array<bool>("is_sparse", {1});

@@ -8,8 +8,8 @@
 
 namespace torchmica::mica_sqp {
 
-constexpr Index CACHED_NUMBERS = 16384;                    // that the searches of one group may hold in their matrices
-constexpr Index BRANCH_EVERY = 8, MOST_TREES = 1U << 20U;  // as in methods/default/schedule.py
+constexpr Index CACHED_NUMBERS = 16384;  // that the searches of one group may hold in their matrices
+constexpr Index MOST_TREES = 1U << 20U;
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
 constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
 

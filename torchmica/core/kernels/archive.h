@@ -6,9 +6,6 @@
 
 namespace torchmica {
 
-constexpr Index SLOTS = 16;
-constexpr int CROWDING = 6;
-
 // Points that are offered to an archive, with the grades that it is to rank them by.
 struct Offer {
     Column x;

@@ -6,9 +6,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t MOVE = purpose("assimilation"), PLANE = purpose("plane");
-constexpr double LEAST_NORMAL = 1e-12;
-
 // The countries from `first` on, one to a lane, each with the segment to its imperialist and a random plane through it.
 class Colonies {
    public:

@@ -5,9 +5,6 @@
 
 namespace torchmica {
 
-constexpr double FIRST_STEPS = 3.0, DAMPING = 0.2;
-constexpr double FIRST_SHRINK = 0.1, FIRST_GROWTH = 1e6, SHRINK = 0.3, GROWTH = 100.0, GROWTH_SHARE = 0.5;
-
 // A `hessian` [n, n] with which a step is about `scale` / `stiffness`.
 KERNEL void diagonal_hessian(Index n, const double* gradient, const double* scale, double stiffness, double* hessian) {
     double steepest = 0;

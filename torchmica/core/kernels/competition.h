@@ -5,8 +5,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t CONTEST = purpose("contest");
-
 // The first empire among those that `count` with the greatest `score`.
 template <class Test, class Score>
 KERNEL Index greatest_empire(const Empires& empires, Test counts, Score score) {

@@ -5,8 +5,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t DEAL = purpose("deal");
-
 struct Empires {
     Index* owner;        // [countries]
     Index* imperialist;  // [count]

@@ -5,9 +5,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t EXPLORE = purpose("explore");
-constexpr double PULL = 0.05, RENEWAL = 0.1, LEAST_DIFFERENCE = 0.1;
-
 // The rates [2] that make the trials of the countries from `first` on. `rates` is [2, count].
 KERNEL void trial_rates(Draws draws, const double* rates, Index first, Index count, Real* found) {
     for (Index k = 0; k < 2; ++k) {

@@ -6,11 +6,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t DIVE = purpose("dive"), NEIGHBOURS = purpose("nudge");
-constexpr Index MOST_ROUNDS = 6, NEIGHBOUR_STEPS = 4, MOST_NEIGHBOURS = 1000;
-constexpr double DIVE_PENALTY = 1e3, WHOLE_ENOUGH = 0.02, MOST_HELD = 0.8, JITTER = 0.2;
-constexpr double FLATTEST_DECADE = -3.0, CURVATURE_DECADES = 4.0;
-
 // The draws of one search.
 struct DiveDraws {
     Draws draws;

@@ -8,7 +8,7 @@
 
 namespace torchmica {
 
-constexpr double WIDE_BOX = 1e3, SHARE_OF_BOX = 1e-3, NEAR_ROUNDINGS = 4, UNAFFORDABLE = 1e12;
+constexpr double UNAFFORDABLE = 1e12;
 
 // Rows are the constraints, then the lower and the upper bounds.
 struct Kkt {

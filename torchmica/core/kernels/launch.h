@@ -6,8 +6,6 @@
 
 namespace torchmica {
 
-constexpr Index RESTORE_AFTER = 16, LEADING_AGE = 1073741824;
-
 // Searches from the user's points and then from the best countries, which were drawn with `reach` [countries, n].
 template <class Memory>
 KERNEL void first_searches(const Task& task, const Points& countries, const double* reach, const Search& searches,

@@ -6,12 +6,6 @@
 
 namespace torchmica {
 
-// As in base/status.py.
-constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2;
-// A run with a point far out gets PAUSED - status, and waits for driver/unbounded.py to see whether f keeps falling.
-constexpr Index PAUSED = -1;
-constexpr double HORIZON = 1e15, BEYOND_GIVEN = 1e3, ABYSS_POWER = 0.75;
-
 // Whether feasible points have run off along an open side.
 KERNEL bool has_escaped(const Task& task, const Points& archive) {
     bool open = false, escaped = false;
@@ -34,6 +28,7 @@ KERNEL bool has_escaped(const Task& task, const Points& archive) {
            (open && archive.f[0] < -HORIZON && archive.f[0] < -std::pow(task.precision.largest, ABYSS_POWER));
 }
 
+// A run with a point far out is paused, and waits for driver/runs/unbounded.py to see whether f keeps falling.
 KERNEL Index judge(const Task& task, const Points& archive, bool converged, double target) {
     const Grade<> best = archive.grade(0);
     if (best.feasible() && best.f <= target) return TARGET;

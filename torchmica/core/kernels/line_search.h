@@ -5,9 +5,6 @@
 
 namespace torchmica {
 
-constexpr Index RUNGS = 4;
-constexpr double KEEP_OFF = 0.01, SHORT_OF_STEP = 1e-10, SHORT_OF_MOVE = 1e-7;
-
 // 1, 1/2, 1/8 and 1/64.
 KERNEL double rung_length(Index rung) {
     return 1.0 / static_cast<double>(1U << static_cast<unsigned>(rung * (rung + 1) / 2));

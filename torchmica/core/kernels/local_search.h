@@ -5,10 +5,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t LADDER = purpose("ladder");
-constexpr Index LADDER_RUNGS = 8, ZOOMS = 2, ZOOM_PARTS = 3, ZOOM_POINTS = 2 * (ZOOM_PARTS - 1);
-constexpr double RUNG_RATIO = 10.0;
-
 // The gradient of f1 at a `feasible` point, and of f2 at another.
 KERNEL void steepest_slope(const Task& task, bool feasible, Column values, const double* jacobian, double* slope) {
     for (Index j = 0; j < task.n; ++j) slope[j] = feasible ? jacobian[j] : 0.0;

@@ -6,8 +6,6 @@
 
 namespace torchmica {
 
-constexpr int NORM_POWER = 128;
-
 // An objective and rows c <= 0, linearised in the user's units.
 struct Model {
     Index n, rows;

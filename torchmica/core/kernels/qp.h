@@ -11,7 +11,6 @@
 
 namespace torchmica {
 
-constexpr double BOUND_PENALTY = 1e4;
 // Curvature over the box, beside a gradient of order 1. It keeps the free minimum near enough to come back from.
 constexpr double LEAST_CURVATURE = 1e-10;
 constexpr double FIRST_RIDGE = 16 * EPS, RIDGE_GROWTH = 1e3;  // shares of the diagonal, until H factorises

@@ -6,10 +6,6 @@
 
 namespace torchmica {
 
-constexpr double SAME_LEVEL = 1825676.8549175942;  // 2^20.8
-constexpr double PETTY_GAIN = 100.0, REAL_APPROACH = 0.98, HOPELESS = 1e-6, SAME_CONFLICT = 4.0;
-constexpr Index FIRST_JUDGED = 2, AGE = 40, AGE_PER_VARIABLE = 4, LEADER_LONGEVITY = 5;
-
 // One run's searches, with masks [count].
 struct Roles {
     bool *idle, *independent, *leading, *blocked;

@@ -1,11 +1,9 @@
 // The twin of base/rng.py: a hash of seed, run, tick, purpose and position.
 #pragma once
 
-#include "lanes.h"
+#include "shared.h"
 
 namespace torchmica {
-
-constexpr std::uint32_t STRIDE = 0x61C88647;
 
 template <class T>
 KERNEL T mix(T word) {

@@ -5,9 +5,6 @@
 
 namespace torchmica {
 
-constexpr double NEAR_ZERO = 1e-4, AIM_INSIDE = 8.0, MERIT_NOISE = 4.0, RESOLUTION = 8.0, FORGIVEN = 64.0;
-constexpr double STILL_OF_X = 1e3, STILL_OF_SIZE = 10.0, CURVATURE_POWER = 1.7, SMALL_OBJECTIVE = 1e-3;
-
 // The sizes of the numbers that rounding acts on.
 struct Magnitudes {
     double* x;     // [n]

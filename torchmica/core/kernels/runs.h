@@ -9,9 +9,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t SAMPLE = purpose("sample"), RATES = purpose("rates");
-constexpr double SIGMA = 0.1;  // of the default method
-
 // Each `of_run` steps on from the first run's part to another's.
 
 KERNEL Task of_run(Task task, Index run) {

@@ -5,8 +5,6 @@
 
 namespace torchmica {
 
-constexpr double FIRST_PENALTY = 30.0;
-
 struct Search {
     double *x, *previous, *reach;   // [n]
     double* hessian;                // [n, n]

@@ -8,13 +8,7 @@
 
 namespace torchmica {
 
-constexpr Index RESET_STALLS = 2, MOST_STALLS = 5;
-constexpr double WEIGHT_MEMORY = 0.3, EDGE_BACK = 1e-3;
-constexpr double UNMET = 1e-9, AT_PENALTY = 0.9, NO_HEADWAY = 0.97, NEGLIGIBLE = 0.1, FINISHING = 1e-5;
-constexpr double PENALTY_GROWTH = 10.0, PENALTY_SHRINK = 0.3, MOST_PENALTY = 1e7;
-constexpr double RADIUS_STEPS = 3.0, RADIUS_SHRINK = 30.0, RADIUS_FAILURE = 1e-3, MOST_RADIUS = 10.0;
 constexpr double SUFFICIENT_GAIN = 0.1;
-constexpr double LEAST_RADIUS = 100.0, SPENT_RADIUS = 1e5, FAR_FROM_FEASIBLE = 1e-3;
 
 // What the model says of a step.
 struct Forecast {

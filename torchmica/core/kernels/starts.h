@@ -5,12 +5,6 @@
 
 namespace torchmica {
 
-constexpr std::uint32_t SCATTER = purpose("scatter"), LAUNCH = purpose("launch");
-constexpr double VERY_WIDE = 1e8, OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0,
-                 UNZOOMED = 0.8, ZOOM_DECADES = 6.0, MANY_DECADES = 1e5, BY_DECADES = 0.7;
-constexpr double RANDOM = 0.6, HOP = 0.87, INTEGER_RANDOM = 0.25, INTEGER_BEST = 0.7, INTEGER_OWN = 0.9;
-constexpr double MOST_REDRAWN = 0.6;
-
 // Point number `i` of `count`, and the `reach` [n] of the region that it was drawn from.
 OUTLINED void scatter(const Task& task, const Key& key, Index i, Index count, Column x, double* reach) {
     const Draws draws = key.uniform(SCATTER);

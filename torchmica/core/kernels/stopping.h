@@ -5,9 +5,6 @@
 
 namespace torchmica {
 
-constexpr double UNANIMOUS_TRIES = 0.5, UNANIMOUS_SHARE = 7.0 / 8, CONFIRMED_HITS = 1.0 / 8, CONFLICT_SHARE = 0.5;
-constexpr Index CONFIRMED_TRIES = 2, LEAST_HITS = 3, HOPELESS_TRIES = 8, ERAS_WITHOUT_GAIN = 4;
-
 KERNEL bool has_converged(const Points& archive, const Roles& roles, const Evidence& evidence, Index widest) {
     const Index tried = *evidence.tried, hits = *evidence.hits, eras = *evidence.eras_without_gain;
     const auto share_of_widest = [&](double share) { return static_cast<Index>(share * static_cast<double>(widest)); };

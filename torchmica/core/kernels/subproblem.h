@@ -6,9 +6,6 @@
 
 namespace torchmica {
 
-constexpr double FLAT_ROW = 1e-6, LEAST_DISTANCE = 1e-9, CURVATURE_SHARE = 0.01, WEIGHT_SAFETY = 1.5;
-constexpr double LEAST_WEIGHT = 1e-6;
-
 // The steps that a subproblem allows; all are [n]. Where `below` equals `above`, the variable is held there.
 struct StepBounds {
     double *below, *above, *scale;

@@ -5,8 +5,6 @@
 
 namespace torchmica {
 
-constexpr double OPEN_REACH = 100.0, FAR_BOUND = 0.01, FLOAT32_POWER = 0.2;
-
 // The dtype of a solve. The core computes in float64, and rounds what a float32 solve stores.
 struct Precision {
     bool single;

@@ -1,7 +1,7 @@
 // Sums, copies and sorting on plain arrays.
 #pragma once
 
-#include "lanes.h"
+#include "shared.h"
 
 namespace torchmica {
 

@@ -43,7 +43,7 @@ SLICE = 0.05  # seconds in the core, between looks at the limits, the bar and th
 FIRST_WORK, FIRST_SPAN = 10**8, 16
 TICK = 1e-6  # seconds that a call is taken to last at least
 SPAN_GROWTH = 4  # the most that one call may multiply the cycles by
-PAUSED = -1  # as in core/kernels/ledger.h
+PAUSED = -1  # the core gives a run with a point far out the status PAUSED - status, until it has been probed
 
 
 def has_twin(method: Method) -> bool:

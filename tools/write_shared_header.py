@@ -1,0 +1,113 @@
+"""Writes the header through which the C++ gets the constants and codes that are defined in Python.
+
+The header is checked in, so that a build needs no torch. Run `make header` after changing anything that it holds.
+"""
+
+import ast
+import enum
+import importlib
+import inspect
+import textwrap
+from pathlib import Path
+from types import ModuleType
+
+from torchmica.base.status import Status
+from torchmica.core.callbacks import Wanted
+from torchmica.core.library import Failure
+
+HEADER = Path(__file__).parents[1] / "torchmica" / "core" / "kernels" / "shared.h"
+
+EVERY_NUMBER = ""
+# The modules whose constants the C++ reads, with the names that it takes from each.
+CONSTANTS = {
+    "base.rng": "STRIDE",
+    "base.task": "OPEN_REACH FAR_BOUND VERY_WIDE",
+    "operators.archive": EVERY_NUMBER,
+    "operators.assimilation": EVERY_NUMBER,
+    "operators.local_search": EVERY_NUMBER,
+    "search.exploration": EVERY_NUMBER,
+    "search.horizon": EVERY_NUMBER,
+    "search.integers": EVERY_NUMBER,
+    "search.launch": EVERY_NUMBER,
+    "search.review": EVERY_NUMBER,
+    "search.starts": EVERY_NUMBER,
+    "search.stopping": EVERY_NUMBER,
+    "search.solvers.bfgs": EVERY_NUMBER,
+    "search.solvers.line_search": EVERY_NUMBER,
+    "search.solvers.model": EVERY_NUMBER,
+    "search.solvers.qp": "BOUND_PENALTY",
+    "search.solvers.rounding": EVERY_NUMBER,
+    "search.solvers.searches": EVERY_NUMBER,
+    "search.solvers.sqp": EVERY_NUMBER,
+    "search.solvers.subproblem": EVERY_NUMBER,
+    "core.library": "MESSAGE_BYTES",
+    "methods.imperial": "SAMPLE DEAL CONTEST",
+    "methods.mica": "LADDER",
+    "methods.default.population": "RATES SIGMA",
+    "methods.default.schedule": "BRANCH_EVERY",
+    "driver.engines.core": "PAUSED",
+    "driver.runs.unbounded": "ABYSS_POWER",
+    "optimality.kkt": "WIDE_BOX SHARE_OF_BOX NEAR_ROUNDINGS",
+}
+ENUMS = (Wanted, Failure)
+TYPES = {int: "Index", float: "double"}
+OWN_TYPES = {"STRIDE": "std::uint32_t"}  # the hash relies on its wrapping around
+
+FRAME = """\
+// Written by tools/write_shared_header.py. Do not edit it: change the Python source, and run `make header`.
+// Each value is explained where Python defines it.
+#pragma once
+
+#include "lanes.h"
+
+// clang-format off
+namespace torchmica {{
+
+{}
+
+}}  // namespace torchmica
+// clang-format on
+"""
+
+
+def wrapped(start: str, items: list[str], end: str) -> str:
+    """A list in lines of 120 characters, which break only between its items."""
+    text = start + ", ".join(item.replace(" ", "\0") for item in items) + end
+    return textwrap.fill(text, 120, subsequent_indent="    ", break_on_hyphens=False).replace("\0", " ")
+
+
+def own_numbers(module: ModuleType) -> list[str]:
+    """The names of the numbers that a module defines, without those that it imports."""
+    statements = [node for node in ast.parse(inspect.getsource(module)).body if isinstance(node, ast.Assign)]
+    names = [node.id for each in statements for node in ast.walk(each.targets[0]) if isinstance(node, ast.Name)]
+    return [name for name in names if type(getattr(module, name)) in TYPES]
+
+
+def constants(path: str, names: str) -> str:
+    module = importlib.import_module(f"torchmica.{path}")
+    by_type: dict[str, list[str]] = {}
+    for name in names.split() or own_numbers(module):
+        value = getattr(module, name)
+        by_type.setdefault(OWN_TYPES.get(name, TYPES[type(value)]), []).append(f"{name} = {value!r}")
+    lines = [wrapped(f"constexpr {kind} ", items, ";") for kind, items in by_type.items()]
+    return "\n".join([f"// {path.replace('.', '/')}.py", *lines])
+
+
+def codes(kind: type[enum.IntEnum]) -> list[str]:
+    return [f"{member.name} = {member.value}" for member in kind]
+
+
+def enumerations() -> str:
+    """Statuses are plain numbers, because the core keeps them in an array and encodes a pause by arithmetic."""
+    statuses = wrapped("constexpr Index ", codes(Status), ";")
+    others = [wrapped(f"enum class {kind.__name__} : std::uint8_t {{ ", codes(kind), " };") for kind in ENUMS]
+    return "\n".join(["// base/status.py, core/callbacks.py and core/library.py", statuses, *others])
+
+
+def header() -> str:
+    parts = [constants(path, names) for path, names in CONSTANTS.items()]
+    return FRAME.format("\n\n".join([*parts, enumerations()]))
+
+
+if __name__ == "__main__":
+    HEADER.write_text(header())
