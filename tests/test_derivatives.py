@@ -90,7 +90,7 @@ def nested(op, constants=()):
 
 @pytest.mark.parametrize("op", OPERATIONS, ids=lambda op: op.name)
 def test_smooth_points(op):
-    count = 1 if op <= Op.TO_FLOAT32 else 3 if op == Op.WHERE else 2
+    count = op.operands
     points = list(itertools.permutations(NUMBERS, count))[:: count**2]
     points = [point for point in points if apply(op, *point).isfinite() and (op != Op.POWER or point[0] > 0)]
     assert len(points) >= 2
@@ -134,3 +134,14 @@ def test_only_the_branch_that_is_taken_counts(untaken, first):
         return apply(Op.WHERE, apply(Op.LESS, 0.0, x[0]), untaken(x[0] * x[1]), taken(x))
 
     check(formula, [first, 1.3], reference=taken)
+
+
+@pytest.mark.parametrize("op", OPERATIONS, ids=lambda op: op.name)
+def test_the_trends_in_the_table_hold(op):
+    """Lifting and the ranges of variables rely on them."""
+    grid = torch.linspace(-4.05, 4.05, 28, dtype=torch.float64)
+    values = apply(op, *torch.meshgrid([grid] * op.operands, indexing="ij"))
+    for k, trend in enumerate(op.trends):
+        steps = values.diff(dim=k)
+        assert not (trend == "+" and (steps < 0).any())
+        assert not (trend == "-" and (steps > 0).any())

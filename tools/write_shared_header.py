@@ -14,6 +14,7 @@ from types import ModuleType
 from torchmica.base.status import Status
 from torchmica.core.callbacks import Wanted
 from torchmica.core.library import Failure
+from torchmica.tape.nodes import Op
 
 HEADER = Path(__file__).parents[1] / "torchmica" / "core" / "kernels" / "shared.h"
 
@@ -71,9 +72,9 @@ namespace torchmica {{
 
 
 def wrapped(start: str, items: list[str], end: str) -> str:
-    """A list in lines of 120 characters, which break only between its items."""
+    """A list in lines that break only between its items."""
     text = start + ", ".join(item.replace(" ", "\0") for item in items) + end
-    return textwrap.fill(text, 120, subsequent_indent="    ", break_on_hyphens=False).replace("\0", " ")
+    return textwrap.fill(text, 118, subsequent_indent="    ", break_on_hyphens=False).replace("\0", " ")
 
 
 def own_numbers(module: ModuleType) -> list[str]:
@@ -104,9 +105,18 @@ def enumerations() -> str:
     return "\n".join(["// base/status.py, core/callbacks.py and core/library.py", statuses, *others])
 
 
+def operations() -> str:
+    """The names are a macro, because kernels/tape.h adds the instructions that only programs have."""
+    names = wrapped("#define TORCHMICA_OPERATIONS ", [op.name for op in Op], "").replace("\n", " \\\n")
+    bends = [", ".join(str(pair in op.curvature).lower() for pair in ("aa", "ab", "bb")) for op in Op]
+    rows = [f'{{{op.operands}, "{op.trends:0<3}", {{{bends[op]}}}}}' for op in Op]
+    record = "struct Operation { int operands; char trends[4]; bool bends[3]; };"
+    return "\n".join(["// tape/nodes.py", names, record, wrapped("constexpr Operation OPERATIONS[] = {", rows, "};")])
+
+
 def header() -> str:
     parts = [constants(path, names) for path, names in CONSTANTS.items()]
-    return FRAME.format("\n\n".join([*parts, enumerations()]))
+    return FRAME.format("\n\n".join([*parts, enumerations(), operations()]))
 
 
 if __name__ == "__main__":

@@ -45,54 +45,72 @@ class Refused(BaseException):
 
 
 class Op(enum.IntEnum):
-    """As in core/kernels/tape.h. Truth values are 0 and 1."""
+    """The table of operations, for Python and for the core. They are numbered in order. Truth values are 0 and 1.
 
-    CONSTANT = 0
-    VARIABLE = enum.auto()
-    PARAMETER = enum.auto()
-    NEGATE = enum.auto()
-    ABS = enum.auto()
-    SQRT = enum.auto()
-    EXP = enum.auto()
-    LOG = enum.auto()
-    SIN = enum.auto()
-    COS = enum.auto()
-    TAN = enum.auto()
-    ASIN = enum.auto()
-    ACOS = enum.auto()
-    ATAN = enum.auto()
-    SINH = enum.auto()
-    COSH = enum.auto()
-    TANH = enum.auto()
-    ASINH = enum.auto()
-    ACOSH = enum.auto()
-    ATANH = enum.auto()
-    EXPM1 = enum.auto()
-    LOG1P = enum.auto()
-    ERF = enum.auto()
-    ERFC = enum.auto()
-    ERFINV = enum.auto()
-    LGAMMA = enum.auto()
-    DIGAMMA = enum.auto()
-    TRIGAMMA = enum.auto()
-    FLOOR = enum.auto()
-    ROUND = enum.auto()
-    SIGN = enum.auto()
-    TO_FLOAT32 = enum.auto()
-    ADD = enum.auto()
-    SUBTRACT = enum.auto()
-    MULTIPLY = enum.auto()
-    DIVIDE = enum.auto()
-    POWER = enum.auto()
-    ATAN2 = enum.auto()
-    FMOD = enum.auto()
-    MAXIMUM = enum.auto()
-    MINIMUM = enum.auto()
-    LESS = enum.auto()
-    LESS_EQUAL = enum.auto()
-    EQUAL = enum.auto()
-    WITH_SLOPE_OF = enum.auto()  # the value of its first operand, and the derivative of its second
-    WHERE = enum.auto()
+    Attributes:
+        trends: A mark for each operand. As that operand grows, the value never falls (+), never rises (-), may do
+            either (?), or passes no slope on (0).
+        curvature: The second derivatives, in the operands a and b, that can be other than 0.
+    """
+
+    trends: str
+    curvature: str
+
+    def __new__(cls, trends: str, curvature: str = "") -> "Op":
+        op = int.__new__(cls, len(cls.__members__))
+        op._value_, op.trends, op.curvature = int(op), trends, curvature
+        return op
+
+    @property
+    def operands(self) -> int:
+        return len(self.trends)
+
+    CONSTANT = ""
+    VARIABLE = ""
+    PARAMETER = ""
+    NEGATE = "-"
+    ABS = "?"
+    SQRT = "+", "aa"
+    EXP = "+", "aa"
+    LOG = "+", "aa"
+    SIN = "?", "aa"
+    COS = "?", "aa"
+    TAN = "?", "aa"
+    ASIN = "+", "aa"
+    ACOS = "-", "aa"
+    ATAN = "+", "aa"
+    SINH = "+", "aa"
+    COSH = "?", "aa"
+    TANH = "+", "aa"
+    ASINH = "+", "aa"
+    ACOSH = "+", "aa"
+    ATANH = "+", "aa"
+    EXPM1 = "+", "aa"
+    LOG1P = "+", "aa"
+    ERF = "+", "aa"
+    ERFC = "-", "aa"
+    ERFINV = "+", "aa"
+    LGAMMA = "?", "aa"
+    DIGAMMA = "?", "aa"
+    TRIGAMMA = "?", "aa"
+    FLOOR = "0"
+    ROUND = "0"
+    SIGN = "0"
+    TO_FLOAT32 = "+"
+    ADD = "++"
+    SUBTRACT = "+-"
+    MULTIPLY = "??", "ab"
+    DIVIDE = "??", "ab bb"
+    POWER = "??", "aa ab bb"
+    ATAN2 = "??", "aa ab bb"
+    FMOD = "??"
+    MAXIMUM = "++"
+    MINIMUM = "++"
+    LESS = "00"
+    LESS_EQUAL = "00"
+    EQUAL = "00"
+    WITH_SLOPE_OF = "0?"  # the value of its first operand, and the derivative of its second
+    WHERE = "0??"
 
 
 class Tape:

@@ -24,10 +24,7 @@ TORCH: dict[Op, Callable[..., Tensor]] = {
     Op.WITH_SLOPE_OF: lambda a, b: a.detach() + (b - b.detach()).nan_to_num(0.0),
     Op.WHERE: lambda test, yes, no: torch.where(test != 0, yes, no),
 }
-OPERANDS = np.array(
-    [0 if op <= Op.PARAMETER else 1 if op <= Op.TO_FLOAT32 else 3 if op == Op.WHERE else 2 for op in Op]
-)
-STEPS = (Op.FLOOR, Op.ROUND, Op.SIGN, Op.LESS, Op.LESS_EQUAL, Op.EQUAL)  # whose slope is 0
+OPERANDS = np.array([op.operands for op in Op])
 
 
 class TapedFunction:
@@ -104,19 +101,20 @@ class TapedFunction:
                 test = values[indices[0]] != 0
                 passed = [(indices[1], is_used & test), (indices[2], is_used & ~test)]
             else:
-                passed = [(index, is_used) for index in indices[int(op == Op.WITH_SLOPE_OF) :] if op not in STEPS]
+                passed = [(index, is_used) for index, trend in zip(indices, op.trends, strict=True) if trend != "0"]
             for index, mask in passed:
                 uses = uses.index_add(0, index, mask.to(uses.dtype))
         return uses > 0
 
     @functools.cached_property
     def _cuts_slopes(self) -> bool:
-        return any(op in (*STEPS, Op.WHERE, Op.WITH_SLOPE_OF) for op, _, _ in self._steps)
+        return any("0" in op.trends for op, _, _ in self._steps)
 
     @functools.cached_property
     def _steps(self) -> list[tuple[Op, slice, Tensor]]:
         """One call of torch's for each operation at each depth."""
         kinds = self.depths * len(Op) + self.nodes[:, 0]
         edges, table = [*np.flatnonzero(np.diff(kinds)) + 1, len(kinds)], torch.from_numpy(self.nodes)
-        spans = [(Op(self.nodes[start, 0]), slice(start, stop)) for start, stop in itertools.pairwise(edges)]
-        return [(op, span, table[span, 1 : 1 + OPERANDS[op]].T) for op, span in spans if OPERANDS[op]]
+        ops = list(Op)
+        spans = [(ops[self.nodes[start, 0]], slice(start, stop)) for start, stop in itertools.pairwise(edges)]
+        return [(op, span, table[span, 1 : 1 + op.operands].T) for op, span in spans if op.operands]

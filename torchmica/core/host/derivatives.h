@@ -1,27 +1,20 @@
 // Differentiating a graph: the entries of its Jacobian become further nodes of it.
 //
-// The rules agree with autograd's at kinks and poles too. Each output is swept alone, so a NaN spoils no other row.
-// Unlike in autograd, neither does a NaN in a branch that is not taken.
+// Each output is swept alone, so a NaN spoils no other row. Unlike in autograd, neither does a NaN in a branch that is
+// not taken.
 #pragma once
 
 #include <algorithm>
 #include <queue>
 #include <utility>
 
-#include "graph.h"
+#include "chain_rule.h"
 
 namespace torchmica {
 
 constexpr Index MOST_LINKS = 4000000;  // that the sweeps may follow, which takes about a second
 
-// Whether the node's value changes smoothly with its operand number `k`.
-constexpr bool has_slope(Op op, int k) {
-    const bool is_step = op == Op::FLOOR || op == Op::ROUND || op == Op::SIGN;
-    const bool is_test = op == Op::LESS || op == Op::LESS_EQUAL || op == Op::EQUAL;
-    return k < operand_count(op) && !is_step && !is_test && (k > 0 || (op != Op::WHERE && op != Op::WITH_SLOPE_OF));
-}
-
-// Whether its slope in that operand is finite at every point, so that it turns a seed of 0 into 0.
+// Whether the node's slope in its operand number `k` is finite at every point, so that it turns a seed of 0 into 0.
 inline bool has_finite_slope(const Graph& graph, const Node& node, int k) {
     const auto is_usual = [&](Id id) { return graph.is_constant(id) && std::isnormal(graph[id].number); };
     // clang-format off
@@ -30,57 +23,6 @@ inline bool has_finite_slope(const Graph& graph, const Node& node, int k) {
         case Op::NEGATE: case Op::ABS: case Op::TO_FLOAT32: case Op::ADD: case Op::SUBTRACT: case Op::MAXIMUM:
         case Op::MINIMUM: case Op::WITH_SLOPE_OF: case Op::WHERE: return true;
         default: return false;
-    }
-    // clang-format on
-}
-
-// `seed` times the slope of the node `r` in its operand number `k`.
-inline Term chain(Term r, int k, Term seed) {
-    const Node node = (*r.graph)[r.id];
-    const Term a{r.graph, node.operands[0]}, b{r.graph, node.operands[1]}, zero = r.number(0), one = r.number(1);
-    const auto gauss = [&](Term x) { return (x * x).apply(Op::NEGATE).apply(Op::EXP) * r.number(2 / std::sqrt(PI)); };
-    const auto if_greater = [&](Term x, Term y) {
-        return (x < y).choose(zero, (x == y).choose(seed * r.number(0.5), seed));
-    };
-    // clang-format off
-    switch (node.op) {
-        case Op::NEGATE: return -seed;
-        case Op::ABS: return seed * a.apply(Op::SIGN);
-        case Op::SQRT: return seed / (r + r);
-        case Op::EXP: return seed * r;
-        case Op::LOG: return seed / a;
-        case Op::SIN: return seed * a.apply(Op::COS);
-        case Op::COS: return seed * -a.apply(Op::SIN);
-        case Op::TAN: return seed * (one + r * r);
-        case Op::ASIN: return seed / (one - a * a).apply(Op::SQRT);
-        case Op::ACOS: return -seed / (one - a * a).apply(Op::SQRT);
-        case Op::ATAN: return seed / (one + a * a);
-        case Op::SINH: return seed * a.apply(Op::COSH);
-        case Op::COSH: return seed * a.apply(Op::SINH);
-        case Op::TANH: return seed * (one - r * r);
-        case Op::ASINH: return seed / (a * a + one).apply(Op::SQRT);
-        case Op::ACOSH: return seed / (a * a - one).apply(Op::SQRT);
-        case Op::ATANH: return seed / (one - a * a);
-        case Op::EXPM1: return seed * (r + one);
-        case Op::LOG1P: return seed / (a + one);
-        case Op::ERF: return seed * gauss(a);
-        case Op::ERFC: return -seed * gauss(a);
-        case Op::ERFINV: return seed / gauss(r);
-        case Op::LGAMMA: return seed * a.apply(Op::DIGAMMA);
-        case Op::DIGAMMA: return seed * a.apply(Op::TRIGAMMA);
-        case Op::TO_FLOAT32: case Op::ADD: case Op::WITH_SLOPE_OF: return seed;
-        case Op::SUBTRACT: return k == 0 ? seed : -seed;
-        case Op::MULTIPLY: return seed * (k == 0 ? b : a);
-        case Op::DIVIDE: return k == 0 ? seed / b : -seed * (r / b);
-        case Op::POWER:
-            if (k == 0) return (b == zero).choose(zero, seed * (b * a.apply(Op::POWER, b - one)));
-            return seed * ((a == zero) * zero.apply(Op::LESS_EQUAL, b)).choose(zero, r * a.apply(Op::LOG));
-        case Op::ATAN2: return (a * a + b * b == zero).choose(zero, seed * (k == 0 ? b : -a) / (a * a + b * b));
-        case Op::FMOD: return k == 0 ? seed : -seed * ((a - r) / b).apply(Op::ROUND);
-        case Op::MAXIMUM: return k == 0 ? if_greater(a, b) : if_greater(b, a);
-        case Op::MINIMUM: return k == 0 ? if_greater(b, a) : if_greater(a, b);
-        case Op::WHERE: return k == 1 ? a.choose(seed, zero) : a.choose(zero, seed);
-        default: throw std::invalid_argument("the tape has an operation with no derivative");
     }
     // clang-format on
 }
@@ -134,7 +76,7 @@ class Differentiator {
     bool flow(Id to, Id id, int k, Slope seed) {
         const Node node = (*graph_)[id];
         const Term from = {graph_, seed.node};
-        Term part = chain({graph_, id}, k, from);
+        Term part = chain<Term>(node.op, k, {graph_, node.operands[0]}, {graph_, node.operands[1]}, {graph_, id}, from);
         if (seed.has_branched && !has_finite_slope(*graph_, node, k)) part = from.choose(part, part.number(0));
         const Slope before = slopes_[to];
         slopes_[to] = {before.node == NONE ? part.id : graph_->make(Op::ADD, before.node, part.id),

@@ -14,11 +14,12 @@ namespace torchmica {
 using Id = std::int32_t;
 constexpr Id NONE = -1;
 
-constexpr int operand_count(Op op) {
-    if (op <= Op::PARAMETER) return 0;
-    if (op <= Op::TO_FLOAT32) return 1;
-    return op == Op::WHERE ? 3 : 2;
-}
+// What the table of operations in tape/nodes.py says. `k` is the number of an operand.
+constexpr const Operation& operation(Op op) { return OPERATIONS[static_cast<int>(op)]; }
+constexpr int operand_count(Op op) { return operation(op).operands; }
+constexpr bool has_slope(Op op, int k) { return operation(op).trends[k] != '0'; }
+constexpr bool rises(Op op, int k) { return operation(op).trends[k] == '+'; }
+constexpr bool falls(Op op, int k) { return operation(op).trends[k] == '-'; }
 
 struct Node {
     Op op;
@@ -115,13 +116,5 @@ struct Term {
     Term apply(Op op, Term other) const { return {graph, graph->make(op, id, other.id)}; }
     Term choose(Term yes, Term no) const { return {graph, graph->make(Op::WHERE, id, yes.id, no.id)}; }
 };
-
-inline Term operator-(Term a) { return a.apply(Op::NEGATE); }
-inline Term operator+(Term a, Term b) { return a.apply(Op::ADD, b); }
-inline Term operator-(Term a, Term b) { return a.apply(Op::SUBTRACT, b); }
-inline Term operator*(Term a, Term b) { return a.apply(Op::MULTIPLY, b); }
-inline Term operator/(Term a, Term b) { return a.apply(Op::DIVIDE, b); }
-inline Term operator<(Term a, Term b) { return a.apply(Op::LESS, b); }
-inline Term operator==(Term a, Term b) { return a.apply(Op::EQUAL, b); }
 
 }  // namespace torchmica

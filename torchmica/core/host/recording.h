@@ -211,7 +211,7 @@ class Recording {
         ids.reserve(count);
         graph.reserve(count);
         for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
-            const auto op = static_cast<Op>(within(row[0], static_cast<Index>(Op::WHERE) + 1));
+            const auto op = static_cast<Op>(within(row[0], std::size(OPERATIONS)));
             const auto operand = [&](int k) {
                 return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
             };

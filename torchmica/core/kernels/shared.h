@@ -47,9 +47,9 @@ constexpr Index FIRST_JUDGED = 2, AGE = 40, AGE_PER_VARIABLE = 4, LEADER_LONGEVI
 
 // search/starts.py
 constexpr Index SCATTER = 2080001652, LAUNCH = 2042058741;
-constexpr double OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, MANY_DECADES = 100000.0, BY_DECADES = 0.7, NEAREST_DECADE = -1.0,
-    OPEN_DECADES = 4.0, UNZOOMED = 0.8, ZOOM_DECADES = 6.0, RANDOM = 0.6, HOP = 0.87, INTEGER_RANDOM = 0.25,
-    INTEGER_BEST = 0.7, INTEGER_OWN = 0.9, MOST_REDRAWN = 0.6;
+constexpr double OPEN_SHARE = 0.5, PLAIN_SHARE = 0.1, MANY_DECADES = 100000.0, BY_DECADES = 0.7,
+    NEAREST_DECADE = -1.0, OPEN_DECADES = 4.0, UNZOOMED = 0.8, ZOOM_DECADES = 6.0, RANDOM = 0.6, HOP = 0.87,
+    INTEGER_RANDOM = 0.25, INTEGER_BEST = 0.7, INTEGER_OWN = 0.9, MOST_REDRAWN = 0.6;
 
 // search/stopping.py
 constexpr double UNANIMOUS_TRIES = 0.5, UNANIMOUS_SHARE = 0.875, CONFIRMED_HITS = 0.125, CONFLICT_SHARE = 0.5;
@@ -119,6 +119,29 @@ constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, MAX_CYCLES = 3, MAX_EVAL
     INTERRUPTED = 7, ERROR = 8, INFEASIBLE = 9, NOT_FINITE = 10, UNBOUNDED = 11;
 enum class Wanted : std::uint8_t { VALUES = 0, JACOBIANS = 1, STEEPEST_SLOPES = 2 };
 enum class Failure : std::uint8_t { NONE = 0, CALLBACK = 1, REFUSED = 2, TOO_LONG = 3, NO_MEMORY = 4 };
+
+// tape/nodes.py
+#define TORCHMICA_OPERATIONS CONSTANT, VARIABLE, PARAMETER, NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, \
+    ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH, EXPM1, LOG1P, ERF, ERFC, ERFINV, LGAMMA, DIGAMMA, TRIGAMMA, FLOOR, \
+    ROUND, SIGN, TO_FLOAT32, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, ATAN2, FMOD, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, \
+    EQUAL, WITH_SLOPE_OF, WHERE
+struct Operation { int operands; char trends[4]; bool bends[3]; };
+constexpr Operation OPERATIONS[] = {{0, "000", {false, false, false}}, {0, "000", {false, false, false}},
+    {0, "000", {false, false, false}}, {1, "-00", {false, false, false}}, {1, "?00", {false, false, false}},
+    {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}},
+    {1, "?00", {true, false, false}}, {1, "?00", {true, false, false}}, {1, "?00", {true, false, false}},
+    {1, "+00", {true, false, false}}, {1, "-00", {true, false, false}}, {1, "+00", {true, false, false}},
+    {1, "+00", {true, false, false}}, {1, "?00", {true, false, false}}, {1, "+00", {true, false, false}},
+    {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}},
+    {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}}, {1, "+00", {true, false, false}},
+    {1, "-00", {true, false, false}}, {1, "+00", {true, false, false}}, {1, "?00", {true, false, false}},
+    {1, "?00", {true, false, false}}, {1, "?00", {true, false, false}}, {1, "000", {false, false, false}},
+    {1, "000", {false, false, false}}, {1, "000", {false, false, false}}, {1, "+00", {false, false, false}},
+    {2, "++0", {false, false, false}}, {2, "+-0", {false, false, false}}, {2, "??0", {false, true, false}},
+    {2, "??0", {false, true, true}}, {2, "??0", {true, true, true}}, {2, "??0", {true, true, true}},
+    {2, "??0", {false, false, false}}, {2, "++0", {false, false, false}}, {2, "++0", {false, false, false}},
+    {2, "000", {false, false, false}}, {2, "000", {false, false, false}}, {2, "000", {false, false, false}},
+    {2, "0?0", {false, false, false}}, {3, "0??", {false, false, false}}};
 
 }  // namespace torchmica
 // clang-format on

@@ -6,14 +6,9 @@
 
 namespace torchmica {
 
-// The first part is `Op` of tape/nodes.py.
 // clang-format off
 enum class Op : std::uint8_t {
-    CONSTANT, VARIABLE, PARAMETER,
-    NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH, EXPM1, LOG1P,
-    ERF, ERFC, ERFINV, LGAMMA, DIGAMMA, TRIGAMMA, FLOOR, ROUND, SIGN, TO_FLOAT32,
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, ATAN2, FMOD, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, WITH_SLOPE_OF,
-    WHERE,
+    TORCHMICA_OPERATIONS,
     // Only programs have these. They take `number` as an operand.
     SHIFT, SCALE, SUBTRACT_FROM, ADD_SCALED, WHOLE_POWER, OUTPUT,
 };

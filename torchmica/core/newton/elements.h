@@ -6,7 +6,6 @@
 
 #include <algorithm>
 
-#include "../host/derivatives.h"
 #include "forms.h"
 #include "partials.h"
 #include "pattern.h"
@@ -83,10 +82,8 @@ class Elements {
                 const auto operand = [&](Index k) {
                     return at.values[operands_[at_most(links.first + k, links.last - 1)]];
                 };
-                const bool is_square =
-                    op == Op::POWER && operand(1) == 2 && gradients_.row(operands_[links.first + 1]).size() == 0;
-                const Partials found =
-                    is_square ? square_partials(operand(0)) : partials(op, operand(0), operand(1), operand(2));
+                const bool b_varies = links.size() > 1 && gradients_.row(operands_[links.first + 1]).size() > 0;
+                const Partials found = PARTIALS[static_cast<int>(op)](operand(0), operand(1), operand(2), b_varies);
                 at.values[e] = found.value;
                 copy(at.factors.data() + links.first, found.first.data(), links.size());
                 copy(at.bends.data() + 3 * e, found.second.data(), 3);
@@ -260,7 +257,7 @@ class Elements {
             const Span links = elements_[e].links;
             stop_if_cancelled(1 + gradients_.row(e).size());
             for (int number = 0; number < 3; ++number) {
-                if (!bends(elements_[e].op, number) || carries_slope_[links.first] == 0) continue;
+                if (!operation(elements_[e].op).bends[number] || carries_slope_[links.first] == 0) continue;
                 const Id a = operands_[links.first + number / 2], b = operands_[links.first + (number + 1) / 2];
                 visit(a, static_cast<Id>(3 * e + number), b);
                 if (number == 1) visit(b, static_cast<Id>(3 * e + number), a);

@@ -1,9 +1,73 @@
-// Each operation's value, with its first and second derivatives.
+// Each operation's value, with its first and second derivatives, by the rules of host/chain_rule.h.
 #pragma once
 
-#include "../kernels/tape.h"
+#include "../host/chain_rule.h"
 
-namespace torchmica::newton {
+// Everything that such a function calls is inlined, so that the compiler shares the work of its rules.
+#ifdef __GNUC__
+#define FLATTENED __attribute__((flatten))
+#else
+#define FLATTENED
+#endif
+
+namespace torchmica {
+
+// For single numbers the standard library is faster than the tape's functions of vectors.
+inline double value_of(Op op, double a, double b) {
+    // clang-format off
+    switch (op) {
+        case Op::NEGATE: return -a;
+        case Op::ABS: return absolute(a);
+        case Op::SQRT: return std::sqrt(a);
+        case Op::EXP: return std::exp(a);
+        case Op::LOG: return std::log(a);
+        case Op::SIN: return std::sin(a);
+        case Op::COS: return std::cos(a);
+        case Op::FLOOR: return std::floor(a);
+        case Op::ROUND: return nearest(a);
+        case Op::SIGN: return (a > 0 ? 1.0 : 0.0) - (a < 0 ? 1.0 : 0.0);
+        case Op::ADD: return a + b;
+        case Op::SUBTRACT: return a - b;
+        case Op::MULTIPLY: return a * b;
+        case Op::DIVIDE: return a / b;
+        case Op::POWER: return std::pow(a, b);
+        case Op::MAXIMUM: return a >= b || std::isnan(a) ? a : b;
+        case Op::MINIMUM: return a <= b || std::isnan(a) ? a : b;
+        case Op::LESS: return a < b ? 1.0 : 0.0;
+        case Op::LESS_EQUAL: return a <= b ? 1.0 : 0.0;
+        case Op::EQUAL: return a == b ? 1.0 : 0.0;
+        case Op::WITH_SLOPE_OF: return a;
+        default: return rare_operation(op, a, b);
+    }
+    // clang-format on
+}
+
+struct Number {
+    double value;
+
+    static Number number(double given) { return {given}; }
+    Number apply(Op op, Number other = {}) const { return {value_of(op, value, other.value)}; }
+    Number choose(Number yes, Number no) const { return value != 0 ? yes : no; }
+};
+
+// A number with its slope along one direction. The slope of a derivative rule is a second derivative.
+struct Dual {
+    double value, slope;
+
+    static Dual number(double given) { return {given, 0}; }
+    Dual choose(Dual yes, Dual no) const { return value != 0 ? yes : no; }
+
+    // A slope of 0 is not passed on, so that a pole in an operand that does not move gives no NaN.
+    template <Op OP>
+    Dual apply(Fixed<OP> op, Dual other = {}) const {
+        const double result = value_of(op, value, other.value);
+        const auto part = [&](int k, double seed) {
+            const bool moves = has_slope(op, k) && seed != 0;
+            return moves ? chain<Number>(op, k, {value}, {other.value}, {result}, {seed}).value : 0.0;
+        };
+        return {result, part(0, slope) + part(1, other.slope)};
+    }
+};
 
 struct Partials {
     double value;
@@ -11,96 +75,31 @@ struct Partials {
     std::array<double, 3> second{};  // in a twice, in a and b, and in b twice
 };
 
-// Whether the operation's second derivative of that number can be other than 0.
-constexpr bool bends(Op op, int number) {
-    if (op == Op::MULTIPLY) return number == 1;
-    if (op == Op::DIVIDE) return number > 0;
-    if (op == Op::POWER || op == Op::ATAN2) return true;
-    return number == 0 && op >= Op::SQRT && op <= Op::DIGAMMA;
-}
-
-// For a power whose exponent is fixed at 2, which is so common that it must not cost a logarithm.
-inline Partials square_partials(double a) { return {a * a, {2 * a, 0, 0}, {2, 0, 0}}; }
-
-inline Partials power_partials(double a, double b) {
-    const double value = std::pow(a, b), lower = b == 0 && a == 0 ? 0.0 : std::pow(a, b - 1);
-    const double log = a > 0 ? std::log(a) : 0.0;
-    return {value,
-            {b * lower, value * log, 0},
-            {b == 0 || b == 1 ? 0.0 : b * (b - 1) * std::pow(a, b - 2), lower * (1 + b * log), value * log * log}};
-}
-
-// For the operations that go through `rare_operation`, whose `value` at `a` is given.
-inline Partials rare_partials(Op op, double a, double value) {
-    constexpr double STEP = 1e-5;  // of the difference that stands for the tetragamma function
-    const auto with = [&](double slope, double growth) {
-        return Partials{value, {slope, 0, 0}, {slope * growth, 0, 0}};
+// The derivatives in b are left at 0 unless `b_varies`.
+template <Op OP>
+FLATTENED Partials partials(double a, double b, double c, bool b_varies) {
+    if (OP == Op::POWER && b == 2 && !b_varies) return {a * a, {2 * a, 0, 0}, {2, 0, 0}};  // too common to call pow
+    const double value = OP == Op::WHERE ? (a != 0 ? b : c) : value_of(OP, a, b);
+    const auto slope = [&](int k) {
+        if (!has_slope(OP, k) || (k == 1 && !b_varies)) return 0.0;
+        return chain<Number>(Fixed<OP>(), k, {a}, {b}, {value}, {1}).value;
     };
-    const auto gauss = [](double x) { return 2 / std::sqrt(PI) * std::exp(-x * x); };
-    // clang-format off
-    switch (op) {
-        case Op::TAN: return with(1 + value * value, 2 * value);
-        case Op::ASIN: return with(1 / std::sqrt(1 - a * a), a / (1 - a * a));
-        case Op::ACOS: return with(-1 / std::sqrt(1 - a * a), a / (1 - a * a));
-        case Op::ATAN: return with(1 / (1 + a * a), -2 * a / (1 + a * a));
-        case Op::SINH: return {value, {std::cosh(a), 0, 0}, {value, 0, 0}};
-        case Op::COSH: return {value, {std::sinh(a), 0, 0}, {value, 0, 0}};
-        case Op::TANH: return with(1 - value * value, -2 * value);
-        case Op::ASINH: return with(1 / std::sqrt(a * a + 1), -a / (a * a + 1));
-        case Op::ACOSH: return with(1 / std::sqrt(a * a - 1), -a / (a * a - 1));
-        case Op::ATANH: return with(1 / (1 - a * a), 2 * a / (1 - a * a));
-        case Op::EXPM1: return with(value + 1, 1);
-        case Op::LOG1P: return with(1 / (1 + a), -1 / (1 + a));
-        case Op::ERF: return with(gauss(a), -2 * a);
-        case Op::ERFC: return with(-gauss(a), -2 * a);
-        case Op::ERFINV: return with(1 / gauss(value), 2 * value / gauss(value));
-        case Op::LGAMMA: return {value, {digamma(a), 0, 0}, {trigamma(a), 0, 0}};
-        case Op::DIGAMMA:
-            return {value, {trigamma(a), 0, 0}, {(trigamma(a * (1 + STEP)) - trigamma(a * (1 - STEP))) / (2 * STEP * a), 0, 0}};
-        default: return {value};
-    }
-    // clang-format on
+    const std::array<double, 3> first = {slope(0), slope(1), slope(2)};
+    // The slope, along the operand number `along`, of the rule for the operand number `k`.
+    const auto bend = [&](int k, int along) {
+        if (!operation(OP).bends[k + along] || (k == 1 && !b_varies)) return 0.0;
+        const Dual x = {a, along == 0 ? 1.0 : 0.0}, y = {b, along == 1 ? 1.0 : 0.0};
+        return chain<Dual>(Fixed<OP>(), k, x, y, {value, first[along]}, {1, 0}).slope;
+    };
+    return {value, first, {bend(0, 0), bend(1, 0), bend(1, 1)}};
 }
 
-inline Partials partials(Op op, double a, double b, double c) {
-    const auto unary = [](double value, double slope, double bend) {
-        return Partials{value, {slope, 0, 0}, {bend, 0, 0}};
-    };
-    const auto pick = [&](bool first) {
-        const double share = a == b ? 0.5 : (first ? 1.0 : 0.0);
-        return Partials{first ? a : b, {share, 1 - share, 0}};
-    };
-    const double sign = (a > 0 ? 1.0 : 0.0) - (a < 0 ? 1.0 : 0.0);
-    // clang-format off
-    switch (op) {
-        case Op::MULTIPLY: return {a * b, {b, a, 0}, {0, 1, 0}};
-        case Op::DIVIDE: return {a / b, {1 / b, -a / b / b, 0}, {0, -1 / (b * b), 2 * (a / b) / (b * b)}};
-        case Op::POWER: return power_partials(a, b);
-        case Op::ABS: return unary(absolute(a), sign, 0);
-        case Op::SQRT: return unary(std::sqrt(a), 0.5 / std::sqrt(a), -0.25 / (a * std::sqrt(a)));
-        case Op::EXP: return unary(std::exp(a), std::exp(a), std::exp(a));
-        case Op::LOG: return unary(std::log(a), 1 / a, -1 / (a * a));
-        case Op::SIN: return unary(std::sin(a), std::cos(a), -std::sin(a));
-        case Op::COS: return unary(std::cos(a), -std::sin(a), -std::cos(a));
-        case Op::FLOOR: return {std::floor(a)};
-        case Op::ROUND: return {nearest(a)};
-        case Op::SIGN: return {sign};
-        case Op::FMOD: return {std::fmod(a, b), {1, -nearest((a - std::fmod(a, b)) / b), 0}};
-        case Op::MAXIMUM: return pick(a >= b || std::isnan(a));
-        case Op::MINIMUM: return pick(a <= b || std::isnan(a));
-        case Op::LESS: return {a < b ? 1.0 : 0.0};
-        case Op::LESS_EQUAL: return {a <= b ? 1.0 : 0.0};
-        case Op::EQUAL: return {a == b ? 1.0 : 0.0};
-        case Op::WITH_SLOPE_OF: return {a, {0, 1, 0}};
-        case Op::WHERE: return a != 0 ? Partials{b, {0, 1, 0}} : Partials{c, {0, 0, 1}};
-        case Op::ATAN2: {
-            if (a * a + b * b == 0) return {std::atan2(a, b)};
-            const double p = a / (a * a + b * b), q = b / (a * a + b * b);
-            return {std::atan2(a, b), {q, -p, 0}, {-2 * p * q, p * p - q * q, 2 * p * q}};
-        }
-        default: return rare_partials(op, a, rare_operation(op, a, b));
-    }
-    // clang-format on
+template <std::size_t... CODES>
+constexpr auto list_partials(std::index_sequence<CODES...> /*codes*/) {
+    return std::array{partials<static_cast<Op>(CODES)>...};
 }
 
-}  // namespace torchmica::newton
+// `partials` for each operation, by its code.
+constexpr auto PARTIALS = list_partials(std::make_index_sequence<std::size(OPERATIONS)>());
+
+}  // namespace torchmica

@@ -110,7 +110,8 @@ class Ranges {
             return a.low >= 0 || std::fmod(b.low, 1) != 0 ? power(a, b.low) : ANY;
         }
         if (op == Op::SQRT || op == Op::LOG) a.low = at_least(a.low, 0.0);
-        return rises(op) ? Interval{partials(op, a.low, b.low, 0).value, partials(op, a.high, b.high, 0).value} : ANY;
+        const bool is_rising = rises(op, 0) && rises(op, operand_count(op) - 1);
+        return is_rising ? Interval{value_of(op, a.low, b.low), value_of(op, a.high, b.high)} : ANY;
     }
 
     void backward(const Element& element, Interval own) {

@@ -20,13 +20,6 @@ inline bool is_even_power(const Graph& graph, const Node& node) {
     return node.op == Op::POWER && graph.is_constant(b) && std::fmod(graph[b].number, 2) == 0;
 }
 
-constexpr bool rises(Op op) {
-    return op == Op::SQRT || op == Op::EXP || op == Op::LOG || op == Op::ASIN || op == Op::ATAN || op == Op::SINH ||
-           op == Op::TANH || op == Op::ASINH || op == Op::ACOSH || op == Op::ATANH || op == Op::EXPM1 ||
-           op == Op::LOG1P || op == Op::ERF || op == Op::ERFINV || op == Op::TO_FLOAT32 || op == Op::ADD ||
-           op == Op::MAXIMUM || op == Op::MINIMUM;
-}
-
 inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways>& signs) {
     const auto of = [&](int k) { return signs[node.operands[k]]; };
     if (is_even_power(graph, node)) return UP;
@@ -53,13 +46,12 @@ inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways
 // The sign of the node's slope in its operand number `k`.
 inline Ways slope_sign(const Graph& graph, const Node& node, int k, const std::vector<Ways>& signs) {
     const auto of = [&](int other) { return signs[node.operands[other]]; };
-    if (rises(node.op)) return UP;
+    if (rises(node.op, k)) return UP;
+    if (falls(node.op, k)) return DOWN;
     if (node.op == Op::ABS || node.op == Op::COSH) return of(0);
     if (node.op == Op::POWER && k == 0 && (!(of(0) & DOWN) || is_even_power(graph, node))) return times(of(0), of(1));
     // clang-format off
     switch (node.op) {
-        case Op::NEGATE: case Op::ACOS: case Op::ERFC: return DOWN;
-        case Op::SUBTRACT: return k == 0 ? UP : DOWN;
         case Op::MULTIPLY: return of(1 - k);
         case Op::DIVIDE: return k == 0 ? of(1) : opposite(of(0));
         case Op::WITH_SLOPE_OF: return k == 0 && !is_detached(graph, node) ? UP : 0;
