@@ -48,7 +48,8 @@ CONSTANTS = {
     "methods.default.schedule": "BRANCH_EVERY",
     "driver.engines.core": "PAUSED",
     "driver.runs.unbounded": "ABYSS_POWER",
-    "optimality.kkt": "WIDE_BOX SHARE_OF_BOX NEAR_ROUNDINGS",
+    "optimality.implicit": "LEAST_FORCE MOST_SLOPE LEAST_INDEPENDENCE LEAST_CURVATURE",
+    "optimality.kkt": "WIDE_BOX SHARE_OF_BOX NEAR_ROUNDINGS MOST_SWEEPS BLOCK_SWEEPS REFINEMENTS",
 }
 ENUMS = (Wanted, Failure)
 TYPES = {int: "Index", float: "double"}

@@ -10,14 +10,14 @@ from torch import Tensor
 from ..base.cancellation import stop_if_cancelled
 from ..base.task import Task
 from ..core.callbacks import Callbacks
-from ..core.library import pack
+from ..core.library import TooLongError, pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
 from ..search.solvers.model import to_float64
 
 WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
 NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps
-MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 5, 3  # of the least squares
+MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 10, 4  # of the least squares, dense or sparse
 RIDGE_POWER = 0.75  # of a rounding: the ridge lies well above the noise of the factorisation
 NOISE_ROUNDINGS = 1e3  # a multiplier that is negative by less counts as 0
 
@@ -47,20 +47,19 @@ class LinearisedKkt(NamedTuple):
 
 
 def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
-    """`kkt_at` for the points `x` [instances, n], if a tape gives their Jacobians."""
+    """`kkt_at` for the points `x` [instances, n] by the core's sparse solver, if a tape gives their Jacobians."""
     recording = task.model.tape
     if not isinstance(recording, Recording) or task.model.gradient != "autograd":
         return None
-    given, x = task_arguments(task, with_params=True), x.astype(np.float64)
     shape = (len(x), task.model.rows - 1 + 2 * task.n)
-    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), np.empty_like(x))
-    given |= kkt._asdict() | {"x": x}
-    if recording.is_sparse:
-        Callbacks().call(recording.core, "sparse_kkt", pack(given | {"recording": recording.address}))
-        return kkt
-    values, jacobians = recording.linearise(x, given["params"])
-    kkt.gradient[:] = jacobians[:, 0]
-    Callbacks().call(recording.core, "kkt", pack(given | {"values": values, "jacobians": jacobians}))
+    kkt = Kkt(np.empty(shape), np.empty(shape, np.bool_), np.empty(len(x)), np.empty(x.shape))
+    own = kkt._asdict() | {"x": x.astype(np.float64, order="C"), "recording": recording.address}
+    try:
+        Callbacks().call(recording.core, "sparse_kkt", pack(task_arguments(task, with_params=True) | own))
+    except TooLongError:
+        if recording.is_sparse:  # dense matrices would be larger still
+            raise
+        return None
     return kkt
 
 

@@ -1,7 +1,6 @@
 // The core's entry points. It links neither Python nor torch; core/library.py calls it through ctypes.
 #include <cstdio>
 
-#include "../kernels/kkt.h"
 #include "../newton/optimum.h"
 #include "cycles.h"
 #include "lone_searches.h"
@@ -53,31 +52,13 @@ void second_derivatives(const Arguments& given) {
                                  given.array("hessian", {n, n}));
 }
 
-// The fields of `Kkt` for each instance, at "x", which has the "values" and the "jacobians".
-void kkt(const Arguments& given) {
-    const Index count = given.length<double>("residual");
-    const Task first = read_task(given, count);
-    const Index n = first.n, rows = first.rows(), sides = first.m() + 2 * n;
-    const double *x = given.array("x", {count, n}), *values = given.array("values", {count, rows});
-    double* jacobians = given.array("jacobians", {count, rows, n});
-    const Kkt all = {given.array("multipliers", {count, sides}), given.array<bool>("active", {count, sides}),
-                     given.array("residual", {count})};
-    Arena arena;
-    for (Index k = 0; k < count; ++k) {
-        stop_if_cancelled(n * (n + rows));
-        const Kkt own = {all.multipliers + k * sides, all.active + k * sides, all.residual + k};
-        kkt_at(of_run(first, k), x + k * n, values + k * rows, jacobians + k * rows * n, own, Memory(arena),
-               halt_by_throwing);
-    }
-}
-
-// The same for a sparse recording, with the "gradient" of f. Given an "adjoint", it works on that instead.
+// The fields of `Kkt` for each instance at "x", and the "gradient" of f. Given an "adjoint", it works on that instead.
 void sparse_kkt(const Arguments& given) {
     const Recording& recording = *given.address<const Recording*>("recording");
     const Index count = given.length<double>("x") / recording.n();
     const Task first = read_task(given, count);
     const Index n = first.n, m = first.m(), sides = m + 2 * n, each = recording.param_count();
-    if (!recording.is_sparse() || !recording.fits(first)) Arguments::refuse("recording", "is of another problem");
+    if (!recording.fits(first)) Arguments::refuse("recording", "is of another problem");
     const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
     const newton::Structure* structure =
         recording.plain_structure(given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST);
@@ -93,9 +74,9 @@ void sparse_kkt(const Arguments& given) {
             given.array<bool>("is_regular", {count})[k] =
                 optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
         } else {
-            const Kkt own = {given.array("multipliers", {count, sides}) + k * sides,
-                             given.array<bool>("active", {count, sides}) + k * sides,
-                             given.array("residual", {count}) + k};
+            const newton::Kkt own = {given.array("multipliers", {count, sides}) + k * sides,
+                                     given.array<bool>("active", {count, sides}) + k * sides,
+                                     given.array("residual", {count}) + k};
             optimum.report(own, given.array("gradient", {count, n}) + k * n);
         }
     }
@@ -166,8 +147,6 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         evaluate(given);
     } else if (entry == "second_derivatives") {
         second_derivatives(given);
-    } else if (entry == "kkt") {
-        kkt(given);
     } else if (entry == "sparse_kkt") {
         sparse_kkt(given);
     } else if (entry == "solve_qp") {

@@ -72,7 +72,7 @@ class Recording {
         });
     }
 
-    // The same with nothing lifted, for the derivatives of a recording that `is_sparse`. Null if too large.
+    // The same with nothing lifted, for the multipliers and the answer's derivatives. Null if too large.
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {

@@ -12,7 +12,7 @@
 namespace torchmica {
 
 // Curvature over the box, beside a gradient of order 1. It keeps the free minimum near enough to come back from.
-constexpr double LEAST_CURVATURE = 1e-10;
+constexpr double CURVATURE_FLOOR = 1e-10;
 constexpr double FIRST_RIDGE = 16 * EPS, RIDGE_GROWTH = 1e3;  // shares of the diagonal, until H factorises
 constexpr double DEPENDENT = 1e-13;                           // a side with less of its own lies in the others' span
 constexpr double STEP_NOISE = 1e-13;                          // violations below this share of the step are rounding
@@ -62,9 +62,8 @@ class ActiveSet {
           active_(memory.indices(n)) {}
 
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
-    // Rounding is judged against the step, or against `least_step` if that is longer.
     template <class Halt>
-    OUTLINED void solve(const Programme& programme, Halt halt, double least_step = 0) {
+    OUTLINED void solve(const Programme& programme, Halt halt) {
         begin(programme);
         const auto late = [&] { return n_ >= SLOW_SIZE && halt(); };
         if (factorise(late)) {
@@ -72,7 +71,7 @@ class ActiveSet {
             go(-1, coordinates_, 0, n_);
             Index refinements = 0;
             for (Index left = PIVOTS_PER_SIDE * (qp_.m + 2 * n_); left > 0 && !late(); --left) {
-                const Index side = most_violated(STEP_NOISE * at_least(length_, least_step) + FIRST_RIDGE * farthest_);
+                const Index side = most_violated(STEP_NOISE * length_ + FIRST_RIDGE * farthest_);
                 if (side >= 0) {
                     take_in(side);
                 } else if (farthest_ > FAR_START * length_ && refinements++ < MOST_REFINEMENTS) {
@@ -167,7 +166,7 @@ class ActiveSet {
     KERNEL bool factorise(Late late) {
         Real sizes = filled(TINY);
         for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, qp_.upper.at(v) - qp_.lower.at(v));
-        floor_ = LEAST_CURVATURE / greatest(sizes);
+        floor_ = CURVATURE_FLOOR / greatest(sizes);
         for (ridge_ = FIRST_RIDGE; !eliminate(late); ridge_ *= RIDGE_GROWTH) {
             if (ridge_ > 1 || late()) return false;
         }

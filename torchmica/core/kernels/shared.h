@@ -110,9 +110,12 @@ constexpr Index PAUSED = -1;
 // driver/runs/unbounded.py
 constexpr double ABYSS_POWER = 0.75;
 
+// optimality/implicit.py
+constexpr double LEAST_FORCE = 0.45, MOST_SLOPE = 0.33, LEAST_INDEPENDENCE = 0.7, LEAST_CURVATURE = 0.6;
+
 // optimality/kkt.py
 constexpr double WIDE_BOX = 1000.0, SHARE_OF_BOX = 0.001;
-constexpr Index NEAR_ROUNDINGS = 4;
+constexpr Index NEAR_ROUNDINGS = 4, MOST_SWEEPS = 30, BLOCK_SWEEPS = 10, REFINEMENTS = 4;
 
 // base/status.py, core/callbacks.py and core/library.py
 constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, MAX_CYCLES = 3, MAX_EVALS = 4, MAX_TIME = 5, CALLBACK = 6,

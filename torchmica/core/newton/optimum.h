@@ -1,14 +1,26 @@
-// The sparse twin of optimality/kkt.py and implicit.py: the multipliers at a point, and how the point would move.
+// The multipliers at a point of a tape, and how the point would move. optimality/kkt.py and implicit.py do the same
+// with dense matrices.
 #pragma once
 
-#include "../kernels/kkt.h"
 #include "structure.h"
 
 namespace torchmica::newton {
 
 constexpr double RIDGE = 1e-10, WRONG_SIGN = 1e-12;  // in units in which the rows and the gradient are of order 1
-constexpr Index MOST_SWEEPS = 30, BLOCK_SWEEPS = 10, REFINEMENTS = 4;
-constexpr double LEAST_FORCE = 0.45, MOST_SLOPE = 0.33, LEAST_INDEPENDENCE = 0.7, LEAST_BEND = 0.6;
+
+// Rows are the constraints, then the lower and the upper bounds.
+struct Kkt {
+    double* multipliers;  // [m + 2n]
+    bool* active;         // [m + 2n]
+    double* residual;
+};
+
+inline double typical_size(const Task& task, Index j, double x) {
+    const double width = task.high[j] - task.low[j];
+    const double size =
+        at_most(width, absolute(x) + at_most(width, WIDE_BOX) * SHARE_OF_BOX + (width > WIDE_BOX ? 1 : 0));
+    return size > 0 ? size : 1.0;
+}
 
 // Sides are the constraints, then the lower and the upper bounds. The structure has lifted nothing, and only
 // `differentiate` needs its second order.
@@ -64,7 +76,7 @@ class Optimum {
         fill_matrix(active_, false);
         bool is_regular = is_sound_ && factorise(0, -passes(LEAST_INDEPENDENCE));
         fill_matrix(active_, true);
-        is_regular = is_regular && factorise(-passes(LEAST_BEND), RIDGE) && factorise(0, RIDGE);
+        is_regular = is_regular && factorise(-passes(LEAST_CURVATURE), RIDGE) && factorise(0, RIDGE);
         for (Index j = 0; j < n_; ++j) {
             is_regular =
                 is_regular && (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= passes(MOST_SLOPE) * height_);
