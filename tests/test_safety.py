@@ -59,6 +59,25 @@ def test_any_tape(seed):
         core.call("release", own)
 
 
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("countries.x", np.int64),
+        ("countries.f", ">f8"),
+        ("searches.age", np.float64),
+        ("key.counter", np.uint64),
+        ("roles.idle", np.uint8),
+    ],
+)
+def test_an_array_of_the_right_size_and_the_wrong_dtype_is_refused(name, dtype):
+    task = recorded_task(problem(0))
+    piece = Piece(METHODS[0], task, torch.arange(1), 0, CycleLimits(-np.inf, True))
+    batch = CoreEngine(load_core(), task.model.tape, 1).open(piece).start()
+    batch.arrays[name], batch.packed = batch.arrays[name].astype(dtype), None
+    with pytest.raises(ValueError, match=f"{name} has the wrong dtype"):
+        batch.run([])
+
+
 def problem(kind):
     statement = [{}, {"integrality": [1, 0, 0]}, {"integrality": 1}, {"gradient": "finite"}, {"gradient": "none"}][kind]
     constraints = {"ineq": lambda x: [x @ x - 3, x[0].log()], "eq": lambda x: x[1] - x[2]}

@@ -1,4 +1,4 @@
-"""Writes the header through which the C++ gets the constants and codes that are defined in Python.
+"""Writes the header through which the C++ gets the constants, codes and layouts that are defined in Python.
 
 The header is checked in, so that a build needs no torch. Run `make header` after changing anything that it holds.
 """
@@ -13,7 +13,8 @@ from types import ModuleType
 
 from torchmica.base.status import Status
 from torchmica.core.callbacks import Wanted
-from torchmica.core.library import Failure
+from torchmica.core.library import Dtype, Failure
+from torchmica.core.state import LAYOUT
 from torchmica.tape.nodes import Op
 
 HEADER = Path(__file__).parents[1] / "torchmica" / "core" / "kernels" / "shared.h"
@@ -51,9 +52,11 @@ CONSTANTS = {
     "optimality.implicit": "LEAST_FORCE MOST_SLOPE LEAST_INDEPENDENCE LEAST_CURVATURE",
     "optimality.kkt": "WIDE_BOX SHARE_OF_BOX NEAR_ROUNDINGS MOST_SWEEPS BLOCK_SWEEPS REFINEMENTS",
 }
-ENUMS = (Wanted, Failure)
-TYPES = {int: "Index", float: "double"}
+ENUMS = (Wanted, Failure, Dtype)
+TYPES = {int: "Index", float: "double", bool: "bool"}
 OWN_TYPES = {"STRIDE": "std::uint32_t"}  # the hash relies on its wrapping around
+# How the C++ counts the numbers along a field's own axes.
+NUMBERS = {"": "1", "n": "task.n", "sides": "side_count(task)", "dense dense": "task.hessian_size()"}
 
 FRAME = """\
 // Written by tools/write_shared_header.py. Do not edit it: change the Python source, and run `make header`.
@@ -72,10 +75,14 @@ namespace torchmica {{
 """
 
 
-def wrapped(start: str, items: list[str], end: str) -> str:
+def wrapped(start: str, items: list[str], end: str, separator: str = ", ") -> str:
     """A list in lines that break only between its items."""
-    text = start + ", ".join(item.replace(" ", "\0") for item in items) + end
+    text = start + separator.join(item.replace(" ", "\0") for item in items) + end
     return textwrap.fill(text, 118, subsequent_indent="    ", break_on_hyphens=False).replace("\0", " ")
+
+
+def macro(name: str, items: list[str], separator: str) -> str:
+    return wrapped(f"#define {name} ", items, "", separator).replace("\n", " \\\n")
 
 
 def own_numbers(module: ModuleType) -> list[str]:
@@ -108,16 +115,25 @@ def enumerations() -> str:
 
 def operations() -> str:
     """The names are a macro, because kernels/tape.h adds the instructions that only programs have."""
-    names = wrapped("#define TORCHMICA_OPERATIONS ", [op.name for op in Op], "").replace("\n", " \\\n")
+    names = macro("TORCHMICA_OPERATIONS", [op.name for op in Op], separator=", ")
     bends = [", ".join(str(pair in op.curvature).lower() for pair in ("aa", "ab", "bb")) for op in Op]
     rows = [f'{{{op.operands}, "{op.trends:0<3}", {{{bends[op]}}}}}' for op in Op]
     record = "struct Operation { int operands; char trends[4]; bool bends[3]; };"
     return "\n".join(["// tape/nodes.py", names, record, wrapped("constexpr Operation OPERATIONS[] = {", rows, "};")])
 
 
+def layout() -> str:
+    """For each record a macro, which applies FIELD(type, name, numbers) to each of its fields."""
+    lines = ["// core/state.py"]
+    for record, fields in LAYOUT.items():
+        items = [f"FIELD({TYPES[kind]}, {name}, {NUMBERS[axes]})" for name, (kind, axes) in fields.items()]
+        lines.append(macro(f"TORCHMICA_{record.upper()}(FIELD)", items, separator=" "))
+    return "\n".join(lines)
+
+
 def header() -> str:
     parts = [constants(path, names) for path, names in CONSTANTS.items()]
-    return FRAME.format("\n\n".join([*parts, enumerations(), operations()]))
+    return FRAME.format("\n\n".join([*parts, enumerations(), operations(), layout()]))
 
 
 if __name__ == "__main__":

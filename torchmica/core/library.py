@@ -18,7 +18,7 @@ from . import manifest
 FOLDER = Path(__file__).parent
 VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
 MESSAGE_BYTES = 1024
-ARGUMENT = struct.Struct("Qqd")  # an address, a size in bytes and a number, as in host/arguments.h
+ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in host/arguments.h
 
 
 class CoreUnavailableError(RuntimeError):
@@ -51,6 +51,25 @@ ERRORS: dict[int, type[Exception]] = {
 }
 
 
+class Dtype(enum.IntEnum):
+    """Of an array. The core refuses one whose dtype is not the one that it reads."""
+
+    OTHER = 0
+    FLOAT64 = 1
+    INT64 = 2
+    UINT64 = 3
+    UINT8 = 4
+    BOOL = 5
+
+
+DTYPES: dict[Any, int] = {
+    dtype: code
+    for code in Dtype
+    if code != Dtype.OTHER
+    for dtype in (np.dtype(code.name.lower()), getattr(torch, code.name.lower()))
+}
+
+
 class Address(int):
     """Of a function, or of an object of the core's."""
 
@@ -68,11 +87,11 @@ def pack(arguments: Mapping[str, Any]) -> Packed:
     rows = []
     for value in arguments.values():
         if type(value) is np.ndarray:
-            rows.append(ARGUMENT.pack(_address(value), value.nbytes, 0.0))
+            rows.append(ARGUMENT.pack(_address(value), value.nbytes, DTYPES.get(value.dtype, Dtype.OTHER), 0.0))
         elif type(value) is torch.Tensor:
-            rows.append(ARGUMENT.pack(value.data_ptr(), value.nbytes, 1.0))
+            rows.append(ARGUMENT.pack(value.data_ptr(), value.nbytes, DTYPES.get(value.dtype, Dtype.OTHER), 1.0))
         else:
-            rows.append(ARGUMENT.pack(value, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, value))
+            rows.append(ARGUMENT.pack(value, 0, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, 0, value))
     return Packed(" ".join([*arguments, ""]).encode(), b"".join(rows), arguments)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..base.task import Task
 from ..operators.archive import SLOTS
+from ..search.review import Roles
 from ..search.solvers.model import side_count
 
 Arrays = dict[str, NDArray[Any]]
@@ -18,6 +19,25 @@ Arrays = dict[str, NDArray[Any]]
 TRANSPOSED = {"countries.x", "archive.x", "rates"}
 # The fields that have the dtype of the solve; the core holds them in float64, already rounded.
 ROUNDED = ("countries.", "archive.", "rates", "units", "searches.x", "searches.previous")
+# The dtype of each field of the default method's records, and the `Sizes` of the axes that one search or run has of it.
+# The C++ declares, reads and copies the records by this table.
+LAYOUT: dict[str, dict[str, tuple[type, str]]] = {
+    "searches": {
+        **dict.fromkeys(("x", "previous", "reach"), (float, "n")),
+        "hessian": (float, "dense dense"),
+        "slope": (float, "n"),
+        **dict.fromkeys(("multipliers", "weights"), (float, "sides")),
+        **dict.fromkeys(("radius", "penalty", "objective_scale"), (float, "")),
+        **dict.fromkeys(("age", "stalls"), (int, "")),
+        **dict.fromkeys(("avoids_bounds", "restoring"), (bool, "")),
+    },
+    "roles": dict.fromkeys(Roles._fields, (bool, "")),
+    "evidence": {
+        **dict.fromkeys(("level", "resolution"), (float, "")),
+        "claimed": (bool, ""),
+        **dict.fromkeys(("tried", "hits", "eras_without_gain"), (int, "")),
+    },
+}
 
 
 class Sizes(NamedTuple):
@@ -49,7 +69,7 @@ def blank_standings(task: Task) -> Arrays:
 def new_state(sizes: Sizes) -> Arrays:
     key = {name: np.zeros((sizes.runs, 2), np.int64) for name in ("key.counter", "key.stream")}
     state = key | new_points("archive", sizes.runs, SLOTS, sizes.n) | new_countries(sizes)
-    return state | new_searches(sizes) | _new_evidence(sizes.runs) if sizes.searches else state
+    return state | new_searches(sizes) | _new_record("evidence", sizes, 1) if sizes.searches else state
 
 
 def new_points(name: str, runs: int, count: int, n: int) -> Arrays:
@@ -70,28 +90,16 @@ def new_countries(sizes: Sizes) -> Arrays:
 
 
 def new_searches(sizes: Sizes) -> Arrays:
-    n, each = sizes.n, (sizes.runs, sizes.searches)
-    shapes = {"x": (n,), "previous": (n,), "reach": (n,), "hessian": (sizes.dense, sizes.dense), "slope": (n,)}
-    shapes |= {
-        "multipliers": (sizes.sides,),
-        "weights": (sizes.sides,),
-        "radius": (),
-        "penalty": (),
-        "objective_scale": (),
-    }
-    return {
-        **{f"searches.{field}": np.zeros(each + shape) for field, shape in shapes.items()},
-        **{f"searches.{field}": np.zeros(each, np.int64) for field in ("age", "stalls")},
-        **{f"searches.{field}": np.zeros(each, np.bool_) for field in ("avoids_bounds", "restoring")},
-        **{f"roles.{field}": np.zeros(each, np.bool_) for field in ("idle", "independent", "leading", "blocked")},
-    }
+    return _new_record("searches", sizes, sizes.searches) | _new_record("roles", sizes, sizes.searches)
 
 
-def _new_evidence(runs: int) -> Arrays:
+def _new_record(record: str, sizes: Sizes, count: int) -> Arrays:
+    """Zeros, `count` for each run."""
     return {
-        **{f"evidence.{field}": np.zeros((runs, 1)) for field in ("level", "resolution")},
-        "evidence.claimed": np.zeros((runs, 1), np.bool_),
-        **{f"evidence.{field}": np.zeros((runs, 1), np.int64) for field in ("tried", "hits", "eras_without_gain")},
+        f"{record}.{field}": np.zeros(
+            (sizes.runs, count, *[getattr(sizes, axis) for axis in axes.split()]), np.int64 if kind is int else kind
+        )
+        for field, (kind, axes) in LAYOUT[record].items()
     }
 
 

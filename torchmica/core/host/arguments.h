@@ -1,4 +1,4 @@
-// What Python passes: arrays and numbers, by name. An array is handed out only at the size that it is asked for.
+// What Python passes: arrays and numbers, by name. An array is handed out only at the size and dtype asked for.
 #pragma once
 
 #include <algorithm>
@@ -6,18 +6,28 @@
 #include <stdexcept>
 #include <string>
 #include <string_view>
+#include <type_traits>
 #include <vector>
 
-#include "../kernels/lanes.h"
+#include "../kernels/tape.h"
 
 namespace torchmica {
 
 // As core/library.py packs it.
 struct Argument {
     void* data;
-    Index bytes;
+    Index bytes, dtype;
     double number;  // of an array: 1 if it lies on a GPU
 };
+
+// A program travels as bytes. Any other record or code is made of int64.
+template <class T>
+constexpr Dtype dtype_of() {
+    if (std::is_same_v<T, double>) return Dtype::FLOAT64;
+    if (std::is_same_v<T, bool>) return Dtype::BOOL;
+    if (std::is_same_v<T, Instruction>) return Dtype::UINT8;
+    return std::is_pointer_v<T> ? Dtype::UINT64 : Dtype::INT64;
+}
 
 class Arguments {
    public:
@@ -54,6 +64,7 @@ class Arguments {
         double bytes = sizeof(T);  // which cannot overflow
         for (const Index size : shape) bytes *= static_cast<double>(size);
         const Argument& found = find(name);
+        if (found.dtype != static_cast<Index>(dtype_of<T>())) refuse(name, "has the wrong dtype");
         if (static_cast<double>(found.bytes) != bytes) refuse(name, "has the wrong size");
         return static_cast<T*>(found.data);
     }

@@ -29,7 +29,7 @@ class Recording {
         if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
         for (Index row = 0; row < rows; ++row) outputs_.push_back(ids[wanted[row]]);
-        const auto* positive = given.array<std::uint8_t>("positive", {n_});
+        const auto* positive = given.array<bool>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
         for (Id id = 0; id < recorded_; ++id)

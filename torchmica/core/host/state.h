@@ -34,24 +34,29 @@ inline Points read_points(const Arguments& given, const std::string& name, Index
         given.array(name + ".x", {runs, n, count}), part(".f"), part(".infeasibility"), part(".violation"), count, n};
 }
 
+// A field of LAYOUT in core/state.py. Its integers are all counts.
+template <class T>
+T* read_field(const Arguments& given, const std::string& name, std::initializer_list<Index> shape) {
+    if constexpr (std::is_same_v<T, Index>) {
+        return given.counters(name, shape);
+    } else {
+        return given.array<T>(name, shape);
+    }
+}
+
+#define READ_FIELD(type, field, numbers) read_field<type>(given, name + "." #field, {runs, count, numbers}),
+
 inline Search read_searches(const Arguments& given, const std::string& name, const Task& task, Index runs,
                             Index count) {
-    const auto reals = [&](const char* field, Index size) { return given.array(name + field, {runs, count, size}); };
-    const auto whole = [&](const char* field) { return given.counters(name + field, {runs, count}); };
-    const auto mask = [&](const char* field) { return given.array<bool>(name + field, {runs, count}); };
-    const Index n = task.n, rows = side_count(task);
-    return {reals(".x", n),          reals(".previous", n),
-            reals(".reach", n),      reals(".hessian", task.hessian_size()),
-            reals(".slope", n),      reals(".multipliers", rows),
-            reals(".weights", rows), reals(".radius", 1),
-            reals(".penalty", 1),    reals(".objective_scale", 1),
-            whole(".age"),           whole(".stalls"),
-            mask(".avoids_bounds"),  mask(".restoring")};
+    return {TORCHMICA_SEARCHES(READ_FIELD)};
 }
 
 inline Roles read_roles(const Arguments& given, const std::string& name, Index runs, Index count) {
-    const auto mask = [&](const char* field) { return given.array<bool>(name + field, {runs, count}); };
-    return {mask(".idle"), mask(".independent"), mask(".leading"), mask(".blocked"), count};
+    return {TORCHMICA_ROLES(READ_FIELD) count};
+}
+
+inline Evidence read_evidence(const Arguments& given, const std::string& name, Index runs, Index count) {
+    return {TORCHMICA_EVIDENCE(READ_FIELD)};
 }
 
 inline Runs read_runs(const Arguments& given) {
@@ -80,13 +85,7 @@ inline Runs read_runs(const Arguments& given) {
     first.units = given.array("units", {runs, first.task.m()});
     first.searches = read_searches(given, "searches", first.task, runs, searches);
     first.roles = read_roles(given, "roles", runs, searches);
-    const auto whole = [&](const char* name) { return given.counters(name, {runs}); };
-    first.evidence = {given.array("evidence.level", {runs}),
-                      given.array("evidence.resolution", {runs}),
-                      given.array<bool>("evidence.claimed", {runs}),
-                      whole("evidence.tried"),
-                      whole("evidence.hits"),
-                      whole("evidence.eras_without_gain")};
+    first.evidence = read_evidence(given, "evidence", runs, 1);
     return all;
 }
 

@@ -8,8 +8,11 @@ namespace torchmica {
 
 // One run's searches, with masks [count].
 struct Roles {
-    bool *idle, *independent, *leading, *blocked;
+    TORCHMICA_ROLES(DECLARE_FIELD)
     Index count;
+
+    // Those that lie `i` searches on.
+    KERNEL Roles next(Index i) const { return {TORCHMICA_ROLES(ADVANCE_FIELD) count}; }
 
     KERNEL bool has_leader() const {
         bool found = false;
@@ -26,9 +29,10 @@ KERNEL double same_level(const Precision& precision, double f, double resolution
 }
 
 struct Evidence {
-    double *level, *resolution;
-    bool* claimed;
-    Index *tried, *hits, *eras_without_gain;
+    TORCHMICA_EVIDENCE(DECLARE_FIELD)
+
+    // That of the run that lies `i` places on.
+    KERNEL Evidence next(Index i) const { return {TORCHMICA_EVIDENCE(ADVANCE_FIELD)}; }
 
     KERNEL void clear() const {
         *level = INFINITE;

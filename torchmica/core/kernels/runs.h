@@ -27,10 +27,7 @@ KERNEL Points of_run(const Points& points, Index run) {
             points.violation + first,    points.count,     points.n};
 }
 
-KERNEL Roles of_run(const Roles& roles, Index run) {
-    const Index first = run * roles.count;
-    return {roles.idle + first, roles.independent + first, roles.leading + first, roles.blocked + first, roles.count};
-}
+KERNEL Roles of_run(const Roles& roles, Index run) { return roles.next(run * roles.count); }
 
 // One run. The fields from `rates` on belong to the default method.
 struct Run {
@@ -81,9 +78,7 @@ struct Runs {
         run.units += k * run.task.m();
         run.searches = run.search(k * run.roles.count);
         run.roles = of_run(run.roles, k);
-        const Evidence& all = first.evidence;
-        run.evidence = {all.level + k, all.resolution + k, all.claimed + k,
-                        all.tried + k, all.hits + k,       all.eras_without_gain + k};
+        run.evidence = run.evidence.next(k);
         return run;
     }
 };

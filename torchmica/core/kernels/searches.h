@@ -5,33 +5,18 @@
 
 namespace torchmica {
 
+// What the records do with each field in LAYOUT of core/state.py.
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types and names
+#define DECLARE_FIELD(type, name, numbers) type* name;
+#define ADVANCE_FIELD(type, name, numbers) name + i*(numbers),
+#define COPY_FIELD(type, name, numbers) copy(name, other.name, numbers);
+// NOLINTEND(bugprone-macro-parentheses)
+
 struct Search {
-    double *x, *previous, *reach;   // [n]
-    double* hessian;                // [n, n]
-    double* slope;                  // [n]
-    double *multipliers, *weights;  // [rows]
-    double *radius, *penalty, *objective_scale;
-    Index *age, *stalls;
-    bool *avoids_bounds, *restoring;
+    TORCHMICA_SEARCHES(DECLARE_FIELD)
 
     // The one that lies `i` places on.
-    KERNEL Search next(const Task& task, Index i) const {
-        const Index n = task.n, rows = side_count(task);
-        return {x + i * n,
-                previous + i * n,
-                reach + i * n,
-                hessian + i * task.hessian_size(),
-                slope + i * n,
-                multipliers + i * rows,
-                weights + i * rows,
-                radius + i,
-                penalty + i,
-                objective_scale + i,
-                age + i,
-                stalls + i,
-                avoids_bounds + i,
-                restoring + i};
-    }
+    KERNEL Search next(const Task& task, Index i) const { return {TORCHMICA_SEARCHES(ADVANCE_FIELD)}; }
 
     // Begin anew, from the `x`, `previous` and `reach` that it has been given.
     KERNEL void start(const Task& task, bool restores) const {
@@ -47,22 +32,7 @@ struct Search {
         *restoring = restores;
     }
 
-    KERNEL void take_over(const Task& task, const Search& other) const {
-        copy(x, other.x, task.n);
-        copy(previous, other.previous, task.n);
-        copy(reach, other.reach, task.n);
-        copy(hessian, other.hessian, task.hessian_size());
-        copy(slope, other.slope, task.n);
-        copy(multipliers, other.multipliers, side_count(task));
-        copy(weights, other.weights, side_count(task));
-        *radius = *other.radius;
-        *penalty = *other.penalty;
-        *objective_scale = *other.objective_scale;
-        *age = *other.age;
-        *stalls = *other.stalls;
-        *avoids_bounds = *other.avoids_bounds;
-        *restoring = *other.restoring;
-    }
+    KERNEL void take_over(const Task& task, const Search& other) const {TORCHMICA_SEARCHES(COPY_FIELD)}
 
     // The size [n] of a long move in each variable.
     KERNEL void scale(const Task& task, double* found) const {

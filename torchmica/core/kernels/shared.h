@@ -122,6 +122,7 @@ constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, MAX_CYCLES = 3, MAX_EVAL
     INTERRUPTED = 7, ERROR = 8, INFEASIBLE = 9, NOT_FINITE = 10, UNBOUNDED = 11;
 enum class Wanted : std::uint8_t { VALUES = 0, JACOBIANS = 1, STEEPEST_SLOPES = 2 };
 enum class Failure : std::uint8_t { NONE = 0, CALLBACK = 1, REFUSED = 2, TOO_LONG = 3, NO_MEMORY = 4 };
+enum class Dtype : std::uint8_t { OTHER = 0, FLOAT64 = 1, INT64 = 2, UINT64 = 3, UINT8 = 4, BOOL = 5 };
 
 // tape/nodes.py
 #define TORCHMICA_OPERATIONS CONSTANT, VARIABLE, PARAMETER, NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, \
@@ -145,6 +146,17 @@ constexpr Operation OPERATIONS[] = {{0, "000", {false, false, false}}, {0, "000"
     {2, "??0", {false, false, false}}, {2, "++0", {false, false, false}}, {2, "++0", {false, false, false}},
     {2, "000", {false, false, false}}, {2, "000", {false, false, false}}, {2, "000", {false, false, false}},
     {2, "0?0", {false, false, false}}, {3, "0??", {false, false, false}}};
+
+// core/state.py
+#define TORCHMICA_SEARCHES(FIELD) FIELD(double, x, task.n) FIELD(double, previous, task.n) \
+    FIELD(double, reach, task.n) FIELD(double, hessian, task.hessian_size()) FIELD(double, slope, task.n) \
+    FIELD(double, multipliers, side_count(task)) FIELD(double, weights, side_count(task)) FIELD(double, radius, 1) \
+    FIELD(double, penalty, 1) FIELD(double, objective_scale, 1) FIELD(Index, age, 1) FIELD(Index, stalls, 1) \
+    FIELD(bool, avoids_bounds, 1) FIELD(bool, restoring, 1)
+#define TORCHMICA_ROLES(FIELD) FIELD(bool, idle, 1) FIELD(bool, independent, 1) FIELD(bool, leading, 1) \
+    FIELD(bool, blocked, 1)
+#define TORCHMICA_EVIDENCE(FIELD) FIELD(double, level, 1) FIELD(double, resolution, 1) FIELD(bool, claimed, 1) \
+    FIELD(Index, tried, 1) FIELD(Index, hits, 1) FIELD(Index, eras_without_gain, 1)
 
 }  // namespace torchmica
 // clang-format on
