@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE := $(wildcard $(addprefix torchmica/core/,cuda/* host/* kernels/* newton/*))
+CORE := $(shell find torchmica/core -name '*.h' -o -name '*.cpp' -o -name '*.cu')
 CORE_FLAGS := -std=c++17 -ffp-contract=off -Wall -Wextra -Wno-psabi
 LIBRARY := $(CXX) $(CORE_FLAGS) -Werror -fPIC -shared -pthread
 SANITISERS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all -Og -g1

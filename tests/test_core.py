@@ -296,7 +296,7 @@ def for_another_system(folder):
         (for_another_system, "for another system"),
         (lambda folder: (folder / manifest.NAME).unlink(), "missing"),
         (lambda folder: (folder / manifest.NAME).write_text("[1"), "damaged"),
-        (lambda folder: (folder / "kernels" / "qp.h").write_text(""), "from other sources"),
+        (lambda folder: (folder / "kernels" / "base" / "rng.h").write_text(""), "from other sources"),
         (
             lambda folder: change_manifest(folder, libraries={}, failures={"baseline": "no c++"}),
             r"not built \(no c\+\+\)",

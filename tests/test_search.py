@@ -20,7 +20,7 @@ from torchmica.search.review import AGE, Evidence, Roles, review
 from torchmica.search.solvers.bfgs import bfgs, diagonal_hessian
 from torchmica.search.solvers.lbfgs import PAIRS, Memory, direction
 from torchmica.search.solvers.line_search import Merit, Region, search_arc
-from torchmica.search.solvers.model import linear_model
+from torchmica.search.solvers.linearisation import linear_model
 from torchmica.search.solvers.searches import Searches, StepReport
 from torchmica.search.solvers.subproblem import find_direction
 from torchmica.search.stopping import has_converged

@@ -36,7 +36,7 @@ CONSTANTS = {
     "search.stopping": EVERY_NUMBER,
     "search.solvers.bfgs": EVERY_NUMBER,
     "search.solvers.line_search": EVERY_NUMBER,
-    "search.solvers.model": EVERY_NUMBER,
+    "search.solvers.linearisation": EVERY_NUMBER,
     "search.solvers.qp": "BOUND_PENALTY",
     "search.solvers.rounding": EVERY_NUMBER,
     "search.solvers.searches": EVERY_NUMBER,

@@ -18,10 +18,10 @@ def library_name(variant: str) -> str:
 def source_checksum(core: Path) -> int:
     """Of the C++ below the folder `core`."""
     total = 0
-    for folder in ("cuda", "host", "kernels", "newton"):
-        for name in sorted(os.listdir(core / folder)):
-            if name.endswith((".h", ".cpp", ".cu")):
-                with open(f"{core}/{folder}/{name}", "rb", buffering=0) as file:
+    for top in ("cuda", "host", "kernels", "newton"):
+        for folder, _, names in sorted(os.walk(core / top)):
+            for name in sorted(name for name in names if name.endswith((".h", ".cpp", ".cu"))):
+                with open(f"{folder}/{name}", "rb", buffering=0) as file:
                     total = zlib.crc32(file.read(), total)
     return total
 

@@ -81,7 +81,7 @@ def cache_entry(architecture: str) -> Path:
     from cuda.bindings import nvrtc
 
     digest = hashlib.sha256(repr((OPTIONS, checked(nvrtc.nvrtcVersion))).encode())
-    for path in sorted([*FOLDER.glob("cuda/*"), *FOLDER.glob("kernels/*")]):
+    for path in sorted([*FOLDER.glob("cuda/*"), *FOLDER.glob("kernels/**/*.h")]):
         digest.update(path.read_bytes())
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return home / "torchmica" / f"{architecture}-{digest.hexdigest()[:24]}.cubin"

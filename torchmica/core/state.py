@@ -11,7 +11,7 @@ from torch import Tensor
 from ..base.task import Task
 from ..operators.archive import SLOTS
 from ..search.review import Roles
-from ..search.solvers.model import side_count
+from ..search.solvers.linearisation import side_count
 
 Arrays = dict[str, NDArray[Any]]
 

@@ -16,7 +16,7 @@ from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
 from ..model.calling.networks import evaluation_mode
-from ..search.solvers.model import to_float64
+from ..search.solvers.linearisation import to_float64
 from .kkt import Kkt, LinearisedKkt
 
 # The tests of the implicit function theorem's conditions, as powers of a rounding in units in which all is of order 1.

@@ -13,7 +13,7 @@ from ..core.callbacks import Callbacks
 from ..core.library import TooLongError, pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
-from ..search.solvers.model import to_float64
+from ..search.solvers.linearisation import to_float64
 
 WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
 NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps

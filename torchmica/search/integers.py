@@ -12,7 +12,7 @@ from torch import Tensor
 from ..base.rng import Key, purpose
 from ..base.task import Task
 from .solvers.bfgs import diagonal_hessian
-from .solvers.model import linear_model, to_float64
+from .solvers.linearisation import linear_model, to_float64
 from .solvers.qp import Programme, solve_qp
 from .solvers.subproblem import StepBounds, scale_model
 

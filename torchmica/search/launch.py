@@ -19,8 +19,8 @@ def first_searches(task: Task, countries: Points, reach: Tensor, count: int) -> 
     order = countries.order()
     order = order.gather(1, (order >= task.x0.shape[1]).long().argsort(dim=1, stable=True))
     index = order.index_select(1, torch.arange(count, device=order.device) % order.shape[1])
-    no, elsewhere = torch.zeros_like(index, dtype=torch.bool), take(countries.x.flip(1), index)
-    searches = Searches.start(task, take(countries.x, index), elsewhere, take(reach, index), no)
+    no, fallback = torch.zeros_like(index, dtype=torch.bool), take(countries.x.flip(1), index)
+    searches = Searches.start(task, take(countries.x, index), fallback, take(reach, index), no)
     return apply(torch.clone, searches), apply(torch.clone, Roles(idle=no, independent=~no, leading=no, blocked=no))
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..base.points import Points
 from ..base.task import Task
 from ..operators.archive import best_of, update_archive
-from .solvers.model import roundings, to_float64
+from .solvers.linearisation import roundings, to_float64
 from .solvers.searches import Searches, StepReport
 
 SAME_LEVEL = 2**20.8  # roundings between two values of f at one optimum: about 1e-8, relatively
@@ -58,7 +58,7 @@ class Evidence(NamedTuple):
         )
 
 
-class Standing(NamedTuple):
+class Comparison(NamedTuple):
     """Each search's point against the run's best."""
 
     lag: Tensor  # [runs, searches]: in f; minus infinity while the run has no feasible point
@@ -93,10 +93,10 @@ def review(
     countries: Points,
 ) -> tuple[Roles, Evidence, Points]:
     found, best = by_violation(report.found), best_of(archive)
-    standing = compare_with_best(report, best, evidence)
-    ended = report.ended | is_needless(task, searches, report, roles, standing)
+    comparison = compare_with_best(report, best, evidence)
+    ended = report.ended | is_needless(task, searches, report, roles, comparison)
     # The leader holds back its last steps, and its final point is always taken.
-    held_back, final = roles.leading & (report.predicted_decrease <= standing.near), roles.leading & ended
+    held_back, final = roles.leading & (report.predicted_decrease <= comparison.near), roles.leading & ended
     offers = without_petty_gains(by_violation(countries), best, evidence)
     archive = update_archive(archive, offers.join(without_petty_gains(found, best, evidence, held_back, final)))
 
@@ -113,9 +113,9 @@ def review(
     leading = torch.where(by_search, source, roles.leading)
     ended = torch.where(source, report.ended, ended) | restored
 
-    evidence = count_searches(task, evidence, ended & roles.independent & ~roles.idle, report, best, standing)
+    evidence = count_searches(task, evidence, ended & roles.independent & ~roles.idle, report, best, comparison)
     evidence = evidence.after(best, new)
-    measured = leading & ~searches.restoring & (standing.lag <= standing.near) & found.feasible & ~report.blocked
+    measured = leading & ~searches.restoring & (comparison.lag <= comparison.near) & found.feasible & ~report.blocked
     resolution = torch.where(measured, report.resolution, 0.0).sum(1, keepdim=True).nan_to_num(0.0, 0.0)
     evidence = evidence._replace(
         resolution=torch.where(measured.any(1, keepdim=True), resolution, evidence.resolution),
@@ -124,17 +124,17 @@ def review(
     return roles._replace(idle=ended | roles.idle, leading=leading & ~ended, blocked=report.blocked), evidence, archive
 
 
-def compare_with_best(report: StepReport, best: Points, evidence: Evidence) -> Standing:
+def compare_with_best(report: StepReport, best: Points, evidence: Evidence) -> Comparison:
     lag = to_float64(report.found.f) - torch.where(best.feasible, best.f, torch.inf)
     near = same_level(best, evidence.resolution)
-    return Standing(lag, near, known=(lag.abs() <= near) & (report.predicted_decrease <= near) & ~report.blocked)
+    return Comparison(lag, near, known=(lag.abs() <= near) & (report.predicted_decrease <= near) & ~report.blocked)
 
 
-def is_needless(task: Task, searches: Searches, report: StepReport, roles: Roles, standing: Standing) -> Tensor:
+def is_needless(task: Task, searches: Searches, report: StepReport, roles: Roles, comparison: Comparison) -> Tensor:
     """Do not polish one optimum twice, nor one that cannot win, nor for ever."""
-    beaten = (report.predicted_decrease < HOPELESS * standing.lag) & (searches.age > FIRST_JUDGED)
+    beaten = (report.predicted_decrease < HOPELESS * comparison.lag) & (searches.age > FIRST_JUDGED)
     oldest = AGE + AGE_PER_VARIABLE * task.n
-    needless = standing.known | beaten | (searches.age > oldest)
+    needless = comparison.known | beaten | (searches.age > oldest)
     return (needless & ~roles.leading) | (searches.age > LEADER_LONGEVITY * oldest)
 
 
@@ -149,11 +149,11 @@ def without_petty_gains(
 
 
 def count_searches(
-    task: Task, evidence: Evidence, counted: Tensor, report: StepReport, best: Points, standing: Standing
+    task: Task, evidence: Evidence, counted: Tensor, report: StepReport, best: Points, comparison: Comparison
 ) -> Evidence:
     """With the independent searches [runs, searches] that have just ended. One that never saw a number says nothing."""
     found, counted = report.found, counted & (report.found.f.isfinite() | ~best.f.isfinite())
-    hit = standing.known | (found.feasible & (standing.lag.abs() <= standing.near))
+    hit = comparison.known | (found.feasible & (comparison.lag.abs() <= comparison.near))
     if not task.model.integers:  # which block a search all the time
         hit = hit | (~best.feasible & report.blocked & (found.violation <= SAME_CONFLICT * best.violation))
     tried, hits = counted.sum(1, keepdim=True), (counted & hit).sum(1, keepdim=True)

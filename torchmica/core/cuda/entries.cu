@@ -18,13 +18,12 @@ KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
         const Team team = {
             job, job.runs[k], thread, slots + thread, {arrays + thread * room.own, room.own, vectors + thread}};
         const Stage* stage = job.plan.stages;
-        for (Index number = 0; number < job.plan.count && job.books.status[team.run.row] == RUNNING; ++number) {
+        for (Index number = 0; number < job.plan.count && job.log.status[team.run.row] == RUNNING; ++number) {
             const Cycle& cycle = job.plan.cycles[number];
             Team::wait();  // until all have read the status
             for (Index left = cycle.stages; left > 0; --left) run_stage(*stage++, team, Memory(common, room.common));
             team.once([&] {
-                if (job.books.enter(team.run, cycle) == RUNNING && number + 1 == job.plan.count)
-                    job.books.leave(team.run);
+                if (job.log.enter(team.run, cycle) == RUNNING && number + 1 == job.plan.count) job.log.leave(team.run);
             });
         }
     }

@@ -1,8 +1,8 @@
 // The stages of host/imperial.h, with a thread for each country or imperialist.
 #pragma once
 
-#include "../kernels/assimilation.h"
-#include "../kernels/exchange.h"
+#include "../kernels/operators/assimilation.h"
+#include "../kernels/operators/exchange.h"
 #include "team.h"
 
 namespace torchmica::cuda::imperial {

@@ -1,10 +1,10 @@
 // What a launch is given. The host's core fills it in, so it holds only numbers and addresses on the GPU.
 #pragma once
 
-#include "../kernels/integers.h"
-#include "../kernels/line_search.h"
-#include "../kernels/local_search.h"
+#include "../kernels/operators/local_search.h"
 #include "../kernels/runs.h"
+#include "../kernels/search/integers.h"
+#include "../kernels/search/solvers/line_search.h"
 #include "../kernels/tape.h"
 
 namespace torchmica::cuda {
@@ -56,7 +56,7 @@ KERNEL Room room_for(const Run& run, Index slots) {
 
 struct Job {
     Runs runs;
-    Books books;
+    RunLog log;
     Plan plan;
     Program values, slopes;
     bool has_gradient, by_differences;

@@ -1,8 +1,8 @@
 // The dense stages of host/mica_sqp.h, with a thread for each country or search.
 #pragma once
 
-#include "../kernels/exchange.h"
-#include "../kernels/sqp.h"
+#include "../kernels/operators/exchange.h"
+#include "../kernels/search/solvers/sqp.h"
 #include "team.h"
 
 namespace torchmica::cuda::mica_sqp {

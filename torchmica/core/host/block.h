@@ -1,7 +1,7 @@
 // A few runs that go through the stages together, so that their points fill the lanes of an evaluation.
 #pragma once
 
-#include "../kernels/local_search.h"
+#include "../kernels/operators/local_search.h"
 #include "recording.h"
 #include "state.h"
 #include "workers.h"

@@ -1,4 +1,4 @@
-// Taking a batch of runs through the cycles that Python has planned, and keeping their ledger.
+// Taking a batch of runs through the cycles that Python has planned, and keeping their standings.
 #pragma once
 
 #include "../cuda/job.h"
@@ -44,12 +44,12 @@ class Cycles {
           count_(given.length<Cycle>("cycles")),
           cycles_(given.array<Cycle>("cycles", {count_})),
           stages_(given.indices("stages", {given.length<Index>("stages")}, STAGES.size())),
-          books_{read_points(given, "ledger.archive", runs_.total, SLOTS, runs_.first.task.n),
-                 given.array<Index>("ledger.status", {runs_.total}),
-                 given.array("history", {given.count("records"), runs_.total, 3}),
-                 runs_.total,
-                 given.number("target"),
-                 given.count("widest")},
+          log_{read_points(given, "standings.archive", runs_.total, SLOTS, runs_.first.task.n),
+               given.array<Index>("standings.status", {runs_.total}),
+               given.array("history", {given.count("records"), runs_.total, 3}),
+               runs_.total,
+               given.number("target"),
+               given.count("widest")},
           max_evals_(given.number("max_evals")) {
         check_plan();
         check_functions();
@@ -58,20 +58,20 @@ class Cycles {
     void run(Watch& watch) const {
         std::vector<Index> live;
         for (Index k = 0; k < runs_.count; ++k) {
-            if (books_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
+            if (log_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
         }
         const auto runs = static_cast<Index>(live.size());
         const Index threads = given_->count("threads", 1), size = block_size(runs, threads);
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
             if (watch.is_late()) return;
-            Block block = {given_, &functions_, &watch, books_.target, 0.0, {}};
+            Block block = {given_, &functions_, &watch, log_.target, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
                 block.runs.push_back(runs_[live[k]]);
             try {
                 run_block(block, memory);
             } catch (const Cancelled&) {  // NOLINT(bugprone-empty-catch): Python raises it, once the work is kept
             }
-            for (const Run& run : block.runs) books_.leave(run);
+            for (const Run& run : block.runs) log_.leave(run);
         });
     }
 
@@ -82,7 +82,7 @@ class Cycles {
         const auto setting = [&](const char* name) { return given.has(name) ? given.number(name) : 0.0; };
         cuda::Job job = {};
         job.runs = runs_;
-        job.books = books_;
+        job.log = log_;
         job.plan = {given.array<Cycle>("gpu.cycles", {count_}), count_,
                     given.array<cuda::Stage>("gpu.stages", {stages})};
         job.values = read_program("gpu.values");
@@ -128,7 +128,7 @@ class Cycles {
             block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
                               static_cast<double>(block.task().n) * static_cast<double>(cycle->counts[2]);
             for (Index k = 0; k < cycle->stages; ++k) STAGES[*stage++].run(block, memory);
-            const auto finishes = [&](const Run& run) { return books_.enter(run, *cycle) != RUNNING; };
+            const auto finishes = [&](const Run& run) { return log_.enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
         }
     }
@@ -169,7 +169,7 @@ class Cycles {
     Index count_;
     const Cycle* cycles_;
     const Index* stages_;
-    Books books_;
+    RunLog log_;
     double max_evals_;
 };
 

@@ -3,8 +3,8 @@
 
 #include <new>
 
-#include "../kernels/assimilation.h"
-#include "../kernels/exchange.h"
+#include "../kernels/operators/assimilation.h"
+#include "../kernels/operators/exchange.h"
 #include "block.h"
 
 namespace torchmica::imperial {

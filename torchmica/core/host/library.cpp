@@ -82,7 +82,7 @@ void sparse_kkt(const Arguments& given) {
     }
 }
 
-// One programme, with the fields of search/qp.py.
+// One programme, with the fields of search/solvers/qp.py.
 void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
     Arena arena;

@@ -1,8 +1,8 @@
 // A few SQP searches on functions that are called back point by point, for frugal/searches.py.
 #pragma once
 
-#include "../kernels/integers.h"
-#include "../kernels/sqp.h"
+#include "../kernels/search/integers.h"
+#include "../kernels/search/solvers/sqp.h"
 #include "block.h"
 
 namespace torchmica {

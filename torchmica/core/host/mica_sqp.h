@@ -1,8 +1,8 @@
 // The twins of the stages in methods/default.
 #pragma once
 
-#include "../kernels/integers.h"
-#include "../kernels/sqp.h"
+#include "../kernels/search/integers.h"
+#include "../kernels/search/solvers/sqp.h"
 #include "branching.h"
 #include "imperial.h"
 

@@ -1,7 +1,7 @@
 // The default method's Newton searches, which need a tape's structure and so have no twin.
 #pragma once
 
-#include "../kernels/sqp.h"
+#include "../kernels/search/solvers/sqp.h"
 #include "../newton/descent.h"
 #include "block.h"
 
@@ -99,7 +99,7 @@ class NewtonSearch {
     }
 
     // Steps that run off are too short to mend the constraints. A verdict needs a feasible point, and one at the `end`
-    // that only rounding keeps from being so, which the ledger looks for in the archive.
+    // that only rounding keeps from being so, which the standings look for in the archive.
     void mend_runaway(const newton::Start& start, const double* end) {
         newton::Start far = start, near = start;
         far.x = end;

@@ -70,7 +70,7 @@ inline Runs read_runs(const Arguments& given) {
     Run& first = all.first;
     first.task = read_task(given, total);
     first.params = given.array("params", {total, all.param_count});
-    first.counts = given.counters("ledger.counts", {total, 3});
+    first.counts = given.counters("standings.counts", {total, 3});
     const Index n = first.task.n, empires = given.count("empire_count", 1);
     const Index countries = given.count("country_count", empires + 1), searches = given.count("search_count");
     first.key = {given.array<Index>("key.counter", {runs, 2}), given.array<Index>("key.stream", {runs, 2}),

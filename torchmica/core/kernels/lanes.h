@@ -1,6 +1,6 @@
 // The lane type. On a CPU a `Real` is a vector of LANES numbers; on a GPU it is one, and each thread is a lane.
 //
-// Everything in this folder is device code: it allocates nothing, throws nothing and calls only <cmath>.
+// Everything in this folder and below it is device code: it allocates nothing, throws nothing and calls only <cmath>.
 #pragma once
 
 #ifdef __CUDACC_RTC__

@@ -1,11 +1,11 @@
 // A batch of runs, and the steps on one of them that a CPU and a GPU take alike.
 #pragma once
 
-#include "competition.h"
-#include "exploration.h"
-#include "launch.h"
-#include "ledger.h"
-#include "stopping.h"
+#include "operators/competition.h"
+#include "search/exploration.h"
+#include "search/launch.h"
+#include "search/stopping.h"
+#include "standings.h"
 
 namespace torchmica {
 
@@ -34,9 +34,9 @@ struct Run {
     Task task;
     const double* params;
     Index place;    // in the batch
-    Index row;      // in the task and the ledger
+    Index row;      // in the task and the standings
     Index number;   // which selects its random sequence
-    Index* counts;  // its cycles, nfev and njev in the ledger
+    Index* counts;  // its cycles, nfev and njev in the standings
     Key key;
     Points countries;
     Empires empires;
@@ -54,7 +54,7 @@ struct Run {
 
 struct Runs {
     Run first;
-    Index count, total;  // in the batch, and in the task and the ledger
+    Index count, total;  // in the batch, and in the task and the standings
     Index param_count;
     const Index *rows, *numbers;  // [count] and [total]
 
@@ -91,7 +91,7 @@ struct Cycle {
 };
 
 // Of all runs of a piece.
-struct Books {
+struct RunLog {
     Points archive;
     Index* status;
     double* history;  // [records, total, 3]

@@ -63,7 +63,7 @@ constexpr double FIRST_STEPS = 3.0, DAMPING = 0.2, FIRST_SHRINK = 0.1, FIRST_GRO
 constexpr Index RUNGS = 4;
 constexpr double KEEP_OFF = 0.01, SHORT_OF_STEP = 1e-10, SHORT_OF_MOVE = 1e-07;
 
-// search/solvers/model.py
+// search/solvers/linearisation.py
 constexpr Index NORM_POWER = 128;
 constexpr double FLOAT32_POWER = 0.2;
 

@@ -6,18 +6,22 @@
 // and whatever needs a unit takes it from the scales, so a problem in other units takes the same steps.
 #pragma once
 
-#include "../kernels/rounding.h"
+#include "../kernels/search/solvers/rounding.h"
 #include "structure.h"
 
 namespace torchmica::newton {
 
-constexpr double FLAT = 1e-6;        // a row's scale is at least this share of its value
-constexpr double BEND_SHARE = 0.01;  // of the curvature counts in the objective's scale, as slopes vanish at optima
+constexpr double FLAT = 1e-6;  // a row's scale is at least this share of its value
+// This share of the curvature counts in the objective's scale, because slopes vanish at an optimum.
+constexpr double BEND_SHARE = 0.01;
 // The barrier would push a gap out for ever. A damping stops it at so many reaches, plus a share of its size. That
 // share is below 1, or the gap would grow anew at each level.
 constexpr double DAMPING_REACHES = 100, DAMPING_SHARE = 0.5;
-constexpr double NARROW_BAND = 1e-8;  // is not worth aiming into, unless the SQP does: it sets dependent rows at odds
-constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;  // of p q, in units of the scales, before it grows as mu falls
+// A search aims at the edge of an equality's tolerance band. In a band narrower than this the gain is negligible, and
+// the aims of dependent rows contradict each other, so a sparse search aims at the middle. A dense one aims as the SQP.
+constexpr double NARROW_BAND = 1e-8;
+// The first weight of a pair's product p q, in units of the scales, and the power by which it grows as mu falls.
+constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;
 
 // Where a search starts, and what it may do; the arrays are [n]. A variable with equal bounds is held.
 struct Start {

@@ -1,7 +1,7 @@
 // Tightening the variables' bounds through the rows, by intervals: forward to the outputs, and back again.
 #pragma once
 
-#include "../kernels/rounding.h"
+#include "../kernels/search/solvers/rounding.h"
 #include "structure.h"
 
 namespace torchmica::newton {

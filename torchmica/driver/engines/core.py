@@ -90,7 +90,7 @@ class CoreRunner(Runner):
         may_overspend = piece.limits.max_evals < math.inf and horizon(piece.task) is not None
         self.goes_one_by_one = may_overspend or not engine.recording
         self.arguments = pack(
-            self._problem() | self._settings() | {f"ledger.{name}": standings[name] for name in standings}
+            self._problem() | self._settings() | {f"standings.{name}": standings[name] for name in standings}
         )
 
     def start(self) -> Batch:
@@ -143,7 +143,7 @@ class CoreBatch(Batch):
         return self.runner.batch(self._rows[chosen], {name: array[chosen] for name, array in self.arrays.items()})
 
     def without_finished(self, every_one: bool) -> Batch | None:
-        """The core skips finished runs for nothing, but a call back is for the whole batch."""
+        """The core skips finished runs at no cost, but a call back is for the whole batch."""
         going = np.flatnonzero(self.runner.status[self._rows] == int(Status.RUNNING))
         if 0 < len(going) < len(self._rows) and (every_one or not self.runner.engine.recording):
             return self.select(going)

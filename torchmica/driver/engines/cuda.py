@@ -42,7 +42,7 @@ class CudaEngine(CoreEngine):
 
     def as_planned(self, task: Task) -> Task:
         """Newton's method and branching, which a tape brings into the plan, run only on a CPU."""
-        return with_model(task, replay=None)
+        return with_model(task, tape=None)
 
     def runner_type(self) -> type[CoreRunner]:
         return CudaRunner
@@ -89,7 +89,7 @@ class CudaRunner(CoreRunner):
     def launch(self, arguments: dict[str, Any], history: NDArray[np.float64]) -> None:
         """Copying the log back waits for the GPU."""
         gpu, given = self.engine.gpu, self.arguments.owners
-        log = {name: array for name, array in given.items() if name.startswith("ledger.")} | {"history": history}
+        log = {name: array for name, array in given.items() if name.startswith("standings.")} | {"history": history}
         self.problem = self.problem or gpu.hold({name: given[name] for name in given if name not in log})
         held = gpu.hold(log)
         gpu.advance(

@@ -13,7 +13,7 @@ from ...search.effort import has_many_basins
 from ...search.launch import first_searches
 from ...search.review import Evidence, by_violation
 from ...search.solvers.lbfgs import PAIRS
-from ...search.solvers.model import side_count
+from ...search.solvers.linearisation import side_count
 from ...search.starts import scatter
 from ...search.stopping import has_converged
 from ..base import Method, Stage

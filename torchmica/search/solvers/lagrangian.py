@@ -13,7 +13,7 @@ from ...base.rng import Key, purpose
 from ...base.task import Task
 from ..horizon import horizon_of
 from .lbfgs import Iterate, descend
-from .model import largest, roundings, to_float64
+from .linearisation import largest, roundings, to_float64
 from .searches import Searches, StepReport
 
 ITERATIONS = 100  # in a cycle

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.task import Task
-from .model import Model, sides, smooth_violation, to_float64
+from .linearisation import Linearisation, sides, smooth_violation, to_float64
 from .subproblem import Direction, StepBounds
 
 RUNGS = 4  # of lengths 1, 1/2, 1/8 and 1/64
@@ -70,7 +70,9 @@ class Landing(NamedTuple):
     taken: Tensor  # [runs, searches]: the share of the step, which is 0 on failure
 
 
-def search_arc(task: Task, region: Region, values: Tensor, model: Model, direction: Direction, merit: Merit) -> Landing:
+def search_arc(
+    task: Task, region: Region, values: Tensor, model: Linearisation, direction: Direction, merit: Merit
+) -> Landing:
     """The point of least merit. The plain step is tried first, and the model's error there bends the others."""
     step = direction.step[:, :, None]
     plain = region.land(task, step, direction)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.points import Points
 from ...base.task import Task
-from .model import Model, roundings
+from .linearisation import Linearisation, roundings
 
 NEAR_ZERO = 1e-4  # the share of its scale that stands in for the size of a variable near 0
 # These count roundings.
@@ -29,7 +29,7 @@ class Magnitudes(NamedTuple):
     eps: float
 
     @staticmethod
-    def at(x: Tensor, scale: Tensor, model: Model) -> "Magnitudes":
+    def at(x: Tensor, scale: Tensor, model: Linearisation) -> "Magnitudes":
         size = x.abs() + (NEAR_ZERO * scale).clamp(max=1.0)
         rows = (model.jacobian.abs() * size[:, :, None]).sum(-1)
         return Magnitudes(size, rows, model.f.abs() + (model.gradient.abs() * size).sum(-1), torch.finfo(x.dtype).eps)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.points import Points
 from ...base.task import Task
-from .model import side_count, to_float64
+from .linearisation import side_count, to_float64
 
 FIRST_PENALTY = 30.0  # well above the multipliers of a subproblem whose rows and gradient are of order 1
 
@@ -29,14 +29,14 @@ class Searches(NamedTuple):
     restoring: Tensor  # [runs, searches]: it seeks the least violation only
 
     @staticmethod
-    def start(task: Task, x: Tensor, elsewhere: Tensor, reach: Tensor, restoring: Tensor) -> "Searches":
-        """Searches from `x`, which edge towards `elsewhere` if there is no gradient at `x`."""
+    def start(task: Task, x: Tensor, fallback: Tensor, reach: Tensor, restoring: Tensor) -> "Searches":
+        """Searches from `x`, which edge towards `fallback` if there is no gradient at `x`."""
         reach, order = to_float64(reach), task.n * task.is_dense
         rows = reach.new_zeros(*x.shape[:2], side_count(task))
         one, zero = torch.ones_like(reach[..., 0]), torch.zeros_like(restoring, dtype=torch.long)
         return Searches(
             x=x,
-            previous=elsewhere,
+            previous=fallback,
             reach=reach,
             hessian=reach.new_zeros(()).expand(*x.shape[:2], order, order),
             slope=torch.zeros_like(reach),

@@ -13,7 +13,7 @@ from ...base.records import choose
 from ...base.task import Task
 from .bfgs import bfgs, diagonal_hessian
 from .line_search import RUNGS, Landing, Merit, Region, search_arc
-from .model import Model, largest, linear_model, restoration, sides, to_float64
+from .linearisation import Linearisation, largest, linear_model, restoration, sides, to_float64
 from .rounding import MERIT_NOISE, Magnitudes
 from .searches import FIRST_PENALTY, Searches, StepReport
 from .subproblem import Direction, find_direction
@@ -109,7 +109,7 @@ def is_pinned(task: Task, x: Tensor, jacobian: Tensor) -> Tensor:
     return ((x == task.low) & rising.isposinf().any(2)) | ((x == task.high) & rising.isneginf().any(2))
 
 
-def next_hessian(searches: Searches, model: Model, scale: Tensor) -> Tensor:
+def next_hessian(searches: Searches, model: Linearisation, scale: Tensor) -> Tensor:
     """A search that is new, or keeps failing, starts from a diagonal matrix."""
     step = to_float64(searches.x - searches.previous)
     change = model.lagrangian_gradient(searches.multipliers) - searches.slope
@@ -118,7 +118,7 @@ def next_hessian(searches: Searches, model: Model, scale: Tensor) -> Tensor:
     return choose(anew, diagonal_hessian(model.gradient, scale), updated)
 
 
-def forecast_step(model: Model, direction: Direction, weights: Tensor, magnitudes: Magnitudes) -> Forecast:
+def forecast_step(model: Linearisation, direction: Direction, weights: Tensor, magnitudes: Magnitudes) -> Forecast:
     before, after = model.c.clamp(min=0.0), model.rows_after(direction.step).clamp(min=0.0)
     decrease = ((weights * (before - after)).sum(-1) - (model.gradient * direction.step).sum(-1)).abs()
     unmet = ((after - UNMET * magnitudes.rows).clamp(min=0.0) / direction.row_scale).sum(-1)

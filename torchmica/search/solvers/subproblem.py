@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.task import Task
-from .model import Model, largest
+from .linearisation import Linearisation, largest
 from .qp import Programme, Solution, solve_qp
 
 ACCURACY = 1e-8  # of a step, as a share of the trust region
@@ -49,7 +49,9 @@ class Direction(NamedTuple):
         return move * self.scale * (self.length / move.abs().amax(-1)).nan_to_num(0.0).clamp(max=1.0)[..., None]
 
 
-def scale_model(model: Model, hessian: Tensor, bounds: StepBounds, penalty: Tensor, last_scale: Tensor) -> Subproblem:
+def scale_model(
+    model: Linearisation, hessian: Tensor, bounds: StepBounds, penalty: Tensor, last_scale: Tensor
+) -> Subproblem:
     """`penalty` and the objective's `last_scale` are [runs, searches]."""
     below, above, scale = bounds.below, bounds.above, bounds.scale
     movable = above > below
@@ -86,7 +88,7 @@ def net_multipliers(task: Task, duals: Tensor) -> Tensor:
 
 
 def find_direction(
-    task: Task, model: Model, hessian: Tensor, bounds: StepBounds, penalty: Tensor, last_scale: Tensor
+    task: Task, model: Linearisation, hessian: Tensor, bounds: StepBounds, penalty: Tensor, last_scale: Tensor
 ) -> Direction:
     """Solve the elastic subproblem."""
     programme, row_scale, objective_scale = scale_model(model, hessian, bounds, penalty, last_scale)

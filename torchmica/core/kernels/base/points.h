@@ -1,8 +1,8 @@
 // The twin of base/points.py: evaluated points, and the one order in which all methods rank them.
 #pragma once
 
+#include "../vectors.h"
 #include "rng.h"
-#include "vectors.h"
 
 namespace torchmica {
 

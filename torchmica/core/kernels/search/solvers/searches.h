@@ -1,7 +1,7 @@
-// The twin of search/searches.py: the state of one local search, and what an iteration tells of it.
+// The twin of search/solvers/searches.py: the state of one local search, and what an iteration tells of it.
 #pragma once
 
-#include "model.h"
+#include "linearisation.h"
 
 namespace torchmica {
 

@@ -1,4 +1,4 @@
-// The twin of search/sqp.py: one iteration of one SQP search.
+// The twin of search/solvers/sqp.py: one iteration of one SQP search.
 #pragma once
 
 #include "bfgs.h"
@@ -22,7 +22,7 @@ class SqpStep {
     template <class Memory>
     KERNEL SqpStep(const Task& task, Memory& memory)
         : subproblem_(task, memory),
-          model_(make_model(task, memory)),
+          model_(make_linearisation(task, memory)),
           bounds_(make_step_bounds(task.n, memory)),
           region_{nullptr, memory.reals(task.n), memory.reals(task.n)},
           magnitudes_{memory.reals(task.n), memory.reals(model_.rows), 0.0},
@@ -217,7 +217,7 @@ class SqpStep {
     const Task* task_ = nullptr;
     Search search_{};
     Subproblem subproblem_;
-    Model model_;
+    Linearisation model_;
     StepBounds bounds_;
     Region region_;
     Magnitudes magnitudes_;

@@ -1,8 +1,8 @@
 // The twin of search/integers.py: a dive on the linearised problem, and neighbours of the best point.
 #pragma once
 
-#include "bfgs.h"
-#include "subproblem.h"
+#include "solvers/bfgs.h"
+#include "solvers/subproblem.h"
 
 namespace torchmica {
 
@@ -68,7 +68,7 @@ KERNEL void dive(const Task& task, const Key& key, Index i, double* x, double* s
     const DiveDraws draws = {key.uniform(DIVE), i * (4 * n + 4), n};
     const StepBounds bounds = {memory.reals(n), memory.reals(n), scale};
     double *hessian = memory.reals(n * n), *step = memory.reals(n);
-    Model model = make_model(task, memory);
+    Linearisation model = make_linearisation(task, memory);
     Subproblem subproblem(task, memory);
     linear_model(task, values, jacobian, model);
     for (Index j = 0; j < n; ++j) model.gradient[j] *= 1 - JITTER + 2 * JITTER * draws.jitter(j);

@@ -1,4 +1,4 @@
-// The twin of search/qp.py, by another method: one elastic quadratic programme, by dual active sets.
+// The twin of search/solvers/qp.py, by another method: one elastic quadratic programme, by dual active sets.
 //
 //     minimise  g.d + d.H.d / 2 + penalty * sum(max(0, c + A d))   over  lower <= d <= upper
 //
@@ -7,7 +7,7 @@
 // and lives on as its opposite, with a multiplier of 0. Sides are the m rows, then the upper and the lower bounds.
 #pragma once
 
-#include "vectors.h"
+#include "../../vectors.h"
 
 namespace torchmica {
 

@@ -1,7 +1,7 @@
 // The twin of base/rng.py: a hash of seed, run, tick, purpose and position.
 #pragma once
 
-#include "shared.h"
+#include "../shared.h"
 
 namespace torchmica {
 

@@ -1,7 +1,7 @@
 // The twin of search/exploration.py: assimilation that keeps exploring, for the default method.
 #pragma once
 
-#include "empires.h"
+#include "../operators/empires.h"
 
 namespace torchmica {
 

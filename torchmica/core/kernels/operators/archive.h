@@ -1,8 +1,8 @@
 // The twin of operators/archive.py: the points not dominated in (f1, f2), thinned by levels of violation.
 #pragma once
 
-#include "elementary.h"
-#include "points.h"
+#include "../base/points.h"
+#include "../elementary.h"
 
 namespace torchmica {
 

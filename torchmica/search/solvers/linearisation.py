@@ -1,4 +1,4 @@
-"""The local model of a problem that the SQP and the integer moves share."""
+"""The linearised problem, which the SQP and the integer moves share."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ NORM_POWER = 128  # this norm is smooth, and within 2% of the largest of ten vio
 FLOAT32_POWER = 0.2  # a margin of a million roundings becomes 16, which float32 can afford
 
 
-class Model(NamedTuple):
+class Linearisation(NamedTuple):
     """An objective and rows c <= 0, linearised in the user's units, in the widest dtype of the device."""
 
     f: Tensor  # [runs, searches]
@@ -63,22 +63,22 @@ def smooth_violation(c: Tensor) -> Tensor:
     return top * (excess / top[..., None]).pow(NORM_POWER).sum(-1).pow(1 / NORM_POWER)
 
 
-def linear_model(task: Task, values: Tensor, jacobian: Tensor) -> Model:
+def linear_model(task: Task, values: Tensor, jacobian: Tensor) -> Linearisation:
     """What is not finite is left out."""
     split = 1 + task.model.n_ineq
     values, jacobian = values.nan_to_num(0.0, 0.0, 0.0), to_float64(jacobian).nan_to_num(0.0, 0.0, 0.0)
     rows = torch.cat([jacobian[:, :, 1:], -jacobian[:, :, split:]], dim=2)
-    return Model(to_float64(values[..., 0]), jacobian[:, :, 0], sides(task, values), rows)
+    return Linearisation(to_float64(values[..., 0]), jacobian[:, :, 0], sides(task, values), rows)
 
 
-def restoration(model: Model, restoring: Tensor) -> Model:
+def restoration(model: Linearisation, restoring: Tensor) -> Linearisation:
     """Where `restoring` [runs, searches] holds, seek the least violation and nothing else."""
     if not model.c.shape[-1]:
         return model
     size = smooth_violation(model.c)
     share = (model.c.clamp(min=0) / size[..., None]).nan_to_num(0.0).pow(NORM_POWER - 1)
     mask = restoring[..., None]
-    return Model(
+    return Linearisation(
         f=torch.where(restoring, size, model.f),
         gradient=torch.where(mask, (share[..., None] * model.jacobian).sum(2), model.gradient),
         c=torch.where(mask, -1.0, model.c),

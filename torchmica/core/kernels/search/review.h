@@ -1,8 +1,8 @@
 // The twin of search/review.py: which searches end, what enters the archive, and how sure a run is of its best.
 #pragma once
 
-#include "archive.h"
-#include "searches.h"
+#include "../operators/archive.h"
+#include "solvers/searches.h"
 
 namespace torchmica {
 
@@ -59,7 +59,7 @@ KERNEL Grade<> by_violation(const Precision& precision, Grade<> grade) {
 }
 
 // Each search's point against the run's best, as they were before the review.
-struct Standing {
+struct Comparison {
     Grade<> best;
     double near, least_gain;
 
@@ -82,11 +82,12 @@ struct Standing {
 };
 
 // Do not polish one optimum twice, nor one that cannot win, nor for ever.
-KERNEL bool is_needless(const Task& task, Index age, const StepReport& report, bool leading, const Standing& standing) {
+KERNEL bool is_needless(const Task& task, Index age, const StepReport& report, bool leading,
+                        const Comparison& comparison) {
     const Index oldest = AGE + AGE_PER_VARIABLE * task.n;
     if (leading) return age > LEADER_LONGEVITY * oldest;
-    const bool beaten = report.predicted_decrease < HOPELESS * standing.lag(report) && age > FIRST_JUDGED;
-    return standing.is_known(report) || beaten || age > oldest;
+    const bool beaten = report.predicted_decrease < HOPELESS * comparison.lag(report) && age > FIRST_JUDGED;
+    return comparison.is_known(report) || beaten || age > oldest;
 }
 
 // `searches` is the run's first, and there is a report for each.
@@ -95,20 +96,20 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
                    const Evidence& evidence, const Points& archive, const Points& countries, Memory memory) {
     const Precision& precision = task.precision;
     const Grade<> best = archive.grade(0);
-    const Standing standing = {best, same_level(precision, best.f, *evidence.resolution),
-                               precision.roundings(PETTY_GAIN) * *evidence.resolution};
+    const Comparison comparison = {best, same_level(precision, best.f, *evidence.resolution),
+                                   precision.roundings(PETTY_GAIN) * *evidence.resolution};
     bool* ended = memory.flags(roles.count);
     auto* offers = memory.template take<Offer>(countries.count + roles.count);
     for (Index i = 0; i < countries.count; ++i) {
-        offers[i] = {countries.point(i), standing.without_petty_gain(by_violation(precision, countries.grade(i)))};
+        offers[i] = {countries.point(i), comparison.without_petty_gain(by_violation(precision, countries.grade(i)))};
     }
     for (Index i = 0; i < roles.count; ++i) {
         // The leader holds back its last steps, and its final point is always taken.
         const Grade<> found = by_violation(precision, reports[i].found);
-        const bool leading = roles.leading[i], held_back = leading && reports[i].predicted_decrease <= standing.near;
-        ended[i] = reports[i].ended || is_needless(task, searches.age[i], reports[i], leading, standing);
+        const bool leading = roles.leading[i], held_back = leading && reports[i].predicted_decrease <= comparison.near;
+        ended[i] = reports[i].ended || is_needless(task, searches.age[i], reports[i], leading, comparison);
         offers[countries.count + i] = {reports[i].x,
-                                       leading && ended[i] ? found : standing.without_petty_gain(found, held_back)};
+                                       leading && ended[i] ? found : comparison.without_petty_gain(found, held_back)};
     }
     update_archive(archive, countries.count + roles.count, [&](Index i) { return offers[i]; }, memory);
 
@@ -129,11 +130,12 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         const bool is_void = !is_finite(report.found.f) && is_finite(best.f);
         if (over && roles.independent[i] && !roles.idle[i] && !is_void) {
             ++*evidence.tried;
-            const bool is_level = feasible && absolute(standing.lag(report)) <= standing.near;
-            if (standing.is_known(report) || is_level || (task.integers == 0 && standing.meets_conflict(report)))
+            const bool is_level = feasible && absolute(comparison.lag(report)) <= comparison.near;
+            if (comparison.is_known(report) || is_level || (task.integers == 0 && comparison.meets_conflict(report)))
                 ++*evidence.hits;
         }
-        if (leading && !searches.restoring[i] && standing.lag(report) <= standing.near && feasible && !report.blocked) {
+        if (leading && !searches.restoring[i] && comparison.lag(report) <= comparison.near && feasible &&
+            !report.blocked) {
             resolution += report.resolution;
             measured = true;
         }

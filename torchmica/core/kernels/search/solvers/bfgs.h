@@ -1,7 +1,8 @@
-// The twin of search/bfgs.py: quasi-Newton Hessians that stay positive definite on problems that are not convex.
+// The twin of search/solvers/bfgs.py: quasi-Newton Hessians that stay positive definite on problems that are not
+// convex.
 #pragma once
 
-#include "vectors.h"
+#include "../../vectors.h"
 
 namespace torchmica {
 

@@ -1,13 +1,13 @@
-// The twin of search/model.py: the local model of a problem that the SQP and the integer moves share.
+// The twin of search/solvers/linearisation.py: the linearised problem, which the SQP and the integer moves share.
 #pragma once
 
-#include "elementary.h"
-#include "task.h"
+#include "../../base/task.h"
+#include "../../elementary.h"
 
 namespace torchmica {
 
 // An objective and rows c <= 0, linearised in the user's units.
-struct Model {
+struct Linearisation {
     Index n, rows;
     double f;
     double* gradient;  // [n]
@@ -28,7 +28,7 @@ struct Model {
 KERNEL Index side_count(const Task& task) { return task.n_ineq + 2 * task.n_eq; }
 
 template <class Memory>
-KERNEL Model make_model(const Task& task, Memory& memory) {
+KERNEL Linearisation make_linearisation(const Task& task, Memory& memory) {
     const Index rows = side_count(task);
     return {task.n, rows, 0.0, memory.reals(task.n), memory.reals(rows), memory.reals(rows * task.n)};
 }
@@ -51,7 +51,7 @@ KERNEL double smooth_violation(Index rows, Rows c) {
 }
 
 // What is not finite is left out. `jacobian` is [1 + m, n].
-KERNEL void linear_model(const Task& task, Column values, const double* jacobian, Model& model) {
+KERNEL void linear_model(const Task& task, Column values, const double* jacobian, Linearisation& model) {
     struct {
         Column values;
         KERNEL double operator[](Index row) const { return finite_or_zero(values[row]); }
@@ -64,7 +64,7 @@ KERNEL void linear_model(const Task& task, Column values, const double* jacobian
 }
 
 // Seek the least violation and nothing else.
-KERNEL void restoration(Model& model) {
+KERNEL void restoration(Linearisation& model) {
     if (model.rows == 0) return;
     model.f = smooth_violation(model.rows, [&](Index i) { return model.c[i]; });
     fill(model.gradient, 0, model.n);

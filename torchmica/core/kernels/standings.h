@@ -1,8 +1,8 @@
-// The twin of driver/ledger.py: the status that a run has earned.
+// The twin of driver/runs/standings.py: the status that a run has earned.
 #pragma once
 
-#include "archive.h"
-#include "task.h"
+#include "base/task.h"
+#include "operators/archive.h"
 
 namespace torchmica {
 

@@ -1,7 +1,7 @@
 // The twin of operators/assimilation.py: colonies move towards their imperialist, formulas (8) to (11).
 #pragma once
 
-#include "elementary.h"
+#include "../elementary.h"
 #include "empires.h"
 
 namespace torchmica {

@@ -1,4 +1,4 @@
-// The twin of search/line_search.py: a ladder of step lengths along a corrected arc.
+// The twin of search/solvers/line_search.py: a ladder of step lengths along a corrected arc.
 #pragma once
 
 #include "subproblem.h"

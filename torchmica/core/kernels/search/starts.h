@@ -1,7 +1,7 @@
 // The twin of search/starts.py: where the default method starts its countries and its searches.
 #pragma once
 
-#include "empires.h"
+#include "../operators/empires.h"
 
 namespace torchmica {
 

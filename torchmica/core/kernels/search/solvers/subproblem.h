@@ -1,7 +1,8 @@
-// The twin of search/subproblem.py: the model as a quadratic programme free of units, and what its solution says.
+// The twin of search/solvers/subproblem.py: the model as a quadratic programme free of units, and what its solution
+// says.
 #pragma once
 
-#include "model.h"
+#include "linearisation.h"
 #include "qp.h"
 
 namespace torchmica {
@@ -31,8 +32,8 @@ class Subproblem {
     KERNEL double objective_scale() const { return objective_scale_; }
 
     // Choose what the rows and the objective are divided by. `c` stands for the model's own.
-    KERNEL void scale_model(const Model& model, const double* c, const double* hessian, const StepBounds& bounds,
-                            double last_scale) {
+    KERNEL void scale_model(const Linearisation& model, const double* c, const double* hessian,
+                            const StepBounds& bounds, double last_scale) {
         const Index n = model.n, count = find_movable(n, bounds);
         double distance = LEAST_DISTANCE, curvature = 0, steepest = 0;
         for (Index i = 0; i < model.rows; ++i) {
@@ -55,7 +56,7 @@ class Subproblem {
 
     // The `step` [n], in the user's units. Held variables are taken out of the programme.
     template <class Halt>
-    KERNEL void solve(const Model& model, const double* c, const double* hessian, const StepBounds& bounds,
+    KERNEL void solve(const Linearisation& model, const double* c, const double* hessian, const StepBounds& bounds,
                       double penalty, double* step, Halt halt) {
         const Index n = model.n, count = programme_.n = find_movable(n, bounds);
         const double* scale = bounds.scale;

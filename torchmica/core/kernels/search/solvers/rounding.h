@@ -1,7 +1,7 @@
-// The twin of search/rounding.py: how far inside to aim, what to forgive, and what counts as no change.
+// The twin of search/solvers/rounding.py: how far inside to aim, what to forgive, and what counts as no change.
 #pragma once
 
-#include "model.h"
+#include "linearisation.h"
 
 namespace torchmica {
 
@@ -11,7 +11,7 @@ struct Magnitudes {
     double* rows;  // [rows]
     double f;
 
-    KERNEL void measure(const double* at, const double* scale, const Model& model) {
+    KERNEL void measure(const double* at, const double* scale, const Linearisation& model) {
         for (Index j = 0; j < model.n; ++j) x[j] = absolute(at[j]) + at_most(NEAR_ZERO * scale[j], 1.0);
         for (Index i = 0; i < model.rows; ++i) rows[i] = absolute_dot(model.row(i), x, model.n);
         f = absolute(model.f) + absolute_dot(model.gradient, x, model.n);
