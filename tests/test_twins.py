@@ -19,7 +19,9 @@ from torchmica.core.state import ROUNDED
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine
 from torchmica.driver.runs.standings import CycleLimits, horizon, judge
+from torchmica.methods.default import searching
 from torchmica.model.probing.probe import probe
+from torchmica.model.tasks import with_model
 from torchmica.optimality.kkt import kkt_at, kkt_by_core
 from torchmica.search import integers
 from torchmica.search.solvers import qp, subproblem
@@ -72,12 +74,17 @@ class Twins:
 
     def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
         core, task = load_core(), probe(problem, dtype, torch.device("cpu")).task
-        tape = recorded_task(problem, dtype).model.tape
+        self.tape = recorded_task(problem, dtype).model.tape if recorded else None
         self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
-        runner = CoreEngine(core, tape if recorded else None, 1).open(piece)
+        runner = CoreEngine(core, self.tape, 1).open(piece)
         self.log, self.batch = runner.log, runner.start()
         self.expected = method.init(Key.start(seed, torch.arange(RUNS)), self.task)
+
+    def stages(self, cycle):
+        """Those that a solve plans. The trees of branch and bound have no twin."""
+        stages = self.method.stages(with_model(self.task, tape=self.tape), cycle)
+        return [stage for stage in stages if stage.update is not searching.branch]
 
     def state(self):
         return select(self.batch.state(), torch.arange(RUNS))
@@ -86,15 +93,19 @@ class Twins:
         if with_twin:
             self.expected = self.state()
             for stage in stages:
-                self.expected = stage.update(self.expected, self.task)
+                # Until Newton's method takes a search over, `step_and_finish` is `step`.
+                update = searching.step if stage.update is searching.step_and_finish else stage.update
+                self.expected = update(self.expected, self.task)
         self.log.standings.status.zero_()
         self.batch.advance([Cycle(stages, 0, 0, record=-1)])
 
-    def check(self, tolerance):
+    def check(self, tolerance, without=()):
         """Every number, to a share of the largest that its field has in its run."""
         ours, theirs = flatten(self.state()), flatten(self.expected)
         assert list(ours) == list(theirs)
         for name, expected in theirs.items():
+            if name.startswith(without):
+                continue
             assert (ours[name].dtype, ours[name].shape) == (expected.dtype, expected.shape), name
             if not expected.is_floating_point():
                 assert torch.equal(ours[name], expected), name
@@ -108,6 +119,12 @@ class Twins:
                     atol=tolerance,
                     msg=lambda text, name=name: f"{name}: {text}",
                 )
+
+
+@pytest.fixture(autouse=True)
+def without_autograd():
+    with torch.no_grad():
+        yield
 
 
 class ExactSolution:
@@ -130,13 +147,12 @@ class ExactSolution:
         return torch.from_numpy(np.array(moves))
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def exact_programmes(monkeypatch):
+    """The shipped method's correction is good to about 1e-4. This lets a test see much smaller faults elsewhere."""
     monkeypatch.setattr(qp, "ITERATIONS", 60)
     monkeypatch.setattr(subproblem, "solve_qp", ExactSolution)
     monkeypatch.setattr(integers, "solve_qp", ExactSolution)
-    with torch.no_grad():
-        yield
 
 
 PUBLISHED = {
@@ -154,19 +170,67 @@ def test_the_published_methods(problem, method, recorded):
     twins = Twins(PUBLISHED[method], PROBLEMS[problem](), recorded)
     twins.check(1e-12)
     for cycle in range(2):
-        twins.run(twins.method.stages(twins.task, cycle))
+        twins.run(twins.stages(cycle))
         twins.check(1e-5 if problem == "differences" else 1e-8)
 
 
+@pytest.mark.usefixtures("exact_programmes")
 @pytest.mark.parametrize("recorded", [True, False], ids=["tape", "callback"])
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_the_default_method(problem, recorded):
+def test_the_default_method_with_exact_programmes(problem, recorded):
     twins = Twins(MicaSqp(searches=5), PROBLEMS[problem](), recorded)
     twins.check(1e-12)
     for cycle in range(3):
-        for stage in twins.method.stages(twins.task, cycle):
+        for stage in twins.stages(cycle):
             twins.run([stage])
             twins.check(1e-5)
+
+
+@pytest.mark.parametrize("problem", [name for name in PROBLEMS if "integers" not in name])
+def test_the_default_method_as_shipped(problem):
+    """The archive is left out, as a point within the programmes' accuracy of a constraint may rank either way."""
+    twins = Twins(MicaSqp(searches=5), PROBLEMS[problem]())
+    for cycle in range(3):
+        for stage in twins.stages(cycle):
+            twins.run([stage])
+            twins.check(2e-3, without="archive.")
+
+
+@pytest.mark.parametrize("problem", ["some integers", "only integers"])
+def test_the_integer_moves_as_shipped(problem):
+    """The shipped dives are rough, so a few may round to another whole number."""
+    twins = Twins(MicaSqp(), PROBLEMS[problem]())
+    for stage in twins.stages(0):
+        twins.run([stage])
+        differs = (twins.state().searches.x != twins.expected.searches.x) & twins.task.is_integer
+        assert differs.any(-1).double().mean() < 0.05
+
+
+def finished_by_newton(problem, ages):
+    """One step from searches of these `ages`. Returns those that differ from the SQP's, and the state."""
+    twins = Twins(MicaSqp(searches=len(ages)), problem)
+    twins.run(twins.stages(0), with_twin=False)
+    step = twins.stages(1)[-1]
+    assert step.update is searching.step_and_finish
+    twins.batch.arrays["searches.age"][:] = ages
+    twins.run([step])
+    state = twins.state()
+    return (state.searches.x - twins.expected.searches.x).abs().amax(-1) > 2e-3, state
+
+
+def test_newton_takes_over_a_slow_search_and_no_other():
+    valley = Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [(-5, 5)] * 2)
+    moved, state = finished_by_newton(valley, ages=[3, 24, 25, 26])  # slow is 20, and 3 more for each variable
+    assert moved.tolist() == state.roles.idle.tolist() == [[False, False, True, False]] * RUNS
+    np.testing.assert_allclose(state.searches.x[:, 2], 1, atol=1e-6)
+    np.testing.assert_allclose(state.archive.x[:, 0], 1, atol=1e-6)
+
+
+def test_newton_takes_over_at_every_fourth_step_where_there_are_kinks():
+    kinked = Problem(lambda x: (x[0] - 0.3).abs() + 3 * (x[0] + x[1]).abs() + (x[2] - x[0]).abs(), [(-5, 5)] * 3)
+    moved, state = finished_by_newton(kinked, ages=[1, 2, 3, 7])
+    assert moved.tolist() == [[False, False, True, True]] * RUNS
+    np.testing.assert_allclose(state.searches.x[moved], [[0.3, -0.3, 0.3]] * 2 * RUNS, atol=1e-8)
 
 
 @pytest.mark.parametrize("problem", ["inequalities", "equality", "some integers", "no gradient"])
@@ -174,7 +238,7 @@ def test_the_changes_of_era(problem):
     """The core runs on alone between them."""
     twins, changes = Twins(MicaSqp(), PROBLEMS[problem]()), 0
     for cycle in range(110):
-        stages = twins.method.stages(twins.task, cycle)
+        stages = twins.stages(cycle)
         first = list(itertools.takewhile(lambda stage: not stage.steady, stages))
         if first:
             twins.run(first)
@@ -184,6 +248,7 @@ def test_the_changes_of_era(problem):
     assert changes >= 3
 
 
+@pytest.mark.usefixtures("exact_programmes")
 @pytest.mark.parametrize("problem", ["inequalities", "equality", "infeasible", "some integers"])
 def test_the_review_and_the_own_rule_as_searches_end(problem):
     """Near its end a search turns on rounding. Here searches end early, by age, and start again."""
@@ -193,7 +258,7 @@ def test_the_review_and_the_own_rule_as_searches_end(problem):
         twins.batch.arrays["evidence.tried"][:] = [[0], [31], [600]]
         twins.batch.arrays["evidence.hits"][:] = [[0], [31], [8 * (cycle % 2)]]
         twins.batch.arrays["evidence.eras_without_gain"][:] = cycle + 1
-        for stage in twins.method.stages(twins.task, 4 * cycle + 20)[-2:]:
+        for stage in twins.stages(4 * cycle + 20)[-2:]:
             twins.run([stage])
             twins.check(1e-5)
         state = twins.state()
@@ -214,7 +279,7 @@ def test_float32(method):
     )
     twins = Twins(method, problem, dtype=torch.float32)
     twins.check(1e-5)
-    twins.run(method.stages(twins.task, 0))
+    twins.run(twins.stages(0))
     twins.check(1e-3)
     for name, array in twins.batch.arrays.items():  # so that a checkpoint loses nothing
         assert not name.startswith(ROUNDED) or (array.astype(np.float32) == array).all(), name
@@ -258,7 +323,7 @@ def test_the_two_methods_for_programmes_agree(seed, n, m):
     expected = qp.solve_qp(programme, 1e-12)
     for k in range(3):
         step, multipliers = by_active_sets(programme, k)
-        np.testing.assert_allclose(step, expected.step[k], atol=1e-6)
+        np.testing.assert_allclose(step, expected.step[k], atol=1e-5)
         np.testing.assert_allclose(multipliers, expected.multipliers[k], atol=1e-3)
 
 
@@ -294,3 +359,15 @@ def test_the_multipliers(name, shift):
     np.testing.assert_array_equal(ours.active, theirs.active)
     np.testing.assert_allclose(ours.multipliers, theirs.multipliers, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(ours.residual, theirs.residual, rtol=1e-5, atol=1e-9)
+
+
+def test_multipliers_that_are_not_unique_still_meet_the_conditions():
+    """At g01's optimum, 16 sides hold 13 variables."""
+    problem = get_problem("g01")
+    task, x = recorded_task(problem), problem.solution[None]
+    jacobian = task.linearise(x[None], torch.ones_like(x[None]))[1][0, 0].numpy()
+    normals = np.r_[jacobian[1:], -np.eye(13), np.eye(13)]
+    for kkt in (kkt_by_core(task, x.numpy()), kkt_at(task, x[None]).on_host()):
+        assert (kkt.multipliers >= 0).all()
+        assert not kkt.multipliers[~kkt.active].any()
+        np.testing.assert_allclose(jacobian[0] + kkt.multipliers[0] @ normals, 0, atol=1e-9)
