@@ -119,6 +119,16 @@ def test_the_review_ends_known_and_beaten_searches_and_counts_them():
     assert reviewed([2.0], [0.5], [False], age=AGE + 5)[0].idle.item()
 
 
+def test_a_blocked_search_is_a_hit_if_it_ends_within_four_times_the_least_violation():
+    task, best = make_task(Problem(lambda x: x[0], [(-9, 9)]), runs=1), points([1.0], 1.0)
+    found = points([2.0, 2.0], real([[3.9, 4.1]]))
+    no, zero = torch.zeros_like(found.feasible), 0 * found.f
+    searches, report = Searches.start(task, found.x, found.x, found.x, no), StepReport(found, zero, zero, ~no, ~no)
+    roles = Roles(idle=no, independent=~no, leading=no, blocked=no)
+    evidence = review(task, searches, report, roles, Evidence.none(best.f), update_archive(None, best), best)[1]
+    assert (evidence.tried.item(), evidence.hits.item()) == (2, 1)
+
+
 def test_a_real_gain_takes_the_lead_and_voids_the_evidence_and_a_petty_one_does_not():
     roles, evidence, archive = reviewed([2.0, 0.5], [0.5, 0.1], [False] * 2)
     assert (roles.leading.tolist(), evidence.hits.item(), archive.f[0, 0]) == ([[False, True]], 0, 0.5)

@@ -11,7 +11,7 @@ from helpers import random_programmes, recorded_task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchmica import Ica, Mica, MicaSqp, Problem, get_problem
+from torchmica import Ica, Mica, MicaSqp, Problem, Status, get_problem
 from torchmica.base.records import flatten, select
 from torchmica.base.rng import Key
 from torchmica.core.library import load_core, pack
@@ -269,6 +269,63 @@ def test_the_review_and_the_own_rule_as_searches_end(problem):
 
 
 @pytest.mark.parametrize(
+    ("problem", "tried", "hits", "eras", "stops"),
+    [
+        ("infeasible", 512, 0, 1, True),
+        ("infeasible", 511, 0, 1, False),
+        ("infeasible", 512, 0, 0, False),
+        ("infeasible", 64, 32, 0, True),
+        ("infeasible", 65, 32, 0, False),
+        ("unconstrained", 0, 0, 4, True),
+        ("unconstrained", 0, 0, 3, False),
+    ],
+)
+def test_both_give_up_at_the_same_evidence(problem, tried, hits, eras, stops):
+    twins = Twins(MicaSqp(), PROBLEMS[problem]())
+    for name, value in {"tried": tried, "hits": hits, "eras_without_gain": eras, "claimed": True}.items():
+        twins.batch.arrays[f"evidence.{name}"][:] = value
+    twins.batch.arrays["roles.leading"][:] = False
+    twins.run([])
+    assert twins.method.converged(twins.state(), twins.task).tolist() == [stops] * RUNS
+    assert (twins.log.standings.status == Status.CONVERGED).tolist() == [stops] * RUNS
+
+
+def one_step(problem, **fields):
+    """The core's state after one SQP step from these `fields`, once it has agreed with its twin."""
+    twins = Twins(MicaSqp(searches=3), problem, recorded=False)
+    for name, value in fields.items():
+        twins.batch.arrays[f"roles.{name}" if name == "leading" else f"searches.{name}"][:] = value
+    twins.run(twins.stages(0)[-1:])
+    twins.check(1e-4, without="archive.")
+    return twins.state()
+
+
+def with_a_root(sign):
+    return Problem(lambda x: sign * x[0].sqrt() + (x[1] - 1) ** 2, [(0, 4)] * 2)
+
+
+def test_a_variable_stays_on_a_bound_that_f_rises_from_with_infinite_slope():
+    searches = one_step(with_a_root(1), x=[0, 3], previous=[2, 2]).searches
+    assert (searches.x[..., 0] == 0).all()
+    assert (searches.x[..., 1] < 2.9).all()
+
+
+def test_a_search_with_no_finite_gradient_edges_back_and_then_avoids_bounds():
+    searches = one_step(with_a_root(-1), x=[0, 3], previous=[2, 2]).searches
+    np.testing.assert_allclose(searches.x.flatten(0, 1), [[0.002, 2.999]] * 3 * RUNS)
+    assert searches.avoids_bounds.all()
+    searches = one_step(Problem(lambda x: x[0], [(0, 4)]), x=0.1, reach=4, avoids_bounds=[True, False, True]).searches
+    np.testing.assert_allclose(searches.x[..., 0], [[0.001, 0, 0.001]] * RUNS)
+
+
+def test_a_leading_search_lives_five_times_as_long():
+    """Any other ends after 40 iterations, and 4 more for each variable. These start far from the best point."""
+    problem = Problem(lambda x: (x**4).sum(), [(-9, 9)] * 2, x0=[0, 0])
+    state = one_step(problem, x=[8, 7], age=[48, 239, 240], leading=[False, True, True])
+    assert state.roles.idle.tolist() == [[True, False, True]] * RUNS
+
+
+@pytest.mark.parametrize(
     "method",
     [Mica(countries=21, empires=3, keep_feasible=True), Ica(countries=21, empires=3), MicaSqp()],
     ids=lambda m: m.name,
@@ -371,3 +428,11 @@ def test_multipliers_that_are_not_unique_still_meet_the_conditions():
         assert (kkt.multipliers >= 0).all()
         assert not kkt.multipliers[~kkt.active].any()
         np.testing.assert_allclose(jacobian[0] + kkt.multipliers[0] @ normals, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_equalitys_multiplier_has_either_sign(sign):
+    task = recorded_task(Problem(lambda x: x @ x, [(-4, 4)] * 2, eq=lambda x: sign * (x.sum() - 2)))
+    x = torch.ones(1, 1, 2, dtype=torch.float64)
+    for kkt in (kkt_by_core(task, x[0].numpy()), kkt_at(task, x).on_host()):
+        np.testing.assert_allclose(kkt.multipliers, [[-2 * sign, 0, 0, 0, 0]], atol=1e-12)

@@ -11,11 +11,7 @@ from torch import Tensor
 from .nodes import Node, Op, Tape
 
 TORCH: dict[Op, Callable[..., Tensor]] = {
-    **{
-        op: getattr(torch, op.name.lower())
-        for op in Op
-        if Op.ABS <= op <= Op.MINIMUM and hasattr(torch, op.name.lower())
-    },
+    **{op: getattr(torch, op.name.lower()) for op in Op if op.operands and hasattr(torch, op.name.lower())},
     Op.NEGATE: torch.neg,
     Op.POWER: torch.pow,
     Op.LESS: torch.lt,
