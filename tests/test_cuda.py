@@ -45,7 +45,7 @@ def driver(request):
 
 def without_tape(_, probed):
     """As a GPU's task is."""
-    return probed._replace(task=with_model(probed.task, replay=None))
+    return probed._replace(task=with_model(probed.task, tape=None))
 
 
 def on_cuda(problem, compare=False, **options):
