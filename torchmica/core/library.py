@@ -1,6 +1,7 @@
 """Loading the core that suits this CPU, and calling it."""
 
 import ctypes
+import enum
 import functools
 import json
 import struct
@@ -17,7 +18,7 @@ from . import manifest
 FOLDER = Path(__file__).parent
 VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
 MESSAGE_BYTES = 1024
-ARGUMENT = struct.Struct("Qqd")  # an address, a size in bytes and a number, as in host/arguments.h
+ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in host/arguments.h
 
 
 class CoreUnavailableError(RuntimeError):
@@ -32,7 +33,41 @@ class TooLongError(ValueError):
     """A tape's derivatives would be too long."""
 
 
-FAILURES: list[type[Exception]] = [Exception, CallbackError, ValueError, TooLongError, MemoryError]  # host/library.cpp
+class Failure(enum.IntEnum):
+    """What a call of the core returns."""
+
+    NONE = 0
+    CALLBACK = 1
+    REFUSED = 2
+    TOO_LONG = 3
+    NO_MEMORY = 4
+
+
+ERRORS: dict[int, type[Exception]] = {
+    Failure.CALLBACK: CallbackError,
+    Failure.REFUSED: ValueError,
+    Failure.TOO_LONG: TooLongError,
+    Failure.NO_MEMORY: MemoryError,
+}
+
+
+class Dtype(enum.IntEnum):
+    """Of an array. The core refuses one whose dtype is not the one that it reads."""
+
+    OTHER = 0
+    FLOAT64 = 1
+    INT64 = 2
+    UINT64 = 3
+    UINT8 = 4
+    BOOL = 5
+
+
+DTYPES: dict[Any, int] = {
+    dtype: code
+    for code in Dtype
+    if code != Dtype.OTHER
+    for dtype in (np.dtype(code.name.lower()), getattr(torch, code.name.lower()))
+}
 
 
 class Address(int):
@@ -52,11 +87,11 @@ def pack(arguments: Mapping[str, Any]) -> Packed:
     rows = []
     for value in arguments.values():
         if type(value) is np.ndarray:
-            rows.append(ARGUMENT.pack(_address(value), value.nbytes, 0.0))
+            rows.append(ARGUMENT.pack(_address(value), value.nbytes, DTYPES.get(value.dtype, Dtype.OTHER), 0.0))
         elif type(value) is torch.Tensor:
-            rows.append(ARGUMENT.pack(value.data_ptr(), value.nbytes, 1.0))
+            rows.append(ARGUMENT.pack(value.data_ptr(), value.nbytes, DTYPES.get(value.dtype, Dtype.OTHER), 1.0))
         else:
-            rows.append(ARGUMENT.pack(value, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, value))
+            rows.append(ARGUMENT.pack(value, 0, 0, 0.0) if type(value) is Address else ARGUMENT.pack(0, 0, 0, value))
     return Packed(" ".join([*arguments, ""]).encode(), b"".join(rows), arguments)
 
 
@@ -76,7 +111,7 @@ class Core:
         message = ctypes.create_string_buffer(MESSAGE_BYTES)
         names, table = b"".join([part.names for part in parts]), b"".join([part.table for part in parts])
         if failure := self._call(entry.encode(), names, table, message):
-            raise FAILURES[failure](f"torchmica's core stopped: {message.value.decode()}")
+            raise ERRORS[failure](f"torchmica's core stopped: {message.value.decode()}")
         return message.value.decode()
 
 

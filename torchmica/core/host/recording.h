@@ -1,7 +1,7 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
-#include "../kernels/task.h"
+#include "../kernels/base/task.h"
 #include "../newton/structure.h"
 #include "arguments.h"
 #include "derivatives.h"
@@ -29,7 +29,7 @@ class Recording {
         if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
         for (Index row = 0; row < rows; ++row) outputs_.push_back(ids[wanted[row]]);
-        const auto* positive = given.array<std::uint8_t>("positive", {n_});
+        const auto* positive = given.array<bool>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
         for (Id id = 0; id < recorded_; ++id)
@@ -72,7 +72,7 @@ class Recording {
         });
     }
 
-    // The same with nothing lifted, for the derivatives of a recording that `is_sparse`. Null if too large.
+    // The same with nothing lifted, for the multipliers and the answer's derivatives. Null if too large.
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
@@ -211,7 +211,7 @@ class Recording {
         ids.reserve(count);
         graph.reserve(count);
         for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
-            const auto op = static_cast<Op>(within(row[0], static_cast<Index>(Op::WHERE) + 1));
+            const auto op = static_cast<Op>(within(row[0], std::size(OPERATIONS)));
             const auto operand = [&](int k) {
                 return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
             };

@@ -1,16 +1,13 @@
 // A batch of runs, and the steps on one of them that a CPU and a GPU take alike.
 #pragma once
 
-#include "competition.h"
-#include "exploration.h"
-#include "launch.h"
-#include "ledger.h"
-#include "stopping.h"
+#include "operators/competition.h"
+#include "search/exploration.h"
+#include "search/launch.h"
+#include "search/stopping.h"
+#include "standings.h"
 
 namespace torchmica {
-
-constexpr std::uint32_t SAMPLE = purpose("sample"), RATES = purpose("rates");
-constexpr double SIGMA = 0.1;  // of the default method
 
 // Each `of_run` steps on from the first run's part to another's.
 
@@ -30,19 +27,16 @@ KERNEL Points of_run(const Points& points, Index run) {
             points.violation + first,    points.count,     points.n};
 }
 
-KERNEL Roles of_run(const Roles& roles, Index run) {
-    const Index first = run * roles.count;
-    return {roles.idle + first, roles.independent + first, roles.leading + first, roles.blocked + first, roles.count};
-}
+KERNEL Roles of_run(const Roles& roles, Index run) { return roles.next(run * roles.count); }
 
 // One run. The fields from `rates` on belong to the default method.
 struct Run {
     Task task;
     const double* params;
     Index place;    // in the batch
-    Index row;      // in the task and the ledger
+    Index row;      // in the task and the standings
     Index number;   // which selects its random sequence
-    Index* counts;  // its cycles, nfev and njev in the ledger
+    Index* counts;  // its cycles, nfev and njev in the standings
     Key key;
     Points countries;
     Empires empires;
@@ -60,7 +54,7 @@ struct Run {
 
 struct Runs {
     Run first;
-    Index count, total;  // in the batch, and in the task and the ledger
+    Index count, total;  // in the batch, and in the task and the standings
     Index param_count;
     const Index *rows, *numbers;  // [count] and [total]
 
@@ -84,9 +78,7 @@ struct Runs {
         run.units += k * run.task.m();
         run.searches = run.search(k * run.roles.count);
         run.roles = of_run(run.roles, k);
-        const Evidence& all = first.evidence;
-        run.evidence = {all.level + k, all.resolution + k, all.claimed + k,
-                        all.tried + k, all.hits + k,       all.eras_without_gain + k};
+        run.evidence = run.evidence.next(k);
         return run;
     }
 };
@@ -99,7 +91,7 @@ struct Cycle {
 };
 
 // Of all runs of a piece.
-struct Books {
+struct RunLog {
     Points archive;
     Index* status;
     double* history;  // [records, total, 3]

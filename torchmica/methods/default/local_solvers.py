@@ -7,7 +7,7 @@ from ...base.ingredients import LocalSolver
 from ...base.task import Task
 from ...search.solvers.lagrangian import ITERATIONS, PROBES
 from ...search.solvers.lbfgs import PAIRS
-from ...search.solvers.model import side_count
+from ...search.solvers.linearisation import side_count
 from ...search.solvers.sqp import EVALUATIONS
 from ..base import Stage
 from . import population, searching

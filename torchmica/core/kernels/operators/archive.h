@@ -1,13 +1,10 @@
 // The twin of operators/archive.py: the points not dominated in (f1, f2), thinned by levels of violation.
 #pragma once
 
-#include "elementary.h"
-#include "points.h"
+#include "../base/points.h"
+#include "../elementary.h"
 
 namespace torchmica {
-
-constexpr Index SLOTS = 16;
-constexpr int CROWDING = 6;
 
 // Points that are offered to an archive, with the grades that it is to rank them by.
 struct Offer {

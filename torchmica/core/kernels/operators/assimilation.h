@@ -1,13 +1,10 @@
 // The twin of operators/assimilation.py: colonies move towards their imperialist, formulas (8) to (11).
 #pragma once
 
-#include "elementary.h"
+#include "../elementary.h"
 #include "empires.h"
 
 namespace torchmica {
-
-constexpr std::uint32_t MOVE = purpose("assimilation"), PLANE = purpose("plane");
-constexpr double LEAST_NORMAL = 1e-12;
 
 // The countries from `first` on, one to a lane, each with the segment to its imperialist and a random plane through it.
 class Colonies {

@@ -1,12 +1,9 @@
-// The twin of search/line_search.py: a ladder of step lengths along a corrected arc.
+// The twin of search/solvers/line_search.py: a ladder of step lengths along a corrected arc.
 #pragma once
 
 #include "subproblem.h"
 
 namespace torchmica {
-
-constexpr Index RUNGS = 4;
-constexpr double KEEP_OFF = 0.01, SHORT_OF_STEP = 1e-10, SHORT_OF_MOVE = 1e-7;
 
 // 1, 1/2, 1/8 and 1/64.
 KERNEL double rung_length(Index rung) {

@@ -1,11 +1,9 @@
 // The twin of operators/empires.py: the creation of initial empires, formulas (5) to (7).
 #pragma once
 
-#include "task.h"
+#include "../base/task.h"
 
 namespace torchmica {
-
-constexpr std::uint32_t DEAL = purpose("deal");
 
 struct Empires {
     Index* owner;        // [countries]

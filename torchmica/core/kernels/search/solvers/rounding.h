@@ -1,12 +1,9 @@
-// The twin of search/rounding.py: how far inside to aim, what to forgive, and what counts as no change.
+// The twin of search/solvers/rounding.py: how far inside to aim, what to forgive, and what counts as no change.
 #pragma once
 
-#include "model.h"
+#include "linearisation.h"
 
 namespace torchmica {
-
-constexpr double NEAR_ZERO = 1e-4, AIM_INSIDE = 8.0, MERIT_NOISE = 4.0, RESOLUTION = 8.0, FORGIVEN = 64.0;
-constexpr double STILL_OF_X = 1e3, STILL_OF_SIZE = 10.0, CURVATURE_POWER = 1.7, SMALL_OBJECTIVE = 1e-3;
 
 // The sizes of the numbers that rounding acts on.
 struct Magnitudes {
@@ -14,7 +11,7 @@ struct Magnitudes {
     double* rows;  // [rows]
     double f;
 
-    KERNEL void measure(const double* at, const double* scale, const Model& model) {
+    KERNEL void measure(const double* at, const double* scale, const Linearisation& model) {
         for (Index j = 0; j < model.n; ++j) x[j] = absolute(at[j]) + at_most(NEAR_ZERO * scale[j], 1.0);
         for (Index i = 0; i < model.rows; ++i) rows[i] = absolute_dot(model.row(i), x, model.n);
         f = absolute(model.f) + absolute_dot(model.gradient, x, model.n);
