@@ -9,7 +9,7 @@ from torchmica.core.library import load_core
 from torchmica.core.recording import Recording
 from torchmica.driver.plan import with_searches
 from torchmica.model.probing.probe import Options, probe
-from torchmica.model.tasks import frame
+from torchmica.model.tasks import task_without_rows
 from torchmica.search.solvers.qp import Programme
 
 
@@ -57,5 +57,5 @@ def random_programmes(seed, n, m, batch=3):
 
 def compiled(tape, outputs, n):
     """A tape of n free variables, ready to replay."""
-    task = frame(Problem(sum, [(None, None)] * n), torch.float64, torch.device("cpu"))
+    task = task_without_rows(Problem(sum, [(None, None)] * n), torch.float64, torch.device("cpu"))
     return Recording(load_core(), tape, outputs, task)

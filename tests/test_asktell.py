@@ -10,7 +10,7 @@ import torch
 from helpers import assert_same
 
 from torchmica import AskTell, Mica, MicaSqp, Sres, Status, Values, minimize
-from torchmica.base import storage
+from torchmica.base.system import storage
 from torchmica.driver.checkpoints.ask_tell import KIND
 from torchmica.methods.portfolio.run import Run
 from torchmica.model.external import KnownValues

@@ -3,7 +3,7 @@
 import pytest
 from helpers import compiled
 
-from torchmica.base.cancellation import Cancelled, cancelled_when
+from torchmica.base.system.cancellation import Cancelled, cancelled_when
 from torchmica.tape.nodes import Op, Tape
 
 pytestmark = pytest.mark.kernels

@@ -19,7 +19,7 @@ from helpers import assert_same
 
 import torchmica
 from torchmica import Ica, Mica, Problem, Saff, Smes, Sres, Status, get_problem, minimize
-from torchmica.base import storage
+from torchmica.base.system import storage
 from torchmica.driver.checkpoints import checkpoint
 
 DATA = Path(__file__).parent / "data"

@@ -17,8 +17,8 @@ from scipy import special
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchmica import minimize
-from torchmica.base.cancellation import Cancelled, cancelled_when
 from torchmica.base.outputs import parts_of
+from torchmica.base.system.cancellation import Cancelled, cancelled_when
 from torchmica.tape.from_numpy import rules as numpy_rules
 from torchmica.tape.from_numpy.rebinding import record_arrays
 from torchmica.tape.from_torch import recorder

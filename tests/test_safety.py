@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
-from torchmica.base import storage
 from torchmica.base.records import select
+from torchmica.base.system import storage
 from torchmica.core.library import Address, load_core, pack
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine

@@ -84,8 +84,8 @@ class Twins:
 
     def stages(self, cycle):
         """Those that a solve plans. The trees of branch and bound have no twin."""
-        stages = self.method.stages(with_model(self.task, tape=self.tape), cycle)
-        return [stage for stage in stages if stage.update is not searching.branch]
+        stages = self.method.stages(with_searches(with_model(self.task, tape=self.tape)), cycle)
+        return [stage for stage in stages if stage.name != "branch"]
 
     def state(self):
         return select(self.batch.state(), torch.arange(RUNS))
@@ -95,7 +95,7 @@ class Twins:
             self.expected = self.state()
             for stage in stages:
                 # Until Newton's method takes a search over, `step_and_finish` is `step`.
-                update = searching.step if stage.update is searching.step_and_finish else stage.update
+                update = searching.sqp_cycle if stage.name == "step_and_finish" else stage.update
                 self.expected = update(self.expected, self.task)
         self.log.standings.status.zero_()
         self.batch.advance([Cycle(stages, 0, 0, record=-1)])
@@ -212,7 +212,7 @@ def finished_by_newton(problem, ages):
     twins = Twins(MicaSqp(searches=len(ages)), problem)
     twins.run(twins.stages(0), with_twin=False)
     step = twins.stages(1)[-1]
-    assert step.update is searching.step_and_finish
+    assert step.name == "step_and_finish"
     twins.batch.arrays["searches.age"][:] = ages
     twins.run([step])
     state = twins.state()
@@ -240,7 +240,7 @@ def test_the_changes_of_era(problem):
     twins, changes = Twins(MicaSqp(), PROBLEMS[problem]()), 0
     for cycle in range(110):
         stages = twins.stages(cycle)
-        first = list(itertools.takewhile(lambda stage: not stage.steady, stages))
+        first = list(itertools.takewhile(lambda stage: not stage.keeps_shapes, stages))
         if first:
             twins.run(first)
             twins.check(1e-12)

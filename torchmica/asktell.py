@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .attempts import set_up_on_cpu
 from .base.status import Status
-from .base.storage import reading
-from .base.threads import torch_threads
+from .base.system.storage import reading
+from .base.system.threads import torch_threads
 from .core.library import CoreUnavailableError, load_core
 from .driver.checkpoints.ask_tell import Answers, AskTellFile, Pause
 from .driver.checkpoints.checkpoint import Snapshot

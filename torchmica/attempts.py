@@ -12,14 +12,14 @@ from typing import Any
 
 import torch
 
-from .base.cancellation import Cancelled, cancelled_when
 from .base.outputs import Values
 from .base.records import moved
 from .base.status import Status
+from .base.system.cancellation import Cancelled, cancelled_when
+from .base.system.threads import torch_threads
+from .base.system.warning import warn
 from .base.task import Task
-from .base.threads import torch_threads
 from .base.version import VERSION
-from .base.warning import warn
 from .driver.choice import Choice
 from .driver.drive import Job, drive
 from .driver.engine import Engine
@@ -59,10 +59,10 @@ def solve_checked(
             settings.refused, settings.kept_method, settings.kept_gradient = settings.refused | refused, None, None
             stops.halt = None
         answer = conclusion.answer(problem.params if derive else None)
-    result = Result(**vars(moved(answer, choice.home)))
+    result = Result(**vars(moved(answer, choice.result_device)))
     if problem.shape:
         result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info.update(signal=int(stops.signal) or None, device=str(choice.home or conclusion.task.low.device))
+    result.info.update(signal=int(stops.signal) or None, device=str(choice.result_device or conclusion.task.low.device))
     return result, stops.error
 
 
@@ -107,10 +107,10 @@ def _set_up(
         engine=engine,
         ranks=ranks,
         stops=stops,
-        home=choice.home,
+        result_device=choice.result_device,
         sign=-1.0 if problem.maximize else 1.0,
         reserve=reserve,
-        first_point=lambda: [each.resolve(problem).entry for each in choice.first_evaluations_in(probed.task)],
+        first_evaluations=lambda: [each.resolve(problem).entry for each in choice.first_evaluations_in(probed.task)],
         spot_check=SpotCheck.of(audit.at_points, SEARCH_ENDS, settings) if probed.agreement else SpotCheck(),
     )
 
@@ -130,7 +130,7 @@ def _misleading_path(conclusion: Conclusion, settings: Settings, ranks: Ranks) -
     reports = ranks.gather((audit.difference, can_go_on))
     audit.difference = next((difference for difference, _ in reports if difference), "")
     if not (audit.agreement and audit.difference and all(can for _, can in reports)):
-        ranks.has_parted = True
+        ranks.has_ended = True
         return {}
     if not settings.is_quiet:
         warn(f"torchmica solves again on a slower path, because {audit.difference}", RuntimeWarning)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .base.records import flatten, rebuild
 from .base.status import Status
-from .base.storage import Contents, read_file, reading, write_file
+from .base.system.storage import Contents, read_file, reading, write_file
 from .optimality.answer import Answer
 from .report.export import export_runs, run_records
 from .report.summary import describe

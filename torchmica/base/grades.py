@@ -1,11 +1,10 @@
 """`Task.grade` for NumPy arrays, which is several times quicker at a few points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .arrays import Array
 
 
 class Grades(NamedTuple):

@@ -47,7 +47,7 @@ class Model(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def traceable(self) -> bool:
+    def is_vectorised(self) -> bool:
         """Whether the functions run as torch operations on whole batches."""
 
     @property

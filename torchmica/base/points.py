@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .compiler import stored
 from .records import apply
+from .system.compiler import stored
 
 
 class Points(NamedTuple):

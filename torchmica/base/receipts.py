@@ -2,14 +2,13 @@
 
 import hashlib
 import itertools
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-Array = NDArray[Any]
+from .arrays import Array
+
 Key = tuple[int, bytes]  # the checksum of an instance's params, and a point
 
 

@@ -13,7 +13,7 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from .compiler import stored
+from .system.compiler import stored
 
 MASK = 0xFFFFFFFF
 STRIDE = 0x61C88647  # 2^32 (1 - 1/golden ratio): successive positions land far apart

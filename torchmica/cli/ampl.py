@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..base.status import Status
-from ..base.storage import replace_file
+from ..base.system.storage import replace_file
 from ..base.version import VERSION
 from ..driver.settings import AtMost
 from ..model.statement.constraints import read_rows

@@ -39,7 +39,7 @@ def bench(
     """
     check_output(out, (".json",))
     check_output(plot, PICTURES)
-    from ..base.storage import replace_file
+    from ..base.system.storage import replace_file
     from ..report.export import to_json
     from ..studies.throughput import machine, survey, throughput_table
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..base.cancellation import stop_if_cancelled
+from ..base.system.cancellation import stop_if_cancelled
 from ..base.task import Task
 from ..operators.local_search import steepest_slope
 from .library import Address, CallbackError, Core, Packed, pack

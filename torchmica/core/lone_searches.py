@@ -2,18 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..base.arrays import Array
 from ..base.task import Task
 from ..search.solvers.searches import FIRST_PENALTY
 from .callbacks import VALUES, Callbacks, Request, view
 from .library import Core, pack
 from .state import Sizes, new_searches, task_arguments
-
-Array = NDArray[Any]
 
 
 class Report(NamedTuple):

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..base.storage import replace_file
+from ..base.system.storage import replace_file
 from .library import FOLDER
 
 ENTRIES = FOLDER / "cuda" / "entries.cu"

@@ -6,9 +6,9 @@ import math
 import torch
 
 from ..base.names import first_line
-from ..base.storage import BadFileError
+from ..base.system.storage import BadFileError
+from ..base.system.warning import warn
 from ..base.task import Task
-from ..base.warning import warn
 from ..core.gpu import open_gpu
 from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
@@ -23,7 +23,8 @@ from ..model.probing.probe import Options, Probed, probe
 from ..model.probing.purity import with_effects
 from ..model.probing.units import with_units
 from ..model.statement.definition import Definition
-from ..model.tasks import FirstEvaluation, frame, with_model
+from ..model.tasks import FirstEvaluation, task_without_rows, with_model
+from .cpu_or_gpu import holds_cpu_tensors, is_sooner_on_cpu
 from .engine import Engine
 from .engines.core import CoreEngine, has_twin
 from .engines.cuda import CudaEngine
@@ -31,7 +32,6 @@ from .engines.portfolio import PortfolioEngine
 from .engines.tensor import TensorEngine
 from .plan import LARGEST_WITHOUT_TAPE, Plan, make_plan, with_searches
 from .settings import Settings
-from .site import holds_cpu_tensors, is_sooner_on_cpu
 
 CHECKS_PER_VARIABLE, FIXED_CHECKS = 10, 30  # evaluations that the checks of a tape take at most
 AMPLE = 20  # spare evaluations, from which on a fast path gets all its checks
@@ -47,13 +47,16 @@ class Choice:
         self.unavailable = ""  # why there is no core, although it was wanted
         self.first_evaluations: list[FirstEvaluation] = []
         self.on_cuda: CudaEngine | None = None
-        self.home: torch.device | None = None  # of the results, if that is not where the task is
+        self.result_device: torch.device | None = None  # of the results, if that is not where the task is
 
     def place(self, problem: Definition, requested: RequestedPlace) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
         settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
         if isinstance(settings.method, Portfolio) and requested.device.type != "cpu":
-            self.home, requested = requested.device, requested._replace(device=torch.device("cpu"), any_device=False)
+            self.result_device, requested = (
+                requested.device,
+                requested._replace(device=torch.device("cpu"), any_device=False),
+            )
         wants_core = requested.any_device or settings.compile is True
         if is_cuda(requested.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
@@ -69,7 +72,7 @@ class Choice:
                     return kept
                 wasted = probed.nfev + probed.task.n * probed.njev
         probed = place_and_probe(probe, networks, requested)
-        if is_cuda(probed.task.low.device) and settings.compile is not False and probed.task.model.traceable:
+        if is_cuda(probed.task.low.device) and settings.compile is not False and probed.task.model.is_vectorised:
             probed = with_effects(problem, probed)
         return probed._replace(nfev=probed.nfev + wasted)
 
@@ -93,7 +96,7 @@ class Choice:
             except (RuntimeError, TooLongError) as error:
                 self._forgo_cuda(str(error))
                 return None
-        self.home = requested.device
+        self.result_device = requested.device
         return probed
 
     def _open_cuda(self, probed: Probed, device: torch.device) -> CudaEngine:
@@ -163,7 +166,7 @@ class Choice:
         """What `max_evals` leaves after the first sample and a tape's checks."""
         if self.settings.max_evals is None:
             return math.inf
-        first_sample = self.settings.method.init_cost(frame(problem, torch.float64, torch.device("cpu")))
+        first_sample = self.settings.method.init_cost(task_without_rows(problem, torch.float64, torch.device("cpu")))
         return self.settings.max_evals - first_sample - CHECKS_PER_VARIABLE * problem.n - FIXED_CHECKS
 
     def plan(self, probed: Probed) -> Plan:
@@ -200,7 +203,7 @@ class Choice:
     def _tensor_engine(self, probed: Probed) -> TensorEngine:
         if self.unavailable:
             self._warn(f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}")
-        if self.settings.compile is True and not probed.task.model.traceable:
+        if self.settings.compile is True and not probed.task.model.is_vectorised:
             raise ValueError("compile=True needs functions that torch can vectorise; pass compile='auto'")
         if probed.effect:
             cause = f"which cannot replay {probed.effect}"

@@ -79,11 +79,11 @@ class CyclePlanner:
                 known, nfev, njev = stages, sum(stage.nfev for stage in stages), sum(stage.njev for stage in stages)
             spent += nfev + n * njev
             limit = self._limit(number, spent)
-            if limit or (cycles and not stages[0].steady):
+            if limit or (cycles and not stages[0].keeps_shapes):
                 group.limit = None if cycles else limit
                 break
             cycles.append(Cycle(stages, nfev, njev, record_of(number + 1)))
-            if stages[-1].varies and self.piece.limits.max_evals < math.inf:
+            if stages[-1].has_variable_cost and self.piece.limits.max_evals < math.inf:
                 break
         return cycles
 

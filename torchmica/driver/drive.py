@@ -40,10 +40,10 @@ class Job(NamedTuple):
     engine: Engine
     ranks: Ranks
     stops: Stops
-    home: torch.device | None  # of what the user is given, if that is not where the task is
+    result_device: torch.device | None  # of what the user is given, if that is not where the task is
     sign: float  # -1 when maximising
     reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    first_point: Callable[[], list[Evaluation]]  # those that were evaluated before the solve
+    first_evaluations: Callable[[], list[Evaluation]]  # those that were evaluated before the solve
     spot_check: SpotCheck
 
 
@@ -59,7 +59,7 @@ def drive(job: Job) -> PieceResults:
             callback=settings.callback,
             show=show,
             sign=job.sign,
-            home=job.home,
+            result_device=job.result_device,
             started=settings.started,
             max_time=settings.max_time,
             pieces=len(spans),
@@ -96,7 +96,7 @@ def _run_piece(job: Job, solve: Solve, span: range) -> PieceResults:
     file = (
         Checkpoint(settings.checkpoint, settings, job.task, task, span, str(job.plan)) if settings.checkpoint else None
     )
-    return Loop(solve, planner.piece, planner, file).run(None if span.start else job.first_point)
+    return Loop(solve, planner.piece, planner, file).run(None if span.start else job.first_evaluations)
 
 
 def planner_for(job: Job, span: range, one_by_one: bool) -> CyclePlanner:

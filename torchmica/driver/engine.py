@@ -43,7 +43,7 @@ class RunLog(NamedTuple):
 class Batch(abc.ABC):
     """Some runs of a piece, all at one cycle and with the same shapes. Finished ones may linger, and are ignored."""
 
-    is_always_whole = False  # its state can be stored even if a cycle was cut short
+    can_store_mid_cycle = False  # its state can be stored even if a cycle was cut short
 
     def begin(self) -> None:  # noqa: B027
         """Take the first sample, if the runner has left that until the batch could be stored."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.pending import Evaluation
 from ..base.status import Status
-from ..base.storage import BadFileError
+from ..base.system.storage import BadFileError
 from .checkpoints.checkpoint import Checkpoint
 from .cycles import CyclePlanner, Group
 from .engine import Batch, Cycle, Engine, Piece
@@ -35,12 +35,14 @@ class Loop:
         self.spot_check = solve.spot_check
         self.piece, self.planner, self.checkpoint = piece, planner, checkpoint
         self.runner, self.groups = self.engine.open(piece), list[Group]()
-        self.at_work: Tensor | None = None  # the rows that the pending calls are of, once the first sample is over
-        self.is_whole = False  # no cycle is half done
+        self.advancing_rows: Tensor | None = (
+            None  # the rows that the pending calls are of, once the first sample is over
+        )
+        self.is_between_cycles = False  # no cycle is half done
         self.last_batch: Batch | None = None  # which is kept after its runs have finished
 
-    def run(self, first_point: Callable[[], list[Evaluation]] | None) -> PieceResults:
-        """The results of the piece. The first run gets the `first_point` if it should get no other."""
+    def run(self, first_evaluations: Callable[[], list[Evaluation]] | None) -> PieceResults:
+        """The results of the piece. The first run gets the `first_evaluations` if it should get no other."""
         try:
             with self.checkpoint.saving_within_cycles() if self.checkpoint else contextlib.nullcontext():
                 status = self._begin()
@@ -50,16 +52,16 @@ class Loop:
             raise
         except BaseException as stop:
             status = self.stops.caught(stop)
-            rows = self.piece.all_rows() if self.at_work is None else self.at_work
+            rows = self.piece.all_rows() if self.advancing_rows is None else self.advancing_rows
             enter_evaluations(self.runner.log.standings, self.piece, rows, self.stops.pending.entries)
         self.stops.pending.entries.clear()
         self.stops.pending.receipts = None
-        if self.checkpoint and self.is_whole:
+        if self.checkpoint and self.is_between_cycles:
             self.checkpoint.copy(self.groups, self.runner.log, self.engine.work)
-        has_begun = self.groups or self.at_work is not None
-        if first_point and not (has_begun and self.runner.log.standings.counts[0, NFEV]):
+        has_begun = self.groups or self.advancing_rows is not None
+        if first_evaluations and not (has_begun and self.runner.log.standings.counts[0, NFEV]):
             enter_evaluations(
-                self.runner.log.standings, self.piece, self.piece.all_rows()[:1], first_point(), counted=False
+                self.runner.log.standings, self.piece, self.piece.all_rows()[:1], first_evaluations(), counted=False
             )
         if self.checkpoint:
             self.checkpoint.save(self.runner.log)
@@ -80,7 +82,7 @@ class Loop:
             cost = self.piece.method.init_cost(self.piece.task)
             self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
         for group in self.groups:
-            self.is_whole = group.batch.is_always_whole
+            self.is_between_cycles = group.batch.can_store_mid_cycle
             group.batch.begin()
         self._end_cycle()
         return None
@@ -111,10 +113,10 @@ class Loop:
         return None
 
     def _run(self, group: Group, cycles: list[Cycle]) -> None:
-        if not cycles[0].stages[0].steady:  # finished runs are not worth new arrays
+        if not cycles[0].stages[0].keeps_shapes:  # finished runs are not worth new arrays
             group.drop_finished(every_one=True)
         self.runner.log.history.make_room(max(cycle.record for cycle in cycles))
-        self.at_work, self.is_whole = group.batch.rows, group.batch.is_always_whole
+        self.advancing_rows, self.is_between_cycles = group.batch.rows, group.batch.can_store_mid_cycle
         group.batch.advance(cycles)
         self.stops.pending.entries.clear()
         group.cycle += len(cycles)
@@ -125,7 +127,7 @@ class Loop:
         self.last_batch = self.groups[0].batch if self.groups else self.last_batch
         if self.checkpoint:
             self.checkpoint.keep(self.groups, self.runner.log, self.engine.work)
-        self.is_whole = True
+        self.is_between_cycles = True
 
     def _standings(self) -> Standings:
         return self.runner.log.standings.in_dtype(self.piece.task.low.dtype)
@@ -140,6 +142,6 @@ class Loop:
                 rows = group.batch.rows.cpu().numpy()
                 statuses[rows[statuses[rows] == Status.RUNNING]] = group.limit
         statuses[statuses == Status.RUNNING] = status
-        if self.last_batch and self.is_whole and self.spot_check.ends:
+        if self.last_batch and self.is_between_cycles and self.spot_check.ends:
             return part._replace(ends=self.spot_check.search_ends(self.last_batch, part.results, self.piece.task))
         return part

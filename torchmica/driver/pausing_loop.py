@@ -26,7 +26,14 @@ class PausingLoop(Loop):
     def __init__(self, job: Job, stored: Snapshot | None) -> None:
         planner = planner_for(job, range(1), one_by_one=True)
         nobody = Watcher(
-            callback=None, show=None, sign=job.sign, home=None, started=0, max_time=None, pieces=1, next_frame=0
+            callback=None,
+            show=None,
+            sign=job.sign,
+            result_device=None,
+            started=0,
+            max_time=None,
+            pieces=1,
+            next_frame=0,
         )
         super().__init__(Solve(job.engine, job.stops, nobody, job.spot_check), planner.piece, planner, checkpoint=None)
         self.copy = stored  # of the state after the last whole cycle
@@ -37,18 +44,18 @@ class PausingLoop(Loop):
         self.stops.pending.entries.clear()
         self.needed = None
         try:
-            if not self._is_always_whole():
+            if not self._can_store_mid_cycle():
                 self._go_back()
             for group in self.groups:
                 group.batch.begin()
             while self._advance() is None:
-                self.copy = None if self._is_always_whole() else self._snapshot()
+                self.copy = None if self._can_store_mid_cycle() else self._snapshot()
         except UnknownPointsError as error:
             self.needed = error.points
 
     def stored(self) -> Snapshot | None:
         """What a new loop can go on from, while this one is paused."""
-        return self._snapshot() if self._is_always_whole() else self.copy
+        return self._snapshot() if self._can_store_mid_cycle() else self.copy
 
     def results(self) -> PieceResults:
         """With the points of an abandoned cycle. The loop stays as it is."""
@@ -60,8 +67,8 @@ class PausingLoop(Loop):
         standings.status.fill_(Status.RUNNING)
         return history.results(standings, self.piece.task.low.dtype)
 
-    def _is_always_whole(self) -> bool:
-        return bool(self.groups) and self.groups[0].batch.is_always_whole
+    def _can_store_mid_cycle(self) -> bool:
+        return bool(self.groups) and self.groups[0].batch.can_store_mid_cycle
 
     def _go_back(self) -> None:
         """To the last whole cycle, or else to the first sample."""
@@ -73,7 +80,7 @@ class PausingLoop(Loop):
         self.runner, cost = self.engine.open(self.piece), self.piece.method.init_cost(self.piece.task)
         self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
         self.stops.pending.entries.clear()
-        self.copy = None if self._is_always_whole() else self._snapshot()
+        self.copy = None if self._can_store_mid_cycle() else self._snapshot()
 
     def _snapshot(self) -> Snapshot:
         log = self.runner.log._replace(standings=apply(torch.clone, self.runner.log.standings))

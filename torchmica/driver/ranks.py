@@ -22,7 +22,7 @@ class Ranks:
     rank: int = 0
     size: int = 1
     group: Any = None
-    has_parted: bool = False  # no other rank will gather again
+    has_ended: bool = False  # no other rank will gather again
 
     def gather(self, item: Item) -> list[Item]:
         """Every rank's item, on every rank. It is called before and after the cycles, never in them."""
@@ -32,7 +32,7 @@ class Ranks:
         for rank, (_, failure) in enumerate(letters):
             if failure:
                 raise RuntimeError(f"rank {rank} of {self.size} failed: {failure}")
-        self.has_parted = False
+        self.has_ended = False
         return [found for found, _ in letters]
 
     @contextlib.contextmanager
@@ -41,14 +41,14 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            if self.size > 1 and not self.has_parted:
+            if self.size > 1 and not self.has_ended:
                 with contextlib.suppress(RuntimeError):
                     self._exchange(None, repr(error))
             raise
 
     def _exchange(self, item: Any, failure: str) -> list[tuple[Any, str]]:
         letters: list[Any] = [None] * self.size
-        self.has_parted = True
+        self.has_ended = True
         try:
             dist.all_gather_object(letters, (item, failure), group=self.group)
         except RuntimeError as error:

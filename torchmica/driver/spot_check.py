@@ -4,18 +4,16 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..base.arrays import Array
 from ..base.task import Task
 from .engine import Batch
 from .runs.results import RunResults, SearchEnds
 from .runs.standings import Standings
 from .settings import Settings
 
-Array = NDArray[Any]
 Differs = Callable[[Array, int], bool]  # whether a fast path and plain calls do, at points [k, n] of an instance
 
 EARLY = 0.25  # the share of `max_time` after which a misled search still leaves time for another

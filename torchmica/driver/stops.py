@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..base.cancellation import Cancelled
 from ..base.pending import PendingCalls
 from ..base.status import Status
+from ..base.system.cancellation import Cancelled
 
 SIGNAL_EXIT = 128  # a shell adds the number of the signal that ended a process
 GRACE = 0.25  # seconds in which a quick cycle may still end whole

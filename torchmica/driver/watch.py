@@ -83,7 +83,7 @@ class Watcher:
     callback: Callable[[Progress], Any] | None
     show: Show | None
     sign: float  # -1 when maximising
-    home: torch.device | None  # of the tensors that a callback gets, if they must be moved
+    result_device: torch.device | None  # of the tensors that a callback gets, if they must be moved
     started: float
     max_time: float | None
     pieces: int
@@ -108,7 +108,7 @@ class Watcher:
                 min(max(share, progress.elapsed / (self.max_time or math.inf)), 1.0), headline(progress, self.sign)
             )
         try:
-            return bool(self.callback and self.callback(moved(progress, self.home)))
+            return bool(self.callback and self.callback(moved(progress, self.result_device)))
         except StopIteration:
             return True
 

@@ -34,10 +34,10 @@ class Stage(NamedTuple):
     update: Callable[[Any, Task], Any] | None  # None if only the core has it
     nfev: int = 0
     njev: int = 0
-    steady: bool = True  # it keeps all shapes and recurs, so it is worth compiling
+    keeps_shapes: bool = True  # it keeps all shapes and recurs, so it is worth compiling
     long: bool = False  # it has too many operations for `torch.compile`
     searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
-    varies: bool = False  # it may spend more than `nfev`, up to what each run has left
+    has_variable_cost: bool = False  # it may spend more than `nfev`, up to what each run has left
     sizes: Mapping[str, int] = MappingProxyType({})  # the numbers of countries or searches that it changes to
 
 

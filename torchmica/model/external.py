@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 
+from ..base.arrays import Array
 from .calling.calls import Call, Split
-from .calling.worker import Array
 from .calling.workers import Workers
 from .probing.probe import Probed
 from .statement.definition import Definition
-from .tasks import frame, with_model, with_rows
+from .tasks import task_without_rows, with_model, with_rows
 
 
 @dataclass(frozen=True)
@@ -68,5 +68,7 @@ def without_probing(problem: Definition, dtype: torch.dtype, device: torch.devic
     if not isinstance(function, ExternalFunction):
         return None
     call = Call("fun", function, takes_arrays=True, split=Split(function.n_ineq, function.n_eq))
-    task = with_rows(problem, frame(problem, dtype, device), [call], [1 + function.n_ineq + function.n_eq])[0]
+    task = with_rows(problem, task_without_rows(problem, dtype, device), [call], [1 + function.n_ineq + function.n_eq])[
+        0
+    ]
     return Probed(with_model(task, workers=workers), nfev=0, seconds=0.0, not_recorded="ask and tell", is_external=True)

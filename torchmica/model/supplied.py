@@ -1,11 +1,10 @@
 """Jacobians from the user's own `jac` functions, where there is no tape to find them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..base.outputs import OutputError
@@ -13,8 +12,6 @@ from ..base.task import Task
 from .calling.calls import Call
 from .statement.constraints import Linear, Statement
 from .statement.definition import Definition
-
-Array = NDArray[Any]
 
 
 def is_supplied(problem: Definition, task: Task) -> bool:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.arrays import Array
 from ..base.outputs import OutputError
 from ..base.pending import Evaluation
 from ..base.task import FAR_BOUND, Task
@@ -20,15 +20,13 @@ from .statement.constraints import Row, read_rows
 from .statement.definition import Definition
 from .user_model import Layout, UserModel
 
-Array = NDArray[Any]
-
 # Each axis is cut into cells. Trial points avoid their edges, and stay near 0 along an open side.
 GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
 NEAR_FACE = 0.01  # of the box, at most
 TRIALS = 4  # enough for two to agree on a wrong slope, although one lies on a kink and one where f is NaN
 
 
-def frame(problem: Definition, dtype: torch.dtype, device: torch.device) -> Task:
+def task_without_rows(problem: Definition, dtype: torch.dtype, device: torch.device) -> Task:
     """The task before anything is known of its functions."""
     params, real = problem.params, np.float64 if dtype == torch.float64 else np.float32
     instances = 1 if params is None else len(params)
@@ -96,13 +94,13 @@ class FirstPoint(NamedTuple):
 class FirstEvaluation(NamedTuple):
     """A point at which all the functions have worked. It may be the answer, should the solve get no further."""
 
-    frame: Task
+    task_without_rows: Task
     calls: Sequence[Call]
     x: Tensor  # [n], of the first instance
     outputs: list[Tensor]  # [size] of each call
 
     def resolve(self, problem: Definition) -> FirstPoint:
-        task = with_rows(problem, self.frame, self.calls, [len(part) for part in self.outputs])[0]
+        task = with_rows(problem, self.task_without_rows, self.calls, [len(part) for part in self.outputs])[0]
         x = self.x[None, None]
         assert isinstance(task.model, UserModel)
         values = task.model.arrange([part.detach()[None] for part in self.outputs], x)

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.cancellation import stop_if_cancelled
-from ..base.compiler import stored
+from ..base.arrays import Array
 from ..base.model import Model
 from ..base.outputs import OutputError
 from ..base.pending import Evaluation
+from ..base.system.cancellation import stop_if_cancelled
+from ..base.system.compiler import stored
 from . import derivatives
 from .calling.calls import Call
-from .calling.worker import Array
 from .calling.workers import Workers
 from .statement.constraints import Linear
 from .supplied import Supplied
@@ -42,8 +42,8 @@ class UserModel(Model):
     recall: Callable[[Array, Array | None], Array | None] | None = None  # the values at a point, if they are known
 
     @property
-    def traceable(self) -> bool:
-        return all(call.traceable for call in self.calls) and not self.workers.go_by_point
+    def is_vectorised(self) -> bool:
+        return all(call.is_vectorised for call in self.calls) and not self.workers.go_by_point
 
     @property
     def takes_tensors(self) -> bool:

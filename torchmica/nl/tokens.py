@@ -7,7 +7,7 @@ import re
 import struct
 from typing import NoReturn
 
-from ..base.storage import BadFileError
+from ..base.system.storage import BadFileError
 
 HEADER_LINES = 10
 BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}  # by the header's "arith"

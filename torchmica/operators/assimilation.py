@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.compiler import stored
 from ..base.points import Points, pick, take
 from ..base.rng import Key, purpose
+from ..base.system.compiler import stored
 from .empires import Empires
 
 MOVE, PLANE = purpose("assimilation"), purpose("plane")

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..base.compiler import stored
 from ..base.points import Points, pick
+from ..base.system.compiler import stored
 from .empires import Empires, power
 
 

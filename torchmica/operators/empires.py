@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.compiler import stored
 from ..base.points import Points
+from ..base.system.compiler import stored
 
 
 class Empires(NamedTuple):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..base.compiler import stored
 from ..base.points import Points, first_best
 from ..base.records import choose
+from ..base.system.compiler import stored
 from ..base.task import Task
 from .empires import Empires
 

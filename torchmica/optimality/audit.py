@@ -1,18 +1,14 @@
 """Comparing a fast path with plain calls, at the points that a solve has come to."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ..base.arrays import Array
 from ..model.probing.fast_paths import replayed
 from ..model.probing.probe import Probed
 from ..model.tasks import with_model
 from ..model.user_model import UserModel
-
-Array = NDArray[Any]
 
 SEARCH_ENDS = 2  # points that are compared beside the answer
 

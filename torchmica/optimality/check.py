@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from ..base.arrays import Array
 from ..base.grades import grade
 from ..base.task import Task
 from ..driver.runs.results import RunResults
 from ..driver.runs.standings import NFEV, NJEV
 from ..model.probing.probe import Probed
 from .audit import Audit
-
-Array = NDArray[Any]
 
 # A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.
 INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 0.9, 1.2, 1.5])

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.cancellation import Cancelled, cancelled_when
+from ..base.arrays import Array
 from ..base.ingredients import LocalSolver
 from ..base.names import first_line
 from ..base.status import Status
-from ..base.warning import warn
+from ..base.system.cancellation import Cancelled, cancelled_when
+from ..base.system.warning import warn
 from ..driver.engine import Engine
 from ..driver.runs.results import PieceResults
 from ..driver.runs.standings import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLATION
@@ -31,8 +31,6 @@ from .check import Checked, best_runs, check_cost, check_points, unchecked
 from .implicit import DenseSensitivity, Sensitivity, SparseSensitivity, TiedToParams
 from .kkt import Kkt, kkt_at, kkt_by_core
 from .messages import explain, with_doubts
-
-Array = NDArray[Any]
 
 LEAST_SPARE, LONGEST_SPARE = 0.4, 1.0  # seconds after the deadline, that the closing work is planned for and gets
 OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares

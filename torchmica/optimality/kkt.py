@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.cancellation import stop_if_cancelled
 from ..base.ingredients import LocalSolver
+from ..base.system.cancellation import stop_if_cancelled
 from ..base.task import Task
 from ..core.callbacks import Callbacks
 from ..core.library import TooLongError, pack

@@ -4,12 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from numpy.typing import NDArray
-
+from ..base.arrays import Array
 from ..base.status import Status
 from .check import Checked
-
-Array = NDArray[Any]
 
 MOST_NAMES = 8  # of constraints in one line
 STOPS = {

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..base.status import Status
-from ..base.storage import replace_file
+from ..base.system.storage import replace_file
 from ..optimality.answer import Answer, is_family
 from .text import cell
 

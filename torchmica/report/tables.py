@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..base.storage import replace_file
+from ..base.system.storage import replace_file
 from .export import to_csv, to_json
 from .published import DISTANCES, FEASIBLE_COUNTRIES, IMPOSSIBLE, STATISTICS
 from .text import printable

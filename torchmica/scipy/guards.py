@@ -9,16 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from ..base.arrays import Array
 from ..base.domain import FirstError, each_part, guarded, guarded_batch, is_domain_error
 from ..base.outputs import as_numbers, parts_of
 from ..model.calling.calls import Call
 from ..model.statement.constraints import Linear, Statement
-from ..model.tasks import frame, trial_points
+from ..model.tasks import task_without_rows, trial_points
 from ..problem import Problem
-
-Array = NDArray[Any]
 
 TRIALS = 32  # points all over the box at which a function without an x0 may fail, before its error is raised
 
@@ -34,7 +32,7 @@ def skipping_domain_errors(problem: Problem, has_x0: bool, has_workers: bool) ->
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory()) if has_workers else None
         first = FirstError(Path(folder, "error") if folder else None)
-        task = frame(problem, torch.float64, torch.device("cpu"))
+        task = task_without_rows(problem, torch.float64, torch.device("cpu"))
         points = (task.x0[0, :1] if has_x0 else trial_points(task, TRIALS)[0]).numpy()
         x0 = points[0].tobytes() if has_x0 else b""
         found = [_guard(problem, statement, points, x0, first) for statement in problem.statements]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..base.cancellation import Cancelled, stop_if_cancelled
+from ..base.system.cancellation import Cancelled, stop_if_cancelled
 from .reach import is_users_frame
 
 

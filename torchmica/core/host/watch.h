@@ -68,7 +68,7 @@ class Watching {
     Index work_ = 0;
 };
 
-// As in base/cancellation.py. `work` is about how many simple steps the caller has taken since it last asked.
+// As in base/system/cancellation.py. `work` is about how many simple steps the caller took since it last asked.
 inline void stop_if_cancelled(Index work = WORK_BETWEEN_LOOKS) {
     if (Watching::is_late_after(work)) throw Cancelled();
 }

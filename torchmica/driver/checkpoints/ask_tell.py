@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from ...base.storage import BadFileError, Contents, checksum, read_file, reading, write_file
+from ...base.arrays import Array
+from ...base.system.storage import BadFileError, Contents, checksum, read_file, reading, write_file
 from ...model.statement.definition import Definition
 from .checkpoint import owning
 
-Array = NDArray[Any]
 KIND = "ask-and-tell checkpoint"
 
 

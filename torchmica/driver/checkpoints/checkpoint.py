@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.cancellation import never_cancelled
 from ...base.receipts import Receipts
 from ...base.records import apply, flatten
 from ...base.status import Status
-from ...base.storage import BadFileError, Contents, read_file, reading, write_file
+from ...base.system.cancellation import never_cancelled
+from ...base.system.storage import BadFileError, Contents, read_file, reading, write_file
+from ...base.system.warning import warn
 from ...base.task import Task
-from ...base.warning import warn
 from ...methods.base import Method
 from ...model.tasks import TRIALS, trial_points
 from ..cycles import Group

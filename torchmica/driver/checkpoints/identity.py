@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ...base.arrays import Array
 from ...base.records import select
-from ...base.storage import checksum
+from ...base.system.storage import checksum
 from ...base.task import Task
 from ...model.tasks import TRIALS, trial_points
 from ..runs.standings import Standings
 from ..settings import Settings
-
-Array = NDArray[Any]
 
 MANY_POINTS = 64  # are compared where they cost next to nothing, and `TRIALS` elsewhere
 ROUNDINGS = 1e3  # by which another device or engine may differ
@@ -60,7 +58,7 @@ class Fingerprint(NamedTuple):
 
     @staticmethod
     def take(task: Task) -> "Fingerprint":
-        x = trial_points(task, MANY_POINTS if task.model.traceable else TRIALS)
+        x = trial_points(task, MANY_POINTS if task.model.is_vectorised else TRIALS)
         return Fingerprint(x, _first_instance(task).values(x))
 
     def matches(self, task: Task) -> bool:

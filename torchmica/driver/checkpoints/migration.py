@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ...base.storage import Contents
+from ...base.system.storage import Contents
 from ..runs.standings import CYCLES
 
 

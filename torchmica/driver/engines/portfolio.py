@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.arrays import Array
 from ...base.pending import Evaluation
 from ...base.points import Points
 from ...base.rng import Key
@@ -15,7 +16,7 @@ from ...base.status import Status
 from ...base.task import Task
 from ...core.library import Core
 from ...methods.portfolio.method import Portfolio
-from ...methods.portfolio.paid_points import Array, Graded, OutOfCallsError, PaidPoints
+from ...methods.portfolio.paid_points import Graded, OutOfCallsError, PaidPoints
 from ...methods.portfolio.run import Run
 from ...methods.portfolio.sampler import Sampler
 from ...methods.portfolio.stored import State, load, store
@@ -159,7 +160,7 @@ def _is_unbounded(paid: PaidPoints, archive: Points) -> bool:
 
 
 class PortfolioBatch(Batch):
-    is_always_whole = True
+    can_store_mid_cycle = True
 
     def __init__(self, runner: PortfolioRunner, rows: Array) -> None:
         self.runner, self._rows = runner, rows

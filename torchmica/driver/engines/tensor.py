@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ...base.cancellation import stop_if_cancelled
 from ...base.names import first_line
 from ...base.records import apply, select
 from ...base.rng import Key, check_generator
 from ...base.status import Status
+from ...base.system.cancellation import stop_if_cancelled
+from ...base.system.warning import warn
 from ...base.task import Task
-from ...base.warning import warn
 from ...methods.base import Stage
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
 from ..runs.history import FIRST_ROOM, History
@@ -60,7 +60,7 @@ class TensorEngine(Engine):
         foreseen = settings.target is None and planned < math.inf and not settings.method.grows
         expected = min(work * planned if foreseen else self.work, FORESIGHT * self.work)
         if min(expected, SHARE_OF_TIME * (settings.max_time or math.inf)) >= COMPILING_PAYS:
-            self.compiling |= self.may_compile and task.model.traceable
+            self.compiling |= self.may_compile and task.model.is_vectorised
         self.work += work
 
     def run_compiled(self, stage: Stage, state: Any, task: Task) -> Any:
@@ -141,7 +141,7 @@ class TensorBatch(Batch):
             judge_far_runs(standings, self._rows[was_running], self.piece.task, self.far, self.piece.limits.max_evals)
 
     def _run(self, stage: Stage, state: Any) -> Any:
-        if not stage.steady:
+        if not stage.keeps_shapes:
             return call(stage.update, state, self.task)
         compiling = self.engine.compiling and not stage.long
         update: Update = functools.partial(call, stage.update)

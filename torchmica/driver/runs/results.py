@@ -1,16 +1,14 @@
 """The log of a piece once it has ended, as NumPy arrays, and joining those of several pieces."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from ...base.status import Status
 from ...base.task import Task
 from ...operators.archive import SLOTS
-
-Array = NDArray[Any]
 
 
 class RunResults(NamedTuple):

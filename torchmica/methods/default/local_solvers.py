@@ -33,12 +33,12 @@ def sqp(task: Task, searches: int) -> Stage:
 
 def sqp_and_interior_point(task: Task, searches: int) -> Stage:
     """The second finishes the searches that meet a kink or are slow. It needs a tape, so only the core has it."""
-    return sqp(task, searches)._replace(name="step_and_finish", update=None, varies=True)
+    return sqp(task, searches)._replace(name="step_and_finish", update=None, has_variable_cost=True)
 
 
 def interior_point(task: Task, searches: int) -> Stage:
     """With integers it runs at the nodes of the tree of branch and bound instead."""
-    return without_search(task, searches) if task.model.integers else Stage("newton_step", None, varies=True)
+    return without_search(task, searches) if task.model.integers else Stage("newton_step", None, has_variable_cost=True)
 
 
 def augmented_lagrangian(task: Task, searches: int) -> Stage:

@@ -13,7 +13,7 @@ from .local_solvers import SOLVERS
 
 DIVE_EVERY = 4  # cycles between dives, in which the continuous variables catch up
 BRANCH_EVERY, FIRST_BRANCH = 8, 3  # cycles between trees, and before the first, in which most easy problems end
-BRANCH = Stage("branch", None, varies=True)  # one tree of branch and bound, which needs a tape
+BRANCH = Stage("branch", None, has_variable_cost=True)  # one tree of branch and bound, which needs a tape
 NEIGHBOUR_ROUNDS = 4  # in each cycle, as they are far cheaper than a dive
 
 
@@ -44,10 +44,10 @@ def cycle_of(task: Task, era: Era, dives: bool) -> list[Stage]:
 
 def change_of_era(last: Era, era: Era) -> list[Stage]:
     searches, countries = {"searches": era.searches}, {"countries": era.countries}
-    stages = [Stage("regroup", partial(searching.regroup, searches=era.searches), steady=False, sizes=searches)]
+    stages = [Stage("regroup", partial(searching.regroup, searches=era.searches), keeps_shapes=False, sizes=searches)]
     if last.long:
-        stages.append(Stage("count_long_era", population.count_long_era, steady=False))
+        stages.append(Stage("count_long_era", population.count_long_era, keeps_shapes=False))
     if era.long:
         restart = partial(population.restart, countries=era.countries)
-        stages.append(Stage("restart", restart, nfev=era.countries, steady=False, sizes=countries))
+        stages.append(Stage("restart", restart, nfev=era.countries, keeps_shapes=False, sizes=countries))
     return stages

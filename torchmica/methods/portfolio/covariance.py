@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from .evolution import Evolution
-from .paid_points import Array, Graded
+from .paid_points import Graded
 
 FIRST_SPREAD = 0.25  # of the sizes
 NARROW_DECADES = 2.0  # by which a small era's spread may be less

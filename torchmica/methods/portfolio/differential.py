@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ...base.arrays import Array
 from .evolution import Evolution
-from .paid_points import Array, Graded
+from .paid_points import Graded
 
 COUNTRIES, LEAST_COUNTRIES, MOST_DOUBLINGS = 5, 8, 5  # at first for each variable; at last; and from era to era
 MEMORY, ELITE, RATE_SPREAD = 6, 0.15, 0.1

@@ -4,7 +4,8 @@ import abc
 
 import numpy as np
 
-from .paid_points import Array, Graded, PaidPoints
+from ...base.arrays import Array
+from .paid_points import Graded, PaidPoints
 from .sampler import Sampler
 
 WINDOW, WINDOW_PER_VARIABLE = 10, 30  # generations, and more for each variable and member, over which a gain is judged

@@ -51,7 +51,7 @@ class Portfolio(Method):
     def stages(self, task: Task, cycle: int) -> list[Stage]:
         """They only tell the loop what a run must have left to go on: one point, and a Jacobian for each search."""
         njev = search_count(task, self.searches) * (task.model.gradient == "autograd")
-        return [Stage("portfolio", None, nfev=1, njev=njev, varies=True)]
+        return [Stage("portfolio", None, nfev=1, njev=njev, has_variable_cost=True)]
 
     def spends_unequally(self, task: Task) -> bool:
         return True

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .paid_points import Array, Graded, PaidPoints
+from ...base.arrays import Array
+from .paid_points import Graded, PaidPoints
 
 # Boender and Rinnooy Kan (1987): after N searches that found w optima, the basins not yet seen are expected to fill
 # w (w + 1) / (N (N - 1)) of the box. With one optimum, this share takes six searches.

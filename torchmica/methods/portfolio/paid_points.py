@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from ...base.grades import grade
 from ...base.points import Points
 from ...base.task import Task
@@ -15,8 +15,6 @@ from ...model.tasks import with_model
 from ...model.user_model import UserModel
 from ...operators.archive import update_archive
 from ...search.review import by_violation
-
-Array = NDArray[Any]
 
 # Two values of f count as one optimum within this share of their size, plus that share of their usual spread or of 1.
 SAME_LEVEL, NEAR_ZERO = 1e-5, 1e-7

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.task import Task
 from ...core.library import Core
 from ...model.user_model import UserModel
@@ -17,7 +18,7 @@ from ...search.review import REAL_APPROACH
 from .covariance import Covariance
 from .differential import Differential
 from .evolution import Evolution
-from .paid_points import Array, Graded
+from .paid_points import Graded
 from .sampler import Sampler
 from .searches import Searches
 from .surrogate import SolveFormula, best_by_surrogate

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...base.arrays import Array
 from ...base.rng import Key
 from ...base.task import VERY_WIDE
 from ...search.starts import MANY_DECADES, scatter
-from .paid_points import Array, PaidPoints
+from .paid_points import PaidPoints
 
 AT_ONCE = 256  # points that are drawn ahead
 

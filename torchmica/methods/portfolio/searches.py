@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...core.library import Core
 from ...core.lone_searches import LoneSearches, Report
 from ...search.starts import MOST_REDRAWN
 from .optima import Optima, Optimum
-from .paid_points import Array, Graded, PaidPoints
+from .paid_points import Graded, PaidPoints
 from .sampler import Sampler
 
 AGE, AGE_PER_VARIABLE, LEADER_LONGEVITY = 30, 3, 4  # iterations after which a search is given up

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base.arrays import Array
 from .optima import Optimum
-from .paid_points import Array, Graded
+from .paid_points import Graded
 from .run import Run
 from .searches import Role, Start
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .paid_points import Array, PaidPoints
+from ...base.arrays import Array
+from .paid_points import PaidPoints
 
 # Seeks the least of rows(y)[0] with the next so many rows <= 0 and the rest = 0, given bounds and a mask of integers.
 SolveFormula = Callable[[Callable[[Any], Any], int, Array, Array], Array]

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.cancellation import stop_if_cancelled
+from ...base.arrays import Array
 from ...base.outputs import OutputError, Values, as_numbers, not_numbers, parts_of
+from ...base.system.cancellation import stop_if_cancelled
 from ..statement.constraints import Function
 from ..statement.keep_feasible import KeptRegion
 from .errors import Site, SwallowedError, is_of_autograd, without_swallowing
 from .kinds import wants_arrays, wants_tensors
-from .worker import Array, ArrayCall, PointCall, flat_numbers
+from .worker import ArrayCall, PointCall, flat_numbers
 
 # "loop" makes a plain call for each point. "formula" and "recorded" belong to functions whose tape does most of the
 # work. The first is given a vector for each variable, and the second goes through `vmap` if it can.
@@ -47,7 +48,7 @@ class Call:
     split: Split = field(default_factory=Split)
 
     @property
-    def traceable(self) -> bool:
+    def is_vectorised(self) -> bool:
         return not (self.way == "loop" or self.takes_arrays)
 
     def strict(self) -> "Call":

@@ -12,11 +12,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from ...base.outputs import OutputError, as_numbers, parts_of
 
-Array = NDArray[Any]
 PointCall = Callable[[Array, Array | None], Array]  # from a point and its params to one function's outputs
 Outcome = list[Array] | str  # each call's outputs, or the traceback of an error that is skipped
 

@@ -8,12 +8,13 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
-from ...base.cancellation import stop_if_cancelled
+from ...base.arrays import Array
 from ...base.names import first_line
+from ...base.system.cancellation import stop_if_cancelled
 from . import worker
 from .calls import Call
 from .pool import Pool
-from .worker import Array, Outcome
+from .worker import Outcome
 
 USUAL_WORKERS = 8  # that are assumed behind a `map` or an executor that does not tell
 PATIENCE = 0.1  # seconds that the workers are waited for, between looks at the limits

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ...base.arrays import Array
+
 FastPath = Literal["tape", "batch"]
 
 # Rounding may change a value by the first share of itself, and by the second share of its row's usual size.

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ...base.arrays import Array
 from ...base.names import first_line
 from ...base.outputs import OutputError
 from ...base.task import Task
@@ -24,8 +24,6 @@ from ..user_model import UserModel
 from .agreement import Agreement, FastPath
 from .plain import PlainCalls
 from .recording import Compile, check_band, leaving_no_stand_in, record
-
-Array = NDArray[Any]
 
 
 class Fast(NamedTuple):

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...base.cancellation import stop_if_cancelled
 from ...base.outputs import OutputError
+from ...base.system.cancellation import stop_if_cancelled
 from ...base.task import Task
 from ...tape.effects import CHANGE, Watch
 from ...tape.reach import Reachable

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.memory import SURELY_FITS, allowed_memory, require_memory
 from ...base.outputs import OutputError
+from ...base.system.memory import SURELY_FITS, allowed_memory, require_memory
 from ...base.task import Task
 from ...tape.nodes import NotRecordableError
 from ..calling.calls import Call, raised_in_a_call
@@ -18,7 +18,7 @@ from ..calling.networks import Networks
 from ..calling.workers import Workers
 from ..statement.definition import Definition
 from ..supplied import Supplied, is_supplied
-from ..tasks import GOLDEN, frame, probe_points, trial_points, with_model, with_rows
+from ..tasks import GOLDEN, probe_points, task_without_rows, trial_points, with_model, with_rows
 from .advice import slow_path_warning
 from .agreement import Agreement
 from .fast_paths import Fast, NoBatchError, by_batch, by_tape
@@ -62,7 +62,7 @@ class Probed(NamedTuple):
 def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options: Options | None = None) -> Probed:
     """Find the fastest way that gives the numbers of plain calls, and settle how gradients are found."""
     options = options or Options()
-    workers, task = options.workers, with_model(frame(problem, dtype, device), workers=options.workers)
+    workers, task = options.workers, with_model(task_without_rows(problem, dtype, device), workers=options.workers)
     plain = PlainCalls(problem, task, options.networks, options.on_evaluation, workers.go_by_point)
     checks, trials = probe_points(task)
     x = _inside(problem, checks)
@@ -108,7 +108,7 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
 
 def for_points(problem: Definition, x: Tensor, networks: Networks) -> Task:
     """A task that can evaluate `x` [points, n] of the first instance. It calls the functions at no other points."""
-    task = frame(problem, x.dtype, x.device)
+    task = task_without_rows(problem, x.dtype, x.device)
     plain, known = PlainCalls(problem, task, networks, None, by_point=False), x.detach()
     checks = known[:: max(len(x) // FEWEST_CHECKS, 1)] if len(x) else trial_points(task)[0, :1]
     with torch.no_grad():
@@ -167,7 +167,7 @@ def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast 
     if problem.gradient == "auto" and not task.model.tape and is_supplied(problem, task):
         task = with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0]))
         return probed._replace(task=task)
-    is_slow = not task.model.tape and not task.model.traceable
+    is_slow = not task.model.tape and not task.model.is_vectorised
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
         finding = check_autograd(task, x, may_hide_slopes)
         if "Inference tensors" in finding.flaw:  # constants made under inference_mode

@@ -1,16 +1,12 @@
 """The size that each variable has near 0, where its bounds do not tell: 1, unless the problem says otherwise."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from ...base.model import CompiledTape
 from ...base.task import LARGEST_DENSE, VERY_WIDE, Task
 from ..tasks import GOLDEN
-
-Array = NDArray[Any]
 
 DECADES = 10.0 ** np.arange(-16, 17)
 SHRINKING = DECADES[DECADES <= 1][::-1]

@@ -5,14 +5,12 @@ by the line through two of its values, which has the right slope at the region's
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...base.arrays import Array
 from .constraints import Linear, Statement
-
-Array = NDArray[Any]
 
 ROUNDINGS = 64  # by which a point is kept inside, so that the user's own sums agree
 DEPTHS = 0.1 ** np.arange(12)  # shares of the scale, by which the centre is tried to lie inside

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.cancellation import stop_if_cancelled
 from ...base.records import apply, select
+from ...base.system.cancellation import stop_if_cancelled
 from .matrices import SMALL, dot, factorise, keep, scale, solve, whole_vectors
 
 ITERATIONS = 15  # 8 or 9 are usual, and a GPU takes them all

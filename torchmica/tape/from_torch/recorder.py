@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...base.cancellation import Cancelled
 from ...base.names import words
+from ...base.system.cancellation import Cancelled
 from ..elementwise import BITWISE, FUNCTIONS, TESTS, detach, to_float32, to_integer, trunc, truth, wrapped
 from ..nodes import Nodes, NotRecordableError, Refused, Tape, as_array
 from ..reductions import REDUCTIONS

@@ -1,0 +1,1 @@
+"""Dealings with what lies around a solve: files, memory, threads, warnings, cancellation and torch's compiler."""
