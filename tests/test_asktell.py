@@ -1,3 +1,4 @@
+import copy
 import multiprocessing
 import shutil
 import signal
@@ -223,3 +224,8 @@ def test_a_forked_child_goes_on(method):
     finally:
         child.kill()
         child.join()
+
+
+def test_a_deep_copy_is_refused_with_the_way_to_one():
+    with pytest.raises(TypeError, match="checkpoint="):
+        copy.deepcopy(AskTell([(0, 1)], seed=0))

@@ -87,7 +87,7 @@ def test_a_scipy_dict_has_numpys_meaning_on_either_engine():
     rule = {"type": "ineq", "fun": lambda x: 1 - x.std()}
     arguments = {"fun": lambda x: x[0] - x[1], "bounds": [(-5, 5)] * 2, "constraints": rule, "seed": 0}
     assert minimize(**arguments).fun == pytest.approx(-2)
-    with pytest.warns(UserWarning, match="takes NumPy arrays"):
+    with pytest.warns(UserWarning, match="only the core records NumPy"):
         assert minimize(**arguments, compile=False, max_cycles=15).fun == pytest.approx(-2, abs=1e-6)
 
 

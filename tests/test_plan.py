@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 from helpers import make_task, recorded_task
 
 from torchmica import Mica, MicaSqp, Portfolio, Problem, load, minimize
@@ -10,7 +9,6 @@ from torchmica.base.ingredients import IntegerStrategy, LocalSolver
 from torchmica.driver.plan import make_plan
 from torchmica.driver.settings import Settings
 
-CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 DIVES, NEIGHBOURS, BRANCHING = IntegerStrategy.DIVES, IntegerStrategy.NEIGHBOURS, IntegerStrategy.BRANCHING
 NO_INTEGERS = IntegerStrategy.NONE
 
@@ -35,13 +33,13 @@ def bowl(n, integers=0, **more):
     ],
 )
 def test_the_ingredients_are_those_of_the_manual(make, problem, solver, integers):
-    plan = make_plan(make(problem), Settings(MicaSqp()), CPU)
+    plan = make_plan(make(problem), Settings(MicaSqp()), "core")
     assert (plan.local_solver, plan.integer_strategy) == (solver, integers)
     assert plan.engine == ("tensor" if solver is LocalSolver.AUGMENTED_LAGRANGIAN else "core")
 
 
 def test_a_gpu_is_given_nothing_that_only_a_cpu_has():
-    plan = make_plan(recorded_task(bowl(4, 2)), Settings(MicaSqp()), CUDA)
+    plan = make_plan(recorded_task(bowl(4, 2)), Settings(MicaSqp()), "cuda core")
     assert (plan.local_solver, plan.integer_strategy, plan.engine) == (LocalSolver.SQP, DIVES, "cuda core")
 
 
@@ -71,3 +69,12 @@ def test_a_changed_setting_keeps_the_method_for_black_boxes(change):
     result = minimize(black_box, method=MicaSqp(**change), **options)
     assert result.info["plan"].startswith("portfolio; ")
     assert result.nfev == minimize(black_box, method=Portfolio(**change), **options).nfev < 600
+
+
+def test_a_numpy_formula_resumes_without_its_tape(tmp_path):
+    options = {"fun": lambda x: np.sum(np.sin(5 * x) + x**2), "bounds": [(-2, 2)] * 3, "checkpoint": tmp_path / "state"}
+    before = minimize(**options, seed=0, max_cycles=2)
+    with pytest.warns(UserWarning, match="only the core records"):
+        after = minimize(**options, max_cycles=4, compile=False)
+    assert after.history.fun[0, :3].tolist() == before.history.fun[0].tolist()
+    assert "finite differences" in after.info["plan"]

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -89,9 +89,15 @@ class AskTell:
         self._pause, self._seen = Pause(), 0  # the answers that the loop has had
         if self._file:
             self._file.require(self._settings.method.describe(), self._settings.seed, self._workers.count)
+            self._settings.kept_method = self._file.kept_method(self._settings.method)
             self._pause = self._file.pause(self._conditions)
         self._loop: PausingLoop | None = None
         self._caught_up()
+
+    def __deepcopy__(self, _: Any) -> NoReturn:
+        raise TypeError(
+            "an AskTell cannot be copied; pass checkpoint=, copy that file, and open a second AskTell on it"
+        )
 
     @property
     def done(self) -> bool:

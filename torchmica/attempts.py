@@ -157,7 +157,7 @@ def _prepare(problem: Problem, choice: Choice, stops: Stops, requested: Requeste
         stops.halt, task = stops.caught(stop), choice.first_evaluations[-1].resolve(problem).task
         calls = len(choice.first_evaluations_in(task))
         probed = Probed(with_searches(task), nfev=calls, seconds=(time.monotonic() - start) / calls)
-        return probed, make_plan(task, choice.settings, core_device=None), TensorEngine(choice.settings)
+        return probed, make_plan(task, choice.settings, "tensor"), TensorEngine(choice.settings)
 
 
 def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integrality: Any) -> Any:

@@ -171,8 +171,9 @@ class Choice:
 
     def plan(self, probed: Probed) -> Plan:
         """The plan for the functions as they were last probed."""
-        on_cpu = probed.task.low.device if self.core and probed.task.low.is_cpu else None
-        plan = make_plan(probed.task, self.settings, self.on_cuda.device if self.on_cuda else on_cpu)
+        if self.on_cuda:
+            return make_plan(probed.task, self.settings, "cuda core", self.on_cuda.device)
+        plan = make_plan(probed.task, self.settings, "core" if self.core and probed.task.low.is_cpu else "tensor")
         if isinstance(plan.method, Portfolio) and self.core is None:
             cause = self.unavailable or "compile=False turns it off"
             raise ValueError(f"the method 'portfolio' needs the core, but {cause}; pass another method")

@@ -9,6 +9,7 @@ from ..base.ingredients import IntegerStrategy, LocalSolver
 from ..base.task import Task
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.mica import Mica
 from ..methods.portfolio.method import Portfolio
 from ..model.user_model import UserModel
 from .settings import Settings
@@ -39,6 +40,7 @@ INTEGERS = {
 class Plan:
     method: Method  # which is not the one asked for where the default method meets a black box
     local_solver: LocalSolver  # of the default method. The multipliers of any method use its linear algebra.
+    has_integers: bool
     integer_strategy: IntegerStrategy
     calls: Calls
     derivatives: Derivatives
@@ -49,35 +51,39 @@ class Plan:
         return task._replace(local_solver=self.local_solver, integer_strategy=self.integer_strategy)
 
     def __str__(self) -> str:
-        parts = [self.method.name]
+        parts, derivatives = [self.method.name], DERIVATIVES[self.derivatives]
         if isinstance(self.method, MicaSqp):
             parts.append(self.local_solver.value)
-            if self.integer_strategy:
-                parts.append("integers by " + ", ".join(INTEGERS[each] for each in self.integer_strategy))
-        if isinstance(self.method, Portfolio):
-            searches = "searches by dense SQP, " * (self.local_solver is not LocalSolver.NONE)
-            parts.append(f"{searches}CMA-ES and L-SHADE share the calls")
-        parts.append(f"functions {CALLS[self.calls]}, with {DERIVATIVES[self.derivatives]}")
+            if self.has_integers:
+                parts.append(f"integers by {', '.join(map(INTEGERS.__getitem__, self.integer_strategy)) or 'rounding'}")
+        elif isinstance(self.method, Portfolio):
+            has_searches = self.local_solver is not LocalSolver.NONE
+            parts.append(f"{'dense SQP, ' * has_searches}CMA-ES and L-SHADE share the calls")
+            if self.has_integers:
+                parts.append(f"integers by {'dives, moves along their axes and ' * has_searches}rounding")
+        elif not isinstance(self.method, Mica) and self.derivatives != "none":
+            derivatives += " for the multipliers"
+        parts.append(f"functions {CALLS[self.calls]}, with {derivatives}")
         return "; ".join([*parts, f"{ENGINES[self.engine]} on {self.device}"])
 
 
-def make_plan(task: Task, settings: Settings, core_device: torch.device | None) -> Plan:
-    """`core_device` is where the core could run this task, if it could at all."""
-    method, model, on_cuda = settings.method, task.model, core_device is not None and core_device.type != "cpu"
+def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.device | None = None) -> Plan:
+    """`engine` is the best that can take the task, on the task's own `device` unless another is given."""
+    method, model = settings.method, task.model
     assert isinstance(model, UserModel)
-    task = with_searches(task, may_use_tape=not on_cuda)
+    task = with_searches(task, may_use_tape=engine == "core")
     solver = task.local_solver
-    # Long vectors suit torch, and the core has no twin of that solver.
-    needs_torch = isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN
-    device = None if needs_torch else core_device
-    may_change = type(method) is MicaSqp and device is not None and settings.kept_method != method.name
+    if isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN:
+        engine = "tensor"  # long vectors suit torch, so the core has no twin of that solver
+    may_change = type(method) is MicaSqp and engine == "core" and settings.kept_method != method.name
     return Plan(
         method=_as_portfolio(method) if may_change and _is_black_box(task) else method,
         local_solver=solver,
+        has_integers=model.integers > 0,
         integer_strategy=task.integer_strategy,
         calls="tape" if model.tape else "points" if model.by_point else "batches",
         derivatives=_derivatives(model),
-        engine="tensor" if device is None else "core" if device.type == "cpu" else "cuda core",
+        engine=engine,
         device=device or task.low.device,
     )
 

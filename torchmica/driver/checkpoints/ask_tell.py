@@ -9,6 +9,8 @@ import torch
 
 from ...base.arrays import Array
 from ...base.system.storage import BadFileError, Contents, checksum, read_file, reading, write_file
+from ...methods.base import Method
+from ...methods.default.mica_sqp import MicaSqp
 from ...model.statement.definition import Definition
 from .checkpoint import owning
 
@@ -109,6 +111,12 @@ class AskTellFile:
                     f"checkpoint {self.path} has another {name}; pass the same arguments, or another path"
                 )
 
+    def kept_method(self, method: Method) -> str | None:
+        """The name of the method that must run. In format 1, only an unchanged `MicaSqp` ran the portfolio."""
+        if self.stored.get("version") == 1 and method != MicaSqp():
+            self.stored["kept_method"] = method.name
+        return self.stored.get("kept_method")
+
     def pause(self, conditions: dict[str, Any]) -> Pause:
         """The stored one, if it was made under those `conditions`. Format 1 has none.
 
@@ -126,6 +134,7 @@ class AskTellFile:
         tensors = tensors | dict(zip(("x", "values", "asked"), arrays, strict=True))
         info = info | {"conditions": conditions, "seen": pause.seen, "x0": pause.x0, "spent": pause.spent}
         info |= {"identity": self.identity, "split": answers.split, "mark": secrets.token_hex(8)}
+        info["kept_method"] = self.stored.get("kept_method")
         with owning(self.path, rank=0):
             if self.path.exists() and read_file(self.path, KIND).info["mark"] != self.stored.get("mark"):
                 raise RuntimeError(

@@ -45,6 +45,8 @@ def other_setting(stored: dict[str, Any], present: dict[str, Any], settings: Set
     if stored["method"]["name"] == settings.method.name:
         defaults = {field.name: field.default for field in dataclasses.fields(settings.method)}
         stored = stored | {"method": defaults | stored["method"]}
+    if (stored["gradient"], present["gradient"]) == ("autograd", "finite"):  # NumPy's code has lost its tape
+        stored = stored | {"gradient": "finite"}
     return next(
         (f"{name}: {stored[name]}, not {value}" for name, value in present.items() if stored[name] != value), ""
     )

@@ -30,8 +30,11 @@ def slow_path_warning(flaw: str, effect: str, not_recorded: str, not_vectorised:
     )
     if flaw:
         cause = flaw
-    elif takes_tensors or not not_recorded:  # torch's code is fast without a tape, if `vmap` can take it
-        cause = not_vectorised or "the functions take NumPy arrays"
+    elif not (takes_tensors or not_recorded):
+        cause = "only the core records NumPy's code, and this solve does not use it"
+        advice = "leave method and compile at their defaults, or write the functions with torch"
+    elif takes_tensors:  # torch's code is fast without a tape, if `vmap` can take it
+        cause = not_vectorised
     else:
         cause = f"it cannot record {not_recorded}"
         advice = next((text for phrase, text in ADVICE.items() if phrase in not_recorded), advice)
