@@ -18,11 +18,10 @@ def describe(result: Answer) -> str:
     lines = _family(result) if is_family(result) else _single(result)
     lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
     lines["cost"] = f"{result.nfev:,} evaluations, {result.njev:,} Jacobians, {info['seconds']:.2f} s"
-    method = info["method"]["name"]
-    as_run = info.get("plan", method).partition(";")[0]
-    lines["settings"] = (
-        f"{method}{f' (run as {as_run})' * (as_run != method)}, seed {result.seed}, {info['dtype']} on {info.get('computed_on', info['device'])}"
-    )
+    method, device = info["method"]["name"], info.get("computed_on", info["device"])
+    if (as_run := info.get("plan", method).partition(";")[0]) != method:
+        method += f" (run as {as_run})"
+    lines["settings"] = f"{method}, seed {result.seed}, {info['dtype']} on {device}"
     lines["plan"] = info.get("plan", info.get("engine", ""))  # results that earlier releases saved have less to tell
     lines["not recorded"] = info.get("not_recorded") or ""
     title = f"Result of {printable(info['problem'])}" if info["problem"] else "Result"
