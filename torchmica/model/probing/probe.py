@@ -181,7 +181,8 @@ def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast 
     if problem.gradient != "auto" or not (is_slow or finding.flaw):
         return probed
     warning = slow_path_warning(finding.flaw, effect, probed.not_recorded, probed.not_vectorised, task)
-    return probed._replace(task=with_model(task, gradient="finite"), warning=warning, notes=())
+    notes = () if probed.not_vectorised in warning else probed.notes  # a cause is told once
+    return probed._replace(task=with_model(task, gradient="finite"), warning=warning, notes=notes)
 
 
 def _check_jacobian_fits(task: Task) -> None:
