@@ -1,5 +1,7 @@
 """A plain call of the user's function is the truth: a tape, `vmap` or a batch may only be a faster way to it."""
 
+import contextlib
+import dataclasses
 import math
 import time
 import warnings
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from helpers import recorded_task
 
 import torchmica.scipy
 from torchmica import Problem, Status, Values, minimize
@@ -350,3 +353,19 @@ def test_a_counter_agrees_with_nfev():
         return math.hypot(x[0] - 1, x[1]) ** 2
 
     assert solve(function).nfev == count[0]
+
+
+def test_code_that_never_runs_does_not_slow_the_recording():
+    @dataclasses.dataclass(frozen=True)  # whose generated methods test types
+    class Plant:
+        centre: float
+
+        def cost(self, x):
+            return (x[0] - self.centre) ** 2 + torch.exp(x[1])
+
+        def load(self, text):
+            with contextlib.suppress(ValueError):
+                return float(text)
+
+    call = recorded_task(Problem(Plant(1.0).cost, BOX)).model.calls[0]
+    assert (call.way, call.usual_errors) == ("formula", None)

@@ -165,7 +165,7 @@ class Reachable:
             return parts
         names = global_names(function.__code__)
         self.names |= names
-        self.catches |= _has_handler(function.__code__)
+        self.catches |= has_handler(function.__code__)
         return parts + self._hold(function.__globals__, functools.partial(_named, names), _set_item)
 
     def _visit_module(self, space: dict[str, Any]) -> list[Any]:
@@ -190,12 +190,12 @@ def global_names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*[global_names(inner) for inner in code.co_consts if type(inner) is CodeType])
 
 
-def _has_handler(code: CodeType) -> bool:
+def has_handler(code: CodeType) -> bool:
     """Whether it has a `try`. A `with` swallows an error only by means of one, or of `suppress` or an `__exit__`."""
     steps = code.co_code[::2] if code.co_exceptiontable else b""
     has_try = steps.count(HANDLER) > steps.count(HANDLER_OF_WITH)
     inner = [each for each in code.co_consts if type(each) is CodeType]
-    return has_try or code.co_name == "__exit__" or "suppress" in code.co_names or any(map(_has_handler, inner))
+    return has_try or code.co_name == "__exit__" or "suppress" in code.co_names or any(map(has_handler, inner))
 
 
 def attributes_of(item: Any) -> dict[str, Any]:

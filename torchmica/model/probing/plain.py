@@ -7,7 +7,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import torch
@@ -17,10 +17,10 @@ from ...base.outputs import OutputError
 from ...base.system.cancellation import stop_if_cancelled
 from ...base.task import Task
 from ...tape.effects import CHANGE, Watch
-from ...tape.reach import Reachable
+from ...tape.reach import Reachable, has_handler, is_users_frame
 from ..calling.calls import Call, copies
 from ..calling.errors import OF_THE_ARGUMENT, Site, complains_of_cpu, is_of_dtypes, noting_errors
-from ..calling.kinds import is_for_arrays, reach_of_all, wants_arrays, wants_tensors
+from ..calling.kinds import TYPE_TESTS, is_for_arrays, reach_of_all, wants_arrays, wants_tensors
 from ..calling.networks import Networks
 from ..statement.constraints import Linear, Statement
 from ..statement.definition import Definition
@@ -43,6 +43,8 @@ class PlainCalls:
         self.seen: list[FirstEvaluation] = []
         self.nfev, self.seconds = 0, 0.0  # the second is of the latest point
         self.effect = ""  # what the functions do beside computing
+        # The user's code that has run. A fast path allows no branch on x, so it meets no other.
+        self.code_run: set[CodeType] = set()
 
     @property
     def sizes(self) -> list[int]:
@@ -53,6 +55,11 @@ class PlainCalls:
     def may_hide_values(self) -> bool:
         """Whether `fun` has failed at every point so far, and has yet to show how many `Values` it returns."""
         return "Values" in self.reach.names and all(_is_failure(each.outputs[0]) for each in self.seen)
+
+    @property
+    def tests_types(self) -> bool:
+        """Whether the functions may ask for the type of x, and so take another branch for a stand-in."""
+        return any(TYPE_TESTS.intersection(code.co_names) for code in self.code_run)
 
     def reach_of(self, statement: Statement) -> Reachable:
         """A function in one of SciPy's forms is read by what it uses itself, and the others as one program."""
@@ -91,7 +98,7 @@ class PlainCalls:
         calls = [replace(call, takes_arrays=True) if wants else call for call, wants in zip(self.calls, wanted)]  # noqa: B905
         start = time.monotonic()
         with contextlib.suppress(TypeError, AttributeError):
-            outputs = self._outputs([call.strict() for call in calls], x)
+            outputs = self._outputs([replace(call, usual_errors=call.usual_errors or ()).strict() for call in calls], x)
             self.calls = calls
             self._keep(x, outputs, start)
 
@@ -138,7 +145,8 @@ class PlainCalls:
                 errors.append(error)
             else:
                 of_type = frozenset(site for site, error in caught.items() if _is_of_type(error))
-                call = replace(call, usual_errors=of_type if reach.catches else None)
+                catches = any(map(has_handler, self.code_run)) if self.code_run else reach.catches
+                call = replace(call, usual_errors=of_type if catches else None)
                 # NumPy's errors of other classes are real failures at this point. Torch's may be, as for x[::-1].
                 if not (of_type or (caught and not call.takes_arrays)):
                     return call, outputs
@@ -169,6 +177,8 @@ class PlainCalls:
         interruptions: list[BaseException] = []
 
         def on_entry(frame: FrameType) -> None:
+            if is_users_frame(frame):
+                self.code_run.add(frame.f_code)
             self.networks.notice(frame, sets_mode=not call.uses_autograd)
             is_in_numpy = may_turn and frame.f_code is Tensor.__array__.__code__
             if is_in_numpy or (not call.uses_autograd and _needs_autograd(frame)):

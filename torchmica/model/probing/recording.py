@@ -24,7 +24,7 @@ from ...tape.reach import Reachable
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call, copies
 from ..calling.errors import SwallowedError
-from ..calling.kinds import TYPE_TESTS, is_for_arrays, may_take_the_other_kind
+from ..calling.kinds import is_for_arrays, may_take_the_other_kind
 from ..statement.constraints import Linear, Row, Statement
 from ..tasks import with_model, with_rows
 from .plain import PlainCalls
@@ -138,12 +138,12 @@ class _Recording:
             function = functools.partial(_first_of_batch, function)
         function = replace(call, function=function).strict().function
         with np.errstate(all="ignore"):
-            return "loop", record_arrays(function, inputs, call.args, self.tape, self._tests_types)
+            return "loop", record_arrays(function, inputs, call.args, self.tape, self.plain.tests_types)
 
     def _on_tensors(self, call: Call) -> tuple[Any, list[Node]]:
         given, call = [part for part in (self.x, self.params) if part is not None], call.strict()
         is_simple = all(part.dtype == torch.float64 and part.ndim < 2 for part in given) and not call.has_batch_axis
-        may_be_formula = is_simple and not self._tests_types
+        may_be_formula = is_simple and not self.plain.tests_types
         if may_be_formula and (nodes := record_formula(call.function, self.inputs, call.args, self.tape)) is not None:
             return "formula", nodes
         recorder, is_batch = Recorder(self.tape), self.plain.problem.batched
@@ -161,10 +161,6 @@ class _Recording:
         if recorder.obstacle:
             raise NotRecordableError(recorder.obstacle)
         return "recorded", list(recorder.shadow.read(values))
-
-    @property
-    def _tests_types(self) -> bool:
-        return bool(self.plain.reach.names & TYPE_TESTS)
 
 
 def _first_of_batch(function: Callable[..., Any], *inputs: Any) -> list[Any]:
