@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import datetime
 import functools
+import gc
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -73,7 +74,16 @@ def join_ranks() -> Ranks:
 @functools.lru_cache(1)
 def _own_group(world: Any) -> Any:
     """A process group of our own. The caller's may time out early, and NCCL then kills the process."""
+    atexit.register(_close_own_group, world)
     return dist.new_group(backend="gloo", timeout=PATIENCE)
+
+
+def _close_own_group(world: Any) -> None:
+    """Its threads end only once nothing refers to it. One that outlives the interpreter aborts the process."""
+    if dist.is_initialized() and dist.group.WORLD is world:
+        dist.destroy_process_group(_own_group(world))
+    _own_group.cache_clear()
+    gc.collect()
 
 
 def own_device(device: str | torch.device) -> str | torch.device:
