@@ -369,3 +369,8 @@ def test_code_that_never_runs_does_not_slow_the_recording():
 
     call = recorded_task(Problem(Plant(1.0).cost, BOX)).model.calls[0]
     assert (call.way, call.usual_errors) == ("formula", None)
+
+
+def test_a_failure_that_is_caught_at_the_trial_of_arrays_stays_caught():
+    function = guarded(lambda x: (math.log(3 - x[0]) - 0.5) ** 2)
+    assert solve(function, [(0, 10)]).fun == pytest.approx(0, abs=1e-6)

@@ -19,7 +19,7 @@ from ...base.task import Task
 from ...tape.effects import CHANGE, Watch
 from ...tape.reach import Reachable, has_handler, is_users_frame
 from ..calling.calls import Call, copies
-from ..calling.errors import OF_THE_ARGUMENT, Site, complains_of_cpu, is_of_dtypes, noting_errors
+from ..calling.errors import OF_THE_ARGUMENT, Site, SwallowedError, complains_of_cpu, is_of_dtypes, noting_errors
 from ..calling.kinds import TYPE_TESTS, is_for_arrays, reach_of_all, wants_arrays, wants_tensors
 from ..calling.networks import Networks
 from ..statement.constraints import Linear, Statement
@@ -97,7 +97,7 @@ class PlainCalls:
             return
         calls = [replace(call, takes_arrays=True) if wants else call for call, wants in zip(self.calls, wanted)]  # noqa: B905
         start = time.monotonic()
-        with contextlib.suppress(TypeError, AttributeError):
+        with contextlib.suppress(TypeError, AttributeError, SwallowedError):
             outputs = self._outputs([replace(call, usual_errors=call.usual_errors or ()).strict() for call in calls], x)
             self.calls = calls
             self._keep(x, outputs, start)
