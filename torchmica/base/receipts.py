@@ -37,7 +37,8 @@ class Receipts:
 
     def first(self, count: int, params: Array | None) -> tuple[Array, Array] | None:
         """The first points [count, n] of one instance and their values, if there are any."""
-        own = ((key, values) for key, values in self._all().items() if key[0] == _checksum(params))
+        instance = _checksum(params)
+        own = ((key, values) for key, values in self._all().items() if key[0] == instance)
         found = dict(itertools.islice(own, count))
         return _table(found) if found else None
 

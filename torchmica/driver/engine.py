@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..base.task import Task
 from ..methods.base import Method, Stage
-from .runs.history import History
+from .runs.history import FIRST_ROOM, History
 from .runs.standings import CycleLimits, Standings
 
 
@@ -38,6 +38,10 @@ class RunLog(NamedTuple):
 
     standings: Standings
     history: History
+
+    @staticmethod
+    def blank(task: Task) -> "RunLog":
+        return RunLog(Standings.blank(task), History(task.low.new_empty(FIRST_ROOM, len(task.low), 3)))
 
 
 class Batch(abc.ABC):

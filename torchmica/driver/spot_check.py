@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.task import Task
+from ..model.tasks import confine
 from .engine import Batch
 from .runs.results import RunResults, SearchEnds
 from .runs.standings import Standings
@@ -46,7 +47,7 @@ class SpotCheck:
         low, high, is_integer = (part.cpu().numpy()[run] for part in (task.low, task.high, task.is_integer))
         best = results.x[run, 0]
         points = np.where(np.isfinite(points), points, best).astype(best.dtype)
-        points, picked = np.where(is_integer, points.round(), points).clip(low, high), list[int]()
+        points, picked = confine(points, low, high, is_integer), list[int]()
         with np.errstate(over="ignore"):
             distances = abs(points - best).sum(1)
             for _ in range(self.ends):

@@ -41,7 +41,7 @@ def task_without_rows(problem: Definition, dtype: torch.dtype, device: torch.dev
         # Rounding to float32 must not widen the box.
         low = np.where(low < exact_low, np.nextafter(low, high), low)
         high = np.where(high > exact_high, np.nextafter(high, low), high)
-        x0 = _confine(problem.x0.numpy().astype(real), low, high, is_integer)
+        x0 = confine(problem.x0.numpy().astype(real), low, high, is_integer)
 
     def tensor(array: Array) -> Tensor:
         return torch.from_numpy(array).to(device)
@@ -143,10 +143,10 @@ def _in_box(task: Task, shares: Array) -> Tensor:
     span = TRIAL_REACH * (1 + FAR_BOUND * abs(anchor))
     start = np.where(np.isinf(low), anchor - span, low) - half
     end = np.where(np.isinf(high), anchor + span, high) + half
-    return torch.from_numpy(_confine((1 - shares) * start + shares * end, low, high, is_integer)).to(task.low.device)
+    return torch.from_numpy(confine((1 - shares) * start + shares * end, low, high, is_integer)).to(task.low.device)
 
 
-def _confine(x: Array, low: Array, high: Array, is_integer: Array) -> Array:
+def confine(x: Array, low: Array, high: Array, is_integer: Array) -> Array:
     """As `Task.confine`."""
     largest = np.finfo(x.dtype).max
     x = np.minimum(np.maximum(x, np.maximum(low, -largest)), np.minimum(high, largest))

@@ -155,7 +155,7 @@ class Checkpoint:
             yield
             return
         is_over = threading.Event()
-        blank = RunLog(Standings.blank(self.own), History(self.own.low.new_empty(0, len(self.own.low), 3)))
+        blank = RunLog.blank(self.own)
 
         def save_when_due() -> None:
             while not is_over.wait(max(self._next_save - time.monotonic(), LOOK_INTERVAL)):

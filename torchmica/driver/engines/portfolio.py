@@ -24,8 +24,8 @@ from ...methods.portfolio.surrogate import SolveFormula
 from ...model.tasks import TRIALS, with_model
 from ...operators.empires import Empires, form_empires
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
-from ..runs.history import FIRST_ROOM, History, record_of
-from ..runs.standings import CYCLES, NFEV, NJEV, Standings, horizon, judge
+from ..runs.history import record_of
+from ..runs.standings import CYCLES, NFEV, NJEV, horizon, judge
 from ..runs.unbounded import far_slots, is_in_abyss, keeps_falling, probes
 
 
@@ -61,10 +61,7 @@ class PortfolioEngine(Engine):
         return None
 
     def open(self, piece: Piece, stored: RunLog | None = None) -> Runner:
-        blank = RunLog(
-            Standings.blank(piece.task), History(piece.task.low.new_empty(FIRST_ROOM, len(piece.numbers), 3))
-        )
-        return PortfolioRunner(self, piece, stored or blank)
+        return PortfolioRunner(self, piece, stored or RunLog.blank(piece.task))
 
 
 class PortfolioRunner(Runner):

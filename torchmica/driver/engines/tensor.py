@@ -15,8 +15,7 @@ from ...base.system.warning import warn
 from ...base.task import Task
 from ...methods.base import Stage
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
-from ..runs.history import FIRST_ROOM, History
-from ..runs.standings import NFEV, Standings, enter, horizon, judge, judge_far_runs
+from ..runs.standings import NFEV, enter, horizon, judge, judge_far_runs
 from ..settings import Settings
 from .capture import CaptureError, Graphs
 from .graphs import Update, call, run_compiled, tidy
@@ -40,10 +39,7 @@ class TensorEngine(Engine):
         self.may_capture = may_capture
 
     def open(self, piece: Piece, stored: RunLog | None = None) -> Runner:
-        blank = RunLog(
-            Standings.blank(piece.task), History(piece.task.low.new_empty(FIRST_ROOM, len(piece.numbers), 3))
-        )
-        return TensorRunner(self, piece, stored or blank)
+        return TensorRunner(self, piece, stored or RunLog.blank(piece.task))
 
     def weigh(self, cycle: Cycle, task: Task) -> None:
         """Begin to compile once the solve looks long enough.
