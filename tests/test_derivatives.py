@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import compiled
 
-from torchmica.base.task import LARGEST_DENSE
+from torchmica.model.task import LARGEST_DENSE
 from torchmica.tape.nodes import Node, Op, Tape
 
 pytestmark = pytest.mark.kernels

@@ -6,9 +6,9 @@ import torch
 from helpers import assert_same
 
 from torchmica import Status, minimize
-from torchmica.base.task import LARGEST_DENSE
 from torchmica.core.recording import LARGEST_DIVING
 from torchmica.driver.plan import LARGEST_WITHOUT_TAPE
+from torchmica.model.task import LARGEST_DENSE
 from torchmica.search.solvers.matrices import SMALL
 
 FREE = (None, None)

@@ -23,7 +23,7 @@ EVERY_NUMBER = ""
 # The modules whose constants the C++ reads, with the names that it takes from each.
 CONSTANTS = {
     "base.rng": "STRIDE",
-    "base.task": "OPEN_REACH FAR_BOUND VERY_WIDE",
+    "model.task": "OPEN_REACH FAR_BOUND VERY_WIDE",
     "operators.archive": EVERY_NUMBER,
     "operators.assimilation": EVERY_NUMBER,
     "operators.local_search": EVERY_NUMBER,

@@ -24,7 +24,6 @@ from .driver.settings import Settings
 from .methods.base import Method, check_count
 from .methods.registry import get_method
 from .model.external import ExternalFunction, KnownValues
-from .model.user_model import UserModel
 from .problem import Problem
 from .result import Result
 from .search.review import by_violation
@@ -183,7 +182,6 @@ class AskTell:
             stacklevel=4,
         )
         task, (x, outputs) = loop.piece.task, self._answers.table()
-        assert isinstance(task.model, UserModel)
         points = task.grade(torch.from_numpy(x)[None], torch.from_numpy(task.model.rows_from(outputs))[None])
         return Pause(seen=len(x), x0=x[int(by_violation(points).best())].tolist(), spent=len(x) - 1)
 

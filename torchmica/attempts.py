@@ -18,7 +18,6 @@ from .base.status import Status
 from .base.system.cancellation import Cancelled, cancelled_when
 from .base.system.threads import torch_threads
 from .base.system.warning import warn
-from .base.task import Task
 from .base.version import VERSION
 from .driver.choice import Choice
 from .driver.drive import Job, drive
@@ -35,6 +34,7 @@ from .model.calling.calls import raised_in_a_call
 from .model.calling.networks import Networks
 from .model.probing.placement import RequestedPlace
 from .model.probing.probe import Probed
+from .model.task import Task
 from .optimality.audit import SEARCH_ENDS, Audit
 from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from ..base.system.cancellation import stop_if_cancelled
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.local_search import steepest_slope
 from .library import Address, CallbackError, Core, Packed, pack
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.task import Task
+from ..model.task import Task
 from ..search.solvers.searches import FIRST_PENALTY
 from .callbacks import VALUES, Callbacks, Request, view
 from .library import Core, pack

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..base.task import LARGEST_DENSE, Task
+from ..model.task import LARGEST_DENSE, Task
 from ..tape.nodes import Node, Tape
 from .callbacks import Callbacks
 from .library import Address, Core, pack

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.archive import SLOTS
 from ..search.review import Roles
 from ..search.solvers.linearisation import side_count

@@ -8,7 +8,6 @@ import torch
 from ..base.names import first_line
 from ..base.system.storage import BadFileError
 from ..base.system.warning import warn
-from ..base.task import Task
 from ..core.gpu import open_gpu
 from ..core.library import Core, CoreUnavailableError, TooLongError, load_core
 from ..core.nvrtc import CudaError
@@ -23,6 +22,7 @@ from ..model.probing.probe import Options, Probed, probe
 from ..model.probing.purity import with_effects
 from ..model.probing.units import with_units
 from ..model.statement.definition import Definition
+from ..model.task import Task
 from ..model.tasks import FirstEvaluation, task_without_rows, with_model
 from .cpu_or_gpu import holds_cpu_tensors, is_sooner_on_cpu
 from .engine import Engine

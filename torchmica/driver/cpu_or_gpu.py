@@ -2,13 +2,12 @@
 
 import torch
 
-from ..base.task import Task
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
 from ..model.calling.errors import complains_of_cpu
 from ..model.statement.constraints import Linear
+from ..model.task import Task
 from ..model.tasks import trial_points
-from ..model.user_model import UserModel
 
 # Numbers in the footprint of all runs. Up to here the core is estimated to be done before the tensor engine has
 # launched its kernels, of which the default method has many more; docs/devices.md has the sums.
@@ -25,7 +24,6 @@ def is_sooner_on_cpu(method: Method, task: Task, runs: int) -> bool:
 
 def holds_cpu_tensors(task: Task, device: torch.device) -> bool:
     """Whether functions that work on the CPU refuse a point on `device`. It costs one evaluation."""
-    assert isinstance(task.model, UserModel)
     if task.model.workers.go_by_point:  # which give them tensors on the CPU in any case
         return False
     x = task.confine(trial_points(task).mean(1))[0, 0]

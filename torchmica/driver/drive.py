@@ -10,7 +10,7 @@ import torch
 
 from ..base.pending import Evaluation
 from ..base.status import Status
-from ..base.task import Task
+from ..model.task import Task
 from ..model.tasks import with_model
 from .checkpoints.checkpoint import Checkpoint
 from .cycles import CyclePlanner

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..base.task import Task
 from ..methods.base import Method, Stage
+from ..model.task import Task
 from .runs.history import FIRST_ROOM, History
 from .runs.standings import CycleLimits, Standings
 

@@ -5,7 +5,7 @@ import itertools
 import torch
 
 from ..base.system.memory import SURELY_FITS, allowed_memory, require_memory
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.archive import SLOTS
 from .settings import Settings
 

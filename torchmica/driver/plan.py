@@ -6,12 +6,12 @@ from typing import Literal
 import torch
 
 from ..base.ingredients import IntegerStrategy, LocalSolver
-from ..base.task import Task
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
 from ..methods.mica import Mica
 from ..methods.portfolio.method import Portfolio
-from ..model.user_model import UserModel
+from ..model.model import Model
+from ..model.task import Task
 from .settings import Settings
 
 LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
@@ -70,7 +70,6 @@ class Plan:
 def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.device | None = None) -> Plan:
     """`engine` is the best that can take the task, on the task's own `device` unless another is given."""
     method, model = settings.method, task.model
-    assert isinstance(model, UserModel)
     task = with_searches(task, may_use_tape=engine == "core")
     solver = task.local_solver
     if isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN:
@@ -123,7 +122,6 @@ def _integer_strategy(task: Task, reads_tape: bool) -> IntegerStrategy:
 def _is_black_box(task: Task) -> bool:
     """Whether the functions are called point by point, for their values or the user's own Jacobians."""
     model = task.model
-    assert isinstance(model, UserModel)
     has_jac = model.supplied is not None and task.local_solver.is_dense
     return model.by_point and (model.gradient != "autograd" or has_jac)
 
@@ -134,7 +132,7 @@ def _as_portfolio(method: Method) -> Portfolio:
     return Portfolio(**{name: value for name, value in vars(method).items() if value != usual[name]})
 
 
-def _derivatives(model: UserModel) -> Derivatives:
+def _derivatives(model: Model) -> Derivatives:
     if model.gradient != "autograd":
         return model.gradient
     return "tape" if model.tape else "jac" if model.supplied else "autograd"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.task import Task
+from ..model.task import Task
 from ..model.tasks import confine
 from .engine import Batch
 from .runs.results import RunResults, SearchEnds

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..base.points import Points
 from ..base.rng import Key
-from ..base.task import Task
+from ..model.task import Task
 
 
 class State(Protocol):

@@ -7,7 +7,7 @@ optimization inspired by imperialistic competition. IEEE Congress on Evolutionar
 import math
 from dataclasses import dataclass
 
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.assimilation import Draws, assimilate_originally
 from ..operators.competition import compete
 from ..operators.exchange import exchange

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..base.points import Points
 from ..base.rng import Key, purpose
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.archive import SLOTS, update_archive
 from ..operators.empires import Empires, form_empires
 from .base import Method

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 from ..base.rng import purpose
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.archive import best_of, update_archive
 from ..operators.assimilation import Draws, assimilate
 from ..operators.competition import compete

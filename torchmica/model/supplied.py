@@ -8,18 +8,8 @@ import torch
 from torch import Tensor
 
 from ..base.outputs import OutputError
-from ..base.task import Task
 from .calling.calls import Call
 from .statement.constraints import Linear, Statement
-from .statement.definition import Definition
-
-
-def is_supplied(problem: Definition, task: Task) -> bool:
-    """Whether to use the user's `jac` functions, which is so if differences would otherwise be needed."""
-    is_plain = (
-        problem.params is None and problem.kept_region is None and not problem.batched and not task.model.integers
-    )
-    return is_plain and task.model.by_point and any(statement.jac for statement in problem.statements)
 
 
 class Supplied(NamedTuple):

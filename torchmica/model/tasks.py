@@ -14,11 +14,11 @@ from torch import Tensor
 from ..base.arrays import Array
 from ..base.outputs import OutputError
 from ..base.pending import Evaluation
-from ..base.task import FAR_BOUND, Task
 from .calling.calls import Call
+from .model import Layout, Model
 from .statement.constraints import Row, read_rows
 from .statement.definition import Definition
-from .user_model import Layout, UserModel
+from .task import FAR_BOUND, Task
 
 # Each axis is cut into cells. Trial points avoid their edges, and stay near 0 along an open side.
 GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
@@ -48,7 +48,7 @@ def task_without_rows(problem: Definition, dtype: torch.dtype, device: torch.dev
 
     gradient = "autograd" if problem.gradient == "auto" else problem.gradient
     return Task(
-        model=UserModel(integers=int(is_integer.sum()), gradient=gradient),
+        model=Model(integers=int(is_integer.sum()), gradient=gradient),
         low=tensor(low),
         high=tensor(high),
         is_integer=tensor(is_integer[None, None].repeat(instances, 0)),
@@ -102,7 +102,6 @@ class FirstEvaluation(NamedTuple):
     def resolve(self, problem: Definition) -> FirstPoint:
         task = with_rows(problem, self.task_without_rows, self.calls, [len(part) for part in self.outputs])[0]
         x = self.x[None, None]
-        assert isinstance(task.model, UserModel)
         values = task.model.arrange([part.detach()[None] for part in self.outputs], x)
         return FirstPoint(task, Evaluation(x, values))
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..base.points import Points, first_best
 from ..base.records import choose
 from ..base.system.compiler import stored
-from ..base.task import Task
+from ..model.task import Task
 from .empires import Empires
 
 LADDER_RUNGS, RUNG_RATIO = 8, 10.0  # lengths tried at once, from the box's width down

@@ -8,7 +8,6 @@ from ..base.arrays import Array
 from ..model.probing.fast_paths import replayed
 from ..model.probing.probe import Probed
 from ..model.tasks import with_model
-from ..model.user_model import UserModel
 
 SEARCH_ENDS = 2  # points that are compared beside the answer
 
@@ -58,7 +57,6 @@ class Audit:
 
     def _plain_rows(self, x: Array, instance: int) -> Array:
         model, params = self.plain_task.model, self.task.params
-        assert isinstance(model, UserModel)
         self.nfev[instance] += len(x)
         own = () if params is None else (params[instance],)
         found = [[call.one(self._tensor(point), *own).cpu().numpy() for call in model.calls] for point in x]

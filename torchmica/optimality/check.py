@@ -8,10 +8,10 @@ import torch
 
 from ..base.arrays import Array
 from ..base.grades import grade
-from ..base.task import Task
 from ..driver.runs.results import RunResults
 from ..driver.runs.standings import NFEV, NJEV
 from ..model.probing.probe import Probed
+from ..model.task import Task
 from .audit import Audit
 
 # A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.

@@ -24,7 +24,6 @@ from ..driver.runs.standings import CYCLES, EVALUATIONS, FUN, NFEV, NJEV, VIOLAT
 from ..driver.stops import Stops
 from ..model.calling.calls import raised_in_a_call
 from ..model.probing.probe import Probed
-from ..model.user_model import UserModel
 from .answer import Answer, Archive, Constraints, History, Multipliers, Runs
 from .audit import Audit
 from .check import Checked, best_runs, check_cost, check_points, unchecked
@@ -94,7 +93,6 @@ class Conclusion:
             verdict = np.where(verdict == Status.UNBOUNDED, verdict, int(halt))
         self._charge_shared_work()
         began = self.counts[:, NFEV].reshape(self.instances, -1).sum(1) > 0
-        assert isinstance(model, UserModel)
         self.info |= {"errors": model.workers.errors, "first_error": model.workers.first_error or None}
         messages = explain(verdict, best, began, is_noisy[chosen], self.info, self.engine.evidence)
         messages = [with_doubts(message, self.audit.difference, self.info["solved_again"]) for message in messages]

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.task import Task
 from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
 from ..model.calling.networks import evaluation_mode
+from ..model.task import Task
 from ..search.solvers.linearisation import to_float64
 from .kkt import Kkt, LinearisedKkt
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..base.ingredients import LocalSolver
 from ..base.system.cancellation import stop_if_cancelled
-from ..base.task import Task
 from ..core.callbacks import Callbacks
 from ..core.library import TooLongError, pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
+from ..model.task import Task
 from ..search.solvers.linearisation import to_float64
 
 WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..base.points import Points
-from ..base.task import Task
+from ..model.task import Task
 from .solvers.searches import Searches
 
 LEAST_AGE = 4  # before which a search's radius says little

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..base.points import Points, take
 from ..base.rng import Key, purpose
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.empires import Empires
 
 EXPLORE = purpose("explore")

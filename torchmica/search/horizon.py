@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..base.task import Task
+from ..model.task import Task
 
 HORIZON, BEYOND_GIVEN = 1e15, 1e3  # at this size, or so many times beyond the bounds and starting points given
 

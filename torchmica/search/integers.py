@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..base.rng import Key, purpose
-from ..base.task import Task
+from ..model.task import Task
 from .solvers.bfgs import diagonal_hessian
 from .solvers.linearisation import linear_model, to_float64
 from .solvers.qp import Programme, solve_qp

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..base.points import Points, take
 from ..base.records import apply, choose
-from ..base.task import Task
+from ..model.task import Task
 from .review import Evidence, Roles
 from .solvers.searches import Searches
 from .starts import Starts

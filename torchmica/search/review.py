@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.points import Points
-from ..base.task import Task
+from ..model.task import Task
 from ..operators.archive import best_of, update_archive
 from .solvers.linearisation import roundings, to_float64
 from .solvers.searches import Searches, StepReport

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..base.points import pick, take
 from ..base.rng import Key, purpose
-from ..base.task import VERY_WIDE, Task
+from ..model.task import VERY_WIDE, Task
 from ..operators.empires import Empires
 
 SCATTER, LAUNCH = purpose("scatter"), purpose("launch")

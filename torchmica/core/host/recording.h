@@ -1,7 +1,7 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
-#include "../kernels/base/task.h"
+#include "../kernels/model/task.h"
 #include "../newton/structure.h"
 #include "arguments.h"
 #include "derivatives.h"

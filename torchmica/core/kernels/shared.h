@@ -10,7 +10,7 @@ namespace torchmica {
 // base/rng.py
 constexpr std::uint32_t STRIDE = 1640531527;
 
-// base/task.py
+// model/task.py
 constexpr double OPEN_REACH = 100.0, FAR_BOUND = 0.01, VERY_WIDE = 100000000.0;
 
 // operators/archive.py

@@ -1,7 +1,7 @@
 // The twin of driver/runs/standings.py: the status that a run has earned.
 #pragma once
 
-#include "base/task.h"
+#include "model/task.h"
 #include "operators/archive.h"
 
 namespace torchmica {

@@ -10,7 +10,7 @@
 #pragma once
 
 #include "../host/derivatives.h"
-#include "../kernels/base/task.h"
+#include "../kernels/model/task.h"
 #include "trends.h"
 
 namespace torchmica::newton {

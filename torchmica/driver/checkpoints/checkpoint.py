@@ -17,8 +17,8 @@ from ...base.status import Status
 from ...base.system.cancellation import never_cancelled
 from ...base.system.storage import BadFileError, Contents, read_file, reading, write_file
 from ...base.system.warning import warn
-from ...base.task import Task
 from ...methods.base import Method
+from ...model.task import Task
 from ...model.tasks import TRIALS, trial_points
 from ..cycles import Group
 from ..engine import Piece, RunLog, Runner

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...base.arrays import Array
 from ...base.records import select
 from ...base.system.storage import checksum
-from ...base.task import Task
+from ...model.task import Task
 from ...model.tasks import TRIALS, trial_points
 from ..runs.standings import Standings
 from ..settings import Settings

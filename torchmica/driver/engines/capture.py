@@ -11,7 +11,7 @@ import torch
 
 from ...base.names import first_line
 from ...base.records import apply, flatten
-from ...base.task import Task
+from ...model.task import Task
 from .graphs import Update
 
 REHEARSAL = 12  # the use of a stage, at one shape, before it is captured; the first eras are shorter than that

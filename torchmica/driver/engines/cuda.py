@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...base.records import flatten
-from ...base.task import Task
 from ...core.gpu import Gpu
 from ...core.nvrtc import CudaError
 from ...core.recording import Recording
 from ...core.state import Arrays
 from ...methods.base import Method
+from ...model.task import Task
 from ...model.tasks import with_model
 from ..cycles import CyclePlanner, Group
 from ..engine import Batch, Cycle, Piece

@@ -10,8 +10,8 @@ import torch
 
 from ...base.points import Points
 from ...base.records import apply
-from ...base.task import Task
 from ...methods.base import Method, Stage
+from ...model.task import Task
 
 Update = Callable[[Any, Task], Any]
 

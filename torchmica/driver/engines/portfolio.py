@@ -13,7 +13,6 @@ from ...base.pending import Evaluation
 from ...base.points import Points
 from ...base.rng import Key
 from ...base.status import Status
-from ...base.task import Task
 from ...core.library import Core
 from ...methods.portfolio.method import Portfolio
 from ...methods.portfolio.paid_points import Graded, OutOfCallsError, PaidPoints
@@ -21,6 +20,7 @@ from ...methods.portfolio.run import Run
 from ...methods.portfolio.sampler import Sampler
 from ...methods.portfolio.stored import State, load, store
 from ...methods.portfolio.surrogate import SolveFormula
+from ...model.task import Task
 from ...model.tasks import TRIALS, with_model
 from ...operators.empires import Empires, form_empires
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner

@@ -12,8 +12,8 @@ from ...base.rng import Key, check_generator
 from ...base.status import Status
 from ...base.system.cancellation import stop_if_cancelled
 from ...base.system.warning import warn
-from ...base.task import Task
 from ...methods.base import Stage
+from ...model.task import Task
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
 from ..runs.standings import NFEV, enter, horizon, judge, judge_far_runs
 from ..settings import Settings

@@ -7,7 +7,7 @@ import torch
 
 from ...base.arrays import Array
 from ...base.status import Status
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import SLOTS
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...base.points import Points
 from ...base.records import apply, choose, select
 from ...base.status import Status
-from ...base.task import Task
+from ...model.task import Task
 from ...model.tasks import with_model
 from ...operators.archive import SLOTS
 from ...search.horizon import horizon_of

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points
-from ...base.task import Task
+from ...model.task import Task
 from ...model.tasks import GOLDEN
 
 ABYSS_POWER = 0.75  # f has run off to minus infinity at this power of the largest number

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...base.ingredients import LocalSolver
-from ...base.task import Task
+from ...model.task import Task
 
 MOST_SEARCHES, SMALL, COST_POWER = 64, 40, 1.7  # above SMALL variables, searches fall with this power of n
 SEARCH_GROWTH = 4  # from one of the first eras to the next

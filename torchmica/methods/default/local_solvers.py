@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...base.ingredients import LocalSolver
-from ...base.task import Task
+from ...model.task import Task
 from ...search.solvers.lagrangian import ITERATIONS, PROBES
 from ...search.solvers.lbfgs import PAIRS
 from ...search.solvers.linearisation import side_count

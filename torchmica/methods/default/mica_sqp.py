@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.points import Points
 from ...base.rng import Key
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import SLOTS, best_of, update_archive
 from ...search.effort import has_many_basins
 from ...search.launch import first_searches

@@ -7,7 +7,7 @@ from torch import Tensor
 from ...base.points import Points
 from ...base.records import choose
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 from ...operators import competition
 from ...operators.empires import Empires, form_empires
 from ...operators.exchange import exchange

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from ...base.ingredients import IntegerStrategy
-from ...base.task import Task
+from ...model.task import Task
 from ...search.integers import neighbour_count
 from ..base import Stage
 from . import population, searching

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ...base.records import choose
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import best_of
 from ...search import launch
 from ...search.integers import dive, neighbours

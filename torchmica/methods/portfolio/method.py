@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from ...base.rng import Key
-from ...base.task import Task
+from ...model.task import Task
 from ..base import Method, Stage
 from .run import search_count
 from .stored import State

@@ -10,9 +10,8 @@ import torch
 from ...base.arrays import Array
 from ...base.grades import grade
 from ...base.points import Points
-from ...base.task import Task
+from ...model.task import Task
 from ...model.tasks import with_model
-from ...model.user_model import UserModel
 from ...operators.archive import update_archive
 from ...search.review import by_violation
 
@@ -53,7 +52,6 @@ class PaidPoints:
 
     def __init__(self, task: Task, most_calls: float, probed: dict[bytes, Array]) -> None:
         """`task` has this one run. The points that were `probed` are not counted again."""
-        assert isinstance(task.model, UserModel)
         self.task, self.model, self.most_calls, self.free = task, task.model, most_calls, len(probed)
         self.batched = with_model(task, pending=None)  # the loop need not note these calls, as they are kept here
         self.params = None if task.params is None else task.params[0].numpy()

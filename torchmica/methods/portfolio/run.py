@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.task import Task
 from ...core.library import Core
-from ...model.user_model import UserModel
+from ...model.task import Task
 from ...search.review import REAL_APPROACH
 from .covariance import Covariance
 from .differential import Differential
@@ -38,7 +37,6 @@ SEARCHES = 0  # their place among the kinds of search
 
 def search_count(task: Task, given: int | None) -> int:
     """By default, as many as keep the workers busy."""
-    assert isinstance(task.model, UserModel)
     workers = task.model.workers.count
     return given or min(workers, -(-FULL_WORKERS * workers // task.n))
 

@@ -7,7 +7,7 @@ import torch
 
 from ...base.arrays import Array
 from ...base.rng import Key
-from ...base.task import VERY_WIDE
+from ...model.task import VERY_WIDE
 from ...search.starts import MANY_DECADES, scatter
 from .paid_points import PaidPoints
 

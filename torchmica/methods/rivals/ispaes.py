@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...base.points import Points, pick, take
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
 from .strategy import adapt, first_box, first_points, join, measure, mutate, places, widest_step

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...base.points import Points, first_best, take
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
 from .strategy import first_box, first_points, index_below, join, measure

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...base.points import Points, take
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 from ...operators.archive import SLOTS, update_archive
 from ..base import Method, Stage
 from .strategy import adapt, first_box, first_points, index_below, mutate, places, widest_step

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.points import Points
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 
 SAMPLE, ADAPT, MUTATE = purpose("sample"), purpose("adapt"), purpose("mutate")
 

@@ -1,8 +1,7 @@
 """The warning for a slow path, with the change that would really make it fast."""
 
-from ...base.task import Task
 from ...tape.nodes import TOO_LONG
-from ..user_model import UserModel
+from ..task import Task
 from .recording import KEPT
 
 WITH_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
@@ -19,7 +18,6 @@ ADVICE = {
 
 def slow_path_warning(flaw: str, effect: str, not_recorded: str, not_vectorised: str, task: Task) -> str:
     """`flaw` is autograd's, and `effect` what the functions do beside computing. Workers are the user's own choice."""
-    assert isinstance(task.model, UserModel)
     if task.model.workers.go_by_point:
         return ""
     takes_tensors = task.model.takes_tensors

@@ -11,7 +11,6 @@ from torch import Tensor
 from ...base.arrays import Array
 from ...base.names import first_line
 from ...base.outputs import OutputError
-from ...base.task import Task
 from ...tape.effects import CHANGE, RANDOM
 from ...tape.nodes import NotRecordableError
 from ...tape.taped_function import TapedFunction
@@ -19,8 +18,8 @@ from ..calling.calls import Call
 from ..calling.errors import is_deliberate, is_of_dtypes
 from ..calling.kinds import may_take_the_other_kind, reach_of_all
 from ..statement.constraints import Linear, Statement
+from ..task import Task
 from ..tasks import with_rows
-from ..user_model import UserModel
 from .agreement import Agreement, FastPath
 from .plain import PlainCalls
 from .recording import Compile, check_band, leaving_no_stand_in, record
@@ -127,13 +126,11 @@ def _plain_rows(plain: PlainCalls, task: Task, x: Tensor) -> tuple[Array, Array]
 
 def _rows(task: Task, outputs: Sequence[Tensor]) -> Array:
     """From each function's `outputs` [..., size]."""
-    assert isinstance(task.model, UserModel)
     return task.model.rows_from(np.concatenate([part.numpy(force=True) for part in outputs], axis=-1))
 
 
 def _agreement(path: FastPath, task: Task, plain: Array, has_float32: bool) -> Agreement:
     model = task.model
-    assert isinstance(model, UserModel)
     offsets = model.layout.offset.cpu().numpy() if model.layout else np.zeros(model.rows)
     return Agreement.of(path, ("fun", *model.names), plain, offsets, has_float32)
 

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ...base.outputs import OutputError
 from ...base.system.cancellation import stop_if_cancelled
-from ...base.task import Task
 from ...tape.effects import CHANGE, Watch
 from ...tape.reach import Reachable, has_handler, is_users_frame
 from ..calling.calls import Call, copies
@@ -24,6 +23,7 @@ from ..calling.kinds import TYPE_TESTS, is_for_arrays, reach_of_all, wants_array
 from ..calling.networks import Networks
 from ..statement.constraints import Linear, Statement
 from ..statement.definition import Definition
+from ..task import Task
 from ..tasks import FirstEvaluation
 
 OnEvaluation = Callable[[FirstEvaluation], None]

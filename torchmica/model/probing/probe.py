@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...base.outputs import OutputError
 from ...base.system.memory import SURELY_FITS, allowed_memory, require_memory
-from ...base.task import Task
 from ...tape.nodes import NotRecordableError
 from ..calling.calls import Call, raised_in_a_call
 from ..calling.networks import Networks
 from ..calling.workers import Workers
 from ..statement.definition import Definition
-from ..supplied import Supplied, is_supplied
+from ..supplied import Supplied
+from ..task import Task
 from ..tasks import GOLDEN, probe_points, task_without_rows, trial_points, with_model, with_rows
 from .advice import slow_path_warning
 from .agreement import Agreement
@@ -164,7 +164,7 @@ def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast 
     if task.model.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
         return probed
     _check_jacobian_fits(task)
-    if problem.gradient == "auto" and not task.model.tape and is_supplied(problem, task):
+    if _uses_jac(problem, task):
         task = with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0]))
         return probed._replace(task=task)
     is_slow = not task.model.tape and not task.model.is_vectorised
@@ -193,3 +193,10 @@ def _check_jacobian_fits(task: Task) -> None:
             f"derivatives of {task.model.rows - 1:,} constraints in {task.n:,} variables need",
             "lower the variables or constraints",
         )
+
+
+def _uses_jac(problem: Definition, task: Task) -> bool:
+    """Whether to use the user's `jac` functions, which is so if differences would otherwise be needed."""
+    is_plain = problem.params is None and problem.kept_region is None and not (problem.batched or task.model.integers)
+    would_need_differences = problem.gradient == "auto" and task.model.by_point and not task.model.tape
+    return is_plain and would_need_differences and any(statement.jac for statement in problem.statements)

@@ -11,9 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...base.model import CompiledTape
 from ...base.outputs import OutputError, parts_of
-from ...base.task import LARGEST_DENSE, Task
 from ...tape.from_numpy.arrays import Traced
 from ...tape.from_numpy.rebinding import record_arrays
 from ...tape.from_torch.recorder import Recorder
@@ -25,7 +23,9 @@ from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call, copies
 from ..calling.errors import SwallowedError
 from ..calling.kinds import is_for_arrays, may_take_the_other_kind
+from ..model import CompiledTape
 from ..statement.constraints import Linear, Row, Statement
+from ..task import LARGEST_DENSE, Task
 from ..tasks import with_model, with_rows
 from .plain import PlainCalls
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...base.names import first_line
-from ...base.task import Task
 from ..calling.errors import is_deliberate
+from ..task import Task
 from ..tasks import TRIAL_REACH
 
 CENTRAL_POWER, LONGER = 0.33, 4  # central differences are best at eps to this power; a second pair is longer

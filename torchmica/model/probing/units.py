@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from ...base.arrays import Array
-from ...base.model import CompiledTape
-from ...base.task import LARGEST_DENSE, VERY_WIDE, Task
+from ..model import CompiledTape
+from ..task import LARGEST_DENSE, VERY_WIDE, Task
 from ..tasks import GOLDEN
 
 DECADES = 10.0 ** np.arange(-16, 17)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...base.rng import Key, purpose
-from ...base.task import Task
+from ...model.task import Task
 from ..horizon import horizon_of
 from .lbfgs import Iterate, descend
 from .linearisation import largest, roundings, to_float64

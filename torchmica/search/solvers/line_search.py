@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.task import Task
+from ...model.task import Task
 from .linearisation import Linearisation, sides, smooth_violation, to_float64
 from .subproblem import Direction, StepBounds
 

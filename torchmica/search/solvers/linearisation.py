@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.task import Task
+from ...model.task import Task
 
 NORM_POWER = 128  # this norm is smooth, and within 2% of the largest of ten violations
 FLOAT32_POWER = 0.2  # a margin of a million roundings becomes 16, which float32 can afford

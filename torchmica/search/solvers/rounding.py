@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points
-from ...base.task import Task
+from ...model.task import Task
 from .linearisation import Linearisation, roundings
 
 NEAR_ZERO = 1e-4  # the share of its scale that stands in for the size of a variable near 0

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points
-from ...base.task import Task
+from ...model.task import Task
 from .linearisation import side_count, to_float64
 
 FIRST_PENALTY = 30.0  # well above the multipliers of a subproblem whose rows and gradient are of order 1

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...base.records import choose
-from ...base.task import Task
+from ...model.task import Task
 from .bfgs import bfgs, diagonal_hessian
 from .line_search import RUNGS, Landing, Merit, Region, search_arc
 from .linearisation import Linearisation, largest, linear_model, restoration, sides, to_float64

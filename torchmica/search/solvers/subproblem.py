@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.task import Task
+from ...model.task import Task
 from .linearisation import Linearisation, largest
 from .qp import Programme, Solution, solve_qp
 

@@ -1,7 +1,7 @@
 // The twin of operators/empires.py: the creation of initial empires, formulas (5) to (7).
 #pragma once
 
-#include "../base/task.h"
+#include "../model/task.h"
 
 namespace torchmica {
 

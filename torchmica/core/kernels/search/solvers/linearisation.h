@@ -1,8 +1,8 @@
 // The twin of search/solvers/linearisation.py: the linearised problem, which the SQP and the integer moves share.
 #pragma once
 
-#include "../../base/task.h"
 #include "../../elementary.h"
+#include "../../model/task.h"
 
 namespace torchmica {
 

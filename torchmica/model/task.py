@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .ingredients import IntegerStrategy, LocalSolver
+from ..base.ingredients import IntegerStrategy, LocalSolver
+from ..base.points import Points
+from ..base.records import apply, select
+from ..base.system.compiler import across, stored
 from .model import Model
-from .points import Points
-from .records import apply, select
-from .system.compiler import across, stored
 
 OPEN_REACH = 100.0  # how far along an open side the published methods sample
 FAR_BOUND = 0.01  # a reach grows by this share of the distance from 0, so that a box far out keeps its digits

@@ -1,7 +1,7 @@
-// The twin of base/task.py: one run's problem, without its functions.
+// The twin of model/task.py: one run's problem, without its functions.
 #pragma once
 
-#include "points.h"
+#include "../base/points.h"
 
 namespace torchmica {
 

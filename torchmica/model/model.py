@@ -4,16 +4,15 @@ import contextlib
 import functools
 from collections.abc import Callable, Generator, Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import Array
-from ..base.model import Model
 from ..base.outputs import OutputError
-from ..base.pending import Evaluation
+from ..base.pending import Evaluation, PendingCalls
 from ..base.system.cancellation import stop_if_cancelled
 from ..base.system.compiler import stored
 from . import derivatives
@@ -21,6 +20,18 @@ from .calling.calls import Call
 from .calling.workers import Workers
 from .statement.constraints import Linear
 from .supplied import Supplied
+
+Gradient = Literal["autograd", "finite", "none"]
+
+
+class CompiledTape(Protocol):
+    """A tape of the values, at `x` [points, n] and `params` [points, ...]."""
+
+    is_sparse: bool  # its derivatives are kept as sparse matrices, and there is no dense Jacobian
+
+    def values(self, x: Array, params: Array) -> Array: ...
+
+    def linearise(self, x: Array, params: Array) -> tuple[Array, Array]: ...
 
 
 class Layout(NamedTuple):
@@ -32,7 +43,16 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class UserModel(Model):
+class Model:
+    """One batched map from points to rows [f, g..., h...] of a minimisation, with g <= 0 and h = 0."""
+
+    integers: int  # how many variables are integers
+    gradient: Gradient
+    names: tuple[str, ...] = ()  # of the rows of g, then of h
+    n_ineq: int = 0
+    n_eq: int = 0
+    tape: CompiledTape | None = None  # if there is one, it gives the Jacobians
+    pending: PendingCalls | None = None  # where each call is noted, if anywhere
     calls: tuple[Call, ...] = ()
     sizes: tuple[int, ...] = ()  # of their outputs
     layout: Layout | None = None  # None where the rows are the outputs as they stand
@@ -42,26 +62,40 @@ class UserModel(Model):
     recall: Callable[[Array, Array | None], Array | None] | None = None  # the values at a point, if they are known
 
     @property
+    def rows(self) -> int:
+        return 1 + self.n_ineq + self.n_eq
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.tape is not None and self.tape.is_sparse and self.gradient == "autograd"
+
+    @property
     def is_vectorised(self) -> bool:
+        """Whether the functions run as torch operations on whole batches."""
         return all(call.is_vectorised for call in self.calls) and not self.workers.go_by_point
 
     @property
     def takes_tensors(self) -> bool:
+        """Whether all the functions are given tensors, so that autograd can follow them."""
         return not any(call.takes_arrays for call in self.calls)
 
     @property
     def by_point(self) -> bool:
+        """Whether the functions are called point by point."""
         return self.workers.go_by_point or (not self.tape and any(call.way == "loop" for call in self.calls))
 
     @property
     def identity(self) -> Hashable:
+        """A key that is the same in two solves of the same code, by which compiled stages are found again."""
         return tuple(getattr(call.function, "__code__", None) or id(call.function) for call in self.calls)
 
     def values(self, x: Tensor, params: Tensor | None) -> Tensor:
+        """Values [runs, points, 1 + m] at `x` [runs, points, n], for `params` [runs, ...]."""
         stop_if_cancelled()
         return self._note(x, self._values(x, params))
 
     def jacobian(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The values, and their Jacobians [runs, points, 1 + m, n] by autograd, or by the tape."""
         if self.tape:
             runs, points, n = x.shape
             own = np.zeros((runs, 0)) if params is None else params.numpy()
@@ -77,6 +111,7 @@ class UserModel(Model):
         return self._note(x, values, differentiated=True), jacobian
 
     def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
+        """The gradient [runs, points, n] of a weighted sum of the values, in one backward pass."""
         if self.supplied or not self.takes_tensors:
             values, jacobian = self.jacobian(x, params)
             return (weights(values)[..., None] * jacobian).nan_to_num(0.0).sum(2)
