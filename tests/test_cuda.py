@@ -17,7 +17,6 @@ import torchmica
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
 from torchmica.core import gpu, library, nvrtc
 from torchmica.driver import choice, plan
-from torchmica.driver.engines.core import CoreEngine
 from torchmica.driver.engines.cuda import CudaEngine
 from torchmica.driver.plan import with_searches
 from torchmica.model.tasks import with_model
@@ -62,7 +61,6 @@ def on_cuda(problem, compare=False, **options):
 
 def on_cpu(problem, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(CoreEngine, "as_planned", CudaEngine.as_planned)
         patch.setattr(plan, "with_searches", lambda task, may_use_tape: with_searches(task, may_use_tape=False))
         return minimize(problem, **{"seed": 1, "runs": 3} | options)
 

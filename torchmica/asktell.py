@@ -1,11 +1,8 @@
 """`AskTell`: a solve whose points you evaluate yourself, in a laboratory or through a queue."""
 
-import contextlib
 import dataclasses
 import itertools
 import os
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +12,8 @@ from torch import Tensor
 from .attempts import set_up_on_cpu
 from .base.status import Status
 from .base.system.storage import reading
-from .base.system.threads import torch_threads
+from .base.system.threads import own_modes
+from .base.system.warning import warn
 from .core.library import CoreUnavailableError, load_core
 from .driver.checkpoints.ask_tell import Answers, AskTellFile, Pause
 from .driver.checkpoints.checkpoint import Snapshot
@@ -129,7 +127,7 @@ class AskTell:
         if not self._answers.values:
             raise RuntimeError("there is no result before the first tell")
         loop, self._workers.may_ask = self._caught_up(), False
-        with _own_modes():
+        with own_modes(threads=1):
             result = self._result_of(loop.results())
         nfev = torch.tensor([len(self._answers.values)])
         result = dataclasses.replace(result, runs=result.runs._replace(nfev=nfev))
@@ -152,7 +150,7 @@ class AskTell:
             return self._loop
         loop, self._loop = self._loop, None  # so that after Ctrl-C, a new one goes on from the last pause
         self._workers.known, self._workers.used, self._workers.may_ask = known, set(), True
-        with _own_modes():
+        with own_modes(threads=1):
             loop = loop or self._new_loop()
             loop.go_on()
             fresh = itertools.islice(reversed(known), len(known) - self._seen)
@@ -175,11 +173,10 @@ class AskTell:
 
     def _pause_at_best(self, loop: PausingLoop) -> Pause:
         """For a solve that no longer wants the points that it once asked for."""
-        warnings.warn(
+        warn(
             "the checkpoint's solve went another way, as it may in another release or on another machine; "
             "torchmica goes on from its best point",
             RuntimeWarning,
-            stacklevel=4,
         )
         task, (x, outputs) = loop.piece.task, self._answers.table()
         points = task.grade(torch.from_numpy(x)[None], torch.from_numpy(task.model.rows_from(outputs))[None])
@@ -192,10 +189,3 @@ def _has_core() -> bool:
     except CoreUnavailableError:
         return False
     return True
-
-
-@contextlib.contextmanager
-def _own_modes() -> Iterator[None]:
-    """As in `minimize`. One thread is also what lets a forked child go on."""
-    with torch_threads(1), torch.inference_mode(False), torch.no_grad():
-        yield

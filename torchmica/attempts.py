@@ -7,7 +7,7 @@ import math
 import platform
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,13 +16,14 @@ from .base.outputs import Values
 from .base.records import moved
 from .base.status import Status
 from .base.system.cancellation import Cancelled, cancelled_when
-from .base.system.threads import torch_threads
+from .base.system.threads import own_modes
 from .base.system.warning import warn
 from .base.version import VERSION
 from .driver.choice import Choice
-from .driver.drive import Job, drive
+from .driver.drive import drive
 from .driver.engine import Engine
 from .driver.engines.tensor import TensorEngine
+from .driver.loop import Job
 from .driver.plan import Plan, make_plan, with_searches
 from .driver.ranks import Ranks
 from .driver.runs.results import PieceResults
@@ -35,6 +36,7 @@ from .model.calling.networks import Networks
 from .model.probing.placement import RequestedPlace
 from .model.probing.probe import Probed
 from .model.task import Task
+from .optimality.answer import Answer
 from .optimality.audit import SEARCH_ENDS, Audit
 from .optimality.conclusion import Conclusion, closing_cost
 from .problem import Problem
@@ -50,43 +52,33 @@ def solve_checked(
     """The result, and the exception that cut it short, if one did."""
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
     threads, stops = settings.threads or torch.get_num_threads(), Stops(settings.deadline)
-    with _own_modes(settings.threads or 1) as networks, stops.catching_signals():
+    with contextlib.closing(Networks()) as networks, own_modes(settings.threads or 1), stops.catching_signals():
         while True:
             choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
-            conclusion = _search(problem, choice, stops, requested, ranks, derive)
+            job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
+            with cancelled_when(stops.is_overdue):
+                part = drive(job)
+            conclusion = conclude(part)
             if not (refused := _misleading_path(conclusion, settings, ranks)):
                 break
             settings.refused, settings.kept_method, settings.kept_gradient = settings.refused | refused, None, None
             stops.halt = None
         answer = conclusion.answer(problem.params if derive else None)
-    result = Result(**vars(moved(answer, choice.result_device)))
-    if problem.shape:
-        result = dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape))
-    result.info.update(signal=int(stops.signal) or None, device=str(choice.result_device or conclusion.task.low.device))
-    return result, stops.error
-
-
-def _search(
-    problem: Problem, choice: Choice, stops: Stops, requested: RequestedPlace, ranks: Ranks, derive: bool
-) -> Conclusion:
-    """One whole solve, up to the check of its points."""
-    job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
-    with cancelled_when(stops.is_overdue):
-        part = drive(job)
-    return conclude(part)
+    return _as_result(answer, problem, job), stops.error
 
 
 def set_up_on_cpu(problem: Problem, settings: Settings) -> tuple[Job, Callable[[PieceResults], Result]]:
     """For a caller that runs the cycles itself: the job, and what makes a result of its runs."""
     choice = Choice(settings, 1, Networks(), _solve_formula)
     job, conclude = _set_up(problem, choice, Stops(), ON_CPU, Ranks(), derive=False)
+    return job, lambda part: _as_result(conclude(part).answer(None), problem, job)
 
-    def result_of(part: PieceResults) -> Result:
-        result = Result(**vars(conclude(part).answer(None)))
-        result.info.update(signal=None, device="cpu", seconds=time.monotonic() - settings.started)
-        return dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape)) if problem.shape else result
 
-    return job, result_of
+def _as_result(answer: Answer, problem: Problem, job: Job) -> Result:
+    result, device = Result(**vars(moved(answer, job.result_device))), job.result_device or job.task.low.device
+    seconds = time.monotonic() - job.settings.started
+    result.info.update(signal=int(job.stops.signal) or None, device=str(device), seconds=seconds)
+    return dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape)) if problem.shape else result
 
 
 def _set_up(
@@ -101,7 +93,7 @@ def _set_up(
     if not stops.halt:
         _check_fit(probed.task, settings, reserve, derive)
     job = Job(
-        task=engine.as_planned(probed.task),
+        task=probed.task,
         settings=settings,
         plan=plan,
         engine=engine,
@@ -177,13 +169,6 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
     if found.info["signal"]:  # which was meant for the caller
         signal.raise_signal(found.info["signal"])
     return found.x.numpy()
-
-
-@contextlib.contextmanager
-def _own_modes(threads: int) -> Iterator[Networks]:
-    """Solve the same way whatever mode the caller is in, and leave torch and the networks as found."""
-    with contextlib.closing(Networks()) as found, torch_threads(threads), torch.inference_mode(False), torch.no_grad():
-        yield found
 
 
 def _reserve(probed: Probed) -> int:

@@ -109,9 +109,8 @@ def minimize(
         if seed is None:
             seed = ranks.gather(draw_seed() if stored.seed is None else stored.seed)[0]
         settings = Settings(
-            method=stored.method,
+            **stored._replace(seed=seed)._asdict(),
             runs=runs,
-            seed=seed,
             max_cycles=max_cycles,
             max_evals=max_evals,
             max_time=max_time,
@@ -123,17 +122,12 @@ def minimize(
             threads=threads,
             max_memory=max_memory,
             workers=pool,
-            kept_method=stored.kept_method,
-            kept_gradient=stored.kept_gradient,
-            refused=stored.refused,
-            inherited=stored.inherited,
             started=started,
         )
         requested = RequestedPlace(
             read_dtype(dtype, place), place, any_dtype=dtype is None, any_device=device == "auto"
         )
         result, error = solve_checked(problem, settings, requested, ranks)
-    result.info["seconds"] = time.monotonic() - started
     if error is not None:
         error.partial_result = result  # type: ignore[attr-defined]
         error.add_note("torchmica: this exception's `partial_result` holds the work up to here.")

@@ -3,11 +3,11 @@
 import contextlib
 import hashlib
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..base.system.storage import replace_file
+from ..base.system.warning import warn
 from .library import FOLDER
 
 ENTRIES = FOLDER / "cuda" / "entries.cu"
@@ -72,7 +72,7 @@ def cubin_for(architecture: str) -> bytes:
         replace_file(path, hashlib.sha256(cubin).digest() + cubin)
     except OSError as error:
         advice = "each process will compile them again; set XDG_CACHE_HOME to a folder that can be written"
-        warnings.warn(f"torchmica cannot keep its CUDA kernels ({error}), so {advice}", RuntimeWarning, stacklevel=2)
+        warn(f"torchmica cannot keep its CUDA kernels ({error}), so {advice}", RuntimeWarning)
     return cubin
 
 

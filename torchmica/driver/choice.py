@@ -52,17 +52,13 @@ class Choice:
     def place(self, problem: Definition, requested: RequestedPlace) -> Probed:
         """Settle where the solve runs. The core needs its task on the CPU, so that is tried before a GPU."""
         settings, networks, probe, wasted = self.settings, self.networks, functools.partial(self.probe, problem), 0
+        on_cpu = requested._replace(device=torch.device("cpu"), any_device=False)
         if isinstance(settings.method, Portfolio) and requested.device.type != "cpu":
-            self.result_device, requested = (
-                requested.device,
-                requested._replace(device=torch.device("cpu"), any_device=False),
-            )
+            self.result_device, requested = requested.device, on_cpu
         wants_core = requested.any_device or settings.compile is True
         if is_cuda(requested.device) and wants_core and settings.compile is not False and has_twin(settings.method):
             try:
-                probed = place_and_probe(
-                    probe, networks, requested._replace(device=torch.device("cpu"), any_device=False)
-                )
+                probed = place_and_probe(probe, networks, on_cpu)
             except Exception as error:  # the functions may hold tensors on the GPU, or insist on it
                 if self.first_evaluations:
                     raise
@@ -189,10 +185,9 @@ class Choice:
         tape, insists = probed.task.model.tape, self.settings.compile is True
         if self.on_cuda:
             return self.on_cuda
-        if self.core is None or not probed.task.low.is_cpu:
-            return self._tensor_engine(probed)
         if plan.engine == "tensor":
-            return TensorEngine(self.settings, may_compile=False)
+            return self._tensor_engine(probed)
+        assert self.core is not None
         if insists and tape is None and not probed.warning:
             cause = f"a tape cannot hold {probed.not_recorded}"
             self._warn(f"compile=True, but torchmica calls the functions back, as {cause}")
@@ -202,6 +197,8 @@ class Choice:
         return CoreEngine(self.core, tape if isinstance(tape, Recording) else None, self.threads)
 
     def _tensor_engine(self, probed: Probed) -> TensorEngine:
+        if self.core:  # the plan has a search that only torch has, although the core was at hand
+            return TensorEngine(self.settings, may_compile=False)
         if self.unavailable:
             self._warn(f"torchmica uses its tensor engine, which is much slower on a CPU, because {self.unavailable}")
         if self.settings.compile is True and not probed.task.model.is_vectorised:
@@ -213,11 +210,8 @@ class Choice:
 
     def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:
         """The first evaluations that have the dtype and the device of the `task`."""
-        return [
-            each
-            for each in self.first_evaluations
-            if (each.x.dtype, each.x.device) == (task.low.dtype, task.low.device)
-        ]
+        low = task.low
+        return [each for each in self.first_evaluations if (each.x.dtype, each.x.device) == (low.dtype, low.device)]
 
     def _warn(self, message: str) -> None:
         if not self.settings.is_quiet:

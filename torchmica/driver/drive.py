@@ -2,26 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ..base.pending import Evaluation
 from ..base.status import Status
-from ..model.task import Task
 from ..model.tasks import with_model
 from .checkpoints.checkpoint import Checkpoint
 from .cycles import CyclePlanner
-from .engine import Engine, Piece
-from .loop import Loop, Solve
+from .engine import Piece
+from .loop import Job, Loop
 from .memory import batch_size, result_bytes, split
-from .plan import Plan
 from .ranks import Ranks
 from .runs.results import PieceResults, join, unstarted
 from .runs.standings import CycleLimits
-from .settings import Settings
 from .spot_check import SpotCheck
 from .stops import Stops
 from .watch import FRAME, Watcher, progress_bar
@@ -31,20 +26,6 @@ from .watch import FRAME, Watcher, progress_bar
 TOLERANCE_SHARE, TOLERANCE_ROUNDINGS = 1e-3, 4096
 FIRST_SHARE = 0.1  # the first piece gets at least this share of the time, so that some runs get far
 CLOSING_RATE = 4e8  # bytes of results that are joined and checked in a second, which `max_time` must leave room for
-
-
-class Job(NamedTuple):
-    task: Task  # with one run for each instance
-    settings: Settings
-    plan: Plan
-    engine: Engine
-    ranks: Ranks
-    stops: Stops
-    result_device: torch.device | None  # of what the user is given, if that is not where the task is
-    sign: float  # -1 when maximising
-    reserve: int  # evaluations of `max_evals` that are spent outside the cycles
-    first_evaluations: Callable[[], list[Evaluation]]  # those that were evaluated before the solve
-    spot_check: SpotCheck
 
 
 def drive(job: Job) -> PieceResults:
@@ -65,18 +46,17 @@ def drive(job: Job) -> PieceResults:
             pieces=len(spans),
             next_frame=0.0 if settings.progress else settings.started + FRAME,
         )
-        spot_check = job.spot_check if ranks.rank == 0 else SpotCheck()
-        parts = _run_pieces(job, Solve(job.engine, job.stops, watcher, spot_check), spans)
+        parts = _run_pieces(job, watcher, spans)
     job.stops.set_deadline(settings.deadline)
     return join(parts if ranks.size == 1 else _gather(parts, job.stops, ranks))
 
 
-def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[PieceResults]:
+def _run_pieces(job: Job, watcher: Watcher, spans: list[range]) -> list[PieceResults]:
     """Run the pieces in turn. They share the time that is left equally."""
     settings, stops, parts, records = job.settings, job.stops, list[PieceResults](), 1
     for number, span in enumerate(spans):
         closing = result_bytes(job.task, len(job.task.low) * settings.runs, records) / CLOSING_RATE
-        now, solve.watcher.piece = time.monotonic(), number
+        now, watcher.piece = time.monotonic(), number
         left = max(settings.deadline - closing - now, 0.0)
         if number and not settings.checkpoint and (stops.halt or not left):
             rest = np.arange(span.start, spans[-1].stop) // settings.runs
@@ -84,19 +64,20 @@ def _run_pieces(job: Job, solve: Solve, spans: list[range]) -> list[PieceResults
         if number and not left:  # the later pieces may still have files to read
             stops.halt = stops.halt or Status.MAX_TIME
         stops.set_deadline(now + left * max(1 / (len(spans) - number), 0.0 if number else FIRST_SHARE))
-        parts.append(_run_piece(job, solve, span))
-        solve = solve._replace(spot_check=SpotCheck())  # it looks at the first run alone
+        parts.append(_run_piece(job, watcher, span))
         records = max(records, len(parts[-1].cycles))
     return parts
 
 
-def _run_piece(job: Job, solve: Solve, span: range) -> PieceResults:
-    settings, planner = job.settings, planner_for(job, span, one_by_one=solve.watcher.sees_each_cycle)
-    task = with_model(planner.piece.task, pending=None)
-    file = (
-        Checkpoint(settings.checkpoint, settings, job.task, task, span, str(job.plan)) if settings.checkpoint else None
-    )
-    return Loop(solve, planner.piece, planner, file).run(None if span.start else job.first_evaluations)
+def _run_piece(job: Job, watcher: Watcher, span: range) -> PieceResults:
+    """Only the first run is spot-checked, and only it is credited with the evaluations made before the solve."""
+    settings, planner, file = job.settings, planner_for(job, span, one_by_one=watcher.sees_each_cycle), None
+    if settings.checkpoint:
+        task = with_model(planner.piece.task, pending=None)
+        file = Checkpoint(settings.checkpoint, settings, job.task, task, span, str(job.plan))
+    if span.start:
+        return Loop(job._replace(spot_check=SpotCheck()), watcher, planner, file).run(None)
+    return Loop(job, watcher, planner, file).run(job.first_evaluations)
 
 
 def planner_for(job: Job, span: range, one_by_one: bool) -> CyclePlanner:

@@ -117,10 +117,6 @@ class Engine(abc.ABC):
     device: torch.device | None = None  # where it works, if that is not where the task is
     recalled: int = 0  # the calls that `with_memory` has saved
 
-    def as_planned(self, task: Task) -> Task:
-        """The task that the plan is made for."""
-        return task
-
     def with_memory(self, task: Task) -> Task:
         """The task, answered from the points that it has kept, if it keeps any."""
         return task

@@ -4,40 +4,47 @@ import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..base.pending import Evaluation
 from ..base.status import Status
 from ..base.system.storage import BadFileError
+from ..model.task import Task
 from .checkpoints.checkpoint import Checkpoint
 from .cycles import CyclePlanner, Group
-from .engine import Batch, Cycle, Engine, Piece
+from .engine import Batch, Cycle, Engine
 from .partial_cycle import enter_evaluations
+from .plan import Plan
+from .ranks import Ranks
 from .runs.results import PieceResults
 from .runs.standings import NFEV, Standings
+from .settings import Settings
 from .spot_check import SpotCheck
 from .stops import Stops
 from .watch import Watcher
 
 
-class Solve(NamedTuple):
-    """What the pieces of one solve share."""
-
+class Job(NamedTuple):
+    task: Task  # with one run for each instance
+    settings: Settings
+    plan: Plan
     engine: Engine
+    ranks: Ranks
     stops: Stops
-    watcher: Watcher
+    result_device: torch.device | None  # of what the user is given, if that is not where the task is
+    sign: float  # -1 when maximising
+    reserve: int  # evaluations of `max_evals` that are spent outside the cycles
+    first_evaluations: Callable[[], list[Evaluation]]  # those that were evaluated before the solve
     spot_check: SpotCheck
 
 
 class Loop:
-    def __init__(self, solve: Solve, piece: Piece, planner: CyclePlanner, checkpoint: Checkpoint | None) -> None:
-        self.engine, self.stops, self.watcher = solve.engine, solve.stops, solve.watcher
-        self.spot_check = solve.spot_check
-        self.piece, self.planner, self.checkpoint = piece, planner, checkpoint
-        self.runner, self.groups = self.engine.open(piece), list[Group]()
-        self.advancing_rows: Tensor | None = (
-            None  # the rows that the pending calls are of, once the first sample is over
-        )
+    def __init__(self, job: Job, watcher: Watcher, planner: CyclePlanner, checkpoint: Checkpoint | None) -> None:
+        self.engine, self.stops, self.spot_check, self.watcher = job.engine, job.stops, job.spot_check, watcher
+        self.piece, self.planner, self.checkpoint = planner.piece, planner, checkpoint
+        self.runner, self.groups = self.engine.open(self.piece), list[Group]()
+        self.advancing_rows: Tensor | None = None  # those that the pending calls are of, after the first sample
         self.is_between_cycles = False  # no cycle is half done
         self.last_batch: Batch | None = None  # which is kept after its runs have finished
 
@@ -58,11 +65,9 @@ class Loop:
         self.stops.pending.receipts = None
         if self.checkpoint and self.is_between_cycles:
             self.checkpoint.copy(self.groups, self.runner.log, self.engine.work)
-        has_begun = self.groups or self.advancing_rows is not None
-        if first_evaluations and not (has_begun and self.runner.log.standings.counts[0, NFEV]):
-            enter_evaluations(
-                self.runner.log.standings, self.piece, self.piece.all_rows()[:1], first_evaluations(), counted=False
-            )
+        standings, has_begun = self.runner.log.standings, self.groups or self.advancing_rows is not None
+        if first_evaluations and not (has_begun and standings.counts[0, NFEV]):
+            enter_evaluations(standings, self.piece, self.piece.all_rows()[:1], first_evaluations(), counted=False)
         if self.checkpoint:
             self.checkpoint.save(self.runner.log)
         return self._close(status)
@@ -79,13 +84,16 @@ class Loop:
         elif self.stops.halt:
             return self.stops.halt
         else:
-            cost = self.piece.method.init_cost(self.piece.task)
-            self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
+            self._start()
         for group in self.groups:
             self.is_between_cycles = group.batch.can_store_mid_cycle
             group.batch.begin()
         self._end_cycle()
         return None
+
+    def _start(self) -> None:
+        cost = self.piece.method.init_cost(self.piece.task)
+        self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
 
     def _advance(self) -> Status | None:
         """Run some cycles of the groups that are farthest behind, unless something says why not."""

@@ -9,9 +9,8 @@ from ..base.records import apply
 from ..base.status import Status
 from ..model.external import UnknownPointsError
 from .checkpoints.checkpoint import Snapshot, StoredGroup
-from .cycles import Group
-from .drive import Job, planner_for
-from .loop import Loop, Solve
+from .drive import planner_for
+from .loop import Job, Loop
 from .partial_cycle import enter_evaluations
 from .runs.results import PieceResults
 from .watch import Watcher
@@ -24,18 +23,7 @@ class PausingLoop(Loop):
     """
 
     def __init__(self, job: Job, stored: Snapshot | None) -> None:
-        planner = planner_for(job, range(1), one_by_one=True)
-        nobody = Watcher(
-            callback=None,
-            show=None,
-            sign=job.sign,
-            result_device=None,
-            started=0,
-            max_time=None,
-            pieces=1,
-            next_frame=0,
-        )
-        super().__init__(Solve(job.engine, job.stops, nobody, job.spot_check), planner.piece, planner, checkpoint=None)
+        super().__init__(job, Watcher(), planner_for(job, range(1), one_by_one=True), checkpoint=None)
         self.copy = stored  # of the state after the last whole cycle
         self.needed: NDArray[Any] | None = None  # the points [k, n] that it waits for, unless it has ended
 
@@ -77,8 +65,8 @@ class PausingLoop(Loop):
             self.runner = self.engine.open(self.piece, log)
             self.groups = [stored.as_group(self.runner, self.piece) for stored in self.copy.stored_groups]
             return
-        self.runner, cost = self.engine.open(self.piece), self.piece.method.init_cost(self.piece.task)
-        self.groups = [Group(self.runner.start(), course=0, cycle=0, spent=cost)]
+        self.runner = self.engine.open(self.piece)
+        self._start()
         self.stops.pending.entries.clear()
         self.copy = None if self._can_store_mid_cycle() else self._snapshot()
 

@@ -78,16 +78,16 @@ def observe(batch: Batch, cycle: int, standings: Standings, sign: float, elapsed
 
 @dataclass
 class Watcher:
-    """Keeps the bar and the user's callback informed."""
+    """Keeps the bar and the user's callback informed. By default there is neither."""
 
-    callback: Callable[[Progress], Any] | None
-    show: Show | None
-    sign: float  # -1 when maximising
-    result_device: torch.device | None  # of the tensors that a callback gets, if they must be moved
-    started: float
-    max_time: float | None
-    pieces: int
-    next_frame: float
+    callback: Callable[[Progress], Any] | None = None
+    show: Show | None = None
+    sign: float = 1.0  # -1 when maximising
+    result_device: torch.device | None = None  # of the tensors that a callback gets, if they must be moved
+    started: float = 0.0
+    max_time: float | None = None
+    pieces: int = 1
+    next_frame: float = 0.0
     piece: int = 0
 
     @property

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
 from torch import Tensor
 
 from ..base.points import Points
@@ -81,9 +80,8 @@ class Method(abc.ABC):
         raise NotImplementedError
 
     def spends_unequally(self, task: Task) -> bool:
-        """Whether some of its stages may vary, or a run may be probed beyond the horizon."""
-        is_open = not all(np.isfinite(side.cpu().numpy()).all() for side in (task.low, task.high))
-        return task.model.tape is not None or is_open
+        """Whether some of its stages have a variable cost."""
+        return False
 
     def resumed(self, state: Any, task: Task) -> Any:
         """A stored state, made fit for the `task` as this solve has it."""

@@ -46,6 +46,9 @@ class Task(NamedTuple):
         arrays = apply(lambda tensor: torch.from_numpy(tensor.numpy()[rows]), self._replace(params=None))
         return arrays._replace(params=params)
 
+    def has_open_side(self) -> bool:
+        return not all(np.isfinite(side.cpu().numpy()).all() for side in (self.low, self.high))
+
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points [runs, points, n] at which the user's functions may be called."""
         x = x.nan_to_num().clamp(self.low, self.high)

@@ -16,8 +16,8 @@ SCATTERED_SHARE, FEASIBLE_SHARE = 0.25, 0.5  # of the searches, and of the count
 def has_many_basins(task: Task, searches: Searches, countries: Points, best: Points) -> NDArray[np.bool_]:
     """A mask [runs]: the searches are settling far from the `best` point, and the countries have room to move.
 
-    More searches would then each find a basin of their own, and the countries are the better buy. It is asked once
-    in a solve, on the host, where NumPy's first calls cost a fraction of torch's.
+    More searches would then each find a basin of their own, so the effort is better spent on the countries.
+    It is asked once in a solve, on the host, where NumPy's first calls cost a fraction of torch's.
     """
     parts = (
         task.low,

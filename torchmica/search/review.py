@@ -154,7 +154,7 @@ def count_searches(
     """With the independent searches [runs, searches] that have just ended. One that never saw a number says nothing."""
     found, counted = report.found, counted & (report.found.f.isfinite() | ~best.f.isfinite())
     hit = comparison.known | (found.feasible & (comparison.lag.abs() <= comparison.near))
-    if not task.model.integers:  # which block a search all the time
+    if not task.model.integers:  # integers block searches all the time, which shows no conflict
         hit = hit | (~best.feasible & report.blocked & (found.violation <= SAME_CONFLICT * best.violation))
     tried, hits = counted.sum(1, keepdim=True), (counted & hit).sum(1, keepdim=True)
     return evidence._replace(tried=evidence.tried + tried, hits=evidence.hits + hits)

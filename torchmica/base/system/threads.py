@@ -20,6 +20,13 @@ def torch_threads(count: int) -> Iterator[None]:
             _set_threads(before)
 
 
+@contextlib.contextmanager
+def own_modes(threads: int) -> Iterator[None]:
+    """Solve the same way whatever mode the caller is in. One thread is also what lets a forked child go on."""
+    with torch_threads(threads), torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def _set_threads(count: int) -> None:
     """`torch.set_num_threads` would also set the number for every thread that is yet to use torch."""
     for setter in _local_setters():

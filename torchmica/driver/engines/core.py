@@ -191,14 +191,14 @@ class CoreBatch(Batch):
         runner, engine, task = self.runner, self.runner.engine, self.runner.piece.task
         history = runner.log.history.rows.numpy()
         callbacks = Callbacks(None if engine.recording else functools.partial(answer_by_task, task.of_runs(self._rows)))
-        more |= self._plan(cycles, counted) | {"history": history, "records": len(history)}
+        more |= self._encode(cycles, counted) | {"history": history, "records": len(history)}
         self.packed = self.packed or pack(self.arrays | self._counts() | {"rows": self._rows})
         callbacks.call(engine.core, "advance", pack(more), self.packed, runner.arguments)
 
-    def _plan(self, cycles: list[Cycle], counted: int) -> dict[str, Any]:
+    def _encode(self, cycles: list[Cycle], counted: int) -> dict[str, Any]:
         codes = [self.runner.engine.core.stages[stage.name] for cycle in cycles for stage in cycle.stages]
-        plan = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
-        return {"stages": np.array(codes, np.int64), "cycles": np.array(plan, np.int64)}
+        rows = [(len(cycle.stages), counted, cycle.nfev, cycle.njev, cycle.record) for cycle in cycles]
+        return {"stages": np.array(codes, np.int64), "cycles": np.array(rows, np.int64)}
 
     def _counts(self) -> dict[str, int]:
         sizes = self._sizes()

@@ -15,7 +15,6 @@ from ...core.recording import Recording
 from ...core.state import Arrays
 from ...methods.base import Method
 from ...model.task import Task
-from ...model.tasks import with_model
 from ..cycles import CyclePlanner, Group
 from ..engine import Batch, Cycle, Piece
 from ..runs.standings import CycleLimits
@@ -40,16 +39,12 @@ class CudaEngine(CoreEngine):
         }
         self.programs = gpu.hold(programs)
 
-    def as_planned(self, task: Task) -> Task:
-        """The stages that spend unequally, which a tape brings in, run only on a CPU."""
-        return with_model(task, tape=None)
-
     def runner_type(self) -> type[CoreRunner]:
         return CudaRunner
 
     def compare_with_cpu(self, method: Method, task: Task) -> None:
         """Both start a few runs, and take some cycles from the same states. Raises `CudaError` if they disagree."""
-        task = self.as_planned(task).of_runs(np.arange(TRIAL_RUNS) % len(task.low))
+        task = task.of_runs(np.arange(TRIAL_RUNS) % len(task.low))
         piece = Piece(method, task, torch.arange(TRIAL_RUNS), seed=0, limits=CycleLimits(-math.inf, own_rule=False))
         runner, planner = self.open(piece), CyclePlanner(piece, math.inf, one_by_one=True)
         on_cpu = CoreEngine(self.core, self.recording, threads=1).open(piece).start()
@@ -112,8 +107,8 @@ class CudaBatch(CoreBatch):
     def run(self, cycles: list[Cycle], counted: int = 1, **more: Any) -> None:
         records, gpu = [cycle.record for cycle in cycles if cycle.record >= 0], self.runner.engine.gpu
         first, end = (records[0], records[-1] + 1) if records else (0, 0)
-        plan = self._plan([cycle._replace(record=max(cycle.record - first, -1)) for cycle in cycles], counted)
+        encoded = self._encode([cycle._replace(record=max(cycle.record - first, -1)) for cycle in cycles], counted)
         self.arrays = gpu.hold(self.arrays)
-        on_host = plan | self._counts() | ({"seed": more.pop("seed")} if "seed" in more else {})
-        on_gpu = gpu.hold(more | {"rows": self._rows} | {f"gpu.{name}": array for name, array in plan.items()})
+        on_host = encoded | self._counts() | ({"seed": more.pop("seed")} if "seed" in more else {})
+        on_gpu = gpu.hold(more | {"rows": self._rows} | {f"gpu.{name}": array for name, array in encoded.items()})
         self.runner.launch(self.arrays | on_host | on_gpu, self.runner.log.history.rows.numpy()[first:end])

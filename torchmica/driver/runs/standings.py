@@ -76,7 +76,7 @@ def judge(task: Task, archive: Points, converged: Tensor | None, target: float, 
 
 def horizon(task: Task) -> Tensor | None:
     """Where a variable [runs, n] has run off to infinity, if any can."""
-    return horizon_of(task) if torch.cat([task.low, task.high], dim=1).isinf().any() else None
+    return horizon_of(task) if task.has_open_side() else None
 
 
 def judge_far_runs(standings: Standings, rows: Tensor, task: Task, far: Tensor, max_evals: float) -> None:

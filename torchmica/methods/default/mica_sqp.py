@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...base.ingredients import IntegerStrategy
 from ...base.points import Points
 from ...base.rng import Key
 from ...model.task import Task
@@ -85,6 +86,12 @@ class MicaSqp(Method):
 
     def choose_courses(self, state: State, task: Task) -> list[int]:
         return [int(many) for many in has_many_basins(task, state.searches, state.countries, best_of(state.archive))]
+
+    def spends_unequally(self, task: Task) -> bool:
+        return (
+            IntegerStrategy.BRANCHING in task.integer_strategy
+            or SOLVERS[task.local_solver].stage(task, self.searches).has_variable_cost
+        )
 
     def resumed(self, state: State, task: Task) -> State:
         """Only a dense search keeps a matrix, and the other engine may have had the other kind."""
