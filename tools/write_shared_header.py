@@ -13,7 +13,7 @@ from types import ModuleType
 
 from torchmica.base.status import Status
 from torchmica.core.callbacks import Wanted
-from torchmica.core.library import Dtype, Failure
+from torchmica.core.library import STAGES, Dtype, Failure
 from torchmica.core.state import LAYOUT
 from torchmica.tape.nodes import Op
 
@@ -53,6 +53,7 @@ CONSTANTS = {
     "optimality.kkt": "WIDE_BOX SHARE_OF_BOX NEAR_ROUNDINGS MOST_SWEEPS BLOCK_SWEEPS REFINEMENTS",
 }
 ENUMS = (Wanted, Failure, Dtype)
+WIDE_ENUM = "// NOLINTNEXTLINE(performance-enum-size): the plan is an array of int64"
 TYPES = {int: "Index", float: "double", bool: "bool"}
 OWN_TYPES = {"STRIDE": "std::uint32_t"}  # the hash relies on its wrapping around
 # How the C++ counts the numbers along a field's own axes.
@@ -110,7 +111,9 @@ def enumerations() -> str:
     """Statuses are plain numbers, because the core keeps them in an array and encodes a pause by arithmetic."""
     statuses = wrapped("constexpr Index ", codes(Status), ";")
     others = [wrapped(f"enum class {kind.__name__} : std::uint8_t {{ ", codes(kind), " };") for kind in ENUMS]
-    return "\n".join(["// base/status.py, core/callbacks.py and core/library.py", statuses, *others])
+    names = [name.upper().replace(".", "_") for name in STAGES]
+    stages = wrapped("enum class Stage : Index { ", [*names, "COUNT"], " };")
+    return "\n".join(["// base/status.py, core/callbacks.py and core/library.py", statuses, *others, WIDE_ENUM, stages])
 
 
 def operations() -> str:

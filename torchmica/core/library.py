@@ -19,6 +19,13 @@ FOLDER = Path(__file__).parent
 VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
 MESSAGE_BYTES = 1024
 ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in host/arguments.h
+# The stages that the core has, by `Stage.name`. The C++ relies on the order of these three groups.
+PUBLISHED_STAGES = "Imperial.init Mica.step Ica.step"
+DEFAULT_STAGES = (
+    "MicaSqp.init assimilate step step_without_gradient move_integers try_neighbours restart regroup count_long_era"
+)
+NEWTON_STAGES = "step_and_finish newton_step branch"  # which a GPU lacks
+STAGES = f"{PUBLISHED_STAGES} {DEFAULT_STAGES} {NEWTON_STAGES}".split()
 
 
 class CoreUnavailableError(RuntimeError):
@@ -104,7 +111,7 @@ class Core:
     def __init__(self, path: Path, variant: str) -> None:
         self.variant = variant
         self._call: Callable[..., int] = ctypes.CDLL(str(path)).torchmica_call  # which lets go of the GIL
-        self.stages = {name: code for code, name in enumerate(self.call("stages").split())}
+        self.stages = {name: code for code, name in enumerate(STAGES)}
 
     def call(self, entry: str, *parts: Packed) -> str:
         """Run an entry point of host/library.cpp, and return its answer."""

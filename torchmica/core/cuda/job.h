@@ -2,8 +2,8 @@
 #pragma once
 
 #include "../kernels/operators/local_search.h"
-#include "../kernels/runs.h"
 #include "../kernels/search/integers.h"
+#include "../kernels/search/launch.h"
 #include "../kernels/search/solvers/line_search.h"
 #include "../kernels/tape.h"
 
@@ -11,13 +11,6 @@ namespace torchmica::cuda {
 
 // In a block, which works on one run. One warp, since the default method has few countries and searches.
 constexpr Index THREADS = 32;
-
-// clang-format off
-enum class Stage : Index {  // NOLINT(performance-enum-size): the plan is an array of int64
-    IMPERIAL_INIT, MICA_STEP, ICA_STEP,
-    INIT, ASSIMILATE, STEP, STEP_WITHOUT_GRADIENT, MOVE_INTEGERS, TRY_NEIGHBOURS, RESTART, REGROUP, COUNT_LONG_ERA,
-};
-// clang-format on
 
 struct Plan {
     const Cycle* cycles;

@@ -51,6 +51,11 @@ struct Team {
     Real* slots;
     Memory own;
 
+    KERNEL const Run* begin() const { return &run; }
+    KERNEL const Run* end() const { return &run + 1; }
+    KERNEL static Index size() { return 1; }
+    KERNEL const Index* seed() const { return job.seed; }
+    KERNEL const OldSearches& old_searches() const { return job.old; }
     KERNEL Share share() const { return {thread, THREADS}; }
     KERNEL static void wait() { __syncthreads(); }
 
@@ -86,6 +91,16 @@ struct Team {
     KERNEL void evaluate_together(const Trials& trials, Index count) const {
         wait();
         each(count, [&](Index i) { evaluate(trials.from(i)); });
+    }
+
+    // All threads call `propose(run, trials)` to put `count` points in place, and `accept(run, trials)` with the
+    // values.
+    template <class Propose, class Accept>
+    KERNEL void try_points(Index count, Memory& common, Propose propose, Accept accept) const {
+        const Trials all = trials(count, common);
+        propose(run, all);
+        evaluate_together(all, count);
+        accept(run, all);
     }
 
     // The values at a `start`, and the `jacobian` [1 + m, n]. `scale` [n] is the typical size of a move.

@@ -4,7 +4,7 @@
 #include "../kernels/operators/local_search.h"
 #include "recording.h"
 #include "state.h"
-#include "workers.h"
+#include "watch.h"
 
 namespace torchmica {
 
@@ -36,11 +36,29 @@ struct Block {
     double allowance;  // the evaluations that a run may have made, before the fixed cost of the cycle at hand
     std::vector<Run> runs;
 
+    const Run* begin() const { return runs.data(); }
+    const Run* end() const { return runs.data() + runs.size(); }
+    const Index* seed() const { return read_seed(*settings, runs.front()); }
+    OldSearches old_searches() const { return read_old_searches(*settings, task()); }
     Index size() const { return static_cast<Index>(runs.size()); }
     const Task& task() const { return runs.front().task; }
     bool meets_target(const Grade<>& grade) const { return grade.feasible() && grade.f <= target; }
     Layout for_each_run(Index points) const { return {size() * points, points, 1, 0}; }
     Trials trials(Index count, Memory& memory) const { return make_trials(memory, count, task().n, task().rows()); }
+
+    // A block has one thread, which does all the work that the threads of a `cuda::Team` divide.
+    static Share share() { return {}; }
+    static void wait() {}
+
+    template <class Work>
+    static void each(Index count, Work work) {
+        for (Index i = 0; i < count; ++i) work(i);
+    }
+
+    template <class Work>
+    static void once(Work work) {
+        work();
+    }
 
     void evaluate(const Trials& trials, const Layout& layout, const Memory& memory) const {
         if (functions->recording == nullptr) {

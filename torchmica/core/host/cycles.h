@@ -2,37 +2,27 @@
 #pragma once
 
 #include "../cuda/job.h"
-#include "mica_sqp.h"
+#include "imperial.h"
+#include "newton_stages.h"
+#include "workers.h"
 
 namespace torchmica {
 
 // Enough for a block's points to fill the lanes, and few enough to stay in the cache.
 constexpr Index BLOCK_COUNTRIES = 320, BLOCK_SEARCHES = 16;
 
-struct Stage {
-    const char* name;  // of its twin
-    void (*run)(const Block&, Memory);
-    bool needs_searches;
-};
+constexpr bool is_default(Stage stage) { return stage >= Stage::MICASQP_INIT; }
+constexpr bool is_newton(Stage stage) { return stage >= Stage::STEP_AND_FINISH; }
 
-// In the order of `cuda::Stage`, and then those that a GPU lacks.
-constexpr std::array<Stage, 15> STAGES = {{
-    {"Imperial.init", imperial::init, false},
-    {"Mica.step", imperial::mica_step, false},
-    {"Ica.step", imperial::ica_step, false},
-    {"MicaSqp.init", mica_sqp::init, true},
-    {"assimilate", mica_sqp::assimilate, true},
-    {"step", mica_sqp::step, true},
-    {"step_without_gradient", mica_sqp::step_without_gradient, true},
-    {"move_integers", mica_sqp::move_integers, true},
-    {"try_neighbours", mica_sqp::try_neighbours, true},
-    {"restart", mica_sqp::restart, true},
-    {"regroup", mica_sqp::regroup, true},
-    {"count_long_era", mica_sqp::count_long_era, true},
-    {"step_and_finish", mica_sqp::step_and_finish, true},
-    {"newton_step", mica_sqp::newton_step, true},
-    {"branch", mica_sqp::branch, true},
-}};
+inline void run_stage(Stage stage, const Block& block, const Memory& memory) {
+    if (stage == Stage::IMPERIAL_INIT) return imperial::init(block, memory);
+    if (stage == Stage::MICA_STEP) return imperial::mica_step(block, memory);
+    if (stage == Stage::ICA_STEP) return imperial::ica_step(block, memory);
+    if (stage == Stage::STEP_AND_FINISH) return mica_sqp::step_and_finish(block, memory);
+    if (stage == Stage::NEWTON_STEP) return mica_sqp::newton_step(block, memory);
+    if (stage == Stage::BRANCH) return mica_sqp::branch(block, memory);
+    mica_sqp::run_stage(stage, block, memory);
+}
 
 class Cycles {
    public:
@@ -43,7 +33,7 @@ class Cycles {
                      given.flag("has_gradient"), given.flag("by_differences")},
           count_(given.length<Cycle>("cycles")),
           cycles_(given.array<Cycle>("cycles", {count_})),
-          stages_(given.indices("stages", {given.length<Index>("stages")}, STAGES.size())),
+          stages_(given.indices("stages", {given.length<Index>("stages")}, static_cast<Index>(Stage::COUNT))),
           log_{read_points(given, "standings.archive", runs_.total, SLOTS, runs_.first.task.n),
                given.array<Index>("standings.status", {runs_.total}),
                given.array("history", {given.count("records"), runs_.total, 3}),
@@ -83,8 +73,7 @@ class Cycles {
         cuda::Job job = {};
         job.runs = runs_;
         job.log = log_;
-        job.plan = {given.array<Cycle>("gpu.cycles", {count_}), count_,
-                    given.array<cuda::Stage>("gpu.stages", {stages})};
+        job.plan = {given.array<Cycle>("gpu.cycles", {count_}), count_, given.array<Stage>("gpu.stages", {stages})};
         job.values = read_program("gpu.values");
         job.slopes = read_program("gpu.slopes");
         job.has_gradient = functions_.has_gradient;
@@ -97,11 +86,11 @@ class Cycles {
                         setting("reform") != 0,
                         setting("keep_feasible") != 0};
         for (Index k = 0; k < stages; ++k) {
-            const auto stage = static_cast<cuda::Stage>(stages_[k]);
-            if (stage > cuda::Stage::COUNT_LONG_ERA) Arguments::refuse("stages", "are not all for a GPU");
-            if (stage == cuda::Stage::REGROUP) job.old = read_old_searches(given, runs_.first.task);
-            if (stage == cuda::Stage::IMPERIAL_INIT || stage == cuda::Stage::INIT)
-                copy(job.seed, imperial::read_seed(given, runs_.first), 2);
+            const auto stage = static_cast<Stage>(stages_[k]);
+            if (is_newton(stage)) Arguments::refuse("stages", "are not all for a GPU");
+            if (stage == Stage::REGROUP) job.old = read_old_searches(given, runs_.first.task);
+            if (stage == Stage::IMPERIAL_INIT || stage == Stage::MICASQP_INIT)
+                copy(job.seed, read_seed(given, runs_.first), 2);
         }
         job.room = cuda::room_for(runs_.first, given.count("gpu.slots", 1));
         return job;
@@ -127,7 +116,7 @@ class Cycles {
             if (cycle != cycles_ && block.watch->is_late()) break;
             block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
                               static_cast<double>(block.task().n) * static_cast<double>(cycle->counts[2]);
-            for (Index k = 0; k < cycle->stages; ++k) STAGES[*stage++].run(block, memory);
+            for (Index k = 0; k < cycle->stages; ++k) run_stage(static_cast<Stage>(*stage++), block, memory);
             const auto finishes = [&](const Run& run) { return log_.enter(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
         }
@@ -136,13 +125,10 @@ class Cycles {
     void check_plan() const {
         Index left = given_->length<Index>("stages");
         for (Index k = 0; k < left; ++k) {
-            if (STAGES[stages_[k]].needs_searches && runs_.first.roles.count == 0)
-                Arguments::refuse("stages", "need searches");
-            const auto run = STAGES[stages_[k]].run;
-            const bool is_newton =
-                run == mica_sqp::branch || run == mica_sqp::newton_step || run == mica_sqp::step_and_finish;
-            const bool is_dense = run == mica_sqp::step || run == mica_sqp::step_and_finish;
-            if (is_newton && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
+            const auto stage = static_cast<Stage>(stages_[k]);
+            const bool is_dense = stage == Stage::STEP || stage == Stage::STEP_AND_FINISH;
+            if (is_default(stage) && runs_.first.roles.count == 0) Arguments::refuse("stages", "need searches");
+            if (is_newton(stage) && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
             if (is_dense && runs_.first.task.is_sparse) Arguments::refuse("stages", "need matrices");
         }
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_; ++cycle) {

@@ -9,16 +9,6 @@
 
 namespace torchmica::imperial {
 
-inline const Index* read_seed(const Arguments& given, const Run& run) {
-    if (run.task.x0_count > run.countries.count) Arguments::refuse("x0", "has too many points");
-    return given.array<Index>("seed", {2});
-}
-
-inline void start_keys(const Block& block) {
-    const Index* seed = read_seed(*block.settings, block.runs.front());
-    for (const Run& run : block.runs) run.key.start(seed, run.number);
-}
-
 // Every country becomes the point that `propose(run, trials)` gives it.
 template <class Propose>
 void move_countries(const Block& block, Memory& memory, Propose propose) {
@@ -28,7 +18,7 @@ void move_countries(const Block& block, Memory& memory, Propose propose) {
 
 // Steps 1 and 2.
 inline void init(const Block& block, Memory memory) {
-    start_keys(block);
+    for (const Run& run : block.runs) run.key.start(block.seed(), run.number);
     move_countries(block, memory, [](const Run& run, const Trials& trials) {
         sample_countries(run, trials);
         run.task.put_x0(trials);

@@ -100,7 +100,7 @@ void solve_qp(const Arguments& given) {
     read(programme.upper, "upper", 1, n);
     programme.penalty = given.number("penalty");
     ActiveSet solver(n, m, memory);
-    solver.solve(programme, [] { return false; });
+    solver.solve(programme, NeverHalt());
     for (Index j = 0; j < n; ++j) given.array("step", {n})[j] = solver.step()[j];
     solver.multipliers(given.array("multipliers", {m}));
 }
@@ -121,13 +121,6 @@ std::string prepare_job(const Arguments& given) {
     *given.address<cuda::Job*>("job") = job;
     const std::string kernel = job.runs.first.roles.count > 0 ? "advance_mica_sqp " : "advance_imperial ";
     return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.room.total());
-}
-
-// The names of the stages, in the order of their codes.
-std::string stage_names() {
-    std::string names;
-    for (const Stage& stage : STAGES) names += std::string(stage.name) + " ";
-    return names;
 }
 
 void call(std::string_view entry, const Arguments& given, std::string& message) {
@@ -155,8 +148,6 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         message = program(given);
     } else if (entry == "prepare_job") {
         message = prepare_job(given);
-    } else if (entry == "stages") {
-        message = stage_names();
     } else {
         Arguments::refuse(entry, "is no entry point");
     }

@@ -37,7 +37,7 @@ class LoneSearches {
         linearise(start, count, scales, jacobians);
         for (Index i = 0; i < count; ++i) {
             reports[4 * i + 3] = largest_size(jacobians + i * entries, n) == 0 ? 1 : 0;
-            steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, [] { return false; });
+            steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, NeverHalt());
         }
         evaluate(plain, count);
         climb_down(steps, start, plain, arc);
@@ -56,11 +56,11 @@ class LoneSearches {
         double *x = given_->array("x", {n}), *scale = given_->array("scale", {n}),
                *jacobian = memory_.reals(task().rows() * n);
         const Trials start = block_.trials(1, memory_);
-        for (Index j = 0; j < n; ++j) start.point(0)[j] = x[j];
+        start.put(0, x, n);
         linearise(start, 1, scale, jacobian);
         const Key key = {given_->array<Index>("counter", {2}), given_->array<Index>("stream", {2}),
                          task().precision.single};
-        torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, [] { return false; });
+        torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, NeverHalt());
     }
 
    private:

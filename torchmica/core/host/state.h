@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "../kernels/runs.h"
+#include "../kernels/search/launch.h"
 #include "arguments.h"
 
 namespace torchmica {
@@ -87,6 +87,11 @@ inline Runs read_runs(const Arguments& given) {
     first.roles = read_roles(given, "roles", runs, searches);
     first.evidence = read_evidence(given, "evidence", runs, 1);
     return all;
+}
+
+inline const Index* read_seed(const Arguments& given, const Run& run) {
+    if (run.task.x0_count > run.countries.count) Arguments::refuse("x0", "has too many points");
+    return given.array<Index>("seed", {2});
 }
 
 inline OldSearches read_old_searches(const Arguments& given, const Task& task) {

@@ -1,9 +1,7 @@
-// A batch of runs, and the steps on one of them that a CPU and a GPU take alike.
+// A batch of runs, their log, and the parts of the published methods' stages that a CPU and a GPU share.
 #pragma once
 
 #include "operators/competition.h"
-#include "search/exploration.h"
-#include "search/launch.h"
 #include "search/stopping.h"
 #include "standings.h"
 
@@ -26,8 +24,6 @@ KERNEL Points of_run(const Points& points, Index run) {
     return {points.x + first * points.n, points.f + first, points.infeasibility + first,
             points.violation + first,    points.count,     points.n};
 }
-
-KERNEL Roles of_run(const Roles& roles, Index run) { return roles.next(run * roles.count); }
 
 // One run. The fields from `rates` on belong to the default method.
 struct Run {
@@ -77,7 +73,7 @@ struct Runs {
         run.rates += 2 * k * run.countries.count;
         run.units += k * run.task.m();
         run.searches = run.search(k * run.roles.count);
-        run.roles = of_run(run.roles, k);
+        run.roles = run.roles.next(k * run.roles.count);
         run.evidence = run.evidence.next(k);
         return run;
     }
@@ -159,74 +155,6 @@ OUTLINED void end_cycle(const Run& run, double sigma, bool from_weakest, bool re
     compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, from_weakest, memory);
     if (reform) form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
     update_archive(run.archive, run.countries, memory);
-    run.key.next();
-}
-
-// The rest belongs to the default method.
-
-// Offer `points` to the archive, and end the stage.
-template <class Memory>
-OUTLINED void offer(const Run& run, const Points& points, const Memory& memory) {
-    const Grade<> old = run.archive.grade(0);
-    const auto ranked = [&](Index i) {
-        return Offer{points.point(i), by_violation(run.task.precision, points.grade(i))};
-    };
-    update_archive(run.archive, points.count, ranked, memory);
-    run.evidence.after(run.task.precision, old, run.archive.grade(0));
-    run.key.next();
-}
-
-// Take evaluated `trials` as new countries, with their empires, their rates and the units of the constraints.
-template <class Memory>
-KERNEL void populate(const Run& run, const Trials& trials, const Memory& memory) {
-    const Index count = run.countries.count;
-    spreads(run.task, trials, count, run.units, memory);
-    adopt(run.countries, trials, [&](Column values) { return grade_countries(run.task, values, run.units); });
-    form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
-    const Draws draws = run.key.uniform(RATES);
-    for (Index i = 0; i < 2 * count; i += LANES) store(run.rates + i, draws.from(i), 2 * count - i);
-}
-
-// From the first countries, which were drawn with `reach` [countries, n].
-template <class Memory>
-KERNEL void begin_searches(const Run& run, const double* reach, const Memory& memory) {
-    first_searches(run.task, run.countries, reach, run.searches, run.roles, memory);
-    clear_archive(run.archive, run.countries.point(0));
-    run.evidence.clear();
-    offer(run, run.countries, memory);
-    run.evidence.clear();  // the first sample is no gain
-}
-
-// The first run's, before their number changed.
-struct OldSearches {
-    Search searches;
-    Roles roles;
-};
-
-template <class Memory>
-KERNEL void regroup(const Run& run, const OldSearches& old, const Memory& memory) {
-    const Search searches = old.searches.next(run.task, run.place * old.roles.count);
-    regroup(run.task, searches, of_run(old.roles, run.place), run.searches, run.roles, memory);
-}
-
-OUTLINED StartKind launch(const Run& run, Index i) {
-    return launch(run.task, run.key, run.countries, run.empires, run.archive, run.search(i), run.roles, run.evidence,
-                  i);
-}
-
-// Whether the search is to start again with other integers.
-KERNEL bool is_free(const Roles& roles, Index i) { return roles.idle[i] || (roles.blocked[i] && !roles.leading[i]); }
-
-template <class Memory>
-OUTLINED void compete(const Run& run, const Memory& memory) {
-    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), SIGMA, false, memory);
-}
-
-// The review and the competition, with which a cycle ends.
-template <class Memory>
-KERNEL void end_cycle(const Run& run, const StepReport* reports, const Memory& memory) {
-    review(run.task, run.searches, reports, run.roles, run.evidence, run.archive, run.countries, memory);
-    compete(run, memory);
     run.key.next();
 }
 

@@ -123,6 +123,9 @@ constexpr Index RUNNING = 0, CONVERGED = 1, TARGET = 2, MAX_CYCLES = 3, MAX_EVAL
 enum class Wanted : std::uint8_t { VALUES = 0, JACOBIANS = 1, STEEPEST_SLOPES = 2 };
 enum class Failure : std::uint8_t { NONE = 0, CALLBACK = 1, REFUSED = 2, TOO_LONG = 3, NO_MEMORY = 4 };
 enum class Dtype : std::uint8_t { OTHER = 0, FLOAT64 = 1, INT64 = 2, UINT64 = 3, UINT8 = 4, BOOL = 5 };
+// NOLINTNEXTLINE(performance-enum-size): the plan is an array of int64
+enum class Stage : Index { IMPERIAL_INIT, MICA_STEP, ICA_STEP, MICASQP_INIT, ASSIMILATE, STEP, STEP_WITHOUT_GRADIENT,
+    MOVE_INTEGERS, TRY_NEIGHBOURS, RESTART, REGROUP, COUNT_LONG_ERA, STEP_AND_FINISH, NEWTON_STEP, BRANCH, COUNT };
 
 // tape/nodes.py
 #define TORCHMICA_OPERATIONS CONSTANT, VARIABLE, PARAMETER, NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, \

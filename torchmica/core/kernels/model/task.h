@@ -31,6 +31,10 @@ struct Trials {
     KERNEL Column point(Index i) const { return {x + i, stride}; }
     KERNEL Column values_at(Index i) const { return {values + i, stride}; }
     KERNEL double* axis(Index j) const { return x + j * stride; }
+
+    KERNEL void put(Index i, const double* from, Index n) const {
+        for (Index j = 0; j < n; ++j) axis(j)[i] = from[j];
+    }
 };
 
 struct Interval {
@@ -73,9 +77,7 @@ struct Task {
     }
 
     KERNEL void put_x0(const Trials& trials) const {
-        for (Index i = 0; i < x0_count; ++i) {
-            for (Index j = 0; j < n; ++j) trials.axis(j)[i] = x0[i * n + j];
-        }
+        for (Index i = 0; i < x0_count; ++i) trials.put(i, x0 + i * n, n);
     }
 
     // g or |h|, of constraint i.

@@ -6,6 +6,11 @@
 
 namespace torchmica {
 
+// Whether a search is to dive, and whether one of its integers must then change.
+struct Dive {
+    bool is_wanted, must_move;
+};
+
 // The draws of one search.
 struct DiveDraws {
     Draws draws;

@@ -21,6 +21,11 @@ constexpr double FAR_START = 30;     // a path that went so many steps' lengths 
 constexpr Index ROWS_AT_ONCE = 256;  // among which the most violated is sought
 constexpr Index SLOW_SIZE = 100;     // from which one programme is slow enough to watch the time
 
+// A `halt` for work that is never cut short.
+struct NeverHalt {
+    KERNEL bool operator()() const { return false; }
+};
+
 // Scale it so that the gradient and each row are of order 1. Every variable has room to move.
 struct Programme {
     Index n, m;

@@ -39,7 +39,7 @@ class SqpStep {
         search_ = search;
         search.scale(task, scale);
         bounds_.scale = scale;
-        for (Index j = 0; j < task.n; ++j) start.point(0)[j] = search.x[j];
+        start.put(0, search.x, task.n);
     }
 
     // From the linearised `start`, whose `jacobian` [1 + m, n] is overwritten, to the `plain` step's point.

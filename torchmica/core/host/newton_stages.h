@@ -1,0 +1,109 @@
+// The default method's stages that use Newton's method. They need a tape, and have no twins.
+#pragma once
+
+#include "branching.h"
+#include "mica_sqp.h"
+
+namespace torchmica::mica_sqp {
+
+constexpr Index MOST_TREES = 1U << 20U;
+// The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
+constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
+
+// A feasible point of a Newton search enters the archive at once, so that the review then counts it as a hit.
+inline void keep(const Run& run, const Found& found, double* x, const Memory& memory) {
+    const Grade<> best = run.archive.grade(0);
+    if (!found.grade.feasible() || !found.grade.beats(best)) return;
+    update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
+    *run.evidence.resolution = finite_or_zero(found.resolution);
+    run.evidence.after(run.task.precision, best, found.grade);
+    *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
+}
+
+inline StepReport end_search(const Run& run, Index i, const Found& found, double* x, const Memory& memory) {
+    const bool is_feasible = found.grade.feasible();
+    copy(run.search(i).x, x, run.task.n);
+    keep(run, found, x, memory);
+    return {{x, 1},           found.grade,  is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE,
+            found.resolution, !is_feasible, true};
+}
+
+// `visit(run, i, k)` gets each search, as number i of its run and k of the block, until its run meets the target.
+template <class Visit>
+void for_each_search(const Block& block, Visit visit) {
+    for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
+        const Run& run = block.runs[k / count];
+        if (!block.meets_target(run.archive.grade(0))) visit(run, k % count, k);
+    }
+}
+
+inline bool wants_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
+    const Search search = run.search(i);
+    if (*search.restoring || run.roles.idle[i]) return false;
+    // With the edges of the functions' domain as constraints, it can start beyond them.
+    if (!is_finite(report.found.f)) return !run.archive.grade(0).feasible() && recording.with_edges() != nullptr;
+    if (report.blocked) return false;
+    const bool is_slow = *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n || *search.stalls >= MOST_STALLS;
+    if (is_slow) return recording.structure() != nullptr;
+    if (!(report.ended || *search.age % KINK_AGE == 0) || !recording.may_have_kinks()) return false;
+    const newton::Structure* structure = recording.structure();
+    if (structure == nullptr || structure->lifted.has_kinks) return structure != nullptr;
+    return (report.ended && run.roles.leading[i]) || structure->meets_kink(search.previous, search.x, run.params);
+}
+
+// An SQP iteration, after which Newton's method finishes the searches that the SQP would not.
+inline void step_and_finish(const Block& block, Memory memory) {
+    const Index n = block.task().n;
+    search_and_review(block, memory, [&](StepReport* reports, double* found) {
+        sqp_step(block, reports, found, memory);
+        double* x = memory.reals(n);
+        for_each_search(block, [&](const Run& run, Index i, Index k) {
+            if (!wants_newton(*block.functions->recording, run, i, reports[k])) return;
+            const Found end =
+                newton_search(block, run, i, run.roles.leading[i] ? POLISHING_PUSH : TAKEN_PUSH, x, memory);
+            const Grade<> hoped = {end.grade.f - PETTY_GAIN * end.resolution, end.grade.infeasibility, 0.0};
+            if (!end.grade.feasible() || !hoped.beats(reports[k].found)) return;
+            copy(found + k * n, x, n);
+            reports[k] = end_search(run, i, end, found + k * n, memory);
+        });
+    });
+}
+
+// Each search goes all the way by Newton's method.
+inline void newton_step(const Block& block, Memory memory) {
+    const Index n = block.task().n;
+    if (block.functions->recording->structure() == nullptr) Arguments::refuse("recording", "has no structure");
+    search_and_review(block, memory, [&](StepReport* reports, double* found) {
+        for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
+            reports[k] = {{block.runs[k / count].search(k % count).x, 1}, Found().grade, INFINITE, 0.0, false, false};
+        }
+        for_each_search(block, [&](const Run& run, Index i, Index k) {
+            double* x = found + k * n;
+            const bool polishes = run.roles.leading[i] && !*run.search(i).restoring;
+            reports[k] = end_search(
+                run, i, newton_search(block, run, i, polishes ? POLISHING_PUSH : FRESH_PUSH, x, memory), x, memory);
+        });
+    });
+}
+
+// One tree. If it is finished, it counts as a search that has found the best level.
+inline void branch(const Block& block, Memory memory) {
+    if (block.functions->recording->structure() == nullptr) return;
+    const Index n = block.task().n, every = block.task().is_sparse ? 1 : BRANCH_EVERY;
+    double *start = memory.reals(n), *reach = memory.reals(n);
+    for (const Run& run : block.runs) {
+        const Index number = 1 + std::clamp<Index>(run.counts[0] / every, 0, MOST_TREES);
+        scatter(run.task, run.key, 0, 1, {start, 1}, reach);
+        const auto keep_whole = [&](const Found& found, double* x, const Memory& free) { keep(run, found, x, free); };
+        const Index nodes = (TREE_NODES + run.task.integers) * luby(number);
+        if (Tree(block, run, memory)
+                .search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, keep_whole)) {
+            ++*run.evidence.tried;
+            ++*run.evidence.hits;
+            *run.evidence.claimed = *run.evidence.claimed || run.task.is_sparse;
+        }
+        run.key.next();
+    }
+}
+
+}  // namespace torchmica::mica_sqp
