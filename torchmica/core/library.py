@@ -18,7 +18,7 @@ from . import manifest
 FOLDER = Path(__file__).parent
 VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
 MESSAGE_BYTES = 1024
-ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in host/arguments.h
+ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in runtime/arguments.h
 # The stages that the core has, by `Stage.name`. The C++ relies on the order of these three groups.
 PUBLISHED_STAGES = "Imperial.init Mica.step Ica.step"
 DEFAULT_STAGES = (

@@ -18,7 +18,7 @@ def library_name(variant: str) -> str:
 def source_checksum(core: Path) -> int:
     """Of the C++ below the folder `core`."""
     total = 0
-    for top in ("cuda", "host", "kernels", "newton"):
+    for top in ("compiler", "cuda", "host", "kernels", "newton", "runtime"):
         for folder, _, names in sorted(os.walk(core / top)):
             for name in sorted(name for name in names if name.endswith((".h", ".cpp", ".cu"))):
                 with open(f"{folder}/{name}", "rb", buffering=0) as file:

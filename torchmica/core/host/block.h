@@ -2,9 +2,9 @@
 #pragma once
 
 #include "../kernels/operators/local_search.h"
+#include "../runtime/cancellation.h"
 #include "recording.h"
 #include "state.h"
-#include "watch.h"
 
 namespace torchmica {
 

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "../cuda/job.h"
+#include "../runtime/workers.h"
 #include "imperial.h"
 #include "newton_stages.h"
-#include "workers.h"
 
 namespace torchmica {
 

@@ -5,7 +5,7 @@
 #include <optional>
 
 #include "../newton/forms.h"
-#include "watch.h"
+#include "../runtime/cancellation.h"
 
 namespace torchmica {
 

@@ -1,13 +1,13 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
+#include "../compiler/derivatives.h"
+#include "../compiler/program.h"
 #include "../kernels/model/task.h"
 #include "../newton/structure.h"
-#include "arguments.h"
-#include "derivatives.h"
-#include "memory.h"
+#include "../runtime/arguments.h"
+#include "../runtime/memory.h"
 #include "on_demand.h"
-#include "program.h"
 
 namespace torchmica {
 

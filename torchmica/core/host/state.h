@@ -4,7 +4,7 @@
 #include <string>
 
 #include "../kernels/search/launch.h"
-#include "arguments.h"
+#include "../runtime/arguments.h"
 
 namespace torchmica {
 

@@ -4,7 +4,7 @@
 #include <queue>
 #include <utility>
 
-#include "../host/graph.h"
+#include "../compiler/graph.h"
 
 namespace torchmica::newton {
 

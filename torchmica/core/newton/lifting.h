@@ -9,7 +9,7 @@
 // A kink where more is better draws no search to it, and stays.
 #pragma once
 
-#include "../host/derivatives.h"
+#include "../compiler/derivatives.h"
 #include "../kernels/model/task.h"
 #include "trends.h"
 

@@ -1,7 +1,7 @@
-// Each operation's value, with its first and second derivatives, by the rules of host/chain_rule.h.
+// Each operation's value, with its first and second derivatives, by the rules of compiler/chain_rule.h.
 #pragma once
 
-#include "../host/chain_rule.h"
+#include "../compiler/chain_rule.h"
 
 // Everything that such a function calls is inlined, so that the compiler shares the work of its rules.
 #ifdef __GNUC__

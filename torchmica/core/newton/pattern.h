@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "../host/graph.h"
+#include "../compiler/graph.h"
 
 namespace torchmica::newton {
 

@@ -5,8 +5,8 @@
 #include <system_error>
 #include <vector>
 
+#include "cancellation.h"
 #include "memory.h"
-#include "watch.h"
 
 namespace torchmica {
 

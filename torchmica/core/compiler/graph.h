@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "../kernels/tape.h"
-#include "watch.h"
+#include "../runtime/cancellation.h"
 
 namespace torchmica {
 
