@@ -8,8 +8,8 @@ namespace torchmica::cuda {
 namespace {
 
 // Each block takes its runs one after another, in its own part of `scratch`.
-template <class RunStage>
-KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
+template <void (*RUN_STAGE)(Stage, const Team&, const Memory&)>
+KERNEL void advance(const Job& job, double* scratch) {
     const Room& room = job.room;
     const Index thread = threadIdx.x;
     double *common = scratch + blockIdx.x * room.total(), *arrays = common + room.common;
@@ -21,7 +21,7 @@ KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
         for (Index number = 0; number < job.plan.count && job.log.status[team.run.row] == RUNNING; ++number) {
             const Cycle& cycle = job.plan.cycles[number];
             Team::wait();  // until all have read the status
-            for (Index left = cycle.stages; left > 0; --left) run_stage(*stage++, team, Memory(common, room.common));
+            for (Index left = cycle.stages; left > 0; --left) RUN_STAGE(*stage++, team, Memory(common, room.common));
             team.once([&] {
                 if (job.log.enter(team.run, cycle) == RUNNING && number + 1 == job.plan.count) job.log.leave(team.run);
             });
@@ -33,14 +33,12 @@ KERNEL void advance(const Job& job, double* scratch, RunStage run_stage) {
 
 extern "C" __global__ void __launch_bounds__(THREADS)
     advance_imperial(const __grid_constant__ Job job, double* scratch) {
-    advance(job, scratch,
-            [](Stage stage, const Team& team, const Memory& common) { imperial::run_stage(stage, team, common); });
+    advance<imperial::run_stage>(job, scratch);
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS)
     advance_mica_sqp(const __grid_constant__ Job job, double* scratch) {
-    advance(job, scratch,
-            [](Stage stage, const Team& team, const Memory& common) { mica_sqp::run_stage(stage, team, common); });
+    advance<mica_sqp::run_stage>(job, scratch);
 }
 
 }  // namespace torchmica::cuda

@@ -27,28 +27,28 @@ inline Index luby(Index k) {
 class Tree {
    public:
     Tree(const Block& block, const Run& run, Memory memory)
-        : block_(&block),
-          run_(&run),
-          task_(&run.task),
+        : block_(block),
+          run_(run),
+          task_(run.task),
           structure_(block.functions->recording->structure()),
-          ranges_(*structure_, run.task, run.params, block.functions->recording->param_count()),
-          budget_{&block, &run},
+          ranges_(*structure_, run.task, run.params),
+          budget_{block, run},
           draws_(run.key.uniform(BRANCH)),
-          low_(task_->n),
-          high_(task_->n),
-          reach_(task_->n),
-          x_(task_->n),
-          costs_(2 * task_->n),
+          low_(task_.n),
+          high_(task_.n),
+          reach_(task_.n),
+          x_(task_.n),
+          costs_(2 * task_.n),
           memory_(memory) {}
 
     // From `start` [n]; `keep(found, x)` gets each whole point. Tells whether `nodes` were enough to finish the tree.
     template <class Keep>
     bool search(const double* start, Index nodes, Keep keep) {
-        Node root = {{}, {start, start + task_->n}};
-        for (Index j = 0; j < task_->n; ++j) root.box.push_back({task_->low[j], task_->high[j]});
+        Node root = {{}, {start, start + task_.n}};
+        for (Index j = 0; j < task_.n; ++j) root.box.push_back({task_.low[j], task_.high[j]});
         open_.push_back(std::move(root));
         for (bool dives = true; !open_.empty(); --nodes) {
-            if (nodes <= 0 || !budget_.affords(0, 0) || is_late() || block_->meets_target(run_->archive.grade(0)))
+            if (nodes <= 0 || !budget_.affords(0, 0) || is_late() || block_.meets_target(run_.archive.grade(0)))
                 return false;
             Node node = take(dives);
             dives = node.bound < cutoff() && ranges_.tighten(node.box, cutoff()) && expand(node, keep);
@@ -57,7 +57,7 @@ class Tree {
     }
 
     // It guides the descents of the relaxations.
-    bool is_late() const { return block_->watch->is_late(); }
+    bool is_late() const { return block_.watch->is_late(); }
     bool must_stop(const newton::Barrier& barrier) const {
         return is_beaten_ || barrier.linearisations >= RELAXED_ITERATIONS || is_late() ||
                !budget_.affords(barrier.evaluations, barrier.linearisations);
@@ -80,17 +80,17 @@ class Tree {
         double sum = 0, count = 0;
     };
 
-    double draw() { return draws_[task_->n + 1 + drawn_++]; }
+    double draw() { return draws_[task_.n + 1 + drawn_++]; }
 
     double cutoff() const {
-        const Grade<> best = run_->archive.grade(0);
-        return best.feasible() ? best.f - LEAST_GAIN * absolute(best.f) - PETTY_GAIN * *run_->evidence.resolution
+        const Grade<> best = run_.archive.grade(0);
+        return best.feasible() ? best.f - LEAST_GAIN * absolute(best.f) - PETTY_GAIN * *run_.evidence.resolution
                                : INFINITE;
     }
 
     // A dive goes on with the newest node. After one, half of the trees turn to the node with the least bound.
     Node take(bool dives) {
-        if (!dives && draws_[task_->n] < 0.5) {
+        if (!dives && draws_[task_.n] < 0.5) {
             const auto is_lower = [](const Node& a, const Node& b) { return a.bound < b.bound; };
             std::swap(*std::min_element(open_.rbegin(), open_.rend(), is_lower), open_.back());
         }
@@ -99,28 +99,28 @@ class Tree {
         return node;
     }
 
-    bool is_open(const Node& node, Index j) const { return task_->is_integer[j] && node.box[j].high > node.box[j].low; }
+    bool is_open(const Node& node, Index j) const { return task_.is_integer[j] && node.box[j].high > node.box[j].low; }
 
     // A continuous variable keeps its own bounds, as implied ones would only crowd its rows, unless it is fixed.
     newton::Start start_of(const Node& node, double push) {
-        for (Index j = 0; j < task_->n; ++j) {
+        for (Index j = 0; j < task_.n; ++j) {
             const auto [low, high] = node.box[j];
             const bool is_fixed =
                 high - low <= COLLAPSED * finite_or_zero(absolute(low)) + TINY ||
-                (high - low <= COLLAPSED * task_->units[j] && (low == task_->low[j] || high == task_->high[j]));
-            x_[j] = is_fixed ? (high == task_->high[j] ? high : low) : clamp(node.x[j], low, high);
-            low_[j] = is_fixed ? x_[j] : (task_->is_integer[j] ? low : task_->low[j]);
-            high_[j] = is_fixed ? x_[j] : (task_->is_integer[j] ? high : task_->high[j]);
-            reach_[j] = MOST_REACH * task_->units[j];
+                (high - low <= COLLAPSED * task_.units[j] && (low == task_.low[j] || high == task_.high[j]));
+            x_[j] = is_fixed ? (high == task_.high[j] ? high : low) : clamp(node.x[j], low, high);
+            low_[j] = is_fixed ? x_[j] : (task_.is_integer[j] ? low : task_.low[j]);
+            high_[j] = is_fixed ? x_[j] : (task_.is_integer[j] ? high : task_.high[j]);
+            reach_[j] = MOST_REACH * task_.units[j];
         }
-        return {task_, run_->params, x_.data(), low_.data(), high_.data(), reach_.data(), push};
+        return {&task_, run_.params, x_.data(), low_.data(), high_.data(), reach_.data(), push};
     }
 
     // Tells whether it has left children.
     template <class Keep>
     bool expand(Node& node, Keep keep) {
         bool has_choice = false;
-        for (Index j = 0; j < task_->n; ++j) has_choice = has_choice || is_open(node, j);
+        for (Index j = 0; j < task_.n; ++j) has_choice = has_choice || is_open(node, j);
         if (has_choice && !relax(node)) return false;
         const Index j = has_choice ? most_promising(node) : -1;
         if (j < 0 || fraction(node.x[j]) < FRACTIONAL) {
@@ -133,16 +133,16 @@ class Tree {
 
     // Tells whether the node may still hold a better point. If the descent fails, it keeps its parent's bound.
     bool relax(Node& node) {  // NOLINT(misc-no-recursion): one level deep
-        newton::Barrier barrier(*structure_, start_of(node, FRESH_PUSH), block_->functions->recording->param_count());
+        newton::Barrier barrier(*structure_, start_of(node, FRESH_PUSH));
         newton::Descent<Tree> descent(barrier, *this, RELAXED_GAP);
         is_beaten_ = false;
         const newton::Ending ending = descent.run(FRESH_PUSH, node.side < 0 ? 1.0 : NODE_SHARE);
         budget_.charge(barrier.evaluations, barrier.linearisations);
         if (barrier.has_met_edge && !is_beaten_ && ending != newton::Ending::OPTIMAL) {
-            const newton::Structure* edged = block_->functions->recording->with_edges();
+            const newton::Structure* edged = block_.functions->recording->with_edges();
             if (edged != nullptr && std::exchange(structure_, edged) != edged) return relax(node);
         }
-        for (Index j = 0; j < task_->n; ++j) node.x[j] = clamp(number_or_zero(barrier.at.w[j]), low_[j], high_[j]);
+        for (Index j = 0; j < task_.n; ++j) node.x[j] = clamp(number_or_zero(barrier.at.w[j]), low_[j], high_[j]);
         if (is_beaten_ || newton::has_arrived(ending)) {
             if (const double rise = barrier.at.f - node.bound; node.side >= 0 && is_finite(rise)) {
                 for (Cost* cost : {&costs_[node.side], &all_costs_})
@@ -161,7 +161,7 @@ class Tree {
         const auto cost = [&](Index side) { return (costs_[side].sum / usual + 0.5) / (costs_[side].count + 0.5); };
         Index chosen = -1;
         double most = -1;
-        for (Index j = 0; j < task_->n; ++j) {
+        for (Index j = 0; j < task_.n; ++j) {
             if (!is_open(node, j)) continue;
             const double part = fraction(node.x[j]), chance = 0.5 + draws_[j];
             const double score =
@@ -173,14 +173,14 @@ class Tree {
 
     template <class Keep>
     void try_whole(Node node, Keep keep) {
-        for (Index j = 0; j < task_->n; ++j) {
-            if (task_->is_integer[j])
+        for (Index j = 0; j < task_.n; ++j) {
+            if (task_.is_integer[j])
                 node.box[j].low = node.box[j].high = clamp(nearest(node.x[j]), node.box[j].low, node.box[j].high);
         }
         if (!ranges_.tighten(node.box, cutoff())) return;
         Memory memory = memory_;
-        double* x = memory.reals(task_->n);
-        keep(NewtonSearch(*block_, *run_, x, memory).descend(start_of(node, TAKEN_PUSH), TAKEN_PUSH), x, memory);
+        double* x = memory.reals(task_.n);
+        keep(NewtonSearch(block_, run_, x, memory).descend(start_of(node, TAKEN_PUSH), TAKEN_PUSH), x, memory);
     }
 
     void split(Node& node, Index j) {
@@ -196,9 +196,9 @@ class Tree {
         open_.push_back(std::move(down));
     }
 
-    const Block* block_;
-    const Run* run_;
-    const Task* task_;
+    const Block& block_;
+    const Run& run_;
+    const Task& task_;
     const newton::Structure* structure_;
     newton::Ranges ranges_;
     Budget budget_;

@@ -27,7 +27,7 @@ inline void run_stage(Stage stage, const Block& block, const Memory& memory) {
 class Cycles {
    public:
     explicit Cycles(const Arguments& given)
-        : given_(&given),
+        : given_(given),
           runs_(read_runs(given)),
           functions_{given.address<const Recording*>("recording"), given.address<Functions::Callback>("callback"),
                      given.flag("has_gradient"), given.flag("by_differences")},
@@ -51,10 +51,10 @@ class Cycles {
             if (log_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
         }
         const auto runs = static_cast<Index>(live.size());
-        const Index threads = given_->count("threads", 1), size = block_size(runs, threads);
+        const Index threads = given_.count("threads", 1), size = block_size(runs, threads);
         share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
             if (watch.is_late()) return;
-            Block block = {given_, &functions_, &watch, log_.target, 0.0, {}};
+            Block block = {&given_, &functions_, &watch, log_.target, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
                 block.runs.push_back(runs_[live[k]]);
             try {
@@ -67,13 +67,12 @@ class Cycles {
 
     // The same work for a GPU, which holds the arrays and a copy of the plan. Its scratch memory is still to be given.
     cuda::Job job() const {
-        const Arguments& given = *given_;
-        const Index stages = given.length<Index>("stages");
-        const auto setting = [&](const char* name) { return given.has(name) ? given.number(name) : 0.0; };
+        const Index stages = given_.length<Index>("stages");
+        const auto setting = [&](const char* name) { return given_.has(name) ? given_.number(name) : 0.0; };
         cuda::Job job = {};
         job.runs = runs_;
         job.log = log_;
-        job.plan = {given.array<Cycle>("gpu.cycles", {count_}), count_, given.array<Stage>("gpu.stages", {stages})};
+        job.plan = {given_.array<Cycle>("gpu.cycles", {count_}), count_, given_.array<Stage>("gpu.stages", {stages})};
         job.values = read_program("gpu.values");
         job.slopes = read_program("gpu.slopes");
         job.has_gradient = functions_.has_gradient;
@@ -88,18 +87,18 @@ class Cycles {
         for (Index k = 0; k < stages; ++k) {
             const auto stage = static_cast<Stage>(stages_[k]);
             if (is_newton(stage)) Arguments::refuse("stages", "are not all for a GPU");
-            if (stage == Stage::REGROUP) job.old = read_old_searches(given, runs_.first.task);
+            if (stage == Stage::REGROUP) job.old = read_old_searches(given_, runs_.first.task);
             if (stage == Stage::IMPERIAL_INIT || stage == Stage::MICASQP_INIT)
-                copy(job.seed, read_seed(given, runs_.first), 2);
+                copy(job.seed, read_seed(given_, runs_.first), 2);
         }
-        job.room = cuda::room_for(runs_.first, given.count("gpu.slots", 1));
+        job.room = cuda::room_for(runs_.first, given_.count("gpu.slots", 1));
         return job;
     }
 
    private:
     cuda::Program read_program(const char* name) const {
-        const Index count = given_->length<Instruction>(name);
-        return {given_->array<Instruction>(name, {count}), count};
+        const Index count = given_.length<Instruction>(name);
+        return {given_.array<Instruction>(name, {count}), count};
     }
 
     Index block_size(Index runs, Index threads) const {
@@ -123,7 +122,7 @@ class Cycles {
     }
 
     void check_plan() const {
-        Index left = given_->length<Index>("stages");
+        Index left = given_.length<Index>("stages");
         for (Index k = 0; k < left; ++k) {
             const auto stage = static_cast<Stage>(stages_[k]);
             const bool is_dense = stage == Stage::STEP || stage == Stage::STEP_AND_FINISH;
@@ -132,7 +131,7 @@ class Cycles {
             if (is_dense && runs_.first.task.is_sparse) Arguments::refuse("stages", "need matrices");
         }
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_; ++cycle) {
-            const bool fits = cycle->stages >= 0 && cycle->stages <= left && cycle->record < given_->count("records");
+            const bool fits = cycle->stages >= 0 && cycle->stages <= left && cycle->record < given_.count("records");
             if (!fits) Arguments::refuse("cycles", "holds an index out of range");
             left -= cycle->stages;
         }
@@ -149,7 +148,7 @@ class Cycles {
         }
     }
 
-    const Arguments* given_;
+    const Arguments& given_;
     Runs runs_;
     Functions functions_;
     Index count_;

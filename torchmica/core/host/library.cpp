@@ -11,13 +11,11 @@ namespace {
 void compile(const Arguments& given) {
     auto** handle = given.array<const Recording*>("handle", {1});
     bool* is_sparse = given.array<bool>("is_sparse", {1});
-    *handle = new Recording(given);  // NOLINT(*-owning-memory): Python calls `release`
+    *handle = new Recording(given);  // until Python calls `release`
     *is_sparse = (*handle)->is_sparse();
 }
 
-void release(const Arguments& given) {
-    delete given.address<const Recording*>("recording");
-}  // NOLINT(*-owning-memory)
+void release(const Arguments& given) { delete given.address<const Recording*>("recording"); }
 
 // The "values" [points, rows] at "x" [points, n], and the "jacobians" [points, rows, n] if those are given.
 void evaluate(const Arguments& given) {
@@ -33,7 +31,7 @@ void evaluate(const Arguments& given) {
         const Index size = std::min(VECTORS_AT_ONCE * LANES, count - first);
         const Trials trials = make_trials(memory, size, n, rows);
         const auto params_of = [&](Index i) { return params + (first + i) * recording.param_count(); };
-        for (Index k = 0; k < size * n; ++k) trials.point(k / n)[k % n] = x[first * n + k];
+        for (Index i = 0; i < size; ++i) trials.put(i, x + (first + i) * n, n);
         if (jacobians == nullptr) {
             recording.values(trials, size, params_of, memory);
         } else {
@@ -74,10 +72,9 @@ void sparse_kkt(const Arguments& given) {
             given.array<bool>("is_regular", {count})[k] =
                 optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
         } else {
-            const newton::Kkt own = {given.array("multipliers", {count, sides}) + k * sides,
-                                     given.array<bool>("active", {count, sides}) + k * sides,
-                                     given.array("residual", {count}) + k};
-            optimum.report(own, given.array("gradient", {count, n}) + k * n);
+            given.array("residual", {count})[k] = optimum.report(
+                given.array("multipliers", {count, sides}) + k * sides,
+                given.array<bool>("active", {count, sides}) + k * sides, given.array("gradient", {count, n}) + k * n);
         }
     }
 }

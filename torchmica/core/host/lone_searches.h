@@ -10,7 +10,7 @@ namespace torchmica {
 class LoneSearches {
    public:
     explicit LoneSearches(const Arguments& given)
-        : given_(&given),
+        : given_(given),
           functions_{nullptr, given.address<Functions::Callback>("callback"), true, given.flag("by_differences")},
           watch_(nullptr),
           block_{&given, &functions_, &watch_, -INFINITE, INFINITE, {Run{}}},
@@ -23,9 +23,9 @@ class LoneSearches {
     // One iteration of each. The "reports" [searches, 4] get what it predicted, and whether it is blocked, has ended
     // and stands on a plateau; "found" gets its point, and "scales" its scale.
     void advance() {
-        const Index count = given_->count("count", 1), n = task().n, entries = task().rows() * n;
-        const Search searches = read_searches(*given_, "searches", task(), 1, count);
-        double *scales = given_->array("scales", {count, n}), *reports = given_->array("reports", {count, 4});
+        const Index count = given_.count("count", 1), n = task().n, entries = task().rows() * n;
+        const Search searches = read_searches(given_, "searches", task(), 1, count);
+        double *scales = given_.array("scales", {count, n}), *reports = given_.array("reports", {count, 4});
         const Trials start = block_.trials(count, memory_), plain = block_.trials(count, memory_);
         const Trials arc = block_.trials(count * RUNGS, memory_);
         double* jacobians = memory_.reals(count * entries);
@@ -43,7 +43,7 @@ class LoneSearches {
         climb_down(steps, start, plain, arc);
         for (Index i = 0; i < count; ++i) {
             const StepReport report = steps[i].finish(start.from(i), plain.from(i), arc.from(i * RUNGS),
-                                                      given_->array("found", {count, n}) + i * n);
+                                                      given_.array("found", {count, n}) + i * n);
             reports[4 * i] = report.predicted_decrease;
             reports[4 * i + 1] = report.blocked ? 1 : 0;
             reports[4 * i + 2] = report.ended ? 1 : 0;
@@ -53,12 +53,12 @@ class LoneSearches {
     // Move the integers of "x".
     void dive() {
         const Index n = task().n;
-        double *x = given_->array("x", {n}), *scale = given_->array("scale", {n}),
+        double *x = given_.array("x", {n}), *scale = given_.array("scale", {n}),
                *jacobian = memory_.reals(task().rows() * n);
         const Trials start = block_.trials(1, memory_);
         start.put(0, x, n);
         linearise(start, 1, scale, jacobian);
-        const Key key = {given_->array<Index>("counter", {2}), given_->array<Index>("stream", {2}),
+        const Key key = {given_.array<Index>("counter", {2}), given_.array<Index>("stream", {2}),
                          task().precision.single};
         torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, NeverHalt());
     }
@@ -74,7 +74,7 @@ class LoneSearches {
     // Try the rungs of the searches whose step was not enough: one at a time, unless workers would stand idle.
     void climb_down(std::vector<SqpStep>& steps, const Trials& start, const Trials& plain, const Trials& arc) {
         const auto count = static_cast<Index>(steps.size());
-        const Index at_once = given_->flag("is_parallel") ? RUNGS : 1;
+        const Index at_once = given_.flag("is_parallel") ? RUNGS : 1;
         std::vector<bool> is_done(count);
         for (Index i = 0; i < count; ++i) {
             steps[i].propose_arc(plain.from(i), arc.from(i * RUNGS), memory_);
@@ -98,7 +98,7 @@ class LoneSearches {
         }
     }
 
-    const Arguments* given_;
+    const Arguments& given_;
     Functions functions_;
     Watch watch_;
     Block block_;

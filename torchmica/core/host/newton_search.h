@@ -28,17 +28,17 @@ struct Found {
 struct Budget {
     static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at it
 
-    const Block* block;
-    const Run* run;
+    const Block& block;
+    const Run& run;
 
     bool affords(Index nfev, Index njev) const {
-        const Index more = nfev + SPARE_EVALUATIONS + run->task.n * (njev + SPARE_JACOBIANS);
-        return run->spent() + static_cast<double>(more) <= block->allowance;
+        const Index more = nfev + SPARE_EVALUATIONS + run.task.n * (njev + SPARE_JACOBIANS);
+        return run.spent() + static_cast<double>(more) <= block.allowance;
     }
 
     void charge(Index nfev, Index njev) const {
-        run->counts[1] += nfev;
-        run->counts[2] += njev;
+        run.counts[1] += nfev;
+        run.counts[2] += njev;
     }
 };
 
@@ -47,14 +47,14 @@ class NewtonSearch {
    public:
     // `x` [n] gets that point.
     NewtonSearch(const Block& block, const Run& run, double* x, Memory memory)
-        : block_(&block), run_(&run), budget_{&block, &run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
+        : block_(block), run_(run), budget_{block, run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
 
     // The first barrier is that `share` of the objective's scale.
     Found descend(const newton::Start& start, double share) {
-        const Recording& recording = *block_->functions->recording;
+        const Recording& recording = *block_.functions->recording;
         structure_ = recording.structure();
         most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure_->variables));
-        copy(x_, start.x, run_->task.n);
+        copy(x_, start.x, run_.task.n);
         if (minimise(start, share) && recording.with_edges() != nullptr && recording.with_edges() != structure_) {
             structure_ = recording.with_edges();
             minimise(start, share);
@@ -62,10 +62,10 @@ class NewtonSearch {
         return found_;
     }
 
-    bool is_late() const { return block_->watch->is_late(); }
+    bool is_late() const { return block_.watch->is_late(); }
 
     bool must_stop(const newton::Barrier& barrier) const {
-        return barrier.linearisations >= most_iterations_ || block_->meets_target(found_.grade) || is_late() ||
+        return barrier.linearisations >= most_iterations_ || block_.meets_target(found_.grade) || is_late() ||
                !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
 
@@ -74,24 +74,20 @@ class NewtonSearch {
     }
 
    private:
-    newton::Barrier barrier_at(const newton::Start& start) const {
-        return {*structure_, start, block_->functions->recording->param_count()};
-    }
-
     // Tells whether it has failed at the edge of the functions' domain.
     bool minimise(const newton::Start& start, double share) {
         if (!budget_.affords(2, 2)) return false;
-        newton::Barrier barrier = barrier_at(start);
+        newton::Barrier barrier(*structure_, start);
         found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
-        found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
+        found_.resolution = RESOLUTION * run_.task.precision.eps * barrier.magnitude;
         const bool has_arrived = newton::has_arrived(found_.ending);
         const Grade<> last = offer(barrier, has_arrived ? ON_BOUND : 0.0);
         // Where the inequalities leave no interior, an optimum may need their whole tolerance.
-        const double near = same_level(run_->task.precision, last.f, found_.resolution);
+        const double near = same_level(run_.task.precision, last.f, found_.resolution);
         if (has_arrived && !last.feasible() && !(found_.grade.feasible() && found_.grade.f <= last.f + near))
             offer(barrier, 0, true);
         budget_.charge(barrier.evaluations, barrier.linearisations);
-        if (!last.feasible() && largest_size(barrier.at.w.data(), run_->task.n) > HORIZON) {
+        if (!last.feasible() && largest_size(barrier.at.w.data(), run_.task.n) > HORIZON) {
             mend_runaway(start, barrier.at.w.data());
             return false;
         }
@@ -104,11 +100,11 @@ class NewtonSearch {
         newton::Start far = start, near = start;
         far.x = end;
         far.push = POLISHING_PUSH;
-        const Offer mended = {trial_.point(0), by_violation(run_->task.precision, restore(far))};
-        if (!mended.grade.feasible()) update_archive(run_->archive, 1, [&](Index) { return mended; }, memory_);
+        const Offer mended = {trial_.point(0), by_violation(run_.task.precision, restore(far))};
+        if (!mended.grade.feasible()) update_archive(run_.archive, 1, [&](Index) { return mended; }, memory_);
         if (found_.grade.feasible()) return;
-        newton::Reals x(start.x, start.x + run_->task.n);  // a relaxation that ran off has left it far out too
-        for (Index j = 0; j < run_->task.n; ++j) {
+        newton::Reals x(start.x, start.x + run_.task.n);  // a relaxation that ran off has left it far out too
+        for (Index j = 0; j < run_.task.n; ++j) {
             if (absolute(x[j]) > HORIZON) x[j] = clamp(0.0, start.low[j], start.high[j]);
         }
         near.x = x.data();
@@ -117,7 +113,7 @@ class NewtonSearch {
 
     Grade<> restore(const newton::Start& start) {
         if (!budget_.affords(2, 2)) return Found().grade;
-        newton::Barrier barrier = barrier_at(start);
+        newton::Barrier barrier(*structure_, start);
         newton::Descent<NewtonSearch>(barrier, *this).restore_fully(start.push);
         budget_.charge(barrier.evaluations, barrier.linearisations);
         return offer(barrier, 0);
@@ -125,13 +121,13 @@ class NewtonSearch {
 
     // The barrier's point, with the variables that are within `near` of a bound put on it. Returns its grade.
     Grade<> offer(const newton::Barrier& barrier, double near, bool is_lenient = false) {
-        const Task& task = run_->task;
+        const Task& task = run_.task;
         for (Index j = 0; j < task.n; ++j) {
             const double x = barrier.at.w[j], reach = near * barrier.scales[j];
             trial_.point(0)[j] =
                 task.confine(j, x - task.low[j] < reach ? task.low[j] : (task.high[j] - x < reach ? task.high[j] : x));
         }
-        block_->functions->recording->values(trial_, 1, [&](Index) { return run_->params; }, memory_);
+        block_.functions->recording->values(trial_, 1, [&](Index) { return run_.params; }, memory_);
         budget_.charge(1, 0);
         const Grade<> grade = task.grade<double>(trial_.values_at(0), [&](Index i, double size) {
             const double forgiven =
@@ -145,8 +141,8 @@ class NewtonSearch {
         return grade;
     }
 
-    const Block* block_;
-    const Run* run_;
+    const Block& block_;
+    const Run& run_;
     const newton::Structure* structure_ = nullptr;
     Budget budget_;
     double* x_;

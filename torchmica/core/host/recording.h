@@ -24,7 +24,7 @@ class Recording {
    public:
     explicit Recording(const Arguments& given)
         : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")) {
-        const std::vector<Id> ids = read_nodes(given, graph_);
+        const std::vector<Id> ids = read_nodes(given);
         const Index rows = given.length<Index>("outputs");
         if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
@@ -32,9 +32,10 @@ class Recording {
         const auto* positive = given.array<bool>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
-        for (Id id = 0; id < recorded_; ++id)
-            has_given_slopes_ =
-                has_given_slopes_ || (graph_[id].op == Op::WITH_SLOPE_OF && !newton::is_detached(graph_, graph_[id]));
+        for (Id id = 0; id < recorded_; ++id) {
+            if (graph_[id].op == Op::WITH_SLOPE_OF && !newton::is_detached(graph_, graph_[id]))
+                has_given_slopes_ = true;
+        }
         values_ = make_program(graph_, outputs_);
         if (!given.flag("differentiate")) return;
         may_be_sparse_ = given.flag("may_be_sparse");
@@ -52,7 +53,7 @@ class Recording {
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
     const newton::Structure* structure() const {
         return structure_.get([&](auto& place) {
-            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, newton::Order::SECOND);
+            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, params_, newton::Order::SECOND);
         });
     }
 
@@ -68,7 +69,7 @@ class Recording {
         return edged_.get([&](auto& place) {
             if (structure() == nullptr) return;  // it may be reading the graph, to which lifting adds
             if (newton::Lifted all = lift(true); all.has_edges)
-                place.emplace(graph_, std::move(all), n_, newton::Order::SECOND);
+                place.emplace(graph_, std::move(all), n_, params_, newton::Order::SECOND);
         });
     }
 
@@ -76,7 +77,7 @@ class Recording {
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
-            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, order);
+            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, params_, order);
         });
     }
 
@@ -89,13 +90,11 @@ class Recording {
         newton::ElementValues at = all.make_values();
         all.seed(newton::Reals(n_, 1.0).data(), at);
         write_jacobian(all, x, params, at, gradients);
-        const newton::Pattern& pattern = all.hessian();
-        newton::Reals entries(pattern.size());
+        newton::Reals entries(all.hessian().size());
         all.curvature(weights, at, entries.data());
         fill(hessian, 0, n_ * n_);
         for (Index i = 0; i < n_; ++i) {
-            for (Index k = pattern.starts[i]; k < pattern.starts[i + 1]; ++k)
-                hessian[i * n_ + pattern.columns[k]] = hessian[pattern.columns[k] * n_ + i] = entries[k];
+            all.hessian().for_each(i, [&](Index k, Id j) { hessian[i * n_ + j] = hessian[j * n_ + i] = entries[k]; });
         }
     }
 
@@ -124,13 +123,13 @@ class Recording {
     // For a GPU. `with_slopes`, the outputs [rows + rows * n] are the values and the Jacobian's entries that are not 0.
     Program program(bool with_slopes) const {
         if (!with_slopes) return values_;
-        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
+        const std::vector<Entry> entries = Differentiator(graph_, outputs_, n_).jacobian();
         std::vector<Id> outputs = outputs_;
-        outputs.insert(outputs.end(), entries.nodes.begin(), entries.nodes.end());
+        for (const Entry& entry : entries) outputs.push_back(entry.node);
         Program program = make_program(graph_, outputs);
         for (Instruction& step : program.steps) {
             if (step.op == Op::OUTPUT && step.place >= rows())
-                step.place = static_cast<Id>(rows() + entries.places[step.place - rows()]);
+                step.place = static_cast<Id>(rows() + entries[step.place - rows()].place);
         }
         return program;
     }
@@ -157,13 +156,12 @@ class Recording {
 
     void differentiate() {
         std::vector<Id> outputs = outputs_;
-        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
-        for (std::size_t k = 0; k < entries.nodes.size(); ++k) {
-            if (graph_.is_constant(entries.nodes[k])) {
-                fixed_.emplace_back(entries.places[k], graph_[entries.nodes[k]].number);
+        for (const auto [node, place] : Differentiator(graph_, outputs_, n_).jacobian()) {
+            if (graph_.is_constant(node)) {
+                fixed_.emplace_back(place, graph_[node].number);
             } else {
-                outputs.push_back(entries.nodes[k]);
-                places_.push_back(entries.places[k]);
+                outputs.push_back(node);
+                places_.push_back(place);
             }
         }
         slopes_ = make_program(graph_, outputs);
@@ -193,13 +191,12 @@ class Recording {
         all.differentiate(at);
         fill(jacobian, 0, rows() * n_);
         for (Index row = 0; row < rows(); ++row, jacobian += n_) {
-            const newton::Span span = all.gradient_of(row);
-            for (Index k = span.first; k < span.last; ++k) jacobian[all.gradients().columns[k]] = at.slopes[k];
+            all.for_each_slope(row, at, [&](Id j, double slope) { jacobian[j] = slope; });
         }
     }
 
     // Each row of "nodes" is an operation and three operands, which are earlier rows; a leaf has its place instead.
-    std::vector<Id> read_nodes(const Arguments& given, Graph& graph) const {
+    std::vector<Id> read_nodes(const Arguments& given) {
         const Index count = given.length<Index>("nodes") / 4, constant_count = given.length<double>("constants");
         const auto* nodes = given.array<Index>("nodes", {count, 4});
         const double* constants = given.array("constants", {constant_count});
@@ -209,18 +206,18 @@ class Recording {
         };
         std::vector<Id> ids;
         ids.reserve(count);
-        graph.reserve(count);
+        graph_.reserve(count);
         for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
             const auto op = static_cast<Op>(within(row[0], std::size(OPERATIONS)));
             const auto operand = [&](int k) {
                 return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
             };
             if (op == Op::CONSTANT) {
-                ids.push_back(graph.constant(constants[within(row[1], constant_count)]));
+                ids.push_back(graph_.constant(constants[within(row[1], constant_count)]));
             } else if (operand_count(op) == 0) {
-                ids.push_back(graph.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
+                ids.push_back(graph_.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
             } else {
-                ids.push_back(graph.make(op, operand(0), operand(1), operand(2)));
+                ids.push_back(graph_.make(op, operand(0), operand(1), operand(2)));
             }
         }
         return ids;

@@ -8,16 +8,6 @@
 
 namespace torchmica {
 
-template <class Function>
-KERNEL Real map(Real x, Function function) {
-    return each_lane([&](Index k) { return function(lane(x, k)); });
-}
-
-template <class Function>
-KERNEL Real map(Real x, Real y, Function function) {
-    return each_lane([&](Index k) { return function(lane(x, k), lane(y, k)); });
-}
-
 #if TORCHMICA_LANES == 1
 
 KERNEL Real exponential(Real x) { return std::exp(x); }
@@ -62,7 +52,7 @@ INLINED Real odd_series(Real x) {
 
 template <class Function>
 __attribute__((noinline)) Real rarely(Real x, Function function) {
-    return map(x, function);
+    return each_lane([&](Index k) { return function(x[k]); });
 }
 
 template <class Function>

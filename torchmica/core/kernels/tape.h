@@ -118,7 +118,7 @@ KERNEL void replay(const Instruction* program, Index count, const Ports& ports, 
             case Op::WHOLE_POWER: set([&](Index v) { return whole_power(a[v], static_cast<int>(number)); }); break;
             default:
                 for (Index v = 0; v < VECTORS; ++v) {
-                    to[v] = map(a[v], b[v], [&](double x, double y) { return rare_operation(step->op, x, y); });
+                    to[v] = each_lane([&](Index k) { return rare_operation(step->op, lane(a[v], k), lane(b[v], k)); });
                 }
         }
         // clang-format on

@@ -45,7 +45,7 @@ struct Iterate {
 
 class Barrier {
    public:
-    const Structure* structure;
+    const Structure& structure;
     const Index variables, rows;
     std::vector<Side> sides;
     Reals low, high;  // [variables]
@@ -59,8 +59,8 @@ class Barrier {
     Index evaluations = 0, linearisations = 0;
     bool has_met_edge = false;  // the functions were not finite at some point
 
-    Barrier(const Structure& given, const Start& start, Index param_count)
-        : structure(&given),
+    Barrier(const Structure& given, const Start& start)
+        : structure(given),
           variables(given.variables),
           rows(given.rows),
           low(variables, -INFINITE),
@@ -71,9 +71,9 @@ class Barrier {
           gradient(variables),
           diagonal(variables),
           entries(given.entries.size()),
-          task_(start.task),
+          task_(*start.task),
           values_(given.elements.make_values()),
-          params_(start.params, start.params + param_count),
+          params_(start.params, start.params + given.param_count),
           reach_(variables),
           widest_gaps_(variables + rows),
           seeds_(variables, 1.0),
@@ -81,25 +81,25 @@ class Barrier {
           weights_(1 + rows),
           hessian_(given.elements.hessian().size()),
           is_live_(rows) {
-        params_.resize(param_count + given.lifted.pairs.size());
+        params_.resize(given.param_count + given.lifted.pairs.size());
         at = {Reals(variables + rows), {}, Reals(rows)};
-        for (Index j = 0; j < task_->n; ++j)
+        for (Index j = 0; j < task_.n; ++j)
             place_variable(j, start.x[j], start.low[j], start.high[j], start.reach[j], start.push);
         place_new_variables(start.push);
         given.elements.seed(seeds_.data(), values_);
     }
 
     bool is_free(Index j) const { return seeds_[j] != 0; }
-    bool is_inequality(Index i) const { return i < structure->inequalities; }
-    bool has_pairs() const { return !structure->lifted.pairs.empty(); }
-    Index first_slack() const { return static_cast<Index>(sides.size()) - structure->inequalities; }
+    bool is_inequality(Index i) const { return i < structure.inequalities; }
+    bool has_pairs() const { return !structure.lifted.pairs.empty(); }
+    Index first_slack() const { return static_cast<Index>(sides.size()) - structure.inequalities; }
 
     // Give the inequalities their slacks. Tells whether the functions are finite.
     bool begin(double push) {
         if (!evaluate(at)) return false;
         linearise(1);
         rescale();
-        for (Index i = 0; i < structure->inequalities; ++i) {
+        for (Index i = 0; i < structure.inequalities; ++i) {
             at.w[variables + i] = at_least(-at.residuals[i], push * scales[variables + i]);
             at.residuals[i] += at.w[variables + i];
             add_side(variables + i, 1, 0);
@@ -114,22 +114,22 @@ class Barrier {
 
     bool evaluate(Iterate& point) {
         ++evaluations;
-        structure->elements.evaluate(point.w.data(), params_.data(), values_);
-        point.f = structure->elements.value_of(0, values_);
+        structure.elements.evaluate(point.w.data(), params_.data(), values_);
+        point.f = structure.elements.value_of(0, values_);
         for (Index i = 0; i < rows; ++i) {
-            point.residuals[i] = structure->elements.value_of(1 + i, values_) + point.w[variables + i] - targets_[i];
+            point.residuals[i] = structure.elements.value_of(1 + i, values_) + point.w[variables + i] - targets_[i];
         }
         const bool is_sound = is_finite(point.f) && all_finite(point.residuals.data(), rows);
         has_met_edge = has_met_edge || !is_sound;
         // A search that runs off works in float64, but must end at a point that the solve's dtype can hold.
-        const double most = task_->precision.largest / 2;
-        return is_sound && point.f > -most && largest_size(point.w.data(), task_->n) < most;
+        const double most = task_.precision.largest / 2;
+        return is_sound && point.f > -most && largest_size(point.w.data(), task_.n) < most;
     }
 
     // At the point that was evaluated last, with f times `weight`. A slope that is not finite is left out.
     void linearise(double weight) {
         ++linearisations;
-        const Elements& elements = structure->elements;
+        const Elements& elements = structure.elements;
         elements.differentiate(values_);
         weights_[0] = weight;
         copy(weights_.data() + 1, multipliers.data(), rows);
@@ -147,9 +147,8 @@ class Barrier {
 
     template <class Visit>
     void for_each_slope(Index output, Visit visit) const {
-        const Span span = structure->elements.gradient_of(output);
-        const Id* columns = structure->elements.gradients().columns.data();
-        for (Index k = span.first; k < span.last; ++k) visit(columns[k], finite_or_zero(values_.slopes[k]));
+        structure.elements.for_each_slope(output, values_,
+                                          [&](Id j, double slope) { visit(j, finite_or_zero(slope)); });
     }
 
     double steepest() const {
@@ -172,7 +171,7 @@ class Barrier {
         const double height = steepest() + BEND_SHARE * bend / static_cast<double>(variables);
         objective_scale = height > 0 && is_finite(height) ? height : objective_scale;
         for (Index i = 0; i < rows; ++i) {
-            const double value = structure->elements.value_of(1 + i, values_);
+            const double value = structure.elements.value_of(1 + i, values_);
             double scale = FLAT * absolute(value), reach = 0, size = 0;
             for_each_slope(1 + i, [&](Id j, double slope) {
                 scale = at_least(scale, absolute(slope) * scales[j]);
@@ -190,21 +189,21 @@ class Barrier {
     // Aim a few roundings inside each inequality, and at the edge of an equality's band that its multiplier prefers.
     // Under the barrier `mu`, a small multiplier gets only part of the way there.
     void aim(double mu) {
-        const Index first_equality = structure->inequalities;
+        const Index first_equality = structure.inequalities;
         for (Index i = 0; i < rows; ++i) {
             if (!is_live_[i]) continue;
-            const double margin = AIM_INSIDE * row_noise[i] * task_->precision.eps / EPS, y = multipliers[i];
+            const double margin = AIM_INSIDE * row_noise[i] * task_.precision.eps / EPS, y = multipliers[i];
             double target = -margin;
-            if (!is_inequality(i) && i - first_equality < task_->n_eq) {
-                const double band = at_least(task_->tolerance[task_->n_ineq + i - first_equality] -
-                                                 (task_->is_sparse ? NARROW_BAND : 0.0) - margin,
-                                             0.0);
+            if (!is_inequality(i) && i - first_equality < task_.n_eq) {
+                const double band = at_least(
+                    task_.tolerance[task_.n_ineq + i - first_equality] - (task_.is_sparse ? NARROW_BAND : 0.0) - margin,
+                    0.0);
                 target = band * number_or_zero(band * y / (mu + std::hypot(mu, band * y)));
             }
             at.residuals[i] += std::exchange(targets_[i], target) - target;
         }
-        double* weight = params_.data() + params_.size() - structure->lifted.pairs.size();
-        for (const Index p : structure->lifted.pairs) {
+        double* weight = params_.data() + params_.size() - structure.lifted.pairs.size();
+        for (const Index p : structure.lifted.pairs) {
             *weight++ =
                 PAIR_WEIGHT * objective_scale * std::pow(objective_scale / mu, PAIR_POWER) / (reach_[p] * reach_[p]);
         }
@@ -245,7 +244,7 @@ class Barrier {
    private:
     // The size of a slope of f, less the penalty on the pairs, which would otherwise feed its own weight.
     double own_slope(Index j) const {
-        const std::vector<Index>& pairs = structure->lifted.pairs;
+        const std::vector<Index>& pairs = structure.lifted.pairs;
         const auto pair = std::lower_bound(pairs.begin(), pairs.end(), j - 1);
         if (pair == pairs.end() || *pair > j) return absolute(gradient[j]);
         return absolute(gradient[j] - weights_[0] * params_.end()[pair - pairs.end()] * at.w[2 * *pair + 1 - j]);
@@ -283,27 +282,25 @@ class Barrier {
     }
 
     void place_new_variables(double push) {
-        if (!structure->origins) return;
-        const Elements& origins = *structure->origins;
+        if (!structure.origins) return;
+        const Elements& origins = *structure.origins;
         ElementValues found = origins.make_values();
         origins.evaluate(at.w.data(), params_.data(), found);
         origins.seed(seeds_.data(), found);
         origins.differentiate(found);
-        for (Index j = task_->n, k = 0; j < variables; ++j, ++k) {
+        for (Index j = task_.n, k = 0; j < variables; ++j, ++k) {
             double reach = finite_or_zero(absolute(origins.value_of(2 * k + 1, found)));
-            const Span span = origins.gradient_of(2 * k + 1);
-            for (Index i = span.first; i < span.last; ++i) {
-                reach =
-                    at_least(reach, finite_or_zero(absolute(found.slopes[i]) * scales[origins.gradients().columns[i]]));
-            }
-            const Interval range = structure->lifted.variables[k].range;
+            origins.for_each_slope(2 * k + 1, found, [&](Id i, double slope) {
+                reach = at_least(reach, finite_or_zero(absolute(slope) * scales[i]));
+            });
+            const Interval range = structure.lifted.variables[k].range;
             reach = reach > 0 ? reach : 1.0;
             place_variable(j, finite_or_zero(origins.value_of(2 * k, found)) + push * reach, range.low, range.high,
                            reach, push);
         }
     }
 
-    const Task* task_;
+    const Task& task_;
     ElementValues values_;
     Reals params_;  // the run's, and then the weights of the pairs
     Reals reach_, widest_gaps_, seeds_, targets_, weights_, hessian_;

@@ -29,28 +29,27 @@ class Descent {
    public:
     // It ends once the barrier costs that share of the magnitude, its `accuracy`.
     Descent(Barrier& barrier, Guide& guide, double accuracy = FINAL_GAP * EPS)
-        : b_(&barrier), guide_(&guide), stepper_(barrier), accuracy_(accuracy) {}
+        : b_(barrier), guide_(guide), stepper_(barrier), accuracy_(accuracy) {}
 
     // `push` is the start's, and the first mu is that `share` of the objective's scale.
     Ending run(double push, double share) {
-        Barrier& b = *b_;
-        if (!b.begin(push)) return Ending::STUCK;
-        first_mu_ = share * b.objective_scale;
+        if (!b_.begin(push)) return Ending::STUCK;
+        first_mu_ = share * b_.objective_scale;
         centre_duals(mu_ = first_mu_);
         begin_level();
         Index restorations = 0, failures = 0;
-        while (!guide_->must_stop(b)) {
-            b.linearise(1);
-            if (!stepper_.factorise([&] { return guide_->is_late(); })) return Ending::STUCK;
+        while (!guide_.must_stop(b_)) {
+            b_.linearise(1);
+            if (!stepper_.factorise([&] { return guide_.is_late(); })) return Ending::STUCK;
             const bool gives_up_level = failures >= MOST_FAILURES || has_stalled();
             if (const auto ending = lower_mu_while_centred(gives_up_level)) return *ending;
             if (is_stale_) continue;
             failures = gives_up_level ? 0 : failures;
-            const bool crawls = short_steps_ >= MOST_SHORT_STEPS && b.infeasibility(b.at) > FLAT;
+            const bool crawls = short_steps_ >= MOST_SHORT_STEPS && b_.infeasibility(b_.at) > FLAT;
             if (!crawls && search_line()) continue;
             short_steps_ = 0;
-            b.evaluate(b.at);
-            if (b.infeasibility(b.at) <= FEASIBLE_ENOUGH) {
+            b_.evaluate(b_.at);
+            if (b_.infeasibility(b_.at) <= FEASIBLE_ENOUGH) {
                 ++failures;
                 stepper_.distrust();
             } else if (const auto ending = ++restorations > MOST_RESTORATIONS ? Ending::STUCK : restore()) {
@@ -62,63 +61,60 @@ class Descent {
 
     // Meet the constraints alone, as far as they can be met.
     void restore_fully(double push) {
-        if (!b_->begin(push)) return;
-        first_mu_ = mu_ = b_->objective_scale;
+        if (!b_.begin(push)) return;
+        first_mu_ = mu_ = b_.objective_scale;
         bool goes_on = true;
-        while (goes_on && b_->infeasibility(b_->at) > NOISE * EPS) goes_on = !restore();
+        while (goes_on && b_.infeasibility(b_.at) > NOISE * EPS) goes_on = !restore();
     }
 
     // What the barrier may still cost the objective.
     double gap() const { return mu_ * side_count(); }
 
    private:
-    double side_count() const { return at_least(static_cast<double>(b_->sides.size()), 1.0); }
-    double least_mu() const { return accuracy_ * b_->magnitude / side_count(); }
+    double side_count() const { return at_least(static_cast<double>(b_.sides.size()), 1.0); }
+    double least_mu() const { return accuracy_ * b_.magnitude / side_count(); }
 
     void centre_duals(double mu) const {
-        Barrier& b = *b_;
-        for (std::size_t k = 0; k < b.sides.size(); ++k) b.duals[k] = mu / b.at.gaps[k];
-        fill(b.multipliers.data(), 0, b.rows);
-        copy(b.multipliers.data(), b.duals.data() + b.first_slack(), b.structure->inequalities);
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) b_.duals[k] = mu / b_.at.gaps[k];
+        fill(b_.multipliers.data(), 0, b_.rows);
+        copy(b_.multipliers.data(), b_.duals.data() + b_.first_slack(), b_.structure.inequalities);
     }
 
     void begin_level() {
-        b_->aim(mu_);
-        if (b_->has_pairs()) b_->evaluate(b_->at);
-        filter_.reset(b_->infeasibility(b_->at));
-        mark_ = {b_->infeasibility(b_->at), b_->at.f};
+        b_.aim(mu_);
+        if (b_.has_pairs()) b_.evaluate(b_.at);
+        filter_.reset(b_.infeasibility(b_.at));
+        mark_ = {b_.infeasibility(b_.at), b_.at.f};
         since_mark_ = 0;
     }
 
     // Whether the last few steps, all but feasible, have gained nothing: degenerate rows keep a point from centring.
     // It also lets mu follow an objective that has grown far steeper since the level began.
     bool has_stalled() {
-        Barrier& b = *b_;
         if (++since_mark_ < WATCHED_STEPS) return false;
-        const Merits now = {b.infeasibility(b.at), b.at.f}, then = std::exchange(mark_, now);
+        const Merits now = {b_.infeasibility(b_.at), b_.at.f}, then = std::exchange(mark_, now);
         since_mark_ = 0;
-        if (const double growth = b.steepest() / b.objective_scale; growth > STEEPER) {
-            b.rescale();
+        if (const double growth = b_.steepest() / b_.objective_scale; growth > STEEPER) {
+            b_.rescale();
             mu_ *= growth;
             first_mu_ *= growth;
             begin_level();
             return false;
         }
         return now.infeasibility < FLAT && now.infeasibility >= then.infeasibility / 2 &&
-               absolute(now.objective - then.objective) <= at_least(gap(), STALLED * b.magnitude);
+               absolute(now.objective - then.objective) <= at_least(gap(), STALLED * b_.magnitude);
     }
 
     // Leaves the step to take, unless the point has to be linearised again first.
     std::optional<Ending> lower_mu_while_centred(bool at_any_rate) {
-        Barrier& b = *b_;
         is_stale_ = false;
-        for (slope_ = stepper_.find(mu_, b.at.residuals, step_); at_any_rate || is_centred(); at_any_rate = false) {
-            guide_->visit(b, gap());
-            const double old_scale = b.objective_scale;
-            b.rescale();
+        for (slope_ = stepper_.find(mu_, b_.at.residuals, step_); at_any_rate || is_centred(); at_any_rate = false) {
+            guide_.visit(b_, gap());
+            const double old_scale = b_.objective_scale;
+            b_.rescale();
             if (!is_finite(mu_)) return Ending::STUCK;
             if (!(mu_ > 2 * least_mu())) {
-                if (search_line()) guide_->visit(b, gap());
+                if (search_line()) guide_.visit(b_, gap());
                 return at_any_rate ? Ending::STALLED : Ending::OPTIMAL;
             }
             const double shrink = at_any_rate ? LEAST_MU_SHRINK
@@ -126,24 +122,23 @@ class Descent {
                                                       LEAST_MU_SHRINK, MU_SHRINK);
             mu_ = at_least(mu_ * shrink, least_mu());
             begin_level();
-            is_stale_ = b.has_pairs();
+            is_stale_ = b_.has_pairs();
             if (is_stale_) break;
-            slope_ = stepper_.find(mu_, b.at.residuals, step_);
+            slope_ = stepper_.find(mu_, b_.at.residuals, step_);
         }
         return std::nullopt;
     }
 
     bool is_centred() const {
-        const Barrier& b = *b_;
-        const double level = CENTRED * mu_, noise = NOISE * EPS * b.magnitude;
+        const double level = CENTRED * mu_, noise = NOISE * EPS * b_.magnitude;
         double cost = 0;
-        for (Index i = 0; i < b.rows; ++i) {
-            const double miss = absolute(b.at.residuals[i]) - AIM_INSIDE / 2 * b.row_noise[i];
-            if (miss * b.objective_scale > level * side_count() * b.scales[b.variables + i]) return false;
-            cost += b.at.residuals[i] * (b.multipliers[i] + step_.multipliers[i]);
+        for (Index i = 0; i < b_.rows; ++i) {
+            const double miss = absolute(b_.at.residuals[i]) - AIM_INSIDE / 2 * b_.row_noise[i];
+            if (miss * b_.objective_scale > level * side_count() * b_.scales[b_.variables + i]) return false;
+            cost += b_.at.residuals[i] * (b_.multipliers[i] + step_.multipliers[i]);
         }
-        for (std::size_t k = 0; k < b.sides.size(); ++k) {
-            if (b.duals[k] * b.at.gaps[k] > level) return false;
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) {
+            if (b_.duals[k] * b_.at.gaps[k] > level) return false;
         }
         return absolute(slope_ - cost) * (1 + SHIFT_WEIGHT * stepper_.shift()) <= CENTRED_GAIN * gap() + noise;
     }
@@ -153,15 +148,14 @@ class Descent {
     }
 
     double longest_length(const Direction& step) const {
-        const Barrier& b = *b_;
         double length = 1;
         const double share = boundary_share();
-        for (std::size_t k = 0; k < b.sides.size(); ++k) {
-            const double closing = -b.sides[k].sign * step.w[b.sides[k].place];
-            if (closing * length > share * b.at.gaps[k]) length = share * b.at.gaps[k] / closing;
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) {
+            const double closing = -b_.sides[k].sign * step.w[b_.sides[k].place];
+            if (closing * length > share * b_.at.gaps[k]) length = share * b_.at.gaps[k] / closing;
         }
-        for (Index j = 0; j < b.variables; ++j) {
-            const double room = LONGEST_STEP * (absolute(b.at.w[j]) + b.scales[j]);
+        for (Index j = 0; j < b_.variables; ++j) {
+            const double room = LONGEST_STEP * (absolute(b_.at.w[j]) + b_.scales[j]);
             if (absolute(step.w[j]) * length > room) length = room / absolute(step.w[j]);
         }
         return length;
@@ -169,50 +163,48 @@ class Descent {
 
     // Move to the trial point, which lies that far along the `step`.
     void take(const Direction& step, double length, double mu) {
-        Barrier& b = *b_;
         const auto change = [&](std::size_t k) {
-            return (mu - b.duals[k] * b.sides[k].sign * step.w[b.sides[k].place]) / b.at.gaps[k] - b.duals[k];
+            return (mu - b_.duals[k] * b_.sides[k].sign * step.w[b_.sides[k].place]) / b_.at.gaps[k] - b_.duals[k];
         };
         double dual_length = 1;
         const double share = boundary_share();
-        for (std::size_t k = 0; k < b.sides.size(); ++k) {
-            if (-change(k) * dual_length > share * b.duals[k]) dual_length = -share * b.duals[k] / change(k);
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) {
+            if (-change(k) * dual_length > share * b_.duals[k]) dual_length = -share * b_.duals[k] / change(k);
         }
-        for (std::size_t k = 0; k < b.sides.size(); ++k) {
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) {
             const double central = mu / trial_.gaps[k];
-            b.duals[k] = clamp(b.duals[k] + dual_length * change(k), central / DUAL_RANGE, central * DUAL_RANGE);
+            b_.duals[k] = clamp(b_.duals[k] + dual_length * change(k), central / DUAL_RANGE, central * DUAL_RANGE);
         }
-        add_scaled(b.multipliers.data(), length, step.multipliers.data(), b.rows);
+        add_scaled(b_.multipliers.data(), length, step.multipliers.data(), b_.rows);
         short_steps_ = length < SHORT_STEP && stepper_.softness == 0 ? short_steps_ + 1 : 0;
-        std::swap(b.at, trial_);
+        std::swap(b_.at, trial_);
     }
 
     Merits merits(const Iterate& point) const {
-        return {b_->infeasibility(point), (point.f + b_->barrier_value(point, mu_)) / b_->objective_scale};
+        return {b_.infeasibility(point), (point.f + b_.barrier_value(point, mu_)) / b_.objective_scale};
     }
 
     bool try_length(const Direction& step, double length) {
-        b_->move(step.w, length, trial_);
-        return b_->evaluate(trial_);
+        b_.move(step.w, length, trial_);
+        return b_.evaluate(trial_);
     }
 
     bool search_line() {
-        Barrier& b = *b_;
-        const Merits now = merits(b.at);
-        Merits noise = {0.0, NOISE * EPS * (absolute(now.objective) + b.magnitude / b.objective_scale)};
-        for (Index i = 0; i < b.rows; ++i) noise.infeasibility += b.row_noise[i] / b.scales[b.variables + i];
+        const Merits now = merits(b_.at);
+        Merits noise = {0.0, NOISE * EPS * (absolute(now.objective) + b_.magnitude / b_.objective_scale)};
+        for (Index i = 0; i < b_.rows; ++i) noise.infeasibility += b_.row_noise[i] / b_.scales[b_.variables + i];
         const double longest = longest_length(step_);
         // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
-        for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
+        for (double length = longest; length > SHORTEST_STEP * longest && !guide_.must_stop(b_); length /= 2) {
             const auto is_good = [&] {
-                return filter_.accepts(now, merits(trial_), slope_ / b.objective_scale, length, noise);
+                return filter_.accepts(now, merits(trial_), slope_ / b_.objective_scale, length, noise);
             };
             if (!try_length(step_, length)) continue;
             if (is_good()) {
                 take(step_, length, mu_);
                 return true;
             }
-            if (length == longest && b.infeasibility(trial_) > now.infeasibility && correct(length, is_good))
+            if (length == longest && b_.infeasibility(trial_) > now.infeasibility && correct(length, is_good))
                 return true;
         }
         return false;
@@ -221,11 +213,10 @@ class Descent {
     // Second-order corrections, for a step that the curvature of the rows has spoilt.
     template <class Test>
     bool correct(double length, Test is_good) {
-        Barrier& b = *b_;
-        missed_ = b.at.residuals;
-        for (Index pass = 0; pass < MOST_SECOND_ORDER && !guide_->must_stop(b); ++pass) {
-            const double before = b.infeasibility(trial_);
-            for (Index i = 0; i < b.rows; ++i) missed_[i] = length * missed_[i] + trial_.residuals[i];
+        missed_ = b_.at.residuals;
+        for (Index pass = 0; pass < MOST_SECOND_ORDER && !guide_.must_stop(b_); ++pass) {
+            const double before = b_.infeasibility(trial_);
+            for (Index i = 0; i < b_.rows; ++i) missed_[i] = length * missed_[i] + trial_.residuals[i];
             stepper_.find(mu_, missed_, corrected_);
             length = longest_length(corrected_);
             if (!try_length(corrected_, length)) return false;
@@ -233,7 +224,7 @@ class Descent {
                 take(corrected_, length, mu_);
                 return true;
             }
-            if (b.infeasibility(trial_) > CORRECTION_GAIN * before) break;
+            if (b_.infeasibility(trial_) > CORRECTION_GAIN * before) break;
         }
         return false;
     }
@@ -241,51 +232,49 @@ class Descent {
     // Half the squared residuals in units of the scales, over the stepper's softness, in the objective's unit.
     double squares(const Iterate& point) const {
         double sum = 0;
-        for (Index i = 0; i < b_->rows; ++i) sum += whole_power(point.residuals[i] / b_->scales[b_->variables + i], 2);
-        return sum / 2 * b_->objective_scale / stepper_.softness;
+        for (Index i = 0; i < b_.rows; ++i) sum += whole_power(point.residuals[i] / b_.scales[b_.variables + i], 2);
+        return sum / 2 * b_.objective_scale / stepper_.softness;
     }
 
     // Returns nothing once the point is much less infeasible.
     std::optional<Ending> restore() {
-        Barrier& b = *b_;
-        b.linearise(1);
-        b.rescale();
-        const double wanted = RESTORED * b.infeasibility(b.at);
+        b_.linearise(1);
+        b_.rescale();
+        const double wanted = RESTORED * b_.infeasibility(b_.at);
         stepper_.softness = 1;
-        stepper_.softness = squares(b.at) / b.objective_scale;
-        double mu = RESTORED * b.objective_scale / side_count();
+        stepper_.softness = squares(b_.at) / b_.objective_scale;
+        double mu = RESTORED * b_.objective_scale / side_count();
         centre_duals(mu);
-        while (b.infeasibility(b.at) > wanted) {
-            if (guide_->must_stop(b)) return Ending::STOPPED;
+        while (b_.infeasibility(b_.at) > wanted) {
+            if (guide_.must_stop(b_)) return Ending::STOPPED;
             const double gain = lower_squares(mu);
             if (!(gain >= 0)) return Ending::STUCK;
             if (gain > mu * side_count()) continue;
-            if (mu * side_count() < FLAT * squares(b.at)) return Ending::INFEASIBLE;
+            if (mu * side_count() < FLAT * squares(b_.at)) return Ending::INFEASIBLE;
             mu *= MU_SHRINK * MU_SHRINK;
         }
         stepper_.softness = 0;
         centre_duals(mu_);
-        filter_.reset(b.infeasibility(b.at));
+        filter_.reset(b_.infeasibility(b_.at));
         return std::nullopt;
     }
 
     // One step. Returns the gain that it promised, or NaN on a failure.
     double lower_squares(double mu) {
-        Barrier& b = *b_;
-        for (Index i = 0; i < b.rows; ++i) {
-            const double scale = b.scales[b.variables + i];
-            b.multipliers[i] = b.at.residuals[i] / scale * b.objective_scale / scale / stepper_.softness;
+        for (Index i = 0; i < b_.rows; ++i) {
+            const double scale = b_.scales[b_.variables + i];
+            b_.multipliers[i] = b_.at.residuals[i] / scale * b_.objective_scale / scale / stepper_.softness;
         }
-        b.linearise(0);
-        if (!stepper_.factorise([&] { return guide_->is_late(); })) return NAN;
-        double slope = stepper_.find(mu, b.at.residuals, step_);
-        for (Index i = 0; i < b.rows; ++i) slope += b.at.residuals[i] * step_.multipliers[i];
-        const double now = squares(b.at) + b.barrier_value(b.at, mu), longest = longest_length(step_);
+        b_.linearise(0);
+        if (!stepper_.factorise([&] { return guide_.is_late(); })) return NAN;
+        double slope = stepper_.find(mu, b_.at.residuals, step_);
+        for (Index i = 0; i < b_.rows; ++i) slope += b_.at.residuals[i] * step_.multipliers[i];
+        const double now = squares(b_.at) + b_.barrier_value(b_.at, mu), longest = longest_length(step_);
         // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
-        for (double length = longest; length > SHORTEST_STEP * longest && !guide_->must_stop(b); length /= 2) {
+        for (double length = longest; length > SHORTEST_STEP * longest && !guide_.must_stop(b_); length /= 2) {
             if (!try_length(step_, length)) continue;
             const double enough = now + ARMIJO * length * slope + NOISE * EPS * absolute(now);
-            if (squares(trial_) + b.barrier_value(trial_, mu) <= enough) {
+            if (squares(trial_) + b_.barrier_value(trial_, mu) <= enough) {
                 take(step_, length, mu);
                 return absolute(slope);
             }
@@ -293,8 +282,8 @@ class Descent {
         return NAN;
     }
 
-    Barrier* b_;
-    Guide* guide_;
+    Barrier& b_;
+    Guide& guide_;
     Stepper stepper_;
     Filter filter_;
     Direction step_, corrected_;

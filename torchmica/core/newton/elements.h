@@ -38,7 +38,7 @@ class Elements {
         std::vector<Form> sums(graph.size());
         const std::vector<Need> needs = find_needs(graph, outputs, sums);
         std::vector<Id> element_of(graph.size(), NONE);
-        for (Index j = 0; j < variables; ++j) add({Op::VARIABLE, {}, 0.0});
+        elements_.assign(variables, {Op::VARIABLE, {}, 0.0});
         for (Id id = 0; id < graph.size(); ++id) {
             if (needs[id] != Need::NOTHING) element_of[id] = add_node(graph, id, needs[id], sums[id], element_of);
         }
@@ -55,6 +55,12 @@ class Elements {
     const Pattern& hessian() const { return hessian_; }  // below and on the diagonal
     Span gradient_of(Index output) const { return gradients_.row(outputs_[output]); }
     double value_of(Index output, const ElementValues& at) const { return at.values[outputs_[output]]; }
+
+    // After `differentiate`: `visit(variable, slope)` gets each entry of an output's gradient.
+    template <class Visit>
+    void for_each_slope(Index output, const ElementValues& at, Visit visit) const {
+        gradients_.for_each(outputs_[output], [&](Index p, Id j) { visit(j, at.slopes[p]); });
+    }
 
     ElementValues make_values() const {
         const std::size_t count = elements_.size();
@@ -140,9 +146,7 @@ class Elements {
                     up_to_diagonal(product, i, [&](Index place, Id j) { at.row[j] += factor * at.slopes[place]; });
                 }
             }
-            for (Index k = hessian_.starts[i]; k < hessian_.starts[i + 1]; ++k) {
-                entries[k] = finite_or_zero(std::exchange(at.row[hessian_.columns[k]], 0.0));
-            }
+            hessian_.for_each(i, [&](Index k, Id j) { entries[k] = finite_or_zero(std::exchange(at.row[j], 0.0)); });
         }
     }
 
@@ -177,11 +181,6 @@ class Elements {
         return needs;
     }
 
-    Id add(const Element& element) {
-        elements_.push_back(element);
-        return static_cast<Id>(count() - 1);
-    }
-
     Id add_node(const Graph& graph, Id id, Need need, const Form& sum, const std::vector<Id>& element_of) {
         const Node& node = graph[id];
         if (node.op == Op::VARIABLE) return static_cast<Id>(node.number);
@@ -196,7 +195,8 @@ class Elements {
         for (const Multiple& term : sum.terms) link(term.id, term.factor, true);
         for (int k = 0; !adds && k < operand_count(node.op); ++k) link(node.operands[k], 0, has_slope(node.op, k));
         const Span links = {first, static_cast<Index>(operands_.size())};
-        return add(adds ? Element{Op::ADD, links, sum.constant} : Element{node.op, links, node.number});
+        elements_.push_back(adds ? Element{Op::ADD, links, sum.constant} : Element{node.op, links, node.number});
+        return static_cast<Id>(count() - 1);
     }
 
     // A factor of 0 stops any slope, also one that is not finite, as in a branch that is not taken.
@@ -222,8 +222,7 @@ class Elements {
     template <class Visit>
     void for_each_inflow(Index e, Visit visit) const {
         for (Index k = elements_[e].links.first; k < elements_[e].links.last; ++k) {
-            const Span from = carries_slope_[k] ? gradients_.row(operands_[k]) : Span{};
-            for (Index i = from.first; i < from.last; ++i) visit(gradients_.columns[i]);
+            if (carries_slope_[k] != 0) gradients_.for_each(operands_[k], [&](Index /*place*/, Id j) { visit(j); });
         }
     }
 
@@ -236,9 +235,7 @@ class Elements {
                 if (std::exchange(seen[j], e) != e) gradients_.columns.push_back(j);
             });
             gradients_.end_row();
-            const Span own = gradients_.row(e);
-            for (Index i = own.first; i < own.last; ++i)
-                place_of[gradients_.columns[i]] = static_cast<Id>(i - own.first);
+            gradients_.for_each(e, [&](Index p, Id j) { place_of[j] = static_cast<Id>(p - gradients_.starts[e]); });
             const auto first = operands_.begin() + elements_[e].links.first,
                        last = operands_.begin() + elements_[e].links.last;
             is_linear_.push_back(elements_[e].op == Op::ADD &&
@@ -268,24 +265,22 @@ class Elements {
     void find_products() {
         product_starts_.assign(variables_ + 1, 0);
         Index work = 0;
-        const auto for_each_slope = [&](Id left, Id right, auto visit) {
-            const Span slopes = gradients_.row(right).size() > 0 ? gradients_.row(left) : Span{};
-            for (Index i = slopes.first; i < slopes.last; ++i) {
-                if (gradients_.columns[i] >= gradients_.columns[gradients_.starts[right]])
-                    visit(i, gradients_.columns[i]);
-            }
+        const auto for_each_row = [&](Id left, Id right, auto visit) {  // that has entries up to the diagonal
+            if (gradients_.row(right).size() == 0) return;
+            gradients_.for_each(left, [&](Index i, Id j) {
+                if (j >= gradients_.columns[gradients_.starts[right]]) visit(i, j);
+            });
         };
         for_each_outer([&](Id left, Id /*bend*/, Id right) {
             work += gradients_.row(left).size() * gradients_.row(right).size();
-            for_each_slope(left, right, [&](Index /*slope*/, Id j) { ++product_starts_[j + 1]; });
+            for_each_row(left, right, [&](Index /*slope*/, Id j) { ++product_starts_[j + 1]; });
         });
         if (work > MOST_PRODUCTS) throw TooLarge();
         for (Index j = 0; j < variables_; ++j) product_starts_[j + 1] += product_starts_[j];
         std::vector<Index> next = product_starts_;
         products_.resize(next.back());
         for_each_outer([&](Id left, Id bend, Id right) {
-            for_each_slope(left, right,
-                           [&](Index i, Id j) { products_[next[j]++] = {static_cast<Id>(i), bend, right}; });
+            for_each_row(left, right, [&](Index i, Id j) { products_[next[j]++] = {static_cast<Id>(i), bend, right}; });
         });
     }
 

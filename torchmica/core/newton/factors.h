@@ -19,7 +19,7 @@ class Factors {
         Neighbours neighbours(size_);
         const auto for_each_entry = [&](auto visit) {
             for (Id i = 0; i < size_; ++i) {
-                for (Index p = entries.starts[i]; p < entries.starts[i + 1]; ++p) visit(i, entries.columns[p]);
+                entries.for_each(i, [&](Index /*place*/, Id j) { visit(i, j); });
                 stop_if_cancelled(1 + entries.row(i).size());
             }
         };
@@ -46,14 +46,13 @@ class Factors {
         fill(to.below.data(), 0, columns_.size());
         for (std::size_t k = 0; k < places_.size(); ++k) to.below[places_[k]] = entries[k];
         for (Index j = 0; j < size_; ++j) {
-            const Span own = columns_.row(j);
-            for (Index p = own.first; p < own.last; ++p) to.work[columns_.columns[p]] = to.below[p];
+            columns_.for_each(j, [&](Index p, Id i) { to.work[i] = to.below[p]; });
             to.work[j] = diagonal[order_[j]];
             for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += take_off(k, row_starts_[j + 1], to);
             const double pivot = to.pivots[j] = to.work[j], inverse = 1 / pivot;
             if (!is_finite(pivot) || !is_finite(inverse) || (pivot < 0 && --negative < 0)) return false;
             if (row_starts_[j + 1] - row_starts_[j] > SLOW_ROW && halt()) return false;
-            for (Index p = own.first; p < own.last; ++p) to.below[p] = to.work[columns_.columns[p]] * inverse;
+            columns_.for_each(j, [&](Index p, Id i) { to.below[p] = to.work[i] * inverse; });
         }
         return negative == 0;
     }
@@ -113,9 +112,7 @@ class Factors {
                 if (i > j && std::exchange(seen[i], j) != j) columns_.columns.push_back(i);
             };
             for (const Id other : neighbours[order_[j]]) note(rank_[other]);
-            for (const Id child : children[j]) {
-                for (Index p = columns_.starts[child]; p < columns_.starts[child + 1]; ++p) note(columns_.columns[p]);
-            }
+            for (const Id child : children[j]) columns_.for_each(child, [&](Index /*place*/, Id i) { note(i); });
             columns_.end_row();
             const Span own = columns_.row(j);
             if (own.size() > 0) children[columns_.columns[own.first]].push_back(static_cast<Id>(j));
@@ -132,9 +129,7 @@ class Factors {
         std::vector<Index> next = row_starts_;
         rows_.resize(columns_.size());
         for (Index j = 0; j < size_; ++j) {
-            for (Index p = columns_.starts[j]; p < columns_.starts[j + 1]; ++p) {
-                rows_[next[columns_.columns[p]]++] = {static_cast<Id>(p), static_cast<Id>(j)};
-            }
+            columns_.for_each(j, [&](Index p, Id i) { rows_[next[i]++] = {static_cast<Id>(p), static_cast<Id>(j)}; });
             stop_if_cancelled(1 + columns_.row(j).size());
         }
     }

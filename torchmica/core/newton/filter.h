@@ -1,7 +1,7 @@
 // Which trial points a line search accepts, after Waechter and Biegler (2006), section 2.3, with their constants.
 #pragma once
 
-#include "elements.h"
+#include "pattern.h"
 
 namespace torchmica::newton {
 

@@ -53,12 +53,12 @@ inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node
 
 class Forms {
    public:
-    Forms(const Graph& graph, Order order) : graph_(&graph), order_(order) {}
+    Forms(const Graph& graph, Order order) : graph_(graph), order_(order) {}
 
     // Of the node `plus`, less the node `minus` if there is one.
     Form of(Id plus, Id minus = NONE) {
-        factors_.resize(graph_->size());
-        is_pending_.resize(graph_->size());
+        factors_.resize(graph_.size());
+        is_pending_.resize(graph_.size());
         Form form;
         add(plus, 1, form);
         if (minus != NONE) add(minus, -1, form);
@@ -70,8 +70,8 @@ class Forms {
             stop_if_cancelled(1);
             const double factor = std::exchange(factors_[id], 0.0);
             if (factor == 0) continue;
-            const Node& node = (*graph_)[id];
-            const auto [first, second] = linear_factors(*graph_, node, order_);
+            const Node& node = graph_[id];
+            const auto [first, second] = linear_factors(graph_, node, order_);
             if (first == 0) form.terms.push_back({id, factor});
             if (first != 0) add(node.operands[0], factor * first, form);
             if (second != 0) add(node.operands[1], factor * second, form);
@@ -81,8 +81,8 @@ class Forms {
 
    private:
     void add(Id id, double factor, Form& form) {
-        if (graph_->is_constant(id)) {
-            form.constant += factor * (*graph_)[id].number;
+        if (graph_.is_constant(id)) {
+            form.constant += factor * graph_[id].number;
             return;
         }
         factors_[id] += factor;
@@ -90,7 +90,7 @@ class Forms {
         is_pending_[id] = true;
     }
 
-    const Graph* graph_;
+    const Graph& graph_;
     Order order_;
     std::vector<double> factors_;
     std::vector<bool> is_pending_;

@@ -42,7 +42,7 @@ class Lifter {
    public:
     // `positive` [n] marks the variables that their bounds keep from being negative.
     Lifter(Graph& graph, Id count, const std::vector<bool>& positive, Index params)
-        : graph_(&graph),
+        : graph_(graph),
           forms_(graph, Order::SECOND),
           n_(static_cast<Index>(positive.size())),
           params_(params),
@@ -84,7 +84,7 @@ class Lifter {
         Ways sense = 0;
     };
 
-    Term term(Id id) const { return {graph_, id}; }
+    Term term(Id id) const { return {&graph_, id}; }
     Term image(Id id) const { return term(images_[id]); }
     // The opposite of a node may be newer than all those that have images.
     Term piece(Id id) const { return id < 0 ? -image(-1 - id) : image(id); }
@@ -97,7 +97,7 @@ class Lifter {
         for (Id id = static_cast<Id>(trends_.size()) - 1; id >= 0; --id) {
             if (trends_[id] == 0) continue;
             stop_if_cancelled(1);
-            const Node& node = (*graph_)[id];
+            const Node& node = graph_[id];
             pieces_[id] = pieces_of(node);
             for (int k = 0; k < operand_count(node.op); ++k) push(node.operands[k], trend_of_operand(id, k));
         }
@@ -110,12 +110,12 @@ class Lifter {
     }
 
     Ways trend_of_operand(Id id, int k) const {
-        const Node& node = (*graph_)[id];
+        const Node& node = graph_[id];
         if (node.op == Op::WHERE && pieces_[id].sense != 0) return k == 0 ? 0 : trends_[id];
         if (node.op == Op::WHERE && (sound_branch(node) == k || norm_of(node) != NONE)) return k == 0 ? 0 : trends_[id];
-        if (node.op == Op::WITH_SLOPE_OF) return k > 0 ? 0 : (is_detached(*graph_, node) ? GUARDED : trends_[id]);
+        if (node.op == Op::WITH_SLOPE_OF) return k > 0 ? 0 : (is_detached(graph_, node) ? GUARDED : trends_[id]);
         if (node.op == Op::WHERE || !has_slope(node.op, k)) return GUARDED;
-        return times(trends_[id], slope_sign(*graph_, node, k, signs_)) | (trends_[id] & GUARDED);
+        return times(trends_[id], slope_sign(graph_, node, k, signs_)) | (trends_[id] & GUARDED);
     }
 
     // A negative part, -1 - id, stands for the opposite of that node.
@@ -124,12 +124,12 @@ class Lifter {
         if (node.op == Op::ABS && signs_[a] == EITHER) return {{a, -1 - a}, UP};
         if (node.op == Op::MAXIMUM || node.op == Op::MINIMUM) return {{a, b}, node.op == Op::MAXIMUM ? UP : DOWN};
         if (node.op != Op::WHERE || !is_comparison(a)) return {};
-        const Node& test = (*graph_)[a];
+        const Node& test = graph_[a];
         const double k = proportion(forms_.of(b, c), forms_.of(test.operands[1], test.operands[0]));
         return k == 0 ? Pieces{} : Pieces{{b, c}, sign_of(k)};
     }
 
-    bool is_comparison(Id id) const { return (*graph_)[id].op == Op::LESS || (*graph_)[id].op == Op::LESS_EQUAL; }
+    bool is_comparison(Id id) const { return graph_[id].op == Op::LESS || graph_[id].op == Op::LESS_EQUAL; }
     bool is_eased(Id id) const { return pieces_[id].sense != 0 && (trends_[id] & EITHER) == pieces_[id].sense; }
 
     // A maximum takes over the pieces of the maxima that only it uses, so that one variable serves them all.
@@ -151,37 +151,36 @@ class Lifter {
 
     // The operand of a WHERE whose other branch is infinite or NaN; else -1.
     int sound_branch(const Node& node) const {
-        const auto is_bad = [&](Id id) { return graph_->is_constant(id) && !is_finite((*graph_)[id].number); };
+        const auto is_bad = [&](Id id) { return graph_.is_constant(id) && !is_finite(graph_[id].number); };
         if (!is_comparison(node.operands[0])) return -1;
         return is_bad(node.operands[1]) ? 2 : (is_bad(node.operands[2]) ? 1 : -1);
     }
 
     // The s of a node that is sqrt(s), also as `safe_root` of tape/reductions.py writes it; else NONE.
     Id radicand(const Node& node) const {
-        const bool is_root = node.op == Op::SQRT || (node.op == Op::POWER && graph_->equals(node.operands[1], 0.5));
+        const bool is_root = node.op == Op::SQRT || (node.op == Op::POWER && graph_.equals(node.operands[1], 0.5));
         return is_root ? node.operands[0] : NONE;
     }
 
     Id norm_of(const Node& node) const {
-        const Graph& graph = *graph_;
-        if (node.op != Op::WHERE || !graph.equals(node.operands[1], 0)) return NONE;
-        const Id inner = radicand(graph[node.operands[2]]);
-        const Node& test = graph[node.operands[0]];
+        if (node.op != Op::WHERE || !graph_.equals(node.operands[1], 0)) return NONE;
+        const Id inner = radicand(graph_[node.operands[2]]);
+        const Node& test = graph_[node.operands[0]];
         const bool is_safe =
-            inner != NONE && graph[inner].op == Op::WHERE && graph[inner].operands[0] == node.operands[0];
-        return is_safe && test.op == Op::EQUAL && graph.equals(test.operands[1], 0) ? test.operands[0] : NONE;
+            inner != NONE && graph_[inner].op == Op::WHERE && graph_[inner].operands[0] == node.operands[0];
+        return is_safe && test.op == Op::EQUAL && graph_.equals(test.operands[1], 0) ? test.operands[0] : NONE;
     }
 
     bool is_sum_of_squares(Id id) {
         const Form form = forms_.of(id);
         return form.constant == 0 && std::all_of(form.terms.begin(), form.terms.end(), [&](const Multiple& each) {
-                   return each.factor > 0 && is_even_power(*graph_, (*graph_)[each.id]);
+                   return each.factor > 0 && is_even_power(graph_, graph_[each.id]);
                });
     }
 
     Id image_of(Id id) {
         stop_if_cancelled(1);
-        const Node node = (*graph_)[id];
+        const Node node = graph_[id];
         if (!(trends_[id] & GUARDED)) {
             if (is_eased(id)) return epigraph(id);
             if (trends_[id] & pieces_[id].sense) return complementary(id);
@@ -193,13 +192,13 @@ class Lifter {
         }
         std::array<Id, 3> operands = node.operands;
         for (int k = 0; k < operand_count(node.op); ++k) operands[k] = images_[operands[k]];
-        return operands == node.operands ? id : graph_->make(node.op, operands[0], operands[1], operands[2]);
+        return operands == node.operands ? id : graph_.make(node.op, operands[0], operands[1], operands[2]);
     }
 
     Term new_variable(Term origin, Term measure, Interval range) {
         lifted_.variables.push_back({origin.id, measure.id, range});
         return term(
-            graph_->leaf(Op::VARIABLE, static_cast<double>(n_ + static_cast<Index>(lifted_.variables.size()) - 1)));
+            graph_.leaf(Op::VARIABLE, static_cast<double>(n_ + static_cast<Index>(lifted_.variables.size()) - 1)));
     }
 
     Id epigraph(Id id) {
@@ -214,9 +213,9 @@ class Lifter {
 
     Id complementary(Id id) {
         Id a = pieces_[id].parts[0], b = pieces_[id].parts[1];
-        if (b >= 0 && graph_->is_constant(b)) std::swap(a, b);  // so that the image is short
+        if (b >= 0 && graph_.is_constant(b)) std::swap(a, b);  // so that the image is short
         const Term sense = term(id).number(pieces_[id].sense == UP ? 1 : -1), apart = original(a) - original(b);
-        const Term weight = term(graph_->leaf(Op::PARAMETER, static_cast<double>(params_ + lifted_.pairs.size())));
+        const Term weight = term(graph_.leaf(Op::PARAMETER, static_cast<double>(params_ + lifted_.pairs.size())));
         lifted_.pairs.push_back(n_ + static_cast<Index>(lifted_.variables.size()));
         const Term p = new_variable(sense * (term(id) - original(a)), apart, POSITIVE);
         const Term q = new_variable(sense * (term(id) - original(b)), apart, POSITIVE);
@@ -233,7 +232,7 @@ class Lifter {
 
     Id fenced(const Node& node) {
         const int branch = sound_branch(node);
-        const std::array<Id, 3> sides = (*graph_)[node.operands[0]].operands;
+        const std::array<Id, 3> sides = graph_[node.operands[0]].operands;
         lifted_.statement.inequalities.push_back((image(sides[branch - 1]) - image(sides[2 - branch])).id);
         lifted_.has_kinks = lifted_.has_edges = true;
         return images_[node.operands[branch]];
@@ -241,7 +240,7 @@ class Lifter {
 
     bool needs_positive(const Node& node) const {
         const Id b = node.operands[1];
-        const bool is_root = node.op == Op::POWER && graph_->is_constant(b) && std::fmod((*graph_)[b].number, 1) != 0;
+        const bool is_root = node.op == Op::POWER && graph_.is_constant(b) && std::fmod(graph_[b].number, 1) != 0;
         return (is_root || node.op == Op::SQRT || node.op == Op::LOG) && (signs_[node.operands[0]] & DOWN);
     }
 
@@ -250,10 +249,10 @@ class Lifter {
         const Term u = image(node.operands[0]);
         lifted_.statement.equalities.push_back((v - u).id);
         lifted_.has_edges = true;
-        return graph_->make(node.op, v.id, node.operands[1]);
+        return graph_.make(node.op, v.id, node.operands[1]);
     }
 
-    Graph* graph_;
+    Graph& graph_;
     Forms forms_;
     Index n_, params_;
     bool with_edges_ = false;

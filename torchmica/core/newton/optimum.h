@@ -8,13 +8,6 @@ namespace torchmica::newton {
 
 constexpr double RIDGE = 1e-10, WRONG_SIGN = 1e-12;  // in units in which the rows and the gradient are of order 1
 
-// Rows are the constraints, then the lower and the upper bounds.
-struct Kkt {
-    double* multipliers;  // [m + 2n]
-    bool* active;         // [m + 2n]
-    double* residual;
-};
-
 inline double typical_size(const Task& task, Index j, double x) {
     const double width = task.high[j] - task.low[j];
     const double size =
@@ -27,8 +20,9 @@ inline double typical_size(const Task& task, Index j, double x) {
 class Optimum {
    public:
     Optimum(const Structure& structure, const Task& task, const double* x, const double* params)
-        : structure_(&structure),
-          task_(&task),
+        : structure_(structure),
+          elements_(structure.elements),
+          task_(task),
           x_(x),
           n_(task.n),
           m_(task.m()),
@@ -46,33 +40,34 @@ class Optimum {
             seeds[j] = task.is_integer[j] ? 0 : 1;
             scales_[j] = typical_size(task, j, x[j]);
         }
-        structure.elements.evaluate(x, params, at_);
-        structure.elements.seed(seeds.data(), at_);
-        structure.elements.differentiate(at_);
-        for_each_slope(0, [&](Id j, double slope) { gradient_[j] = slope; });
+        elements_.evaluate(x, params, at_);
+        elements_.seed(seeds.data(), at_);
+        elements_.differentiate(at_);
+        elements_.for_each_slope(0, at_, [&](Id j, double slope) { gradient_[j] = slope; });
         for (Index j = 0; j < n_; ++j) height_ = at_least(height_, absolute(gradient_[j]) * scales_[j]);
         find_active();
         find_multipliers();
     }
 
-    void report(const Kkt& kkt, double* gradient) const {
+    // Write the `multipliers` and `active` [m + 2n], and the `gradient` [n] of f. Returns the KKT residual.
+    double report(double* multipliers, bool* active, double* gradient) const {
         double worst = 0, excess = 0;
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
-            kkt.active[k] = active_[k];
-            kkt.multipliers[k] = is_sound_ ? multipliers_[k] : NAN;
+            active[k] = active_[k];
+            multipliers[k] = is_sound_ ? multipliers_[k] : NAN;
             if (is_one_sided(k) && multipliers_[k] != 0) worst = at_least(worst, absolute(multipliers_[k] * slack(k)));
-            if (k < m_) excess = at_least(excess, task_->residual(k, slack(k)) - task_->tolerance[k]);
+            if (k < m_) excess = at_least(excess, task_.residual(k, slack(k)) - task_.tolerance[k]);
         }
         for (Index j = 0; j < n_; ++j)
             worst = at_least(worst, absolute(slope_[j] - multipliers_[m_ + j] + multipliers_[m_ + n_ + j]));
-        *kkt.residual = is_sound_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
         copy(gradient, gradient_.data(), n_);
+        return is_sound_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
     }
 
     // Tells whether the implicit function theorem applies. `adjoint` [n + m] comes with a gradient in x, and leaves as
     // the solution of the KKT system for it.
     bool differentiate(double* adjoint) {
-        const auto passes = [&](double least) { return std::pow(task_->precision.eps, least); };
+        const auto passes = [&](double least) { return std::pow(task_.precision.eps, least); };
         fill_matrix(active_, false);
         bool is_regular = is_sound_ && factorise(0, -passes(LEAST_INDEPENDENCE));
         fill_matrix(active_, true);
@@ -83,7 +78,7 @@ class Optimum {
         }
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
             const Index j = (k - m_ + n_) % n_;
-            const bool must_push = active_[k] && is_one_sided(k) && (k < m_ || task_->low[j] < task_->high[j]);
+            const bool must_push = active_[k] && is_one_sided(k) && (k < m_ || task_.low[j] < task_.high[j]);
             is_regular = is_regular && !(must_push && force(k) < passes(LEAST_FORCE));
         }
         Reals wanted(n_ + m_);
@@ -97,50 +92,40 @@ class Optimum {
    private:
     using Mask = std::vector<bool>;
 
-    template <class Visit>
-    void for_each_slope(Index output, Visit visit) const {
-        const Span span = structure_->elements.gradient_of(output);
-        for (Index k = span.first; k < span.last; ++k)
-            visit(structure_->elements.gradients().columns[k], at_.slopes[k]);
-    }
-
-    bool is_one_sided(Index k) const { return k < task_->n_ineq || k >= m_; }
-    bool is_held(const Mask& used, Index j) const { return task_->is_integer[j] || used[m_ + j] || used[m_ + n_ + j]; }
+    bool is_one_sided(Index k) const { return k < task_.n_ineq || k >= m_; }
+    bool is_held(const Mask& used, Index j) const { return task_.is_integer[j] || used[m_ + j] || used[m_ + n_ + j]; }
     double force(Index k) const { return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / height_; }
 
     double slack(Index k) const {
-        if (k < m_) return structure_->elements.value_of(1 + k, at_);
-        return k < m_ + n_ ? task_->low[k - m_] - x_[k - m_] : x_[k - m_ - n_] - task_->high[k - m_ - n_];
+        if (k < m_) return elements_.value_of(1 + k, at_);
+        return k < m_ + n_ ? task_.low[k - m_] - x_[k - m_] : x_[k - m_ - n_] - task_.high[k - m_ - n_];
     }
 
     void find_active() {
-        const double near = NEAR_ROUNDINGS * std::sqrt(task_->precision.eps);
-        is_sound_ = all_finite(gradient_.data(), n_) && is_finite(structure_->elements.value_of(0, at_));
+        const double near = NEAR_ROUNDINGS * std::sqrt(task_.precision.eps);
+        is_sound_ = all_finite(gradient_.data(), n_) && is_finite(elements_.value_of(0, at_));
         for (Index i = 0; i < m_; ++i) {
             double reach = 0, size = TINY;
-            for_each_slope(1 + i, [&](Id j, double slope) {
+            elements_.for_each_slope(1 + i, at_, [&](Id j, double slope) {
                 reach += absolute(slope) * (scales_[j] + absolute(x_[j]));
                 size = at_least(size, absolute(slope) * scales_[j]);
             });
             is_sound_ = is_sound_ && is_finite(reach + slack(i));
             scales_[n_ + i] = size;
-            active_[i] = i >= task_->n_ineq || slack(i) >= -near * reach;
+            active_[i] = i >= task_.n_ineq || slack(i) >= -near * reach;
         }
         for (Index k = 0; k < 2 * n_; ++k)
-            active_[m_ + k] = !task_->is_integer[k % n_] && slack(m_ + k) >= -near * scales_[k % n_];
+            active_[m_ + k] = !task_.is_integer[k % n_] && slack(m_ + k) >= -near * scales_[k % n_];
     }
 
     // [H A'; A 0] of the `used` sides, scaled. H is the Lagrangian's if `is_curved`, and else the identity.
     void fill_matrix(const Mask& used, bool is_curved) {
-        const Pattern& pattern = structure_->elements.hessian();
+        const Pattern& pattern = elements_.hessian();
         Reals hessian(pattern.size()), weights(1 + m_, 1.0);
         copy(weights.data() + 1, multipliers_.data(), m_);
-        if (is_curved) structure_->elements.curvature(weights.data(), at_, hessian.data());
+        if (is_curved) elements_.curvature(weights.data(), at_, hessian.data());
         const auto unit = [&](Index j) { return is_held(used, j) ? 0.0 : scales_[j]; };
-        for (Index j = 0; j < n_; ++j) {
-            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1]; ++p)
-                hessian[p] *= unit(j) * unit(pattern.columns[p]);
-        }
+        for (Index j = 0; j < n_; ++j) pattern.for_each(j, [&](Index p, Id i) { hessian[p] *= unit(j) * unit(i); });
         height_ += largest_size(hessian.data(), pattern.size());
         double* entry = entries_.data();
         for (Index j = 0; j < n_; ++j) {
@@ -148,8 +133,8 @@ class Optimum {
             diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / height_ : 1.0;
         }
         for (Index i = 0; i < m_; ++i) {
-            for_each_slope(1 + i,
-                           [&](Id j, double slope) { *entry++ = used[i] ? slope * unit(j) / scales_[n_ + i] : 0.0; });
+            elements_.for_each_slope(
+                1 + i, at_, [&](Id j, double slope) { *entry++ = used[i] ? slope * unit(j) / scales_[n_ + i] : 0.0; });
             diagonal_[n_ + i] = used[i] ? 0.0 : -1.0;
         }
     }
@@ -158,16 +143,16 @@ class Optimum {
     bool factorise(double shift, double softness) {
         Reals shifted = diagonal_;
         for (Index k = 0; k < n_ + m_; ++k) shifted[k] += k < n_ ? shift + RIDGE * RIDGE : -softness;
-        return structure_->factors.factorise(shifted, entries_, m_, factors_, halt_by_throwing);
+        return structure_.factors.factorise(shifted, entries_, m_, factors_, halt_by_throwing);
     }
 
     Reals solve(const Reals& wanted) {
         Reals found(n_ + m_), error = wanted;
         for (Index pass = 0; pass < REFINEMENTS; ++pass) {
-            structure_->factors.solve(factors_, error);
+            structure_.factors.solve(factors_, error);
             add_scaled(found.data(), 1, error.data(), n_ + m_);
             error = wanted;
-            structure_->subtract_product(diagonal_, entries_, found, error);
+            structure_.subtract_product(diagonal_, entries_, found, error);
         }
         return found;
     }
@@ -180,7 +165,7 @@ class Optimum {
         for (Index i = 0; i < m_; ++i) {
             const double y = solution[n_ + i] * height_ / scales_[n_ + i];
             multipliers_[i] = finite_or_zero(is_one_sided(i) ? at_least(y, 0.0) : y);
-            for_each_slope(1 + i, [&](Id j, double slope) { slope_[j] += multipliers_[i] * slope; });
+            elements_.for_each_slope(1 + i, at_, [&](Id j, double slope) { slope_[j] += multipliers_[i] * slope; });
         }
         for (Index j = 0; j < n_; ++j) {
             const double lower = multipliers_[m_ + j] = active_[m_ + j] ? at_least(slope_[j], 0.0) : 0.0;
@@ -197,7 +182,8 @@ class Optimum {
         const double outward = k < m_ + n_ ? -1 : 1;
         if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / height_ : solution[j]) > WRONG_SIGN;
         double rise = 0;
-        for_each_slope(1 + k, [&](Id i, double slope) { rise += slope * scales_[i] * solution[i] / scales_[n_ + k]; });
+        elements_.for_each_slope(
+            1 + k, at_, [&](Id i, double slope) { rise += slope * scales_[i] * solution[i] / scales_[n_ + k]; });
         return (used[k] ? -solution[n_ + k] : rise) > WRONG_SIGN;
     }
 
@@ -207,7 +193,7 @@ class Optimum {
         Reals best(n_ + m_), wanted(n_ + m_);
         double least = INFINITE;
         for (Index sweep = 0, changes = 1; sweep < MOST_SWEEPS && changes > 0 && is_sound_; ++sweep) {
-            stop_if_cancelled(n_ + structure_->entries.size());
+            stop_if_cancelled(n_ + structure_.entries.size());
             fill_matrix(used, false);
             if (!factorise(0, RIDGE)) break;
             for (Index j = 0; j < n_; ++j) wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / height_;
@@ -223,8 +209,9 @@ class Optimum {
         adopt(best);
     }
 
-    const Structure* structure_;
-    const Task* task_;
+    const Structure& structure_;
+    const Elements& elements_;
+    const Task& task_;
     const double* x_;
     Index n_, m_;
     ElementValues at_;

@@ -3,7 +3,8 @@
 
 #include <functional>
 
-#include "elements.h"
+#include "forms.h"
+#include "pattern.h"
 
 namespace torchmica::newton {
 

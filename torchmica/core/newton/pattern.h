@@ -25,6 +25,12 @@ struct Pattern {
     Index size() const { return static_cast<Index>(columns.size()); }
     Span row(Index i) const { return {starts[i], starts[i + 1]}; }
 
+    // `visit(place, column)` gets each entry of row i.
+    template <class Visit>
+    void for_each(Index i, Visit visit) const {
+        for (Index p = starts[i], last = starts[i + 1]; p < last; ++p) visit(p, columns[p]);
+    }
+
     // Whether that part of a row has no gaps, and is long enough for the lanes.
     bool is_unbroken(Span part) const {
         return part.size() > LANES && columns[part.last - 1] - columns[part.first] == part.size() - 1;

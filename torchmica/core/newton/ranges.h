@@ -38,48 +38,47 @@ inline Interval power(Interval a, double exponent) {
 
 class Ranges {
    public:
-    Ranges(const Structure& structure, const Task& task, const double* params, Index param_count)
-        : structure_(&structure),
-          task_(&task),
+    Ranges(const Structure& structure, const Task& task, const double* params)
+        : structure_(structure),
+          elements_(structure.elements),
+          task_(task),
           params_(params),
-          param_count_(param_count),
           ranges_(structure.elements.count()) {}
 
     // Shrink the `box` [n] around its feasible points with f at most `cutoff`. Tells whether there may be any.
     bool tighten(Box& box, double cutoff) {
-        const Elements& elements = structure_->elements;
         std::copy(box.begin(), box.end(), ranges_.begin());
-        for (Index j = task_->n; j < structure_->variables; ++j)
-            ranges_[j] = structure_->lifted.variables[j - task_->n].range;
+        for (Index j = task_.n; j < structure_.variables; ++j)
+            ranges_[j] = structure_.lifted.variables[j - task_.n].range;
         is_empty_ = false;
         for (Index pass = 0; pass < MOST_PASSES && !is_empty_; ++pass) {
-            for (Index e = structure_->variables; e < elements.count(); ++e) ranges_[e] = forward(elements.element(e));
+            for (Index e = structure_.variables; e < elements_.count(); ++e) ranges_[e] = forward(elements_.element(e));
             has_shrunk_ = false;
-            for (Index output = 0; output <= structure_->rows; ++output)
-                narrow(elements.output(output), allowed(output, cutoff));
-            for (Index e = elements.count() - 1; e >= structure_->variables && !is_empty_; --e)
-                backward(elements.element(e), ranges_[e]);
+            for (Index output = 0; output <= structure_.rows; ++output)
+                narrow(elements_.output(output), allowed(output, cutoff));
+            for (Index e = elements_.count() - 1; e >= structure_.variables && !is_empty_; --e)
+                backward(elements_.element(e), ranges_[e]);
             if (!has_shrunk_) break;
         }
-        std::copy_n(ranges_.begin(), task_->n, box.begin());
+        std::copy_n(ranges_.begin(), task_.n, box.begin());
         return !is_empty_;
     }
 
    private:
     Interval allowed(Index output, double cutoff) const {
         if (output == 0) return {-INFINITE, cutoff};
-        if (output <= structure_->inequalities) return {-INFINITE, 0};
-        const Index k = output - 1 - structure_->inequalities;
-        const double band = k < task_->n_eq ? task_->tolerance[task_->n_ineq + k] : 0.0;
+        if (output <= structure_.inequalities) return {-INFINITE, 0};
+        const Index k = output - 1 - structure_.inequalities;
+        const double band = k < task_.n_eq ? task_.tolerance[task_.n_ineq + k] : 0.0;
         return {-band, band};
     }
 
     Id operand(const Element& element, Index k) const {
-        return structure_->elements.operand(at_most(element.links.first + k, element.links.last - 1));
+        return elements_.operand(at_most(element.links.first + k, element.links.last - 1));
     }
     Interval term(Index link) const {
-        const double factor = structure_->elements.factor(link);
-        const Interval range = ranges_[structure_->elements.operand(link)];
+        const double factor = elements_.factor(link);
+        const Interval range = ranges_[elements_.operand(link)];
         return factor > 0 ? Interval{factor * range.low, factor * range.high}
                           : Interval{factor * range.high, factor * range.low};
     }
@@ -87,7 +86,7 @@ class Ranges {
     Interval forward(const Element& element) const {
         if (element.op == Op::PARAMETER) {
             const auto place = static_cast<Index>(element.number);
-            return place < param_count_ ? Interval{params_[place], params_[place]} : Interval{0, 0};
+            return place < structure_.param_count ? Interval{params_[place], params_[place]} : Interval{0, 0};
         }
         Interval found = {element.number, element.number};
         if (element.op == Op::ADD) {
@@ -160,8 +159,8 @@ class Ranges {
                                      : own.low - (sum.high - finite_or_zero(high)) - noise;
             const double most =
                 open_below > (is_finite(low) ? 0 : 1) ? INFINITE : own.high - (sum.low - finite_or_zero(low)) + noise;
-            const double factor = structure_->elements.factor(k);
-            narrow(structure_->elements.operand(k),
+            const double factor = elements_.factor(k);
+            narrow(elements_.operand(k),
                    factor > 0 ? Interval{least / factor, most / factor} : Interval{most / factor, least / factor});
         }
     }
@@ -170,22 +169,21 @@ class Ranges {
     void narrow(Id e, Interval to) {
         Interval& range = ranges_[e];
         if (!(to.low > range.low || to.high < range.high)) return;
-        if (e < task_->n && task_->is_integer[e])
+        if (e < task_.n && task_.is_integer[e])
             to = {std::ceil(to.low - NEARLY_WHOLE), std::floor(to.high + NEARLY_WHOLE)};
         Interval found = {to.low > range.low ? to.low : range.low, to.high < range.high ? to.high : range.high};
         if (found.low > found.high) {
             is_empty_ = is_empty_ || found.low - found.high > LENIENCE * (1 + absolute(finite_or_zero(found.low)));
             found.low = found.high = clamp(found.low, range.low, range.high);
         }
-        has_shrunk_ =
-            has_shrunk_ || (e < task_->n && found.high - found.low < (1 - NOTABLE) * (range.high - range.low));
+        has_shrunk_ = has_shrunk_ || (e < task_.n && found.high - found.low < (1 - NOTABLE) * (range.high - range.low));
         range = found;
     }
 
-    const Structure* structure_;
-    const Task* task_;
+    const Structure& structure_;
+    const Elements& elements_;
+    const Task& task_;
     const double* params_;
-    Index param_count_;
     Box ranges_;  // of the elements
     bool is_empty_ = false, has_shrunk_ = false;
 };

@@ -27,9 +27,9 @@ class Stepper {
     double softness = 0;  // a row may miss by its multiplier times this, in units of the scales
 
     explicit Stepper(const Barrier& barrier)
-        : barrier_(&barrier),
+        : b_(barrier),
           size_(barrier.variables + barrier.rows),
-          factors_(barrier.structure->factors.make_values()),
+          factors_(barrier.structure.factors.make_values()),
           exact_(size_),
           shifted_(size_),
           units_(barrier.variables),
@@ -60,81 +60,74 @@ class Stepper {
 
     // The step that cancels the `residuals`. Returns the slope of the barrier objective along it.
     double find(double mu, const Reals& residuals, Direction& step) {
-        const Barrier& b = *barrier_;
-        copy(slopes_.data(), b.gradient.data(), b.variables);
-        fill(slopes_.data() + b.variables, 0, b.rows);
-        for (Index k = 0; k < static_cast<Index>(b.sides.size()); ++k)
-            slopes_[b.sides[k].place] += b.sides[k].sign * b.pull(k, mu);
-        for (Index j = 0; j < b.variables; ++j) wanted_[j] = -slopes_[j];
-        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
-            const double y = b.multipliers[i];
-            b.for_each_slope(1 + i, [&](Id j, double slope) { wanted_[j] -= y * slope; });
+        copy(slopes_.data(), b_.gradient.data(), b_.variables);
+        fill(slopes_.data() + b_.variables, 0, b_.rows);
+        for (Index k = 0; k < static_cast<Index>(b_.sides.size()); ++k)
+            slopes_[b_.sides[k].place] += b_.sides[k].sign * b_.pull(k, mu);
+        for (Index j = 0; j < b_.variables; ++j) wanted_[j] = -slopes_[j];
+        for (Index i = 0, k = b_.variables; i < b_.rows; ++i, ++k) {
+            const double y = b_.multipliers[i];
+            b_.for_each_slope(1 + i, [&](Id j, double slope) { wanted_[j] -= y * slope; });
             wanted_[k] = softness * row_unit(k) * y - residuals[i] +
-                         (b.is_inequality(i) ? (slopes_[k] + y) / stiffness_[k] : 0.0);
+                         (b_.is_inequality(i) ? (slopes_[k] + y) / stiffness_[k] : 0.0);
         }
         solve();
         step.w = solution_;
-        step.multipliers.assign(solution_.begin() + b.variables, solution_.end());
-        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
-            step.w[k] = b.is_inequality(i) ? -(slopes_[k] + b.multipliers[i] + solution_[k]) / stiffness_[k] : 0.0;
+        step.multipliers.assign(solution_.begin() + b_.variables, solution_.end());
+        for (Index i = 0, k = b_.variables; i < b_.rows; ++i, ++k) {
+            step.w[k] = b_.is_inequality(i) ? -(slopes_[k] + b_.multipliers[i] + solution_[k]) / stiffness_[k] : 0.0;
         }
         return dot(slopes_.data(), step.w.data(), size_);
     }
 
    private:
-    double row_unit(Index k) const { return barrier_->scales[k] * (barrier_->scales[k] / barrier_->objective_scale); }
-    double variable_unit(Index j) const {
-        return barrier_->objective_scale / barrier_->scales[j] / barrier_->scales[j];
-    }
+    double row_unit(Index k) const { return b_.scales[k] * (b_.scales[k] / b_.objective_scale); }
+    double variable_unit(Index j) const { return b_.objective_scale / b_.scales[j] / b_.scales[j]; }
 
     // Each variable is shifted by its own curvature and slopes, as Marquardt (1963) damps it.
     void find_diagonal() {
-        const Barrier& b = *barrier_;
         fill(stiffness_.data(), 0, size_);
-        for (std::size_t k = 0; k < b.sides.size(); ++k) stiffness_[b.sides[k].place] += b.duals[k] / b.at.gaps[k];
-        for (Index j = 0; j < b.variables; ++j) units_[j] = absolute(b.gradient[j]);
-        for (Index i = 0; i < b.rows; ++i) {
-            b.for_each_slope(1 + i, [&](Id j, double slope) { units_[j] += absolute(b.multipliers[i] * slope); });
+        for (std::size_t k = 0; k < b_.sides.size(); ++k) stiffness_[b_.sides[k].place] += b_.duals[k] / b_.at.gaps[k];
+        for (Index j = 0; j < b_.variables; ++j) units_[j] = absolute(b_.gradient[j]);
+        for (Index i = 0; i < b_.rows; ++i) {
+            b_.for_each_slope(1 + i, [&](Id j, double slope) { units_[j] += absolute(b_.multipliers[i] * slope); });
         }
-        for (Index j = 0; j < b.variables; ++j) {
-            units_[j] = absolute(b.diagonal[j]) + units_[j] / b.scales[j];
-            if (b.rows > 0 || !(units_[j] > 0)) units_[j] += UNIT_FLOOR * variable_unit(j);
+        for (Index j = 0; j < b_.variables; ++j) {
+            units_[j] = absolute(b_.diagonal[j]) + units_[j] / b_.scales[j];
+            if (b_.rows > 0 || !(units_[j] > 0)) units_[j] += UNIT_FLOOR * variable_unit(j);
         }
     }
 
     template <class Halt>
     bool try_shift(Halt halt) {
-        const Barrier& b = *barrier_;
         const double fineness = at_most(whole_power(USUAL_SIZE / static_cast<double>(size_), 2), 1.0);
-        for (Index j = 0; j < b.variables; ++j) {
-            exact_[j] = b.is_free(j) ? b.diagonal[j] + stiffness_[j] + shift_ * units_[j] : 1.0;
-            shifted_[j] = exact_[j] + (b.rows > 0 ? fineness * LEAST_SHIFT : FORGIVEN * EPS) * units_[j];
+        for (Index j = 0; j < b_.variables; ++j) {
+            exact_[j] = b_.is_free(j) ? b_.diagonal[j] + stiffness_[j] + shift_ * units_[j] : 1.0;
+            shifted_[j] = exact_[j] + (b_.rows > 0 ? fineness * LEAST_SHIFT : FORGIVEN * EPS) * units_[j];
         }
-        for (Index i = 0, k = b.variables; i < b.rows; ++i, ++k) {
-            exact_[k] = -softness * row_unit(k) - (b.is_inequality(i) ? 1 / stiffness_[k] : 0.0);
+        for (Index i = 0, k = b_.variables; i < b_.rows; ++i, ++k) {
+            exact_[k] = -softness * row_unit(k) - (b_.is_inequality(i) ? 1 / stiffness_[k] : 0.0);
             shifted_[k] = exact_[k] - fineness * LEAST_SOFTNESS * row_unit(k);
         }
-        return b.structure->factors.factorise(shifted_, b.entries, b.rows, factors_, halt);
+        return b_.structure.factors.factorise(shifted_, b_.entries, b_.rows, factors_, halt);
     }
 
-    // What `x` leaves of the wanted values goes to `error_`. Returns its size, in units of the scales.
+    // Put the residual of the solution `x` in `error_`, and return its size in units of the scales.
     double measure_error(const Reals& x) {
-        const Barrier& b = *barrier_;
         error_ = wanted_;
-        b.structure->subtract_product(exact_, b.entries, x, error_);
+        b_.structure.subtract_product(exact_, b_.entries, x, error_);
         return size_of(error_);
     }
 
     double size_of(const Reals& values) const {
-        const Barrier& b = *barrier_;
         double sum = 0;
-        for (Index j = 0; j < b.variables; ++j) sum += absolute(values[j]) * b.scales[j] / b.objective_scale;
-        for (Index k = b.variables; k < size_; ++k) sum += absolute(values[k]) / b.scales[k];
+        for (Index j = 0; j < b_.variables; ++j) sum += absolute(values[j]) * b_.scales[j] / b_.objective_scale;
+        for (Index k = b_.variables; k < size_; ++k) sum += absolute(values[k]) / b_.scales[k];
         return sum;
     }
 
     void solve() {
-        const Factors& factors = barrier_->structure->factors;
+        const Factors& factors = b_.structure.factors;
         solution_ = wanted_;
         factors.solve(factors_, solution_);
         const double enough = EXACT_ENOUGH * size_of(wanted_);
@@ -148,7 +141,7 @@ class Stepper {
         }
     }
 
-    const Barrier* barrier_;
+    const Barrier& b_;
     Index size_;
     FactorValues factors_;
     Reals exact_, shifted_;  // the diagonal, and the one that is factorised

@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "elements.h"
 #include "factors.h"
 #include "lifting.h"
 
@@ -19,8 +20,9 @@ inline std::vector<Id> outputs_of(const Statement& statement) {
 }
 
 struct Structure {
-    Structure(const Graph& graph, Lifted given, Index n, Order order)
+    Structure(const Graph& graph, Lifted given, Index n, Index params, Order order)
         : lifted(std::move(given)),
+          param_count(params),
           variables(n + static_cast<Index>(lifted.variables.size())),
           inequalities(static_cast<Index>(lifted.statement.inequalities.size())),
           rows(inequalities + static_cast<Index>(lifted.statement.equalities.size())),
@@ -56,7 +58,7 @@ struct Structure {
     }
 
     Lifted lifted;
-    Index variables, inequalities, rows;
+    Index param_count, variables, inequalities, rows;
     Elements elements;
     Pattern entries;  // of the Hessian below its diagonal, and then of the Jacobian
     Factors factors;

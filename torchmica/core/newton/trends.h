@@ -50,14 +50,9 @@ inline Ways slope_sign(const Graph& graph, const Node& node, int k, const std::v
     if (falls(node.op, k)) return DOWN;
     if (node.op == Op::ABS || node.op == Op::COSH) return of(0);
     if (node.op == Op::POWER && k == 0 && (!(of(0) & DOWN) || is_even_power(graph, node))) return times(of(0), of(1));
-    // clang-format off
-    switch (node.op) {
-        case Op::MULTIPLY: return of(1 - k);
-        case Op::DIVIDE: return k == 0 ? of(1) : opposite(of(0));
-        case Op::WITH_SLOPE_OF: return k == 0 && !is_detached(graph, node) ? UP : 0;
-        default: return EITHER;
-    }
-    // clang-format on
+    if (node.op == Op::MULTIPLY) return of(1 - k);
+    if (node.op == Op::DIVIDE) return k == 0 ? of(1) : opposite(of(0));
+    return EITHER;
 }
 
 }  // namespace torchmica::newton

@@ -33,12 +33,16 @@ KERNEL Linearisation make_linearisation(const Task& task, Memory& memory) {
     return {task.n, rows, 0.0, memory.reals(task.n), memory.reals(rows), memory.reals(rows * task.n)};
 }
 
-// Row i of those that are <= 0 when feasible: g, then both sides of the band about h = 0.
-template <class Values>
-KERNEL double side(const Task& task, const Values& values, Index i) {
-    if (i < task.n_ineq) return values[1 + i];
-    const Index equality = i < task.m() ? i : i - task.n_eq;
-    return (i < task.m() ? values[1 + equality] : -values[1 + equality]) - task.tolerance[equality];
+// The sides are the rows that are <= 0 when feasible: g, and then the upper and the lower edge of the band about h = 0.
+KERNEL Index constraint_of(const Task& task, Index side) { return side < task.m() ? side : side - task.n_eq; }
+
+// Side i, where its constraint has the `value`.
+KERNEL double side(const Task& task, Index i, double value) {
+    return i < task.n_ineq ? value : (i < task.m() ? value : -value) - task.tolerance[constraint_of(task, i)];
+}
+
+KERNEL double side(const Task& task, Column values, Index i) {
+    return side(task, i, values[1 + constraint_of(task, i)]);
 }
 
 // A smooth stand-in for the largest violation among `c(0)` to `c(rows - 1)`.
@@ -52,15 +56,12 @@ KERNEL double smooth_violation(Index rows, Rows c) {
 
 // What is not finite is left out. `jacobian` is [1 + m, n].
 KERNEL void linear_model(const Task& task, Column values, const double* jacobian, Linearisation& model) {
-    struct {
-        Column values;
-        KERNEL double operator[](Index row) const { return finite_or_zero(values[row]); }
-    } const finite{values};
-    model.f = finite[0];
+    model.f = finite_or_zero(values[0]);
     for (Index j = 0; j < task.n; ++j) model.gradient[j] = finite_or_zero(jacobian[j]);
     for (Index k = 0; k < task.m() * task.n; ++k) model.jacobian[k] = finite_or_zero(jacobian[task.n + k]);
     for (Index k = 0; k < task.n_eq * task.n; ++k) model.row(task.m())[k] = -model.row(task.n_ineq)[k];
-    for (Index i = 0; i < model.rows; ++i) model.c[i] = side(task, finite, i);
+    for (Index i = 0; i < model.rows; ++i)
+        model.c[i] = side(task, i, finite_or_zero(values[1 + constraint_of(task, i)]));
 }
 
 // Seek the least violation and nothing else.

@@ -20,7 +20,7 @@ struct Magnitudes {
     // How far inside row i to aim. No margin may close an equality's band.
     KERNEL double margin(const Task& task, Index i) const {
         const double wanted = AIM_INSIDE * task.precision.eps * rows[i];
-        return i < task.n_ineq ? wanted : at_most(wanted, task.tolerance[i < task.m() ? i : i - task.n_eq]);
+        return i < task.n_ineq ? wanted : at_most(wanted, task.tolerance[constraint_of(task, i)]);
     }
 
     KERNEL double merit_noise(const Task& task, const double* weights) const {

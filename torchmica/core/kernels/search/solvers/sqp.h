@@ -23,7 +23,7 @@ class SqpStep {
     KERNEL SqpStep(const Task& task, Memory& memory)
         : subproblem_(task, memory),
           model_(make_linearisation(task, memory)),
-          bounds_(make_step_bounds(task.n, memory)),
+          bounds_{memory.reals(task.n), memory.reals(task.n), nullptr},
           region_{nullptr, memory.reals(task.n), memory.reals(task.n)},
           magnitudes_{memory.reals(task.n), memory.reals(model_.rows), 0.0},
           merit_{memory.reals(model_.rows), memory.reals(model_.rows), 0.0, false},

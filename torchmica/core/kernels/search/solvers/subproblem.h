@@ -14,11 +14,6 @@ struct StepBounds {
     KERNEL bool is_movable(Index j) const { return above[j] > below[j]; }
 };
 
-template <class Memory>
-KERNEL StepBounds make_step_bounds(Index n, Memory& memory) {
-    return {memory.reals(n), memory.reals(n), memory.reals(n)};
-}
-
 class Subproblem {
    public:
     template <class Memory>
