@@ -173,7 +173,7 @@ Result launch_kernel(Kernel kernel, unsigned blocks, unsigned rows, unsigned lay
     ++launch_count;
     last_stream = stream;
     launch = {kernel, *static_cast<Job*>(arguments[0]), *static_cast<double**>(arguments[1])};
-    std::memset(launch.scratch, 0xFF, sizeof(double) * blocks * launch.job.room.total());
+    std::memset(launch.scratch, 0xFF, sizeof(double) * blocks * launch.job.scratch.total());
     gridDim.x = blocks;
     for (const unsigned block : shuffled(blocks)) {
         blockIdx.x = block;

@@ -13,11 +13,11 @@ namespace torchmica {
 
 // An operation that is known at compile time, so that a rule on numbers shrinks to its own few instructions.
 template <Op OP>
-using Fixed = std::integral_constant<Op, OP>;
+using FixedOp = std::integral_constant<Op, OP>;
 
 // clang-format off
 template <class T> using Formula = decltype(std::declval<T>().number(0));
-template <Op OP, class T, class... Second> T apply(T a, Second... b) { return a.apply(Fixed<OP>(), b...); }
+template <Op OP, class T, class... Second> T apply(T a, Second... b) { return a.apply(FixedOp<OP>(), b...); }
 template <class T> Formula<T> operator-(T a) { return apply<Op::NEGATE>(a); }
 template <class T> Formula<T> operator+(T a, T b) { return apply<Op::ADD>(a, b); }
 template <class T> Formula<T> operator-(T a, T b) { return apply<Op::SUBTRACT>(a, b); }
@@ -29,7 +29,7 @@ template <class T> Formula<T> operator==(T a, T b) { return apply<Op::EQUAL>(a, 
 
 constexpr double TETRAGAMMA_STEP = 1e-5;  // relative; a central difference stands in for the slope of trigamma
 
-// `seed` times the slope of r = op(a, b, ...) in its operand number `k`. `op` is an `Op`, or `Fixed`.
+// `seed` times the slope of r = op(a, b, ...) in its operand number `k`. `op` is an `Op`, or `FixedOp`.
 template <class T, class Code>
 T chain(Code op, int k, T a, T b, T r, T seed) {
     const T zero = r.number(0), one = r.number(1);

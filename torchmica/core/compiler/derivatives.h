@@ -1,7 +1,6 @@
 // Differentiating a graph: the entries of its Jacobian become further nodes of it.
 //
-// Each output is swept alone, so a NaN spoils no other row. Unlike in autograd, neither does a NaN in a branch that is
-// not taken.
+// A NaN in one row spoils no other. Unlike in autograd, a NaN in a branch that is not taken spoils nothing.
 #pragma once
 
 #include <algorithm>
@@ -46,7 +45,8 @@ class Differentiator {
         }
     }
 
-    // A sweep back from each output, unless those share so much that a sweep on from each variable is shorter.
+    // By reverse mode, with one sweep for each output. If the outputs share so much that this gets long, by forward
+    // mode, with one sweep for each variable.
     std::vector<Entry> jacobian() {
         const Index forward = n_ * links_;
         std::vector<Entry> entries;
@@ -56,7 +56,7 @@ class Differentiator {
             if (followed > std::min(2 * forward, MOST_LINKS)) {
                 if (forward > MOST_LINKS) throw std::length_error("its derivatives are too long for a tape");
                 entries.clear();
-                for (Index j = 0; j < n_; ++j) sweep_on(j, entries);
+                for (Index j = 0; j < n_; ++j) sweep_forward(j, entries);
                 break;
             }
         }
@@ -72,7 +72,7 @@ class Differentiator {
     Id operand(Id id, int k) const { return graph_[id].operands[k]; }
     bool is_link(Id id, int k) const { return has_slope(graph_[id].op, k) && varies_[operand(id, k)]; }
 
-    // Add to the slope of `to` what flows from `seed` through the link; tells whether it is the first part.
+    // Add to the slope of `to` what `seed` gives through operand `k` of node `id`. Tells whether `to` had none yet.
     bool flow(Id to, Id id, int k, Slope seed) {
         const Node node = graph_[id];
         const Term from = {&graph_, seed.node};
@@ -86,7 +86,7 @@ class Differentiator {
         return before.node == NONE;
     }
 
-    // Returns the links that it followed.
+    // Returns how many links it followed.
     Index sweep_back(Index row, std::vector<Entry>& entries) {
         std::priority_queue<Id> pending;
         Index followed = 0;
@@ -107,7 +107,7 @@ class Differentiator {
         return followed;
     }
 
-    void sweep_on(Index j, std::vector<Entry>& entries) {
+    void sweep_forward(Index j, std::vector<Entry>& entries) {
         stop_if_cancelled(static_cast<Index>(slopes_.size()));
         for (Id id = 0; id < static_cast<Id>(slopes_.size()); ++id) {
             const bool is_start = graph_[id].op == Op::VARIABLE && graph_[id].number == static_cast<double>(j);

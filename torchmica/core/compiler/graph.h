@@ -1,4 +1,4 @@
-// A tape as a graph in which no node stands twice, and no operation has only constants.
+// A tape as a graph, with equal nodes merged and operations on constants folded.
 #pragma once
 
 #include <array>
@@ -68,7 +68,7 @@ class Graph {
         return lane(slots[0], 0);
     }
 
-    // By their bits, so that NaN equals itself and -0 does not equal 0.
+    // Nodes are compared by their bits, so that NaN equals itself and -0 does not equal 0.
     using Key = std::array<std::uint64_t, 3>;
 
     static Key key_of(const Node& node) {
@@ -106,7 +106,7 @@ class Graph {
     std::vector<Id> table_;  // by hash; at most half full
 };
 
-// A node, so that formulas read as formulas.
+// A node with its graph, so that new nodes can be written with arithmetic operators.
 struct Term {
     Graph* graph;
     Id id;

@@ -1,4 +1,4 @@
-// From a graph to the instructions that compute some of its nodes, in few slots.
+// Turning a graph into instructions that compute some of its nodes, and assigning slots of memory to their results.
 #pragma once
 
 #include <algorithm>

@@ -9,7 +9,7 @@
 
 namespace torchmica::cuda {
 
-// In a block, which works on one run. One warp, since the default method has few countries and searches.
+// A block of threads works on one run. It is one warp, since the default method has few countries and searches.
 constexpr Index THREADS = 32;
 
 struct Plan {
@@ -23,23 +23,23 @@ struct Program {
     Index count;
 };
 
-// Of the published methods.
+// The settings of the published methods.
 struct Settings {
     double phi, tau, sigma, beta, gamma;
     bool reform, keep_feasible;
 };
 
-// A block's scratch memory, in numbers.
-struct Room {
-    Index common;  // which its threads share
-    Index own;     // for each thread: its arrays, as many again for its vectors, and
-    Index slots;   // the tape's
+// How many doubles of scratch memory a block needs.
+struct ScratchSizes {
+    Index common;  // shared by its threads
+    Index own;     // for each thread's arrays, and as many again for its interleaved vectors
+    Index slots;   // for each thread's replay of the tape
 
     KERNEL Index total() const { return common + THREADS * (2 * own + slots); }
 };
 
 // Enough for any stage; a kernel that asks for more is stopped.
-KERNEL Room room_for(const Run& run, Index slots) {
+KERNEL ScratchSizes scratch_sizes(const Run& run, Index slots) {
     constexpr Index RECORD = 16;  // numbers that hold a point's grades, or a report or an offer of it
     const Index n = run.task.n, rows = side_count(run.task) + 1, point = n + rows + RECORD;
     const Index neighbours = run.task.integers == n ? neighbour_count(run.task) : 0;
@@ -56,7 +56,7 @@ struct Job {
     Settings settings;
     Index seed[2];
     OldSearches old;
-    Room room;
+    ScratchSizes scratch;
 };
 
 }  // namespace torchmica::cuda

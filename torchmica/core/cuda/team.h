@@ -1,7 +1,7 @@
 // The threads of a block, at work on one run.
 //
-// All run the same code between the calls of `each`, `once` and `wait`. There they only compute addresses, or touch
-// what is their own.
+// All threads run the code that lies outside `each` and `once`. So that code may only compute addresses, or write to
+// the thread's own memory.
 #pragma once
 
 #include "job.h"
@@ -10,7 +10,7 @@ namespace torchmica::cuda {
 
 static_assert(LANES == 1 && PITCH == THREADS);
 
-// A place in scratch memory. What a copy takes is free again once that copy is gone.
+// Hands out scratch memory like a stack. Pass it by value, and what the callee takes is free again when it returns.
 class Memory {
    public:
     // It has `size` numbers at `plain`, and as many at `interleaved` if that is given.
@@ -43,7 +43,7 @@ class Memory {
     Index plain_left_, interleaved_left_;
 };
 
-// One thread's view.
+// The executor of kernels/mica_sqp.h on a GPU, as one of its threads sees it.
 struct Team {
     const Job& job;
     Run run;
@@ -82,12 +82,12 @@ struct Team {
             thread);
     }
 
-    // The first `count` trials, by this thread alone.
+    // Evaluate the first `count` trials on this thread alone.
     KERNEL void evaluate(const Trials& trials, Index count = 1) const {
         for (Index i = 0; i < count; ++i) replay_at(job.values, trials.from(i));
     }
 
-    // The same by all threads, once all have put their points in place.
+    // Evaluate them on all threads, once all have put their points in place.
     KERNEL void evaluate_together(const Trials& trials, Index count) const {
         wait();
         each(count, [&](Index i) { evaluate(trials.from(i)); });

@@ -21,17 +21,19 @@ struct Functions {
     bool has_gradient, by_differences;
 };
 
-// The points of an evaluation are `each` for every item; a run has `items`, and the first point is of item `first`.
-struct Layout {
+// Which run each of the `count` points of an evaluation belongs to. A run has `items` (such as searches), an item has
+// `each` points, and the first point belongs to item number `first` of the block.
+struct PointLayout {
     Index count, each, items, first;
 
     Index run_of(Index point) const { return (first + point / each) / items; }
 };
 
+// The executor of kernels/mica_sqp.h on a CPU.
 struct Block {
     const Arguments* settings;
     const Functions* functions;
-    Watch* watch;
+    Cancellation* cancellation;
     double target;
     double allowance;  // the evaluations that a run may have made, before the fixed cost of the cycle at hand
     std::vector<Run> runs;
@@ -43,7 +45,7 @@ struct Block {
     Index size() const { return static_cast<Index>(runs.size()); }
     const Task& task() const { return runs.front().task; }
     bool meets_target(const Grade<>& grade) const { return grade.feasible() && grade.f <= target; }
-    Layout for_each_run(Index points) const { return {size() * points, points, 1, 0}; }
+    PointLayout for_each_run(Index points) const { return {size() * points, points, 1, 0}; }
     Trials trials(Index count, Memory& memory) const { return make_trials(memory, count, task().n, task().rows()); }
 
     // A block has one thread, which does all the work that the threads of a `cuda::Team` divide.
@@ -60,7 +62,7 @@ struct Block {
         work();
     }
 
-    void evaluate(const Trials& trials, const Layout& layout, const Memory& memory) const {
+    void evaluate(const Trials& trials, const PointLayout& layout, const Memory& memory) const {
         if (functions->recording == nullptr) {
             call_back(Wanted::VALUES, trials, layout.count, nullptr);
         } else {
@@ -68,7 +70,7 @@ struct Block {
         }
     }
 
-    // `propose(run, trials)` puts so many `points` of a run in place, and `accept(run, trials)` takes their values.
+    // `propose(run, trials)` puts that many `points` of a run in place, and `accept(run, trials)` takes their values.
     template <class Propose, class Accept>
     void try_points(Index points, Memory& memory, Propose propose, Accept accept) const {
         const Trials all = trials(size() * points, memory);
@@ -78,7 +80,7 @@ struct Block {
     }
 
     // The values, and the `jacobians` [count, 1 + m, n]. `scales` [count, n] are the typical sizes of a move.
-    void linearise(const Trials& at, const Layout& layout, const double* scales, double* jacobians,
+    void linearise(const Trials& at, const PointLayout& layout, const double* scales, double* jacobians,
                    Memory memory) const {
         const Index n = task().n;
         if (functions->by_differences) {
@@ -98,8 +100,9 @@ struct Block {
         }
     }
 
-    // `slopes` [count, n] of f1 or f2. The first value of each point says whether it is feasible, and is overwritten.
-    void steepest_slopes(const Trials& at, const Layout& layout, double* slopes, Memory memory) const {
+    // The `slopes` [count, n] of the objective at feasible points, and of the infeasibility at others. On entry, the
+    // first value of each point says whether it is feasible.
+    void steepest_slopes(const Trials& at, const PointLayout& layout, double* slopes, Memory memory) const {
         if (functions->recording == nullptr && !functions->by_differences) {  // autograd needs one pass for them
             call_back(Wanted::STEEPEST_SLOPES, at, layout.count, slopes);
             return;
@@ -121,7 +124,7 @@ struct Block {
    private:
     struct Params {
         const Block* block;
-        Layout layout;
+        PointLayout layout;
 
         const double* operator()(Index point) const { return block->runs[layout.run_of(point)].params; }
     };

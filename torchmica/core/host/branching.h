@@ -41,14 +41,15 @@ class Tree {
           costs_(2 * task_.n),
           memory_(memory) {}
 
-    // From `start` [n]; `keep(found, x)` gets each whole point. Tells whether `nodes` were enough to finish the tree.
+    // Search from `start` [n]. `keep(found, x, memory)` gets each point whose integers are whole. Tells whether `nodes`
+    // were enough to finish the tree.
     template <class Keep>
     bool search(const double* start, Index nodes, Keep keep) {
         Node root = {{}, {start, start + task_.n}};
         for (Index j = 0; j < task_.n; ++j) root.box.push_back({task_.low[j], task_.high[j]});
         open_.push_back(std::move(root));
         for (bool dives = true; !open_.empty(); --nodes) {
-            if (nodes <= 0 || !budget_.affords(0, 0) || is_late() || block_.meets_target(run_.archive.grade(0)))
+            if (nodes <= 0 || !budget_.affords(0, 0) || is_cancelled() || block_.meets_target(run_.archive.grade(0)))
                 return false;
             Node node = take(dives);
             dives = node.bound < cutoff() && ranges_.tighten(node.box, cutoff()) && expand(node, keep);
@@ -56,14 +57,14 @@ class Tree {
         return true;
     }
 
-    // It guides the descents of the relaxations.
-    bool is_late() const { return block_.watch->is_late(); }
+    // The tree is the `Monitor` of the descents that solve its relaxations.
+    bool is_cancelled() const { return block_.cancellation->is_cancelled(); }
     bool must_stop(const newton::Barrier& barrier) const {
-        return is_beaten_ || barrier.linearisations >= RELAXED_ITERATIONS || is_late() ||
+        return is_cut_off_ || barrier.linearisations >= RELAXED_ITERATIONS || is_cancelled() ||
                !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
     void visit(const newton::Barrier& barrier, double gap) {
-        is_beaten_ = barrier.at.f - newton::CENTRED * gap > cutoff();
+        is_cut_off_ = barrier.at.f - newton::CENTRED * gap > cutoff();
     }
 
    private:
@@ -71,12 +72,12 @@ class Tree {
         newton::Box box;
         newton::Reals x;  // its parent's solution
         double bound = -INFINITE;
-        Index side = -1;  // twice the variable that it was split on, and one more if it lies above
-        double distance = 0;
+        Index side = -1;      // 2 j below a split on variable j, and 2 j + 1 above it
+        double distance = 0;  // by which that split moves the variable
     };
 
     // The mean rise of the bound for a unit move, on one side of one variable.
-    struct Cost {
+    struct PseudoCost {
         double sum = 0, count = 0;
     };
 
@@ -101,7 +102,8 @@ class Tree {
 
     bool is_open(const Node& node, Index j) const { return task_.is_integer[j] && node.box[j].high > node.box[j].low; }
 
-    // A continuous variable keeps its own bounds, as implied ones would only crowd its rows, unless it is fixed.
+    // A continuous variable keeps its stated bounds unless the node fixes it. Tightened ones would repeat the rows that
+    // imply them, and make the problem degenerate.
     newton::Start start_of(const Node& node, double push) {
         for (Index j = 0; j < task_.n; ++j) {
             const auto [low, high] = node.box[j];
@@ -116,15 +118,15 @@ class Tree {
         return {&task_, run_.params, x_.data(), low_.data(), high_.data(), reach_.data(), push};
     }
 
-    // Tells whether it has left children.
+    // Solve the node, and split it unless it can be cut off. Tells whether it was split.
     template <class Keep>
     bool expand(Node& node, Keep keep) {
         bool has_choice = false;
         for (Index j = 0; j < task_.n; ++j) has_choice = has_choice || is_open(node, j);
         if (has_choice && !relax(node)) return false;
-        const Index j = has_choice ? most_promising(node) : -1;
+        const Index j = has_choice ? choose_variable(node) : -1;
         if (j < 0 || fraction(node.x[j]) < FRACTIONAL) {
-            try_whole(node, keep);
+            try_rounded(node, keep);
             if (j < 0 || node.bound >= cutoff()) return false;
         }
         split(node, j);
@@ -135,28 +137,29 @@ class Tree {
     bool relax(Node& node) {  // NOLINT(misc-no-recursion): one level deep
         newton::Barrier barrier(*structure_, start_of(node, FRESH_PUSH));
         newton::Descent<Tree> descent(barrier, *this, RELAXED_GAP);
-        is_beaten_ = false;
+        is_cut_off_ = false;
         const newton::Ending ending = descent.run(FRESH_PUSH, node.side < 0 ? 1.0 : NODE_SHARE);
         budget_.charge(barrier.evaluations, barrier.linearisations);
-        if (barrier.has_met_edge && !is_beaten_ && ending != newton::Ending::OPTIMAL) {
+        if (barrier.has_met_edge && !is_cut_off_ && ending != newton::Ending::OPTIMAL) {
             const newton::Structure* edged = block_.functions->recording->with_edges();
             if (edged != nullptr && std::exchange(structure_, edged) != edged) return relax(node);
         }
         for (Index j = 0; j < task_.n; ++j) node.x[j] = clamp(number_or_zero(barrier.at.w[j]), low_[j], high_[j]);
-        if (is_beaten_ || newton::has_arrived(ending)) {
+        if (is_cut_off_ || newton::has_arrived(ending)) {
             if (const double rise = barrier.at.f - node.bound; node.side >= 0 && is_finite(rise)) {
-                for (Cost* cost : {&costs_[node.side], &all_costs_})
+                for (PseudoCost* cost : {&costs_[node.side], &all_costs_})
                     *cost = {cost->sum + at_least(rise, 0.0) / node.distance, cost->count + 1};
             }
             node.bound = barrier.at.f;
         }
-        return !is_beaten_ && ending != newton::Ending::INFEASIBLE && node.bound < cutoff();
+        return !is_cut_off_ && ending != newton::Ending::INFEASIBLE && node.bound < cutoff();
     }
 
     static double fraction(double x) { return absolute(x - nearest(x)); }
 
-    // By the product of the rises that both sides promise, as in Achterberg, Koch and Martin (2005), and by chance.
-    Index most_promising(const Node& node) const {
+    // The variable to split on. Its score is the product of the rises expected on both sides, as in Achterberg, Koch
+    // and Martin (2005), times a random factor.
+    Index choose_variable(const Node& node) const {
         const double usual = all_costs_.sum > 0 ? all_costs_.sum / all_costs_.count : 1.0;
         const auto cost = [&](Index side) { return (costs_[side].sum / usual + 0.5) / (costs_[side].count + 0.5); };
         Index chosen = -1;
@@ -172,7 +175,7 @@ class Tree {
     }
 
     template <class Keep>
-    void try_whole(Node node, Keep keep) {
+    void try_rounded(Node node, Keep keep) {
         for (Index j = 0; j < task_.n; ++j) {
             if (task_.is_integer[j])
                 node.box[j].low = node.box[j].high = clamp(nearest(node.x[j]), node.box[j].low, node.box[j].high);
@@ -180,7 +183,7 @@ class Tree {
         if (!ranges_.tighten(node.box, cutoff())) return;
         Memory memory = memory_;
         double* x = memory.reals(task_.n);
-        keep(NewtonSearch(block_, run_, x, memory).descend(start_of(node, TAKEN_PUSH), TAKEN_PUSH), x, memory);
+        keep(NewtonSearch(block_, run_, x, memory).descend(start_of(node, TAKEOVER_PUSH), TAKEOVER_PUSH), x, memory);
     }
 
     void split(Node& node, Index j) {
@@ -206,9 +209,9 @@ class Tree {
     Index drawn_ = 0;
     newton::Reals low_, high_, reach_, x_;
     std::vector<Node> open_;
-    std::vector<Cost> costs_;
-    Cost all_costs_;
-    bool is_beaten_ = false;
+    std::vector<PseudoCost> costs_;
+    PseudoCost all_costs_;
+    bool is_cut_off_ = false;
     Memory memory_;
 };
 

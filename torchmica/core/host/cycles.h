@@ -8,7 +8,7 @@
 
 namespace torchmica {
 
-// Enough for a block's points to fill the lanes, and few enough to stay in the cache.
+// The countries or searches in a block: enough to fill the lanes, and few enough to stay in the cache.
 constexpr Index BLOCK_COUNTRIES = 320, BLOCK_SEARCHES = 16;
 
 constexpr bool is_default(Stage stage) { return stage >= Stage::MICASQP_INIT; }
@@ -45,27 +45,27 @@ class Cycles {
         check_functions();
     }
 
-    void run(Watch& watch) const {
+    void run(Cancellation& cancellation) const {
         std::vector<Index> live;
         for (Index k = 0; k < runs_.count; ++k) {
             if (log_.status[runs_.rows[k]] == RUNNING) live.push_back(k);
         }
         const auto runs = static_cast<Index>(live.size());
         const Index threads = given_.count("threads", 1), size = block_size(runs, threads);
-        share_out((runs + size - 1) / size, threads, watch, [&](Index number, const Memory& memory) {
-            if (watch.is_late()) return;
-            Block block = {&given_, &functions_, &watch, log_.target, 0.0, {}};
+        share_out((runs + size - 1) / size, threads, cancellation, [&](Index number, const Memory& memory) {
+            if (cancellation.is_cancelled()) return;
+            Block block = {&given_, &functions_, &cancellation, log_.target, 0.0, {}};
             for (Index k = number * size; k < std::min(runs, (number + 1) * size); ++k)
                 block.runs.push_back(runs_[live[k]]);
             try {
                 run_block(block, memory);
-            } catch (const Cancelled&) {  // NOLINT(bugprone-empty-catch): Python raises it, once the work is kept
+            } catch (const Cancelled&) {  // NOLINT(bugprone-empty-catch): Python raises it, after the runs are saved
             }
-            for (const Run& run : block.runs) log_.leave(run);
+            for (const Run& run : block.runs) log_.save_archive(run);
         });
     }
 
-    // The same work for a GPU, which holds the arrays and a copy of the plan. Its scratch memory is still to be given.
+    // Describe the same work for a GPU, which already holds the arrays and a copy of the plan.
     cuda::Job job() const {
         const Index stages = given_.length<Index>("stages");
         const auto setting = [&](const char* name) { return given_.has(name) ? given_.number(name) : 0.0; };
@@ -91,7 +91,7 @@ class Cycles {
             if (stage == Stage::IMPERIAL_INIT || stage == Stage::MICASQP_INIT)
                 copy(job.seed, read_seed(given_, runs_.first), 2);
         }
-        job.room = cuda::room_for(runs_.first, given_.count("gpu.slots", 1));
+        job.scratch = cuda::scratch_sizes(runs_.first, given_.count("gpu.slots", 1));
         return job;
     }
 
@@ -104,19 +104,19 @@ class Cycles {
     Index block_size(Index runs, Index threads) const {
         if (functions_.recording == nullptr) return std::max<Index>(runs, 1);
         const Run& shapes = runs_.first;
-        const Index filling =
+        const Index runs_to_fill =
             shapes.roles.count > 0 ? BLOCK_SEARCHES / shapes.roles.count : BLOCK_COUNTRIES / shapes.countries.count;
-        return std::max<Index>(std::min(filling, runs / threads), 1);
+        return std::max<Index>(std::min(runs_to_fill, runs / threads), 1);
     }
 
     void run_block(Block& block, const Memory& memory) const {
         const Index* stage = stages_;
         for (const Cycle* cycle = cycles_; cycle != cycles_ + count_ && !block.runs.empty(); ++cycle) {
-            if (cycle != cycles_ && block.watch->is_late()) break;
+            if (cycle != cycles_ && block.cancellation->is_cancelled()) break;
             block.allowance = max_evals_ - static_cast<double>(cycle->counts[1]) -
                               static_cast<double>(block.task().n) * static_cast<double>(cycle->counts[2]);
             for (Index k = 0; k < cycle->stages; ++k) run_stage(static_cast<Stage>(*stage++), block, memory);
-            const auto finishes = [&](const Run& run) { return log_.enter(run, *cycle) != RUNNING; };
+            const auto finishes = [&](const Run& run) { return log_.record_cycle(run, *cycle) != RUNNING; };
             block.runs.erase(std::remove_if(block.runs.begin(), block.runs.end(), finishes), block.runs.end());
         }
     }

@@ -50,7 +50,8 @@ void second_derivatives(const Arguments& given) {
                                  given.array("hessian", {n, n}));
 }
 
-// The fields of `Kkt` for each instance at "x", and the "gradient" of f. Given an "adjoint", it works on that instead.
+// The "multipliers", "active" sides, KKT "residual" and "gradient" of f, for each instance at "x". Given an "adjoint",
+// it solves the KKT system for that instead.
 void sparse_kkt(const Arguments& given) {
     const Recording& recording = *given.address<const Recording*>("recording");
     const Index count = given.length<double>("x") / recording.n();
@@ -60,7 +61,7 @@ void sparse_kkt(const Arguments& given) {
     const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
     const newton::Structure* structure =
         recording.plain_structure(given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST);
-    if (structure == nullptr && given.has("adjoint")) {  // an answer with so dense a Hessian has no derivatives
+    if (structure == nullptr && given.has("adjoint")) {  // the Hessian is too dense, so the answer gets no derivatives
         std::fill_n(given.array<bool>("is_regular", {count}), count, false);
         return;
     }
@@ -84,7 +85,7 @@ void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
     Arena arena;
     Memory memory(arena);
-    Programme programme = make_programme(n, m, memory);
+    QuadraticProgramme programme = make_programme(n, m, memory);
     const auto read = [&](Padded to, const char* name, Index count, Index size) {
         const double* from = given.array(name, {count, size});
         for (Index i = 0; i < count; ++i) to.row(i, size).set(size, [&](Index j) { return from[i * size + j]; });
@@ -102,7 +103,7 @@ void solve_qp(const Arguments& given) {
     solver.multipliers(given.array("multipliers", {m}));
 }
 
-// Answers with the bytes of a program's instructions and with its slots, and copies it to "steps" if that is given.
+// Answers with a program's size in bytes and its number of slots. Copies it to "steps" if that is given.
 std::string program(const Arguments& given) {
     const Program found = given.address<const Recording*>("recording")->program(given.flag("with_slopes"));
     const auto count = static_cast<Index>(found.steps.size());
@@ -117,14 +118,14 @@ std::string prepare_job(const Arguments& given) {
     if (given.length<cuda::Job>("job") < 1) Arguments::refuse("job", "has the wrong size");
     *given.address<cuda::Job*>("job") = job;
     const std::string kernel = job.runs.first.roles.count > 0 ? "advance_mica_sqp " : "advance_imperial ";
-    return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.room.total());
+    return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.scratch.total());
 }
 
 void call(std::string_view entry, const Arguments& given, std::string& message) {
-    Watch watch(given.has("poll") ? given.address<Watch::Poll>("poll") : nullptr);
-    const Watching watching(watch);
+    Cancellation cancellation(given.has("poll") ? given.address<Cancellation::Poll>("poll") : nullptr);
+    const CancellationScope scope(cancellation);
     if (entry == "advance") {
-        Cycles(given).run(watch);
+        Cycles(given).run(cancellation);
     } else if (entry == "advance_searches") {
         LoneSearches(given).advance();
     } else if (entry == "dive") {

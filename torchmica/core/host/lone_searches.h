@@ -12,16 +12,16 @@ class LoneSearches {
     explicit LoneSearches(const Arguments& given)
         : given_(given),
           functions_{nullptr, given.address<Functions::Callback>("callback"), true, given.flag("by_differences")},
-          watch_(nullptr),
-          block_{&given, &functions_, &watch_, -INFINITE, INFINITE, {Run{}}},
+          cancellation_(nullptr),
+          block_{&given, &functions_, &cancellation_, -INFINITE, INFINITE, {Run{}}},
           memory_(arena_) {
         if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
         block_.runs[0].task = read_task(given, 1);
         if (task().is_sparse) Arguments::refuse("is_sparse", "must be false");
     }
 
-    // One iteration of each. The "reports" [searches, 4] get what it predicted, and whether it is blocked, has ended
-    // and stands on a plateau; "found" gets its point, and "scales" its scale.
+    // One iteration of each search. "found" gets its point, and "scales" its scale. "reports" [searches, 4] gets the
+    // predicted decrease, and whether it is blocked, has ended, and has an objective with no slope.
     void advance() {
         const Index count = given_.count("count", 1), n = task().n, entries = task().rows() * n;
         const Search searches = read_searches(given_, "searches", task(), 1, count);
@@ -32,7 +32,8 @@ class LoneSearches {
         std::vector<SqpStep> steps;
         steps.reserve(count);
         for (Index i = 0; i < count; ++i) {
-            steps.emplace_back(task(), memory_).begin(task(), searches.next(task(), i), start.from(i), scales + i * n);
+            steps.emplace_back(task(), memory_)
+                .begin(task(), searches.offset(task(), i), start.from(i), scales + i * n);
         }
         linearise(start, count, scales, jacobians);
         for (Index i = 0; i < count; ++i) {
@@ -40,7 +41,7 @@ class LoneSearches {
             steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, NeverHalt());
         }
         evaluate(plain, count);
-        climb_down(steps, start, plain, arc);
+        backtrack(steps, start, plain, arc);
         for (Index i = 0; i < count; ++i) {
             const StepReport report = steps[i].finish(start.from(i), plain.from(i), arc.from(i * RUNGS),
                                                       given_.array("found", {count, n}) + i * n);
@@ -71,8 +72,9 @@ class LoneSearches {
         block_.linearise(at, {count, count, 1, 0}, scales, jacobians, memory_);
     }
 
-    // Try the rungs of the searches whose step was not enough: one at a time, unless workers would stand idle.
-    void climb_down(std::vector<SqpStep>& steps, const Trials& start, const Trials& plain, const Trials& arc) {
+    // Try shorter steps for the searches whose full step gained too little. Calls are costly, so the rungs of the arc
+    // are tried one at a time, unless parallel workers would stand idle.
+    void backtrack(std::vector<SqpStep>& steps, const Trials& start, const Trials& plain, const Trials& arc) {
         const auto count = static_cast<Index>(steps.size());
         const Index at_once = given_.flag("is_parallel") ? RUNGS : 1;
         std::vector<bool> is_done(count);
@@ -100,7 +102,7 @@ class LoneSearches {
 
     const Arguments& given_;
     Functions functions_;
-    Watch watch_;
+    Cancellation cancellation_;
     Block block_;
     Arena arena_;
     Memory memory_;

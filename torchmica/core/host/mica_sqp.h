@@ -18,11 +18,10 @@ struct Group {
     const Run& run(Index i) const { return block->runs[(first + i) / each_run()]; }
     Index place(Index i) const { return (first + i) % each_run(); }
     Search search(Index i) const { return run(i).search(place(i)); }
-    Layout layout(Index points) const { return {count * points, points, each_run(), first}; }
+    PointLayout layout(Index points) const { return {count * points, points, each_run(), first}; }
 };
 
-// A callback wants all searches at once. A recording wants enough to fill its lanes, and no more than stay in the
-// cache.
+// A callback takes all searches at once. A recording takes enough to fill its lanes, but no more than fit the cache.
 inline Index group_size(const Block& block) {
     const Index all = block.size() * block.runs.front().roles.count, n = block.task().n;
     if (block.functions->recording == nullptr) return all;
@@ -44,7 +43,7 @@ inline void sqp_step(const Block& block, StepReport* reports, double* found, Mem
     double *scales = memory.reals(size * n), *jacobians = memory.reals(size * entries);
     auto* steps = memory.take<SqpStep>(size);
     for (Index i = 0; i < size; ++i) new (steps + i) SqpStep(block.task(), memory);
-    const auto halt = [&] { return block.watch->is_late(); };
+    const auto halt = [&] { return block.cancellation->is_cancelled(); };
     for_each_group(block, [&](const Group& group) {
         for (Index i = 0; i < group.count; ++i)
             steps[i].begin(group.run(i).task, group.search(i), start.from(i), scales + i * n);
@@ -66,7 +65,7 @@ inline void dive_all(const Block& block, const Dive* dives, Memory memory) {
     const Index n = block.task().n, size = group_size(block), entries = block.task().rows() * n;
     const Trials start = block.trials(size, memory);
     double *scales = memory.reals(size * n), *jacobians = memory.reals(size * entries);
-    const auto halt = [&] { return block.watch->is_late(); };
+    const auto halt = [&] { return block.cancellation->is_cancelled(); };
     for_each_group(block, [&](const Group& group) {
         for (Index i = 0; i < group.count; ++i) {
             group.search(i).scale(group.run(i).task, scales + i * n);

@@ -7,18 +7,20 @@
 
 namespace torchmica {
 
-// How far from its bounds and its optimum a search begins: from a new start, from an SQP's point, and from the best.
-constexpr double FRESH_PUSH = 1e-2, TAKEN_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
-constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;  // that a search may take, with the root of its size
-constexpr double MOST_REACH =
-    1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
-constexpr double ON_BOUND = 1e-9;  // a variable nearer than this share of its scale
+// How far a search is first pushed from its bounds, as a share of the scales: from a new start, from an SQP's point,
+// and from the best point.
+constexpr double FRESH_PUSH = 1e-2, TAKEOVER_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
+// A search may take so many iterations, and so many more times the square root of its number of variables.
+constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;
+// The largest scale of a variable near 0. A wide box says little, and a push in its units would undo a good start.
+constexpr double MOST_REACH = 1;
+constexpr double ON_BOUND = 1e-9;  // a variable within this share of its scale from a bound is put on it
 
 constexpr std::uint32_t BARRIER = purpose("barrier");
-constexpr double STRONG_SHARE = 0.2,
-                 BARRIER_DECADES = 7;  // of the later searches, and by which the others may be weaker
+// This share of the later searches begins with the full barrier. The others' is weaker by up to so many decades.
+constexpr double STRONG_SHARE = 0.2, BARRIER_DECADES = 7;
 
-struct Found {
+struct NewtonResult {
     Grade<> grade = {INFINITE, INFINITE, INFINITE};
     double resolution = 0;
     newton::Ending ending = newton::Ending::STUCK;
@@ -26,7 +28,7 @@ struct Found {
 
 // What a run may still spend within `max_evals`, beside the fixed cost of its cycle.
 struct Budget {
-    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at it
+    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // kept back for work after the last check
 
     const Block& block;
     const Run& run;
@@ -45,12 +47,12 @@ struct Budget {
 // Runs one descent, and keeps the best point by the tape's own values.
 class NewtonSearch {
    public:
-    // `x` [n] gets that point.
+    // `x` [n] gets the best point.
     NewtonSearch(const Block& block, const Run& run, double* x, Memory memory)
         : block_(block), run_(run), budget_{block, run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
 
-    // The first barrier is that `share` of the objective's scale.
-    Found descend(const newton::Start& start, double share) {
+    // The barrier's first weight is that `share` of the objective's scale.
+    NewtonResult descend(const newton::Start& start, double share) {
         const Recording& recording = *block_.functions->recording;
         structure_ = recording.structure();
         most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure_->variables));
@@ -62,10 +64,10 @@ class NewtonSearch {
         return found_;
     }
 
-    bool is_late() const { return block_.watch->is_late(); }
+    bool is_cancelled() const { return block_.cancellation->is_cancelled(); }
 
     bool must_stop(const newton::Barrier& barrier) const {
-        return barrier.linearisations >= most_iterations_ || block_.meets_target(found_.grade) || is_late() ||
+        return barrier.linearisations >= most_iterations_ || block_.meets_target(found_.grade) || is_cancelled() ||
                !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
 
@@ -82,28 +84,28 @@ class NewtonSearch {
         found_.resolution = RESOLUTION * run_.task.precision.eps * barrier.magnitude;
         const bool has_arrived = newton::has_arrived(found_.ending);
         const Grade<> last = offer(barrier, has_arrived ? ON_BOUND : 0.0);
-        // Where the inequalities leave no interior, an optimum may need their whole tolerance.
+        // If the inequalities leave no interior, the optimum may be feasible only within their tolerance.
         const double near = same_level(run_.task.precision, last.f, found_.resolution);
         if (has_arrived && !last.feasible() && !(found_.grade.feasible() && found_.grade.f <= last.f + near))
             offer(barrier, 0, true);
         budget_.charge(barrier.evaluations, barrier.linearisations);
         if (!last.feasible() && largest_size(barrier.at.w.data(), run_.task.n) > HORIZON) {
-            mend_runaway(start, barrier.at.w.data());
+            restore_diverged(start, barrier.at.w.data());
             return false;
         }
         return barrier.has_met_edge && found_.ending != newton::Ending::OPTIMAL;
     }
 
-    // Steps that run off are too short to mend the constraints. A verdict needs a feasible point, and one at the `end`
-    // that only rounding keeps from being so, which the standings look for in the archive.
-    void mend_runaway(const newton::Start& start, const double* end) {
+    // A search that diverges never meets the constraints. To call the run unbounded, the standings need two points in
+    // the archive: a feasible one, and one near the `end` that is feasible but for rounding. Restore both.
+    void restore_diverged(const newton::Start& start, const double* end) {
         newton::Start far = start, near = start;
         far.x = end;
         far.push = POLISHING_PUSH;
-        const Offer mended = {trial_.point(0), by_violation(run_.task.precision, restore(far))};
-        if (!mended.grade.feasible()) update_archive(run_.archive, 1, [&](Index) { return mended; }, memory_);
+        const Offer restored = {trial_.point(0), by_violation(run_.task.precision, restore(far))};
+        if (!restored.grade.feasible()) update_archive(run_.archive, 1, [&](Index) { return restored; }, memory_);
         if (found_.grade.feasible()) return;
-        newton::Reals x(start.x, start.x + run_.task.n);  // a relaxation that ran off has left it far out too
+        newton::Reals x(start.x, start.x + run_.task.n);  // after a diverging relaxation, this is far out too
         for (Index j = 0; j < run_.task.n; ++j) {
             if (absolute(x[j]) > HORIZON) x[j] = clamp(0.0, start.low[j], start.high[j]);
         }
@@ -112,14 +114,15 @@ class NewtonSearch {
     }
 
     Grade<> restore(const newton::Start& start) {
-        if (!budget_.affords(2, 2)) return Found().grade;
+        if (!budget_.affords(2, 2)) return NewtonResult().grade;
         newton::Barrier barrier(*structure_, start);
         newton::Descent<NewtonSearch>(barrier, *this).restore_fully(start.push);
         budget_.charge(barrier.evaluations, barrier.linearisations);
         return offer(barrier, 0);
     }
 
-    // The barrier's point, with the variables that are within `near` of a bound put on it. Returns its grade.
+    // Keep the barrier's point if it is the best so far, and return its grade. Variables within `near` of a bound are
+    // put on it. Inequalities are forgiven only rounding, or their whole tolerance if it `is_lenient`.
     Grade<> offer(const newton::Barrier& barrier, double near, bool is_lenient = false) {
         const Task& task = run_.task;
         for (Index j = 0; j < task.n; ++j) {
@@ -148,7 +151,7 @@ class NewtonSearch {
     double* x_;
     Trials trial_;
     Memory memory_;
-    Found found_;
+    NewtonResult found_;
     Index most_iterations_ = 0;
 };
 
@@ -159,7 +162,7 @@ inline double first_barrier(const Run& run, Index i) {
 }
 
 // From the point of search number `i`, with its integers held. `x` [n] gets the best point.
-inline Found newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
+inline NewtonResult newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
     const Task& task = run.task;
     const Search search = run.search(i);
     double *low = memory.reals(task.n), *high = memory.reals(task.n), *reach = memory.reals(task.n);

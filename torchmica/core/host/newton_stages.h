@@ -10,8 +10,8 @@ constexpr Index MOST_TREES = 1U << 20U;
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
 constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
 
-// A feasible point of a Newton search enters the archive at once, so that the review then counts it as a hit.
-inline void keep(const Run& run, const Found& found, double* x, const Memory& memory) {
+// Put a Newton search's point `x` in the archive if it is the best so far. The review then counts the search as a hit.
+inline void archive_if_best(const Run& run, const NewtonResult& found, double* x, const Memory& memory) {
     const Grade<> best = run.archive.grade(0);
     if (!found.grade.feasible() || !found.grade.beats(best)) return;
     update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
@@ -20,10 +20,10 @@ inline void keep(const Run& run, const Found& found, double* x, const Memory& me
     *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
 }
 
-inline StepReport end_search(const Run& run, Index i, const Found& found, double* x, const Memory& memory) {
+inline StepReport end_search(const Run& run, Index i, const NewtonResult& found, double* x, const Memory& memory) {
     const bool is_feasible = found.grade.feasible();
     copy(run.search(i).x, x, run.task.n);
-    keep(run, found, x, memory);
+    archive_if_best(run, found, x, memory);
     return {{x, 1},           found.grade,  is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE,
             found.resolution, !is_feasible, true};
 }
@@ -37,10 +37,10 @@ void for_each_search(const Block& block, Visit visit) {
     }
 }
 
-inline bool wants_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
+inline bool needs_newton(const Recording& recording, const Run& run, Index i, const StepReport& report) {
     const Search search = run.search(i);
     if (*search.restoring || run.roles.idle[i]) return false;
-    // With the edges of the functions' domain as constraints, it can start beyond them.
+    // Newton's method can start outside the functions' domain, if it has the domain's edges as constraints.
     if (!is_finite(report.found.f)) return !run.archive.grade(0).feasible() && recording.with_edges() != nullptr;
     if (report.blocked) return false;
     const bool is_slow = *search.age == SLOW_AGE + SLOW_AGE_PER_VARIABLE * run.task.n || *search.stalls >= MOST_STALLS;
@@ -51,31 +51,32 @@ inline bool wants_newton(const Recording& recording, const Run& run, Index i, co
     return (report.ended && run.roles.leading[i]) || structure->meets_kink(search.previous, search.x, run.params);
 }
 
-// An SQP iteration, after which Newton's method finishes the searches that the SQP would not.
+// An SQP iteration, after which Newton's method finishes the searches that are slow or have met a kink.
 inline void step_and_finish(const Block& block, Memory memory) {
     const Index n = block.task().n;
     search_and_review(block, memory, [&](StepReport* reports, double* found) {
         sqp_step(block, reports, found, memory);
         double* x = memory.reals(n);
         for_each_search(block, [&](const Run& run, Index i, Index k) {
-            if (!wants_newton(*block.functions->recording, run, i, reports[k])) return;
-            const Found end =
-                newton_search(block, run, i, run.roles.leading[i] ? POLISHING_PUSH : TAKEN_PUSH, x, memory);
-            const Grade<> hoped = {end.grade.f - PETTY_GAIN * end.resolution, end.grade.infeasibility, 0.0};
-            if (!end.grade.feasible() || !hoped.beats(reports[k].found)) return;
+            if (!needs_newton(*block.functions->recording, run, i, reports[k])) return;
+            const NewtonResult end =
+                newton_search(block, run, i, run.roles.leading[i] ? POLISHING_PUSH : TAKEOVER_PUSH, x, memory);
+            const Grade<> with_margin = {end.grade.f - PETTY_GAIN * end.resolution, end.grade.infeasibility, 0.0};
+            if (!end.grade.feasible() || !with_margin.beats(reports[k].found)) return;
             copy(found + k * n, x, n);
             reports[k] = end_search(run, i, end, found + k * n, memory);
         });
     });
 }
 
-// Each search goes all the way by Newton's method.
+// Each search runs to its end by Newton's method.
 inline void newton_step(const Block& block, Memory memory) {
     const Index n = block.task().n;
     if (block.functions->recording->structure() == nullptr) Arguments::refuse("recording", "has no structure");
     search_and_review(block, memory, [&](StepReport* reports, double* found) {
         for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
-            reports[k] = {{block.runs[k / count].search(k % count).x, 1}, Found().grade, INFINITE, 0.0, false, false};
+            reports[k] = {
+                {block.runs[k / count].search(k % count).x, 1}, NewtonResult().grade, INFINITE, 0.0, false, false};
         }
         for_each_search(block, [&](const Run& run, Index i, Index k) {
             double* x = found + k * n;
@@ -86,7 +87,7 @@ inline void newton_step(const Block& block, Memory memory) {
     });
 }
 
-// One tree. If it is finished, it counts as a search that has found the best level.
+// Search one branch-and-bound tree. A finished tree counts as a search that has confirmed the best point.
 inline void branch(const Block& block, Memory memory) {
     if (block.functions->recording->structure() == nullptr) return;
     const Index n = block.task().n, every = block.task().is_sparse ? 1 : BRANCH_EVERY;
@@ -94,10 +95,12 @@ inline void branch(const Block& block, Memory memory) {
     for (const Run& run : block.runs) {
         const Index number = 1 + std::clamp<Index>(run.counts[0] / every, 0, MOST_TREES);
         scatter(run.task, run.key, 0, 1, {start, 1}, reach);
-        const auto keep_whole = [&](const Found& found, double* x, const Memory& free) { keep(run, found, x, free); };
+        const auto archive_point = [&](const NewtonResult& found, double* x, const Memory& free) {
+            archive_if_best(run, found, x, free);
+        };
         const Index nodes = (TREE_NODES + run.task.integers) * luby(number);
         if (Tree(block, run, memory)
-                .search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, keep_whole)) {
+                .search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, archive_point)) {
             ++*run.evidence.tried;
             ++*run.evidence.hits;
             *run.evidence.claimed = *run.evidence.claimed || run.task.is_sparse;

@@ -1,4 +1,4 @@
-// Something that is worked out when the first thread asks for it.
+// A value that is computed once, by the first thread that asks for it.
 #pragma once
 
 #include <mutex>
@@ -12,11 +12,12 @@ namespace torchmica {
 template <class T>
 class OnDemand {
    public:
-    // `make(place)` may put it in its place. Null if it has not, or found it too large. Cancelled work is begun anew.
+    // `make(place)` fills the optional `place`. Returns null if it leaves that empty, or throws `TooLarge`. If it is
+    // cancelled, the next call tries again.
     template <class Make>
     const T* get(Make make) {
         if (!is_done_) {
-            // The thread that waits may be the only one that can hear of a deadline.
+            // Keep polling while waiting, since this may be the only thread that can ask Python about a deadline.
             std::unique_lock lock(mutex_, std::defer_lock);
             while (!lock.try_lock_for(POLL_INTERVAL)) stop_if_cancelled();
             try {

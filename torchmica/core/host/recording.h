@@ -11,10 +11,10 @@
 
 namespace torchmica {
 
-// A replay takes one vector, a few, or the most if its slots then stay in the first-level cache.
+// A replay works on 1, 4 or 16 vectors of points at once. It takes 16 only if their slots fit the first-level cache.
 constexpr Index VECTORS_AT_ONCE = 4, MOST_VECTORS = 16, CACHED_BYTES = 32768;
 
-// Room for `count` points. The stride is kept off the multiples of 4 KB, at which a cache would hold few rows.
+// Memory for `count` points. The stride avoids multiples of 4 KB, at which the rows would compete for cache sets.
 inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
     const Index stride = (count + VECTORS_AT_ONCE * LANES + 7) / 16 * 16 + 8;
     return {memory.reals(n * stride), memory.reals(rows * stride), stride};
@@ -62,12 +62,12 @@ class Recording {
         return all != nullptr && (all->has_kinks || !all->pairs.empty() || !all->norms.empty());
     }
 
-    // The same with the edges of the functions' domain as constraints. Null if there are none. They can slow a search,
-    // so a sparse recording keeps them apart, for the searches that have failed there.
+    // The same with the edges of the functions' domain as constraints, or null if there are none. They can slow a
+    // search, so a sparse recording uses them only after a search has failed at an edge.
     const newton::Structure* with_edges() const {
         if (!may_be_sparse_) return lifted() != nullptr && lifted()->has_edges ? structure() : nullptr;
         return edged_.get([&](auto& place) {
-            if (structure() == nullptr) return;  // it may be reading the graph, to which lifting adds
+            if (structure() == nullptr) return;  // wait for it, since lifting adds to the graph that it reads
             if (newton::Lifted all = lift(true); all.has_edges)
                 place.emplace(graph_, std::move(all), n_, params_, newton::Order::SECOND);
         });
@@ -225,7 +225,7 @@ class Recording {
 
     template <class Params>
     void run(const Program& program, const Trials& trials, Index count, Params params_of, Memory memory) const {
-        // Spare lanes repeat the last point, as chance numbers could be slow to compute with.
+        // Spare lanes repeat the last point, since uninitialised numbers could be denormal and slow.
         const Index few = VECTORS_AT_ONCE * LANES,
                     whole = count % few > LANES ? (count / few + 1) * few : padded(count);
         const auto steps = static_cast<Index>(program.steps.size());
@@ -240,9 +240,9 @@ class Recording {
             while (width * LANES > whole - first) width /= VECTORS_AT_ONCE;
             for (Index k = 0; params_ > 0 && k < width * LANES; ++k)
                 params[k] = params_of(std::min(first + k, count - 1));
-            const Ports ports = {trials.x + first, trials.values + first, trials.stride, params.data()};
+            const ReplayArrays arrays = {trials.x + first, trials.values + first, trials.stride, params.data()};
             const auto narrower = width == 1 ? replay<1> : replay<VECTORS_AT_ONCE>;
-            (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, ports, slots);
+            (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, arrays, slots);
             first += width * LANES;
         }
     }
@@ -250,7 +250,7 @@ class Recording {
     Index n_, params_, n_ineq_;
     std::vector<Id> outputs_;
     std::vector<bool> positive_;  // the variables that cannot be negative
-    Id recorded_ = 0;             // the nodes that are the tape's own
+    Id recorded_ = 0;             // how many nodes come from the tape
     bool may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
     mutable Graph graph_;
     mutable OnDemand<newton::Lifted> lifted_;
@@ -258,7 +258,7 @@ class Recording {
     mutable OnDemand<newton::Elements> elements_;  // to the first order, with nothing lifted
 
     Program values_, slopes_;
-    std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
+    std::vector<Index> places_;                    // where in the Jacobian each further output of `slopes_` goes
     std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant
 };
 

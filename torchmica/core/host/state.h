@@ -8,7 +8,7 @@
 
 namespace torchmica {
 
-// Each `read` gives the first run's part.
+// Each `read` function checks whole arrays, and returns the first run's part of them.
 
 inline Task read_task(const Arguments& given, Index runs) {
     const Index n = given.count("n", 1), n_ineq = given.count("n_ineq"), n_eq = given.count("n_eq");

@@ -1,7 +1,7 @@
 // exp, log, sin and cos across lanes, to about one rounding, and the special functions that <cmath> lacks.
 //
-// Each reduces its argument to a small interval and sums a Taylor series there. Lanes that the reduction does not
-// serve go to <cmath>, and so does everything where a lane is a thread.
+// Each reduces its argument to a small interval and sums a Taylor series there. Arguments outside the range of that
+// reduction go to <cmath>, and so do all when there is only one lane.
 #pragma once
 
 #include "lanes.h"
@@ -51,13 +51,14 @@ INLINED Real odd_series(Real x) {
 }
 
 template <class Function>
-__attribute__((noinline)) Real rarely(Real x, Function function) {
+__attribute__((noinline)) Real lane_by_lane(Real x, Function function) {
     return each_lane([&](Index k) { return function(x[k]); });
 }
 
+// The `result` in the lanes that are `in_range`, and `function(x)` in the others.
 template <class Function>
-INLINED Real unless(Mask served, Real result, Real x, Function function) {
-    return any(~served) ? (served ? result : rarely(x, function)) : result;
+INLINED Real with_fallback(Mask in_range, Real result, Real x, Function function) {
+    return any(~in_range) ? (in_range ? result : lane_by_lane(x, function)) : result;
 }
 
 KERNEL Real exponential(Real x) {
@@ -66,7 +67,7 @@ KERNEL Real exponential(Real x) {
     const Real near =
         1.0 + (r + square * (factorial_series<2, 2, 12>(square) + r * factorial_series<3, 2, 13>(square)));
     const Real result = from_bits(bits_of(near) + (bits_of(shifted) << 52U));
-    return unless(absolute(x) < LARGEST_EXPONENT, result, x, [](double y) { return std::exp(y); });
+    return with_fallback(absolute(x) < LARGEST_EXPONENT, result, x, [](double y) { return std::exp(y); });
 }
 
 // With x = 2^k (1 + f) and s = f / (2 + f), log(1 + f) = 2 artanh(s).
@@ -77,11 +78,11 @@ KERNEL Real logarithm(Real x) {
     const Real f = from_bits(bits_of(x) + one - (exponent << 52U)) - 1.0, s = f / (2.0 + f), half_square = 0.5 * f * f;
     const Real rest = s * (half_square + s * s * odd_series<3, 21>(s * s)) + doublings * LN2_LOW;
     const Real result = doublings * LN2_HIGH + (f - (half_square - rest));
-    return unless((x >= TINY) & (x < INFINITE), result, x, [](double y) { return std::log(y); });
+    return with_fallback((x >= TINY) & (x < INFINITE), result, x, [](double y) { return std::log(y); });
 }
 
 // sin(x + quarters * pi / 2), for angles up to LARGEST_ANGLE.
-INLINED Real turned_sine(Real x, std::uint64_t quarters) {
+INLINED Real shifted_sine(Real x, std::uint64_t quarters) {
     const Real shifted = fused(x, filled(2 / PI), filled(ROUNDER)), turns = ROUNDER - shifted;
     const Real near = fused(turns, filled(HALF_PI_MIDDLE), fused(turns, filled(HALF_PI_HIGH), x));
     const Real r = fused(turns, filled(HALF_PI_LOW), near), minus = -r * r;
@@ -92,11 +93,11 @@ INLINED Real turned_sine(Real x, std::uint64_t quarters) {
 }
 
 INLINED Real sine(Real x) {
-    return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 0), x, [](double y) { return std::sin(y); });
+    return with_fallback(absolute(x) < LARGEST_ANGLE, shifted_sine(x, 0), x, [](double y) { return std::sin(y); });
 }
 
 INLINED Real cosine(Real x) {
-    return unless(absolute(x) < LARGEST_ANGLE, turned_sine(x, 1), x, [](double y) { return std::cos(y); });
+    return with_fallback(absolute(x) < LARGEST_ANGLE, shifted_sine(x, 1), x, [](double y) { return std::cos(y); });
 }
 
 #endif
@@ -153,7 +154,7 @@ KERNEL double log_gamma(double x) {
     return x < 0 ? std::log(PI / absolute(std::sin(PI * (x - nearest(x))))) - stirling : stirling;
 }
 
-// Halley's method, from a start that is right at both ends.
+// Halley's method, from a guess that is accurate both near 0 and near 1.
 KERNEL double inverse_erf(double y) {
     const double size = absolute(y);
     if (!(size < 1)) return size == 1 ? y * INFINITE : NAN;

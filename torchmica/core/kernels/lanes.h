@@ -58,7 +58,7 @@ constexpr double INFINITE = HUGE_VAL;
 constexpr double PI = 3.14159265358979323846;
 constexpr double EPS = 0x1p-52, TINY = 0x1p-1022, LARGEST = 0x1.fffffffffffffp1023;
 
-// Where the vectors of points start that one thread takes: on a CPU, all of them.
+// One thread's share of a run's points: the vectors that start at `first`, `first + step` and so on. A CPU takes all.
 struct Share {
     Index first = 0, step = LANES;
 };
@@ -156,7 +156,7 @@ KERNEL T filled(double value) {
     return value - T{};
 }
 
-// Not by memcpy, after which the compiler would have to read every size and pointer again.
+// This avoids memcpy, which may alias anything and would make the compiler reload every size and pointer.
 template <class T = Real>
 KERNEL T load(const double* from) {
     if constexpr (sizeof(T) == sizeof(double)) {

@@ -7,7 +7,7 @@
 
 namespace torchmica {
 
-// Each `of_run` steps on from the first run's part to another's.
+// Each `of_run` takes the first run's part of some arrays, and returns another run's.
 
 KERNEL Task of_run(Task task, Index run) {
     task.low += run * task.n;
@@ -45,12 +45,12 @@ struct Run {
     KERNEL double spent() const {
         return static_cast<double>(counts[1]) + static_cast<double>(task.n) * static_cast<double>(counts[2]);
     }
-    KERNEL Search search(Index i) const { return searches.next(task, i); }
+    KERNEL Search search(Index i) const { return searches.offset(task, i); }
 };
 
 struct Runs {
     Run first;
-    Index count, total;  // in the batch, and in the task and the standings
+    Index count, total;  // the runs in the batch, and those in the task and the standings
     Index param_count;
     const Index *rows, *numbers;  // [count] and [total]
 
@@ -73,8 +73,8 @@ struct Runs {
         run.rates += 2 * k * run.countries.count;
         run.units += k * run.task.m();
         run.searches = run.search(k * run.roles.count);
-        run.roles = run.roles.next(k * run.roles.count);
-        run.evidence = run.evidence.next(k);
+        run.roles = run.roles.offset(k * run.roles.count);
+        run.evidence = run.evidence.offset(k);
         return run;
     }
 };
@@ -86,20 +86,20 @@ struct Cycle {
     Index record;     // its row of the history, or -1
 };
 
-// Of all runs of a piece.
+// The standings and the history of all runs of a piece.
 struct RunLog {
     Points archive;
     Index* status;
     double* history;  // [records, total, 3]
     Index total;
     double target;
-    Index widest;  // 0 where the own rule is off
+    Index widest;  // the most searches of a run, or 0 if the method's own stopping rule is off
 
     // The archive is copied only when the run leaves the core.
-    KERNEL void leave(const Run& run) const { of_run(archive, run.row).put_all(run.archive); }
+    KERNEL void save_archive(const Run& run) const { of_run(archive, run.row).put_all(run.archive); }
 
-    // Returns the run's status.
-    KERNEL Index enter(const Run& run, const Cycle& cycle) const {
+    // Count and record the cycle that the run has finished. Returns the run's status.
+    KERNEL Index record_cycle(const Run& run, const Cycle& cycle) const {
         Index* counts = run.counts;
         for (Index k = 0; k < 3; ++k) counts[k] += cycle.counts[k];
         if (cycle.record >= 0) {
@@ -111,7 +111,7 @@ struct RunLog {
         const bool converged =
             widest > 0 && run.roles.count > 0 && has_converged(run.archive, run.roles, run.evidence, widest);
         status[run.row] = judge(run.task, run.archive, converged, target);
-        if (status[run.row] != RUNNING) leave(run);
+        if (status[run.row] != RUNNING) save_archive(run);
         return status[run.row];
     }
 };

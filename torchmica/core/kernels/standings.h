@@ -6,11 +6,11 @@
 
 namespace torchmica {
 
-// Whether feasible points have run off along an open side.
+// Whether feasible points have diverged along a variable that lacks a bound.
 KERNEL bool has_escaped(const Task& task, const Points& archive) {
     bool open = false, escaped = false;
     for (Index j = 0; j < task.n; ++j) open = open || !is_finite(task.low[j]) || !is_finite(task.high[j]);
-    // Rounding alone breaks an equality long before the horizon, so other slots count too.
+    // So far out, rounding alone violates an equality. With equalities, the archive's nearly feasible points count too.
     for (Index slot = 0; open && slot < (task.n_eq > 0 ? SLOTS : 1); ++slot) {
         bool beyond = false;
         double size = 0;

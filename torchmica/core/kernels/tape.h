@@ -14,7 +14,7 @@ enum class Op : std::uint8_t {
 };
 // clang-format on
 
-// `to`, `a`, `b` and `c` are slots; but `place` is the input or output meant by VARIABLE, PARAMETER and OUTPUT.
+// `to`, `a`, `b` and `c` are slots. `place` is the number of the input or output, for VARIABLE, PARAMETER and OUTPUT.
 struct Instruction {
     Op op;
     std::int32_t to, a, b, c, place;
@@ -22,7 +22,7 @@ struct Instruction {
 };
 
 // Where a replay reads and writes, from its first point on.
-struct Ports {
+struct ReplayArrays {
     const double* x;  // [n, stride]
     double* outputs;  // [outputs, stride]
     Index stride;
@@ -71,7 +71,7 @@ KERNEL Real minimum(Real a, Real b) { return is_number(b) ? at_most(a, b) : b; }
 // Run `count` instructions on VECTORS * LANES points. Several vectors share the cost of reading an instruction.
 // `slots` has VECTORS vectors for each slot.
 template <Index VECTORS>
-KERNEL void replay(const Instruction* program, Index count, const Ports& ports, Real* slots) {
+KERNEL void replay(const Instruction* program, Index count, const ReplayArrays& arrays, Real* slots) {
     for (const Instruction* step = program; step != program + count; ++step) {
         const auto slot = [&](Index number) { return slots + number * VECTORS * PITCH; };
         Real* const to = slot(step->to);
@@ -82,12 +82,12 @@ KERNEL void replay(const Instruction* program, Index count, const Ports& ports, 
         // clang-format off
         switch (step->op) {
             case Op::CONSTANT: set([&](Index) { return filled(number); }); break;
-            case Op::VARIABLE: set([&](Index v) { return load(ports.x + place * ports.stride + v * LANES); }); break;
+            case Op::VARIABLE: set([&](Index v) { return load(arrays.x + place * arrays.stride + v * LANES); }); break;
             case Op::PARAMETER:
-                set([&](Index v) { return each_lane([&](Index k) { return ports.params[v * LANES + k][place]; }); });
+                set([&](Index v) { return each_lane([&](Index k) { return arrays.params[v * LANES + k][place]; }); });
                 break;
             case Op::OUTPUT:
-                for (Index v = 0; v < VECTORS; ++v) store(ports.outputs + place * ports.stride + v * LANES, a[v]);
+                for (Index v = 0; v < VECTORS; ++v) store(arrays.outputs + place * arrays.stride + v * LANES, a[v]);
                 break;
             case Op::NEGATE: set([&](Index v) { return -a[v]; }); break;
             case Op::ABS: set([&](Index v) { return absolute(a[v]); }); break;

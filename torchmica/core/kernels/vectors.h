@@ -60,7 +60,8 @@ KERNEL void fill(T* to, Value value, Index n) {
 KERNEL Index vectors(Index n) { return static_cast<Index>(static_cast<std::uint64_t>(n + LANES - 1) / LANES); }
 KERNEL Index padded(Index n) { return vectors(n) * LANES; }
 
-// Numbers in whole vectors, filled up with zeros. Loops over them need no ends of their own, which small sizes feel.
+// An array that is filled up with zeros to whole vectors. Loops over it need no scalar tail, which small sizes would
+// spend much of their time in.
 class Padded {
    public:
     Padded() = default;

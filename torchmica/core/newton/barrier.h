@@ -14,11 +14,11 @@ namespace torchmica::newton {
 constexpr double FLAT = 1e-6;  // a row's scale is at least this share of its value
 // This share of the curvature counts in the objective's scale, because slopes vanish at an optimum.
 constexpr double BEND_SHARE = 0.01;
-// The barrier would push a gap out for ever. A damping stops it at so many reaches, plus a share of its size. That
-// share is below 1, or the gap would grow anew at each level.
+// The barrier alone would push an unbounded variable out for ever. A linear term stops a gap at so many reaches, plus
+// a share of its size. That share is below 1, or the gap would grow again at each new mu.
 constexpr double DAMPING_REACHES = 100, DAMPING_SHARE = 0.5;
 // A search aims at the edge of an equality's tolerance band. In a band narrower than this the gain is negligible, and
-// the aims of dependent rows contradict each other, so a sparse search aims at the middle. A dense one aims as the SQP.
+// the targets of dependent rows conflict, so a sparse search aims at the middle. A dense one keeps to the SQP's edge.
 constexpr double NARROW_BAND = 1e-8;
 // The first weight of a pair's product p q, in units of the scales, and the power by which it grows as mu falls.
 constexpr double PAIR_WEIGHT = 30, PAIR_POWER = 0.1;
@@ -30,7 +30,7 @@ struct Start {
     double push;  // how far from the bounds it begins, as a share of the scales
 };
 
-// One side of a variable or a slack.
+// A bound on entry `place` of `Iterate::w`. The `sign` is 1 for a lower bound, and -1 for an upper one.
 struct Side {
     Index place;
     double sign, bound;
@@ -80,7 +80,7 @@ class Barrier {
           targets_(rows),
           weights_(1 + rows),
           hessian_(given.elements.hessian().size()),
-          is_live_(rows) {
+          has_free_variable_(rows) {
         params_.resize(given.param_count + given.lifted.pairs.size());
         at = {Reals(variables + rows), {}, Reals(rows)};
         for (Index j = 0; j < task_.n; ++j)
@@ -105,8 +105,9 @@ class Barrier {
             add_side(variables + i, 1, 0);
         }
         for (Index i = 0; i < rows; ++i) {
-            for_each_slope(1 + i, [&](Id j, double /*slope*/) { is_live_[i] = is_live_[i] || is_free(j); });
-            if (!is_live_[i]) targets_[i] = std::exchange(at.residuals[i], 0.0);
+            for_each_slope(
+                1 + i, [&](Id j, double /*slope*/) { has_free_variable_[i] = has_free_variable_[i] || is_free(j); });
+            if (!has_free_variable_[i]) targets_[i] = std::exchange(at.residuals[i], 0.0);
         }
         duals.resize(sides.size());
         return true;
@@ -121,12 +122,12 @@ class Barrier {
         }
         const bool is_sound = is_finite(point.f) && all_finite(point.residuals.data(), rows);
         has_met_edge = has_met_edge || !is_sound;
-        // A search that runs off works in float64, but must end at a point that the solve's dtype can hold.
+        // A diverging search works in float64, but must end at a point that the solve's dtype can hold.
         const double most = task_.precision.largest / 2;
         return is_sound && point.f > -most && largest_size(point.w.data(), task_.n) < most;
     }
 
-    // At the point that was evaluated last, with f times `weight`. A slope that is not finite is left out.
+    // Differentiate at the point that was evaluated last, with f times `weight`. Slopes that are not finite become 0.
     void linearise(double weight) {
         ++linearisations;
         const Elements& elements = structure.elements;
@@ -153,7 +154,7 @@ class Barrier {
 
     double steepest() const {
         double found = 0;
-        for (Index j = 0; j < variables; ++j) found = at_least(found, own_slope(j) * scale_of(j));
+        for (Index j = 0; j < variables; ++j) found = at_least(found, unpenalised_slope(j) * scale_of(j));
         return found;
     }
 
@@ -166,7 +167,8 @@ class Barrier {
             widest_gaps_[j] = widest_gap(reach_[j], at.w[j]);
             bend += absolute(diagonal[j]) * scales[j] * scales[j];
             magnitude +=
-                (own_slope(j) + std::pow(EPS, CURVATURE_POWER - 1) * absolute(diagonal[j]) * size_of(j)) * size_of(j);
+                (unpenalised_slope(j) + std::pow(EPS, CURVATURE_POWER - 1) * absolute(diagonal[j]) * size_of(j)) *
+                size_of(j);
         }
         const double height = steepest() + BEND_SHARE * bend / static_cast<double>(variables);
         objective_scale = height > 0 && is_finite(height) ? height : objective_scale;
@@ -188,10 +190,10 @@ class Barrier {
 
     // Aim a few roundings inside each inequality, and at the edge of an equality's band that its multiplier prefers.
     // Under the barrier `mu`, a small multiplier gets only part of the way there.
-    void aim(double mu) {
+    void set_targets(double mu) {
         const Index first_equality = structure.inequalities;
         for (Index i = 0; i < rows; ++i) {
-            if (!is_live_[i]) continue;
+            if (!has_free_variable_[i]) continue;
             const double margin = AIM_INSIDE * row_noise[i] * task_.precision.eps / EPS, y = multipliers[i];
             double target = -margin;
             if (!is_inequality(i) && i - first_equality < task_.n_eq) {
@@ -210,7 +212,7 @@ class Barrier {
     }
 
     // The barrier's slope in the gap of side number `k`.
-    double pull(Index k, double mu) const { return mu * (1 / widest_gaps_[sides[k].place] - 1 / at.gaps[k]); }
+    double gap_slope(Index k, double mu) const { return mu * (1 / widest_gaps_[sides[k].place] - 1 / at.gaps[k]); }
 
     double barrier_value(const Iterate& point, double mu) const {
         double sum = 0;
@@ -242,8 +244,9 @@ class Barrier {
     }
 
    private:
-    // The size of a slope of f, less the penalty on the pairs, which would otherwise feed its own weight.
-    double own_slope(Index j) const {
+    // The size of f's slope in variable j, without the penalty on the pairs. That penalty's weight is set from these
+    // slopes, and would otherwise keep raising itself.
+    double unpenalised_slope(Index j) const {
         const std::vector<Index>& pairs = structure.lifted.pairs;
         const auto pair = std::lower_bound(pairs.begin(), pairs.end(), j - 1);
         if (pair == pairs.end() || *pair > j) return absolute(gradient[j]);
@@ -304,7 +307,8 @@ class Barrier {
     ElementValues values_;
     Reals params_;  // the run's, and then the weights of the pairs
     Reals reach_, widest_gaps_, seeds_, targets_, weights_, hessian_;
-    std::vector<bool> is_live_;  // a row of held variables alone is taken as met, as it would leave no interior
+    // Whether a row has a free variable. Any other row is taken as met, since it would leave the barrier no interior.
+    std::vector<bool> has_free_variable_;
 };
 
 }  // namespace torchmica::newton

@@ -1,7 +1,7 @@
 // One whole Newton search: a primal-dual interior-point method with a filter, after Waechter and Biegler (2006).
 //
-// Its tests compare predicted gains with mu and with rounding, so none has a unit. Where no step is acceptable, it
-// lowers the squared residuals alone, by the same Newton steps with soft rows.
+// Its tests compare predicted gains with mu and with rounding, so they do not depend on the user's units. Where no step
+// is acceptable, a restoration phase lowers the squared residuals alone, by the same Newton steps with soft rows.
 #pragma once
 
 #include "filter.h"
@@ -23,13 +23,13 @@ enum class Ending : std::uint8_t { OPTIMAL, INFEASIBLE, STUCK, STOPPED, STALLED 
 
 inline bool has_arrived(Ending ending) { return ending == Ending::OPTIMAL || ending == Ending::STALLED; }
 
-// `Guide` has `is_late()`, `must_stop(barrier)`, and `visit(barrier, gap)`, which is shown points worth keeping.
-template <class Guide>
+// A `Monitor` has `is_cancelled()`, `must_stop(barrier)`, and `visit(barrier, gap)`, which gets the point at each mu.
+template <class Monitor>
 class Descent {
    public:
-    // It ends once the barrier costs that share of the magnitude, its `accuracy`.
-    Descent(Barrier& barrier, Guide& guide, double accuracy = FINAL_GAP * EPS)
-        : b_(barrier), guide_(guide), stepper_(barrier), accuracy_(accuracy) {}
+    // It ends once the barrier changes the objective by less than `accuracy` times the problem's magnitude.
+    Descent(Barrier& barrier, Monitor& monitor, double accuracy = FINAL_GAP * EPS)
+        : b_(barrier), monitor_(monitor), stepper_(barrier), accuracy_(accuracy) {}
 
     // `push` is the start's, and the first mu is that `share` of the objective's scale.
     Ending run(double push, double share) {
@@ -38,9 +38,9 @@ class Descent {
         centre_duals(mu_ = first_mu_);
         begin_level();
         Index restorations = 0, failures = 0;
-        while (!guide_.must_stop(b_)) {
+        while (!monitor_.must_stop(b_)) {
             b_.linearise(1);
-            if (!stepper_.factorise([&] { return guide_.is_late(); })) return Ending::STUCK;
+            if (!stepper_.factorise([&] { return monitor_.is_cancelled(); })) return Ending::STUCK;
             const bool gives_up_level = failures >= MOST_FAILURES || has_stalled();
             if (const auto ending = lower_mu_while_centred(gives_up_level)) return *ending;
             if (is_stale_) continue;
@@ -51,7 +51,7 @@ class Descent {
             b_.evaluate(b_.at);
             if (b_.infeasibility(b_.at) <= FEASIBLE_ENOUGH) {
                 ++failures;
-                stepper_.distrust();
+                stepper_.raise_shift();
             } else if (const auto ending = ++restorations > MOST_RESTORATIONS ? Ending::STUCK : restore()) {
                 return *ending;
             }
@@ -81,19 +81,19 @@ class Descent {
     }
 
     void begin_level() {
-        b_.aim(mu_);
+        b_.set_targets(mu_);
         if (b_.has_pairs()) b_.evaluate(b_.at);
         filter_.reset(b_.infeasibility(b_.at));
-        mark_ = {b_.infeasibility(b_.at), b_.at.f};
-        since_mark_ = 0;
+        last_check_ = {b_.infeasibility(b_.at), b_.at.f};
+        steps_since_check_ = 0;
     }
 
-    // Whether the last few steps, all but feasible, have gained nothing: degenerate rows keep a point from centring.
-    // It also lets mu follow an objective that has grown far steeper since the level began.
+    // Whether the last few steps were nearly feasible but gained nothing, as when degenerate rows prevent centring.
+    // If the objective has grown far steeper since mu was set, this also raises mu to match.
     bool has_stalled() {
-        if (++since_mark_ < WATCHED_STEPS) return false;
-        const Merits now = {b_.infeasibility(b_.at), b_.at.f}, then = std::exchange(mark_, now);
-        since_mark_ = 0;
+        if (++steps_since_check_ < WATCHED_STEPS) return false;
+        const Merits now = {b_.infeasibility(b_.at), b_.at.f}, then = std::exchange(last_check_, now);
+        steps_since_check_ = 0;
         if (const double growth = b_.steepest() / b_.objective_scale; growth > STEEPER) {
             b_.rescale();
             mu_ *= growth;
@@ -105,21 +105,22 @@ class Descent {
                absolute(now.objective - then.objective) <= at_least(gap(), STALLED * b_.magnitude);
     }
 
-    // Leaves the step to take, unless the point has to be linearised again first.
-    std::optional<Ending> lower_mu_while_centred(bool at_any_rate) {
+    // Lower mu for as long as the point is centred, and at least once if `is_forced`. Leaves the next step in `step_`,
+    // or sets `is_stale_` if the point must be linearised again first.
+    std::optional<Ending> lower_mu_while_centred(bool is_forced) {
         is_stale_ = false;
-        for (slope_ = stepper_.find(mu_, b_.at.residuals, step_); at_any_rate || is_centred(); at_any_rate = false) {
-            guide_.visit(b_, gap());
+        for (slope_ = stepper_.find(mu_, b_.at.residuals, step_); is_forced || is_centred(); is_forced = false) {
+            monitor_.visit(b_, gap());
             const double old_scale = b_.objective_scale;
             b_.rescale();
             if (!is_finite(mu_)) return Ending::STUCK;
             if (!(mu_ > 2 * least_mu())) {
-                if (search_line()) guide_.visit(b_, gap());
-                return at_any_rate ? Ending::STALLED : Ending::OPTIMAL;
+                if (search_line()) monitor_.visit(b_, gap());
+                return is_forced ? Ending::STALLED : Ending::OPTIMAL;
             }
-            const double shrink = at_any_rate ? LEAST_MU_SHRINK
-                                              : clamp(std::pow(mu_ / at_most(first_mu_, old_scale), MU_POWER),
-                                                      LEAST_MU_SHRINK, MU_SHRINK);
+            const double shrink =
+                is_forced ? LEAST_MU_SHRINK
+                          : clamp(std::pow(mu_ / at_most(first_mu_, old_scale), MU_POWER), LEAST_MU_SHRINK, MU_SHRINK);
             mu_ = at_least(mu_ * shrink, least_mu());
             begin_level();
             is_stale_ = b_.has_pairs();
@@ -195,7 +196,7 @@ class Descent {
         for (Index i = 0; i < b_.rows; ++i) noise.infeasibility += b_.row_noise[i] / b_.scales[b_.variables + i];
         const double longest = longest_length(step_);
         // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
-        for (double length = longest; length > SHORTEST_STEP * longest && !guide_.must_stop(b_); length /= 2) {
+        for (double length = longest; length > SHORTEST_STEP * longest && !monitor_.must_stop(b_); length /= 2) {
             const auto is_good = [&] {
                 return filter_.accepts(now, merits(trial_), slope_ / b_.objective_scale, length, noise);
             };
@@ -214,7 +215,7 @@ class Descent {
     template <class Test>
     bool correct(double length, Test is_good) {
         missed_ = b_.at.residuals;
-        for (Index pass = 0; pass < MOST_SECOND_ORDER && !guide_.must_stop(b_); ++pass) {
+        for (Index pass = 0; pass < MOST_SECOND_ORDER && !monitor_.must_stop(b_); ++pass) {
             const double before = b_.infeasibility(trial_);
             for (Index i = 0; i < b_.rows; ++i) missed_[i] = length * missed_[i] + trial_.residuals[i];
             stepper_.find(mu_, missed_, corrected_);
@@ -236,7 +237,7 @@ class Descent {
         return sum / 2 * b_.objective_scale / stepper_.softness;
     }
 
-    // Returns nothing once the point is much less infeasible.
+    // The restoration phase. Returns nothing if it has made the point much less infeasible, and else why it ended.
     std::optional<Ending> restore() {
         b_.linearise(1);
         b_.rescale();
@@ -246,7 +247,7 @@ class Descent {
         double mu = RESTORED * b_.objective_scale / side_count();
         centre_duals(mu);
         while (b_.infeasibility(b_.at) > wanted) {
-            if (guide_.must_stop(b_)) return Ending::STOPPED;
+            if (monitor_.must_stop(b_)) return Ending::STOPPED;
             const double gain = lower_squares(mu);
             if (!(gain >= 0)) return Ending::STUCK;
             if (gain > mu * side_count()) continue;
@@ -259,19 +260,19 @@ class Descent {
         return std::nullopt;
     }
 
-    // One step. Returns the gain that it promised, or NaN on a failure.
+    // One step of the restoration. Returns its predicted gain, or NaN if it fails.
     double lower_squares(double mu) {
         for (Index i = 0; i < b_.rows; ++i) {
             const double scale = b_.scales[b_.variables + i];
             b_.multipliers[i] = b_.at.residuals[i] / scale * b_.objective_scale / scale / stepper_.softness;
         }
         b_.linearise(0);
-        if (!stepper_.factorise([&] { return guide_.is_late(); })) return NAN;
+        if (!stepper_.factorise([&] { return monitor_.is_cancelled(); })) return NAN;
         double slope = stepper_.find(mu, b_.at.residuals, step_);
         for (Index i = 0; i < b_.rows; ++i) slope += b_.at.residuals[i] * step_.multipliers[i];
         const double now = squares(b_.at) + b_.barrier_value(b_.at, mu), longest = longest_length(step_);
         // NOLINTNEXTLINE(*-float-loop-counter, cert-flp30-c): halving is exact
-        for (double length = longest; length > SHORTEST_STEP * longest && !guide_.must_stop(b_); length /= 2) {
+        for (double length = longest; length > SHORTEST_STEP * longest && !monitor_.must_stop(b_); length /= 2) {
             if (!try_length(step_, length)) continue;
             const double enough = now + ARMIJO * length * slope + NOISE * EPS * absolute(now);
             if (squares(trial_) + b_.barrier_value(trial_, mu) <= enough) {
@@ -283,15 +284,15 @@ class Descent {
     }
 
     Barrier& b_;
-    Guide& guide_;
+    Monitor& monitor_;
     Stepper stepper_;
     Filter filter_;
     Direction step_, corrected_;
     Iterate trial_;
     Reals missed_;
     double accuracy_, mu_ = 0, first_mu_ = 0, slope_ = 0;
-    Merits mark_{};
-    Index since_mark_ = 0, short_steps_ = 0;
+    Merits last_check_{};
+    Index steps_since_check_ = 0, short_steps_ = 0;
     bool is_stale_ = false;
 };
 

@@ -1,4 +1,5 @@
-// A graph as long sums and single operations, each with the variables that it depends on.
+// Sparse first and second derivatives of a graph. Its elements are sums of any length and single operations, and a
+// link joins an element to one of its operands.
 //
 // Sparse gradients flow forward and adjoints backward. The Hessian is then a sum of outer products of the operands'
 // gradients, as in Gay (1996), "More AD of nonlinear AMPL models", and is formed row by row.
@@ -35,7 +36,7 @@ class Elements {
    public:
     Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables, Order order)
         : variables_(variables), order_(order) {
-        std::vector<Form> sums(graph.size());
+        std::vector<LinearForm> sums(graph.size());
         const std::vector<Need> needs = find_needs(graph, outputs, sums);
         std::vector<Id> element_of(graph.size(), NONE);
         elements_.assign(variables, {Op::VARIABLE, {}, 0.0});
@@ -156,15 +157,16 @@ class Elements {
         Id left, bend, right;
     };
 
-    // What a test or a step reads needs no gradient, which could be long.
+    // A node that only feeds comparisons or roundings needs no gradient, which could be long.
     enum class Need : std::uint8_t { NOTHING, VALUE, GRADIENT };
 
     bool is_sum(const Graph& graph, Id id) const {
         return graph.is_constant(id) || linear_factors(graph, graph[id], order_)[0] != 0;
     }
 
-    std::vector<Need> find_needs(const Graph& graph, const std::vector<Id>& outputs, std::vector<Form>& sums) const {
-        Forms forms(graph, order_);
+    std::vector<Need> find_needs(const Graph& graph, const std::vector<Id>& outputs,
+                                 std::vector<LinearForm>& sums) const {
+        LinearForms forms(graph, order_);
         std::vector<Need> needs(graph.size());
         const auto ask = [&](Id id, Need need) { needs[id] = std::max(needs[id], need); };
         for (const Id output : outputs) ask(output, Need::GRADIENT);
@@ -181,7 +183,7 @@ class Elements {
         return needs;
     }
 
-    Id add_node(const Graph& graph, Id id, Need need, const Form& sum, const std::vector<Id>& element_of) {
+    Id add_node(const Graph& graph, Id id, Need need, const LinearForm& sum, const std::vector<Id>& element_of) {
         const Node& node = graph[id];
         if (node.op == Op::VARIABLE) return static_cast<Id>(node.number);
         const auto first = static_cast<Index>(operands_.size());
@@ -199,7 +201,7 @@ class Elements {
         return static_cast<Id>(count() - 1);
     }
 
-    // A factor of 0 stops any slope, also one that is not finite, as in a branch that is not taken.
+    // A factor of 0 passes on no slope, not even a NaN from a branch that is not taken.
     void gather_slopes(Index e, ElementValues& at) const {
         const Span own = gradients_.row(e);
         double* slopes = at.slopes.data() + own.first;
@@ -265,7 +267,8 @@ class Elements {
     void find_products() {
         product_starts_.assign(variables_ + 1, 0);
         Index work = 0;
-        const auto for_each_row = [&](Id left, Id right, auto visit) {  // that has entries up to the diagonal
+        // The rows in which an outer product has entries on or below the diagonal.
+        const auto for_each_row = [&](Id left, Id right, auto visit) {
             if (gradients_.row(right).size() == 0) return;
             gradients_.for_each(left, [&](Index i, Id j) {
                 if (j >= gradients_.columns[gradients_.starts[right]]) visit(i, j);
@@ -310,7 +313,7 @@ class Elements {
     Reals factors_;
     std::vector<std::uint8_t> carries_slope_;
     Pattern gradients_, hessian_;
-    std::vector<Id> places_;  // in an element's gradient, of each slope that flows into it
+    std::vector<Id> places_;  // where each slope that flows into an element goes in its gradient
     std::vector<Index> place_starts_;
     std::vector<bool> is_linear_;  // in the variables
     std::vector<Product> products_;

@@ -42,13 +42,13 @@ class Factors {
     // Tells whether exactly so many pivots are `negative`, and the others positive. `halt()` may end it early.
     template <class Halt>
     bool factorise(const Reals& diagonal, const Reals& entries, Index negative, FactorValues& to, Halt halt) const {
-        constexpr Index SLOW_ROW = 256;  // entries, from which a row is slow enough to watch the time
+        constexpr Index SLOW_ROW = 256;  // entries, from which a row is slow enough to call `halt`
         fill(to.below.data(), 0, columns_.size());
         for (std::size_t k = 0; k < places_.size(); ++k) to.below[places_[k]] = entries[k];
         for (Index j = 0; j < size_; ++j) {
             columns_.for_each(j, [&](Index p, Id i) { to.work[i] = to.below[p]; });
             to.work[j] = diagonal[order_[j]];
-            for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += take_off(k, row_starts_[j + 1], to);
+            for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += subtract_columns(k, row_starts_[j + 1], to);
             const double pivot = to.pivots[j] = to.work[j], inverse = 1 / pivot;
             if (!is_finite(pivot) || !is_finite(inverse) || (pivot < 0 && --negative < 0)) return false;
             if (row_starts_[j + 1] - row_starts_[j] > SLOW_ROW && halt()) return false;
@@ -57,7 +57,7 @@ class Factors {
         return negative == 0;
     }
 
-    // In place.
+    // Solve for the `vector`, in place.
     void solve(FactorValues& with, Reals& vector) const {
         for (Index j = 0; j < size_; ++j) with.work[j] = vector[order_[j]];
         for (Index j = 0; j < size_; ++j) columns_.subtract(columns_.row(j), with.work[j], with.below, with.work);
@@ -68,9 +68,9 @@ class Factors {
     }
 
    private:
-    // Subtract from the work the column of entry `k` of a row that ends at `last`, and those of the next few entries
-    // if they are equally dense, which spares loads and stores. Returns how many.
-    Index take_off(Index k, Index last, FactorValues& at) const {
+    // Subtract from `at.work` the earlier column that belongs to entry `k` of the current row, which ends at `last`.
+    // Four equally dense columns are taken at once, to save loads and stores. Returns how many were taken.
+    Index subtract_columns(Index k, Index last, FactorValues& at) const {
         constexpr Index AT_ONCE = 4;
         const auto part = [&](Index i) { return Span{rows_[k + i].first, columns_.starts[rows_[k + i].second + 1]}; };
         const auto factor = [&](Index i) { return at.below[rows_[k + i].first] * at.pivots[rows_[k + i].second]; };

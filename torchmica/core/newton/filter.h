@@ -22,8 +22,8 @@ class Filter {
         nearly_feasible_ = NEARLY_FEASIBLE * level;
     }
 
-    // From `now`, by a step of that `length` along which the objective has the `slope`. Changes within `noise` are
-    // none.
+    // Whether to accept the `trial`, a step of that `length` from `now` along which the objective has the `slope`.
+    // A change within `noise` does not count against it.
     bool accepts(Merits now, Merits trial, double slope, double length, Merits noise) {
         trial = {trial.infeasibility - noise.infeasibility, trial.objective - noise.objective};
         const auto beats = [&](Merits corner) {

@@ -1,4 +1,4 @@
-// A node of a graph as a constant plus multiples of the nodes below it that are not sums.
+// Flattening nested sums: a node as a constant plus multiples of nodes that are not sums.
 #pragma once
 
 #include <queue>
@@ -20,13 +20,13 @@ struct Multiple {
     double factor;
 };
 
-struct Form {
+struct LinearForm {
     std::vector<Multiple> terms;  // by falling id
     double constant = 0;
 };
 
-// The slope that a WITH_SLOPE_OF is given is right to the first order only. Unless it is detached, it differs from
-// that of its value only at a kink or a pole. So for the second order, the value is differentiated.
+// The order of the derivatives that are wanted. The slope that a WITH_SLOPE_OF is given is right only to the first
+// order, so for the second its value is differentiated. Unless it is detached, the two differ only at kinks and poles.
 enum class Order : std::uint8_t { FIRST, SECOND };
 
 inline bool is_detached(const Graph& graph, const Node& node) {
@@ -51,15 +51,15 @@ inline std::array<double, 2> linear_factors(const Graph& graph, const Node& node
     // clang-format on
 }
 
-class Forms {
+class LinearForms {
    public:
-    Forms(const Graph& graph, Order order) : graph_(graph), order_(order) {}
+    LinearForms(const Graph& graph, Order order) : graph_(graph), order_(order) {}
 
-    // Of the node `plus`, less the node `minus` if there is one.
-    Form of(Id plus, Id minus = NONE) {
+    // The form of the node `plus`, less the node `minus` if there is one.
+    LinearForm of(Id plus, Id minus = NONE) {
         factors_.resize(graph_.size());
         is_pending_.resize(graph_.size());
-        Form form;
+        LinearForm form;
         add(plus, 1, form);
         if (minus != NONE) add(minus, -1, form);
         while (!pending_.empty()) {
@@ -80,7 +80,7 @@ class Forms {
     }
 
    private:
-    void add(Id id, double factor, Form& form) {
+    void add(Id id, double factor, LinearForm& form) {
         if (graph_.is_constant(id)) {
             form.constant += factor * graph_[id].number;
             return;
@@ -99,7 +99,7 @@ class Forms {
 };
 
 // The k with which `a` is k times `b`, or 0 if there is none.
-inline double proportion(const Form& a, const Form& b) {
+inline double proportion(const LinearForm& a, const LinearForm& b) {
     if (a.terms.size() != b.terms.size() || a.terms.empty()) return 0;
     const double k = a.terms[0].factor / b.terms[0].factor;
     const auto fits = [&](double mine, double theirs) {

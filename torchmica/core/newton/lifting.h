@@ -6,7 +6,7 @@
 //     sqrt(u), log(u) or a root of u:        the same of v, with v = u and v >= 0; asin and acos likewise
 //     where(a < b, infinity, f):             f, with b <= a
 //
-// A kink where more is better draws no search to it, and stays.
+// A maximum where more is better is left as it is, since a search moves away from its kink.
 #pragma once
 
 #include "../compiler/derivatives.h"
@@ -23,7 +23,7 @@ struct Statement {
 
 struct NewVariable {
     Id origin;   // its value, in terms of the user's variables
-    Id measure;  // whose slopes tell its scale
+    Id measure;  // a node whose value and slopes give its scale
     Interval range;
 };
 
@@ -34,7 +34,7 @@ struct Lifted {
     std::vector<NewVariable> variables;
     std::vector<Index> pairs;  // the places of the p's. Each q follows its p, and a further parameter weighs p q.
     std::vector<Index> norms;  // the places of their t's
-    bool has_kinks = false;    // of the other kinds, which are sure to draw searches
+    bool has_kinks = false;    // it has lifted a maximum where less is better, or a test that guards infinity
     bool has_edges = false;    // of the domain of a root, a logarithm or the like
 };
 
@@ -51,29 +51,30 @@ class Lifter {
           uses_(count),
           pieces_(count),
           is_inner_(count),
-          images_(count) {
+          rewritten_(count) {
         for (Id id = 0; id < count; ++id) {
             const Node& node = graph[id];
             const bool is_positive = node.op == Op::VARIABLE && positive[static_cast<Index>(node.number)];
             signs_[id] = is_positive ? UP : sign_of(graph, node, signs_);
-            images_[id] = id;
+            rewritten_[id] = id;
         }
     }
 
     Lifted lift(const Statement& given, bool with_edges) {
         with_edges_ = with_edges;
         find_trends(given);
-        for (Id id = 0; id < static_cast<Id>(images_.size()); ++id) {
-            if (trends_[id] != 0 && !is_inner_[id]) images_[id] = image_of(id);
+        for (Id id = 0; id < static_cast<Id>(rewritten_.size()); ++id) {
+            if (trends_[id] != 0 && !is_inner_[id]) rewritten_[id] = rewrite(id);
         }
         Statement& all = lifted_.statement;
         const auto put_first = [&](std::vector<Id>& rows, std::vector<Id> own) {
-            for (Id& row : own) row = images_[row];
+            for (Id& row : own) row = rewritten_[row];
             rows.insert(rows.begin(), own.begin(), own.end());
         };
         put_first(all.inequalities, given.inequalities);
         put_first(all.equalities, given.equalities);
-        all.objective = penalty_ == NONE ? images_[given.objective] : (image(given.objective) + term(penalty_)).id;
+        all.objective =
+            penalty_ == NONE ? rewritten_[given.objective] : (rewritten(given.objective) + term(penalty_)).id;
         return lifted_;
     }
 
@@ -81,13 +82,13 @@ class Lifter {
     // The node is `sense` times the greatest of `sense` times each of these.
     struct Pieces {
         std::vector<Id> parts;
-        Ways sense = 0;
+        Signs sense = 0;
     };
 
     Term term(Id id) const { return {&graph_, id}; }
-    Term image(Id id) const { return term(images_[id]); }
-    // The opposite of a node may be newer than all those that have images.
-    Term piece(Id id) const { return id < 0 ? -image(-1 - id) : image(id); }
+    Term rewritten(Id id) const { return term(rewritten_[id]); }
+    // A part of `Pieces`, in the new variables and in the original ones.
+    Term piece(Id id) const { return id < 0 ? -rewritten(-1 - id) : rewritten(id); }
     Term original(Id id) const { return id < 0 ? -term(-1 - id) : term(id); }
 
     void find_trends(const Statement& given) {
@@ -104,15 +105,16 @@ class Lifter {
         for (Id id = 0; id < static_cast<Id>(trends_.size()); ++id) gather_inner(id);
     }
 
-    void push(Id id, Ways trend) {
+    void push(Id id, Signs trend) {
         trends_[id] |= trend;
         uses_[id] += trend & EITHER ? 1 : 0;
     }
 
-    Ways trend_of_operand(Id id, int k) const {
+    Signs trend_of_operand(Id id, int k) const {
         const Node& node = graph_[id];
         if (node.op == Op::WHERE && pieces_[id].sense != 0) return k == 0 ? 0 : trends_[id];
-        if (node.op == Op::WHERE && (sound_branch(node) == k || norm_of(node) != NONE)) return k == 0 ? 0 : trends_[id];
+        if (node.op == Op::WHERE && (finite_branch(node) == k || safe_radicand(node) != NONE))
+            return k == 0 ? 0 : trends_[id];
         if (node.op == Op::WITH_SLOPE_OF) return k > 0 ? 0 : (is_detached(graph_, node) ? GUARDED : trends_[id]);
         if (node.op == Op::WHERE || !has_slope(node.op, k)) return GUARDED;
         return times(trends_[id], slope_sign(graph_, node, k, signs_)) | (trends_[id] & GUARDED);
@@ -130,14 +132,14 @@ class Lifter {
     }
 
     bool is_comparison(Id id) const { return graph_[id].op == Op::LESS || graph_[id].op == Op::LESS_EQUAL; }
-    bool is_eased(Id id) const { return pieces_[id].sense != 0 && (trends_[id] & EITHER) == pieces_[id].sense; }
+    bool has_epigraph(Id id) const { return pieces_[id].sense != 0 && (trends_[id] & EITHER) == pieces_[id].sense; }
 
-    // A maximum takes over the pieces of the maxima that only it uses, so that one variable serves them all.
+    // Flatten max(a, max(b, c)) if nothing else uses the inner maximum, so that one new variable serves both.
     void gather_inner(Id id) {
-        if (!is_eased(id) || (trends_[id] & GUARDED)) return;
+        if (!has_epigraph(id) || (trends_[id] & GUARDED)) return;
         std::vector<Id> parts;
         for (const Id part : pieces_[id].parts) {
-            if (part < 0 || uses_[part] > 1 || !is_eased(part) || trends_[part] != trends_[id]) {
+            if (part < 0 || uses_[part] > 1 || !has_epigraph(part) || trends_[part] != trends_[id]) {
                 parts.push_back(part);
                 continue;
             }
@@ -149,20 +151,21 @@ class Lifter {
         pieces_[id].parts = std::move(parts);
     }
 
-    // The operand of a WHERE whose other branch is infinite or NaN; else -1.
-    int sound_branch(const Node& node) const {
+    // For a WHERE with one branch that is infinite or NaN, the operand number of the other branch; else -1.
+    int finite_branch(const Node& node) const {
         const auto is_bad = [&](Id id) { return graph_.is_constant(id) && !is_finite(graph_[id].number); };
         if (!is_comparison(node.operands[0])) return -1;
         return is_bad(node.operands[1]) ? 2 : (is_bad(node.operands[2]) ? 1 : -1);
     }
 
-    // The s of a node that is sqrt(s), also as `safe_root` of tape/reductions.py writes it; else NONE.
+    // The s of a node that is sqrt(s); else NONE.
     Id radicand(const Node& node) const {
         const bool is_root = node.op == Op::SQRT || (node.op == Op::POWER && graph_.equals(node.operands[1], 0.5));
         return is_root ? node.operands[0] : NONE;
     }
 
-    Id norm_of(const Node& node) const {
+    // The s of a node that is sqrt(s) as `safe_root` of tape/reductions.py writes it; else NONE.
+    Id safe_radicand(const Node& node) const {
         if (node.op != Op::WHERE || !graph_.equals(node.operands[1], 0)) return NONE;
         const Id inner = radicand(graph_[node.operands[2]]);
         const Node& test = graph_[node.operands[0]];
@@ -172,26 +175,26 @@ class Lifter {
     }
 
     bool is_sum_of_squares(Id id) {
-        const Form form = forms_.of(id);
+        const LinearForm form = forms_.of(id);
         return form.constant == 0 && std::all_of(form.terms.begin(), form.terms.end(), [&](const Multiple& each) {
                    return each.factor > 0 && is_even_power(graph_, graph_[each.id]);
                });
     }
 
-    Id image_of(Id id) {
+    Id rewrite(Id id) {
         stop_if_cancelled(1);
         const Node node = graph_[id];
         if (!(trends_[id] & GUARDED)) {
-            if (is_eased(id)) return epigraph(id);
+            if (has_epigraph(id)) return epigraph(id);
             if (trends_[id] & pieces_[id].sense) return complementary(id);
-            const Id square = node.op == Op::WHERE ? norm_of(node) : radicand(node);
+            const Id square = node.op == Op::WHERE ? safe_radicand(node) : radicand(node);
             if (square != NONE && trends_[id] == UP && is_sum_of_squares(square)) return norm(id, square);
-            if (with_edges_ && node.op == Op::WHERE && sound_branch(node) > 0) return fenced(node);
+            if (with_edges_ && node.op == Op::WHERE && finite_branch(node) > 0) return constrain_branch(node);
             if (with_edges_ && needs_positive(node)) return within_domain(node, POSITIVE);
             if (with_edges_ && (node.op == Op::ASIN || node.op == Op::ACOS)) return within_domain(node, SINES);
         }
         std::array<Id, 3> operands = node.operands;
-        for (int k = 0; k < operand_count(node.op); ++k) operands[k] = images_[operands[k]];
+        for (int k = 0; k < operand_count(node.op); ++k) operands[k] = rewritten_[operands[k]];
         return operands == node.operands ? id : graph_.make(node.op, operands[0], operands[1], operands[2]);
     }
 
@@ -213,7 +216,7 @@ class Lifter {
 
     Id complementary(Id id) {
         Id a = pieces_[id].parts[0], b = pieces_[id].parts[1];
-        if (b >= 0 && graph_.is_constant(b)) std::swap(a, b);  // so that the image is short
+        if (b >= 0 && graph_.is_constant(b)) std::swap(a, b);  // so that the new formula is short
         const Term sense = term(id).number(pieces_[id].sense == UP ? 1 : -1), apart = original(a) - original(b);
         const Term weight = term(graph_.leaf(Op::PARAMETER, static_cast<double>(params_ + lifted_.pairs.size())));
         lifted_.pairs.push_back(n_ + static_cast<Index>(lifted_.variables.size()));
@@ -227,15 +230,15 @@ class Lifter {
     Id norm(Id id, Id square) {
         const Term t = new_variable(term(id), term(id), POSITIVE);
         lifted_.norms.push_back(n_ + static_cast<Index>(lifted_.variables.size()) - 1);
-        return ((image(square) / t + t) * t.number(0.5)).id;
+        return ((rewritten(square) / t + t) * t.number(0.5)).id;
     }
 
-    Id fenced(const Node& node) {
-        const int branch = sound_branch(node);
+    Id constrain_branch(const Node& node) {
+        const int branch = finite_branch(node);
         const std::array<Id, 3> sides = graph_[node.operands[0]].operands;
-        lifted_.statement.inequalities.push_back((image(sides[branch - 1]) - image(sides[2 - branch])).id);
+        lifted_.statement.inequalities.push_back((rewritten(sides[branch - 1]) - rewritten(sides[2 - branch])).id);
         lifted_.has_kinks = lifted_.has_edges = true;
-        return images_[node.operands[branch]];
+        return rewritten_[node.operands[branch]];
     }
 
     bool needs_positive(const Node& node) const {
@@ -246,21 +249,21 @@ class Lifter {
 
     Id within_domain(const Node& node, Interval domain) {
         const Term v = new_variable(term(node.operands[0]), term(node.operands[0]), domain);
-        const Term u = image(node.operands[0]);
+        const Term u = rewritten(node.operands[0]);
         lifted_.statement.equalities.push_back((v - u).id);
         lifted_.has_edges = true;
         return graph_.make(node.op, v.id, node.operands[1]);
     }
 
     Graph& graph_;
-    Forms forms_;
+    LinearForms forms_;
     Index n_, params_;
     bool with_edges_ = false;
-    std::vector<Ways> signs_, trends_;
+    std::vector<Signs> signs_, trends_;
     std::vector<Id> uses_;
     std::vector<Pieces> pieces_;
     std::vector<bool> is_inner_;
-    std::vector<Id> images_;
+    std::vector<Id> rewritten_;
     Id penalty_ = NONE;
     Lifted lifted_{};
 };

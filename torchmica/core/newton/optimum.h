@@ -1,5 +1,5 @@
-// The multipliers at a point of a tape, and how the point would move. optimality/kkt.py and implicit.py do the same
-// with dense matrices.
+// The multipliers at a point of a tape, and the KKT system for its derivatives. optimality/kkt.py and implicit.py do
+// the same with dense matrices.
 #pragma once
 
 #include "structure.h"
@@ -44,7 +44,8 @@ class Optimum {
         elements_.seed(seeds.data(), at_);
         elements_.differentiate(at_);
         elements_.for_each_slope(0, at_, [&](Id j, double slope) { gradient_[j] = slope; });
-        for (Index j = 0; j < n_; ++j) height_ = at_least(height_, absolute(gradient_[j]) * scales_[j]);
+        for (Index j = 0; j < n_; ++j)
+            objective_scale_ = at_least(objective_scale_, absolute(gradient_[j]) * scales_[j]);
         find_active();
         find_multipliers();
     }
@@ -54,38 +55,38 @@ class Optimum {
         double worst = 0, excess = 0;
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
             active[k] = active_[k];
-            multipliers[k] = is_sound_ ? multipliers_[k] : NAN;
+            multipliers[k] = is_finite_ ? multipliers_[k] : NAN;
             if (is_one_sided(k) && multipliers_[k] != 0) worst = at_least(worst, absolute(multipliers_[k] * slack(k)));
             if (k < m_) excess = at_least(excess, task_.residual(k, slack(k)) - task_.tolerance[k]);
         }
         for (Index j = 0; j < n_; ++j)
             worst = at_least(worst, absolute(slope_[j] - multipliers_[m_ + j] + multipliers_[m_ + n_ + j]));
         copy(gradient, gradient_.data(), n_);
-        return is_sound_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
+        return is_finite_ ? at_least(worst / at_least(largest_size(gradient_.data(), n_), 1.0), excess) : NAN;
     }
 
     // Tells whether the implicit function theorem applies. `adjoint` [n + m] comes with a gradient in x, and leaves as
     // the solution of the KKT system for it.
     bool differentiate(double* adjoint) {
-        const auto passes = [&](double least) { return std::pow(task_.precision.eps, least); };
+        const auto threshold = [&](double power) { return std::pow(task_.precision.eps, power); };
         fill_matrix(active_, false);
-        bool is_regular = is_sound_ && factorise(0, -passes(LEAST_INDEPENDENCE));
+        bool is_regular = is_finite_ && factorise(0, -threshold(LEAST_INDEPENDENCE));
         fill_matrix(active_, true);
-        is_regular = is_regular && factorise(-passes(LEAST_CURVATURE), RIDGE) && factorise(0, RIDGE);
+        is_regular = is_regular && factorise(-threshold(LEAST_CURVATURE), RIDGE) && factorise(0, RIDGE);
         for (Index j = 0; j < n_; ++j) {
-            is_regular =
-                is_regular && (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= passes(MOST_SLOPE) * height_);
+            is_regular = is_regular && (is_held(active_, j) ||
+                                        absolute(slope_[j]) * scales_[j] <= threshold(MOST_SLOPE) * objective_scale_);
         }
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
             const Index j = (k - m_ + n_) % n_;
             const bool must_push = active_[k] && is_one_sided(k) && (k < m_ || task_.low[j] < task_.high[j]);
-            is_regular = is_regular && !(must_push && force(k) < passes(LEAST_FORCE));
+            is_regular = is_regular && !(must_push && force(k) < threshold(LEAST_FORCE));
         }
         Reals wanted(n_ + m_);
         for (Index j = 0; j < n_; ++j) wanted[j] = is_held(active_, j) ? 0.0 : adjoint[j] * scales_[j];
         const Reals found = is_regular ? solve(wanted) : Reals(n_ + m_);
         for (Index k = 0; k < n_ + m_; ++k)
-            adjoint[k] = k < n_ ? found[k] * scales_[k] / height_ : found[k] / scales_[k];
+            adjoint[k] = k < n_ ? found[k] * scales_[k] / objective_scale_ : found[k] / scales_[k];
         return is_regular;
     }
 
@@ -94,7 +95,9 @@ class Optimum {
 
     bool is_one_sided(Index k) const { return k < task_.n_ineq || k >= m_; }
     bool is_held(const Mask& used, Index j) const { return task_.is_integer[j] || used[m_ + j] || used[m_ + n_ + j]; }
-    double force(Index k) const { return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / height_; }
+    double force(Index k) const {
+        return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / objective_scale_;
+    }
 
     double slack(Index k) const {
         if (k < m_) return elements_.value_of(1 + k, at_);
@@ -103,14 +106,14 @@ class Optimum {
 
     void find_active() {
         const double near = NEAR_ROUNDINGS * std::sqrt(task_.precision.eps);
-        is_sound_ = all_finite(gradient_.data(), n_) && is_finite(elements_.value_of(0, at_));
+        is_finite_ = all_finite(gradient_.data(), n_) && is_finite(elements_.value_of(0, at_));
         for (Index i = 0; i < m_; ++i) {
             double reach = 0, size = TINY;
             elements_.for_each_slope(1 + i, at_, [&](Id j, double slope) {
                 reach += absolute(slope) * (scales_[j] + absolute(x_[j]));
                 size = at_least(size, absolute(slope) * scales_[j]);
             });
-            is_sound_ = is_sound_ && is_finite(reach + slack(i));
+            is_finite_ = is_finite_ && is_finite(reach + slack(i));
             scales_[n_ + i] = size;
             active_[i] = i >= task_.n_ineq || slack(i) >= -near * reach;
         }
@@ -126,11 +129,12 @@ class Optimum {
         if (is_curved) elements_.curvature(weights.data(), at_, hessian.data());
         const auto unit = [&](Index j) { return is_held(used, j) ? 0.0 : scales_[j]; };
         for (Index j = 0; j < n_; ++j) pattern.for_each(j, [&](Index p, Id i) { hessian[p] *= unit(j) * unit(i); });
-        height_ += largest_size(hessian.data(), pattern.size());
+        objective_scale_ += largest_size(hessian.data(), pattern.size());
         double* entry = entries_.data();
         for (Index j = 0; j < n_; ++j) {
-            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1] - 1; ++p) *entry++ = hessian[p] / height_;
-            diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / height_ : 1.0;
+            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1] - 1; ++p)
+                *entry++ = hessian[p] / objective_scale_;
+            diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / objective_scale_ : 1.0;
         }
         for (Index i = 0; i < m_; ++i) {
             elements_.for_each_slope(
@@ -157,30 +161,30 @@ class Optimum {
         return found;
     }
 
-    // The multipliers that the least squares gives the rows, of the right signs; the active bounds take up the rest.
-    // Returns the square of what is left.
-    double adopt(const Reals& solution) {
+    // Take the multipliers of the rows from a least-squares `solution`, clipped to their signs. The active bounds
+    // absorb what they can of the remaining gradient. Returns the square of what is left.
+    double take_multipliers(const Reals& solution) {
         double left = 0;
         slope_ = gradient_;
         for (Index i = 0; i < m_; ++i) {
-            const double y = solution[n_ + i] * height_ / scales_[n_ + i];
+            const double y = solution[n_ + i] * objective_scale_ / scales_[n_ + i];
             multipliers_[i] = finite_or_zero(is_one_sided(i) ? at_least(y, 0.0) : y);
             elements_.for_each_slope(1 + i, at_, [&](Id j, double slope) { slope_[j] += multipliers_[i] * slope; });
         }
         for (Index j = 0; j < n_; ++j) {
             const double lower = multipliers_[m_ + j] = active_[m_ + j] ? at_least(slope_[j], 0.0) : 0.0;
             const double upper = multipliers_[m_ + n_ + j] = active_[m_ + n_ + j] ? at_least(-slope_[j], 0.0) : 0.0;
-            left += whole_power((slope_[j] - lower + upper) * scales_[j] / height_, 2);
+            left += whole_power((slope_[j] - lower + upper) * scales_[j] / objective_scale_, 2);
         }
         return left;
     }
 
-    // Whether side `k` has a multiplier of the wrong sign, or else forbids the `solution`'s step.
+    // Whether side `k` must change: it is used and its multiplier has the wrong sign, or is unused and blocks the step.
     bool is_misplaced(Index k, const Mask& used, const Reals& solution) const {
         const Index j = (k - m_ + n_) % n_;
         if (!active_[k] || !is_one_sided(k) || (k >= m_ && active_[m_ + j] && active_[m_ + n_ + j])) return false;
         const double outward = k < m_ + n_ ? -1 : 1;
-        if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / height_ : solution[j]) > WRONG_SIGN;
+        if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / objective_scale_ : solution[j]) > WRONG_SIGN;
         double rise = 0;
         elements_.for_each_slope(
             1 + k, at_, [&](Id i, double slope) { rise += slope * scales_[i] * solution[i] / scales_[n_ + k]; });
@@ -192,13 +196,15 @@ class Optimum {
         Mask used = active_;
         Reals best(n_ + m_), wanted(n_ + m_);
         double least = INFINITE;
-        for (Index sweep = 0, changes = 1; sweep < MOST_SWEEPS && changes > 0 && is_sound_; ++sweep) {
+        for (Index sweep = 0, changes = 1; sweep < MOST_SWEEPS && changes > 0 && is_finite_; ++sweep) {
             stop_if_cancelled(n_ + structure_.entries.size());
             fill_matrix(used, false);
             if (!factorise(0, RIDGE)) break;
-            for (Index j = 0; j < n_; ++j) wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / height_;
+            for (Index j = 0; j < n_; ++j)
+                wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / objective_scale_;
             const Reals solution = solve(wanted);
-            if (const double left = adopt(solution); left < least) std::tie(least, best) = std::pair(left, solution);
+            if (const double left = take_multipliers(solution); left < least)
+                std::tie(least, best) = std::pair(left, solution);
             changes = 0;
             for (Index k = 0; k < m_ + 2 * n_ && least > EPS && (changes == 0 || sweep < BLOCK_SWEEPS); ++k) {
                 if (!is_misplaced(k, used, solution)) continue;
@@ -206,7 +212,7 @@ class Optimum {
                 ++changes;
             }
         }
-        adopt(best);
+        take_multipliers(best);
     }
 
     const Structure& structure_;
@@ -221,8 +227,8 @@ class Optimum {
     Reals multipliers_;
     Mask active_;
     Reals diagonal_, entries_;
-    double height_ = TINY;  // the objective's scale
-    bool is_sound_ = false;
+    double objective_scale_ = TINY;
+    bool is_finite_ = false;
 };
 
 }  // namespace torchmica::newton

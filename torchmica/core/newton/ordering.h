@@ -8,11 +8,11 @@
 
 namespace torchmica::newton {
 
-constexpr double DENSE_ROOTS = 10;  // a row with more entries than so many roots of the size goes last
+constexpr double DENSE_ROOTS = 10;  // a row with more entries than this times sqrt(size) goes last
 
 using Neighbours = std::vector<std::vector<Id>>;
 
-// An eliminated vertex lives on as the clique of its neighbours, so that the graph never grows.
+// An eliminated vertex is kept as a clique, the list of its neighbours, so that the graph never gains edges.
 class MinimumDegree {
    public:
     explicit MinimumDegree(Neighbours neighbours)
@@ -92,7 +92,7 @@ class MinimumDegree {
     using Ranked = std::pair<Index, Id>;
 
     Id size_;
-    Neighbours neighbours_, cliques_, members_;  // of each vertex; those it lies in; and of each clique
+    Neighbours neighbours_, cliques_, members_;  // a vertex's neighbours and cliques, and a clique's vertices
     std::vector<Index> degrees_;
     std::vector<bool> is_gone_;
     std::vector<Id> joined_, counted_;  // the last pivot that met each vertex, and each clique

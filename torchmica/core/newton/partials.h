@@ -59,7 +59,7 @@ struct Dual {
 
     // A slope of 0 is not passed on, so that a pole in an operand that does not move gives no NaN.
     template <Op OP>
-    Dual apply(Fixed<OP> op, Dual other = {}) const {
+    Dual apply(FixedOp<OP> op, Dual other = {}) const {
         const double result = value_of(op, value, other.value);
         const auto part = [&](int k, double seed) {
             const bool moves = has_slope(op, k) && seed != 0;
@@ -82,14 +82,14 @@ FLATTENED Partials partials(double a, double b, double c, bool b_varies) {
     const double value = OP == Op::WHERE ? (a != 0 ? b : c) : value_of(OP, a, b);
     const auto slope = [&](int k) {
         if (!has_slope(OP, k) || (k == 1 && !b_varies)) return 0.0;
-        return chain<Number>(Fixed<OP>(), k, {a}, {b}, {value}, {1}).value;
+        return chain<Number>(FixedOp<OP>(), k, {a}, {b}, {value}, {1}).value;
     };
     const std::array<double, 3> first = {slope(0), slope(1), slope(2)};
     // The slope, along the operand number `along`, of the rule for the operand number `k`.
     const auto bend = [&](int k, int along) {
         if (!operation(OP).bends[k + along] || (k == 1 && !b_varies)) return 0.0;
         const Dual x = {a, along == 0 ? 1.0 : 0.0}, y = {b, along == 1 ? 1.0 : 0.0};
-        return chain<Dual>(Fixed<OP>(), k, x, y, {value, first[along]}, {1, 0}).slope;
+        return chain<Dual>(FixedOp<OP>(), k, x, y, {value, first[along]}, {1, 0}).slope;
     };
     return {value, first, {bend(0, 0), bend(1, 0), bend(1, 1)}};
 }

@@ -16,7 +16,7 @@ struct Span {
     Index size() const { return last - first; }
 };
 
-// Rows of ascending indices, end to end.
+// Compressed sparse rows. The columns of each row ascend.
 struct Pattern {
     std::vector<Index> starts{0};
     std::vector<Id> columns;
@@ -36,7 +36,7 @@ struct Pattern {
         return part.size() > LANES && columns[part.last - 1] - columns[part.first] == part.size() - 1;
     }
 
-    // Of the `values` on that part of a row, with a `vector`.
+    // The dot product of a `vector` with the `values` on that part of a row.
     double times(Span part, const Reals& values, const Reals& vector) const {
         if (is_unbroken(part)) return dot(&values[part.first], &vector[columns[part.first]], part.size());
         double sum = 0;

@@ -29,7 +29,7 @@ inline Interval inverse(Interval a) {
 inline bool has_zero(Interval a) { return a.low <= 0 && a.high >= 0; }
 inline Interval sizes(Interval a) { return {at_least(at_least(a.low, -a.high), 0.0), at_least(-a.low, a.high)}; }
 
-// Of an interval that is not negative.
+// Negative numbers in `a` count as 0.
 inline Interval power(Interval a, double exponent) {
     const auto [low, high] =
         std::minmax({std::pow(at_least(a.low, 0.0), exponent), std::pow(at_least(a.high, 0.0), exponent)});
@@ -139,7 +139,8 @@ class Ranges {
         }
     }
 
-    // Each term gets what the others leave. A side that is open in one term only still bounds that one.
+    // Narrow each term to the sum's range less the other terms' ranges. If only one term is unbounded on a side, that
+    // term still gets a bound there.
     void backward_sum(const Element& element, Interval own) {
         Interval sum = {element.number, element.number};
         double size = absolute(element.number);
@@ -165,7 +166,7 @@ class Ranges {
         }
     }
 
-    // An end that is NaN says nothing.
+    // Intersect the range of element `e` with `to`. An end that is NaN is ignored.
     void narrow(Id e, Interval to) {
         Interval& range = ranges_[e];
         if (!(to.low > range.low || to.high < range.high)) return;

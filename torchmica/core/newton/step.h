@@ -3,7 +3,7 @@
 //     [ H + Z / gaps + shift   J'                      ] [dx]     [ the Lagrangian's gradient ]
 //     [ J                      -(s / z + softness)     ] [dy] = - [ the residuals             ]
 //
-// The order of the pivots is fixed, so both blocks are kept off zero, and refinement takes that error out again.
+// The order of the pivots is fixed, so both diagonal blocks are regularised. Iterative refinement removes that error.
 #pragma once
 
 #include "barrier.h"
@@ -11,8 +11,9 @@
 namespace torchmica::newton {
 
 constexpr double LEAST_SHIFT = 1e-9, LEAST_SOFTNESS = 1e-10;  // in units of the scales
-constexpr double USUAL_SIZE = 500;  // above it they fall with its square, as the least eigenvalue of a long chain does
-// Until the step is one to a minimum, the Hessian is shifted as in Waechter and Biegler (2006), Algorithm IC.
+// In a larger system both fall with the square of its size, as the least eigenvalue of a long chain of rows does.
+constexpr double USUAL_SIZE = 500;
+// The Hessian is shifted until the matrix has the inertia of a minimum: Waechter and Biegler (2006), Algorithm IC.
 constexpr double FIRST_SHIFT = 1e-4, MOST_SHIFT = 1e14, FIRST_SHIFT_GROWTH = 100, SHIFT_GROWTH = 8, SHIFT_DECAY = 3;
 constexpr double UNIT_FLOOR = 1e-2;  // a variable's own unit of curvature is at least this share of the objective's
 constexpr double EXACT_ENOUGH = 1e-8, LEAST_PROGRESS = 0.5;  // of a solution's error, and of a refinement
@@ -40,8 +41,8 @@ class Stepper {
           error_(size_),
           trial_(size_) {}
 
-    // Make the next step shorter and steeper.
-    void distrust() { least_shift_ = at_least(FIRST_SHIFT_GROWTH * at_least(shift_, least_shift_), FIRST_SHIFT); }
+    // Make the next step shorter, and nearer to steepest descent.
+    void raise_shift() { least_shift_ = at_least(FIRST_SHIFT_GROWTH * at_least(shift_, least_shift_), FIRST_SHIFT); }
     double shift() const { return shift_; }
 
     template <class Halt>
@@ -63,7 +64,7 @@ class Stepper {
         copy(slopes_.data(), b_.gradient.data(), b_.variables);
         fill(slopes_.data() + b_.variables, 0, b_.rows);
         for (Index k = 0; k < static_cast<Index>(b_.sides.size()); ++k)
-            slopes_[b_.sides[k].place] += b_.sides[k].sign * b_.pull(k, mu);
+            slopes_[b_.sides[k].place] += b_.sides[k].sign * b_.gap_slope(k, mu);
         for (Index j = 0; j < b_.variables; ++j) wanted_[j] = -slopes_[j];
         for (Index i = 0, k = b_.variables; i < b_.rows; ++i, ++k) {
             const double y = b_.multipliers[i];

@@ -5,14 +5,19 @@
 
 namespace torchmica::newton {
 
-// Bits. As a sign, UP means that a value may be positive. As a trend, that raising it may make something worse.
-using Ways = unsigned;
-constexpr Ways UP = 1, DOWN = 2, EITHER = UP | DOWN;
-constexpr Ways GUARDED = 4;  // a trend of what lies in a branch, a test or a step
+// A set of signs. For a node's value, UP means that it may be positive. For its trend, UP means that raising it may
+// raise the objective or violate a constraint.
+using Signs = unsigned;
+constexpr Signs UP = 1, DOWN = 2, EITHER = UP | DOWN;
+constexpr Signs GUARDED = 4;  // in a trend: the node feeds a branch, a comparison or a rounding
 
-constexpr Ways opposite(Ways ways) { return (ways & GUARDED) | (ways & UP ? DOWN : 0U) | (ways & DOWN ? UP : 0U); }
-constexpr Ways times(Ways ways, Ways sign) { return (sign & UP ? ways : 0U) | (sign & DOWN ? opposite(ways) : 0U); }
-inline Ways sign_of(double number) { return (number <= 0 ? 0U : UP) | (number >= 0 ? 0U : DOWN); }
+constexpr Signs opposite(Signs signs) {
+    return (signs & GUARDED) | (signs & UP ? DOWN : 0U) | (signs & DOWN ? UP : 0U);
+}
+constexpr Signs times(Signs signs, Signs sign) {
+    return (sign & UP ? signs : 0U) | (sign & DOWN ? opposite(signs) : 0U);
+}
+inline Signs sign_of(double number) { return (number <= 0 ? 0U : UP) | (number >= 0 ? 0U : DOWN); }
 
 inline bool is_even_power(const Graph& graph, const Node& node) {
     const auto [a, b, c] = node.operands;
@@ -20,7 +25,7 @@ inline bool is_even_power(const Graph& graph, const Node& node) {
     return node.op == Op::POWER && graph.is_constant(b) && std::fmod(graph[b].number, 2) == 0;
 }
 
-inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways>& signs) {
+inline Signs sign_of(const Graph& graph, const Node& node, const std::vector<Signs>& signs) {
     const auto of = [&](int k) { return signs[node.operands[k]]; };
     if (is_even_power(graph, node)) return UP;
     // clang-format off
@@ -44,7 +49,7 @@ inline Ways sign_of(const Graph& graph, const Node& node, const std::vector<Ways
 }
 
 // The sign of the node's slope in its operand number `k`.
-inline Ways slope_sign(const Graph& graph, const Node& node, int k, const std::vector<Ways>& signs) {
+inline Signs slope_sign(const Graph& graph, const Node& node, int k, const std::vector<Signs>& signs) {
     const auto of = [&](int other) { return signs[node.operands[other]]; };
     if (rises(node.op, k)) return UP;
     if (falls(node.op, k)) return DOWN;

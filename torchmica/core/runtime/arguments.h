@@ -31,7 +31,7 @@ constexpr Dtype dtype_of() {
 
 class Arguments {
    public:
-    // Each name ends with a space.
+    // `names` lists the rows of the `table`, with a space after each name.
     Arguments(std::string_view names, const Argument* table) : table_(table) {
         for (std::size_t end = 0; (end = names.find(' ')) != std::string_view::npos; names.remove_prefix(end + 1)) {
             names_.push_back(names.substr(0, end));
@@ -61,7 +61,7 @@ class Arguments {
 
     template <class T = double>
     T* array(std::string_view name, std::initializer_list<Index> shape) const {
-        double bytes = sizeof(T);  // which cannot overflow
+        double bytes = sizeof(T);  // a double, so that the product cannot overflow
         for (const Index size : shape) bytes *= static_cast<double>(size);
         const Argument& found = find(name);
         if (found.dtype != static_cast<Index>(dtype_of<T>())) refuse(name, "has the wrong dtype");
@@ -69,10 +69,10 @@ class Arguments {
         return static_cast<T*>(found.data);
     }
 
-    // An array whose entries are all indices below `limit`. Those on a GPU were checked on their way there.
+    // An array whose entries are all indices below `limit`.
     Index* indices(std::string_view name, std::initializer_list<Index> shape, Index limit) const {
         auto* found = array<Index>(name, shape);
-        if (flag(name)) return found;
+        if (flag(name)) return found;  // it lies on a GPU, and was checked before it was copied there
         const auto is_outside = [&](Index index) { return index < 0 || index >= limit; };
         if (std::any_of(found, found + length<Index>(name), is_outside)) refuse(name, "holds a number out of range");
         return found;

@@ -1,4 +1,4 @@
-// Hearing of deadlines and Ctrl-C while the core works.
+// Stopping the core at a deadline or on Ctrl-C.
 #pragma once
 
 #include <atomic>
@@ -12,16 +12,16 @@
 namespace torchmica {
 
 constexpr std::chrono::milliseconds POLL_INTERVAL{20};
-constexpr Index WORK_BETWEEN_LOOKS = 20000;  // simple steps, beside which reading the clock costs nothing
+constexpr Index WORK_BETWEEN_POLLS = 20000;  // simple steps, so that reading the clock costs little
 
 // Asks Python whether to stop. Only the thread that called the core does so, as only it can run signal handlers.
-class Watch {
+class Cancellation {
    public:
     using Poll = int (*)(const void* unused);
 
-    explicit Watch(Poll poll) : poll_(poll) {}
+    explicit Cancellation(Poll poll) : poll_(poll) {}
 
-    bool is_late() {
+    bool is_cancelled() {
         if (!stopped_ && poll_ != nullptr && std::this_thread::get_id() == caller_ && Clock::now() >= next_) {
             if (poll_(nullptr) != 0) stop();
             next_ = Clock::now() + POLL_INTERVAL;
@@ -44,36 +44,37 @@ class Watch {
 struct CallbackFailed : std::exception {};
 struct Cancelled : CallbackFailed {};
 
-// While it lives, `stop_if_cancelled` on this thread asks that watch. So the set-up code need not pass one around.
-class Watching {
+// While it lives, `stop_if_cancelled` on this thread asks that cancellation, so set-up code need not pass it around.
+class CancellationScope {
    public:
-    explicit Watching(Watch& watch) : watch_(&watch), outer_(std::exchange(innermost_, this)) {}
-    ~Watching() { innermost_ = outer_; }
-    Watching(const Watching&) = delete;
-    Watching& operator=(const Watching&) = delete;
+    explicit CancellationScope(Cancellation& cancellation)
+        : cancellation_(&cancellation), outer_(std::exchange(innermost_, this)) {}
+    ~CancellationScope() { innermost_ = outer_; }
+    CancellationScope(const CancellationScope&) = delete;
+    CancellationScope& operator=(const CancellationScope&) = delete;
 
-    static bool is_late_after(Index work) {
-        Watching* own = innermost_;
+    static bool is_cancelled_after(Index work) {
+        CancellationScope* own = innermost_;
         if (own == nullptr) return false;
         own->work_ += work;
-        if (own->work_ < WORK_BETWEEN_LOOKS) return false;
+        if (own->work_ < WORK_BETWEEN_POLLS) return false;
         own->work_ = 0;
-        return own->watch_->is_late();
+        return own->cancellation_->is_cancelled();
     }
 
    private:
-    static inline thread_local Watching* innermost_ = nullptr;
-    Watch* watch_;
-    Watching* outer_;
+    static inline thread_local CancellationScope* innermost_ = nullptr;
+    Cancellation* cancellation_;
+    CancellationScope* outer_;
     Index work_ = 0;
 };
 
 // As in base/system/cancellation.py. `work` is about how many simple steps the caller took since it last asked.
-inline void stop_if_cancelled(Index work = WORK_BETWEEN_LOOKS) {
-    if (Watching::is_late_after(work)) throw Cancelled();
+inline void stop_if_cancelled(Index work = WORK_BETWEEN_POLLS) {
+    if (CancellationScope::is_cancelled_after(work)) throw Cancelled();
 }
 
-// In place of the `halt()` of a solver whose unfinished work is of no use.
+// A `halt` for a solver whose unfinished work is of no use: it throws instead of returning true.
 inline bool halt_by_throwing() {
     stop_if_cancelled();
     return false;

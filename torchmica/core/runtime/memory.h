@@ -12,7 +12,7 @@
 
 namespace torchmica {
 
-// One thread's chunks. They are kept for as long as it works.
+// The chunks of memory that one thread has allocated. They are reused until the arena is destroyed.
 class Arena {
    public:
     static constexpr std::size_t ALIGNMENT = 64;
@@ -22,7 +22,7 @@ class Arena {
     static constexpr std::size_t CHUNK = std::size_t{1} << 18U;
 #endif
 
-    // Chunk number `k`, which is not in use, made to hold `bytes`.
+    // The address and size of chunk number `k`, which must not be in use. It grows to hold `bytes`.
     std::pair<char*, std::size_t> chunk(std::size_t k, std::size_t bytes) {
         if (k == chunks_.size()) chunks_.emplace_back();
         Chunk& found = chunks_[k];
@@ -44,7 +44,7 @@ class Arena {
     std::vector<Chunk> chunks_;
 };
 
-// A place in an arena. What a copy takes is free again once that copy is gone.
+// Hands out an arena's memory like a stack. Pass it by value, and what the callee takes is free again when it returns.
 class Memory {
    public:
     explicit Memory(Arena& arena) : arena_(&arena) {}

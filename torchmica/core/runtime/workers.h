@@ -10,18 +10,18 @@
 
 namespace torchmica {
 
-// Call `work(block, memory)` for each block below `blocks`. Threads take the next one as they come free, so a thread
-// whose core is busy holds nobody up for long.
+// Call `work(block, memory)` for each block below `blocks`. Threads take the next block as they come free, so one slow
+// thread delays the others little.
 template <class Work>
-void share_out(Index blocks, Index threads, Watch& watch, Work work) {
+void share_out(Index blocks, Index threads, Cancellation& cancellation, Work work) {
     std::atomic<Index> next{0};
     const auto worker = [&] {
-        const Watching watching(watch);
+        const CancellationScope scope(cancellation);
         Arena arena;
         try {
             for (Index block = next++; block < blocks; block = next++) work(block, Memory(arena));
         } catch (...) {
-            watch.stop();
+            cancellation.stop();
             throw;
         }
     };
@@ -35,7 +35,7 @@ void share_out(Index blocks, Index threads, Watch& watch, Work work) {
     }
     worker();
     for (std::future<void>& helper : helpers) {
-        while (helper.wait_for(POLL_INTERVAL) != std::future_status::ready) watch.is_late();
+        while (helper.wait_for(POLL_INTERVAL) != std::future_status::ready) cancellation.is_cancelled();
         helper.get();
     }
 }

@@ -16,7 +16,7 @@ struct Grade {
     }
 };
 
-// One run's points.
+// One run's points, with their grades.
 struct Points {
     double* x;  // [n, count]
     double *f, *infeasibility, *violation;

@@ -29,7 +29,7 @@ struct Draws {
 
     KERNEL double operator[](Index position) const { return draw(counter(position)); }
 
-    // Those at `position` and after it, one to a lane.
+    // The draws from `position` on, one to a lane.
     KERNEL Real from(Index position) const { return draw(lane_numbers() * STRIDE + counter(position)); }
 
     KERNEL std::uint32_t counter(Index position) const {

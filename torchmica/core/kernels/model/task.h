@@ -21,7 +21,7 @@ KERNEL Precision precision_of(bool single) {
     return single ? Precision{true, 0x1p-23, 0x1p-126, 0x1.fffffep127} : Precision{false, EPS, TINY, LARGEST};
 }
 
-// Points on their way to the functions. There is room for a whole vector after the last.
+// Points to be evaluated, and their values. There is room for a whole vector after the last.
 struct Trials {
     double* x;       // [n, stride]
     double* values;  // [1 + m, stride]
@@ -91,7 +91,7 @@ struct Task {
     template <class T, class Excess>
     KERNEL Grade<T> grade(Column values, Excess excess) const {
         const T f = load<T>(&values[0]);
-        T flaw = f * 0.0, squares{}, farthest{}, violation{};
+        T flaw = f * 0.0, squares{}, farthest{}, violation{};  // `flaw` becomes NaN if any value is not finite
         for (Index i = 0; i < m(); ++i) {
             const T size = residual(i, load<T>(&values[1 + i])), beyond = at_least(excess(i, size), 0.0);
             flaw += size * 0.0;
@@ -127,7 +127,7 @@ KERNEL void adopt(const Task& task, const Points& points, const Trials& trials, 
     adopt(points, trials, [&](Column values) { return task.grade<Real>(values); }, share);
 }
 
-// Formula (12): `x` and its n forward neighbours, turned round where they would leave the box.
+// Formula (12): `x` and its n forward neighbours. A step that would leave the box is taken backwards.
 KERNEL void difference_stencil(const Task& task, Column x, const double* scale, const Trials& stencil) {
     for (Index j = 0; j < task.n; ++j) {
         const double relative =

@@ -12,7 +12,7 @@ struct Offer {
     Grade<> grade;
 };
 
-// Make `archive` stand for the front of itself and `offer(0)` to `offer(count - 1)`.
+// Merge `offer(0)` to `offer(count - 1)` into the archive. Each slot keeps the lowest f within its level of violation.
 template <class Offers, class Memory>
 KERNEL void update_archive(const Points& archive, Index count, Offers offer, Memory memory) {
     const auto candidate = [&](Index i) {
@@ -43,7 +43,7 @@ KERNEL void update_archive(const Points& archive, Index count, Offers offer, Mem
         const Grade<> grade = candidate(i).grade;
         const bool repeats = i > 0 && i < SLOTS && grade.f == archive.f[i - 1];
         if (grade.f > best.f || grade.infeasibility > lowest.infeasibility || repeats) continue;
-        // The slots that it may enter are the last ones, and what they hold only gets lower.
+        // Bisect for the first slot whose level admits the point. Later slots hold lower points, so a loss ends it.
         Index slot = 0;
         for (Index half = SLOTS / 2; half > 0; half /= 2)
             slot += grade.infeasibility > levels[slot + half - 1] ? half : 0;

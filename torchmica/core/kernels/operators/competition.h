@@ -5,7 +5,7 @@
 
 namespace torchmica {
 
-// The first empire among those that `count` with the greatest `score`.
+// The empire with the greatest `score(e)` among those for which `counts(e)` holds; the first on a tie.
 template <class Test, class Score>
 KERNEL Index greatest_empire(const Empires& empires, Test counts, Score score) {
     Index found = 0;

@@ -5,7 +5,7 @@
 
 namespace torchmica {
 
-// The gradient of f1 at a `feasible` point, and of f2 at another.
+// The gradient of the objective (f1) at a `feasible` point, and of the infeasibility (f2) at any other.
 KERNEL void steepest_slope(const Task& task, bool feasible, Column values, const double* jacobian, double* slope) {
     for (Index j = 0; j < task.n; ++j) slope[j] = feasible ? jacobian[j] : 0.0;
     for (Index i = 0; i < task.m(); ++i) {
@@ -33,14 +33,14 @@ class LineSearch {
         for (Index j = 0; j < task.n; ++j) slope[j] = number_or_zero(-slope[j] / steepest);
     }
 
-    // The lengths rise. `width` is that of the box, and the draw `shift` lowers the ladder.
+    // Step lengths that rise by a fixed ratio up to about the box's `width`. The draw `shift` shortens them all.
     KERNEL void propose_ladder(double width, double shift, const Trials& trials) {
         lengths_[LADDER_RUNGS - 1] = width * std::pow(1 / RUNG_RATIO, shift);
         for (Index k = LADDER_RUNGS - 1; k > 0; --k) lengths_[k - 1] = lengths_[k] * (1 / RUNG_RATIO);
         propose(LADDER_RUNGS, trials);
     }
 
-    // By the exchange rules, so that a feasible imperialist stays feasible. A tie goes to the longest step.
+    // Ranks the trials by their grades, so that a feasible imperialist stays feasible. A tie goes to the longest step.
     KERNEL void take_best_rung(const Trials& trials) {
         Grade<> grades[LADDER_RUNGS];
         grade(LADDER_RUNGS, trials, grades);
@@ -122,7 +122,7 @@ class LineSearch {
         best_length_ = lengths_[k];
     }
 
-    // The function that is minimised, at each trial; also keeps the first best point.
+    // Put f, or the infeasibility if the start is infeasible, of each trial in `heights`, and keep the lowest trial.
     KERNEL void measure(Index count, const Trials& trials, double* heights) {
         const bool feasible = countries_->grade(country_).feasible();
         Grade<> grades[LADDER_RUNGS];

@@ -5,7 +5,7 @@
 
 namespace torchmica {
 
-// The rates [2] that make the trials of the countries from `first` on. `rates` is [2, count].
+// The two rates for the trials of the countries from `first` on: their `rates` [2, count], or sometimes new draws.
 KERNEL void trial_rates(Draws draws, const double* rates, Index first, Index count, Real* found) {
     for (Index k = 0; k < 2; ++k) {
         const Real old = load(rates + k * count + first, count - first);
@@ -41,7 +41,7 @@ KERNEL void explore(const Task& task, const Key& key, const Points& countries, c
     }
 }
 
-// Countries are ranked free of `units` [m], and must meet g <= 0 without `ineq_tol`.
+// Countries are ranked with each constraint divided by its entry of `units` [m], and must meet g <= 0 exactly.
 KERNEL Grade<Real> grade_countries(const Task& task, Column values, const double* units) {
     return task.grade<Real>(
         values, [&](Index i, Real size) { return (i < task.n_ineq ? size : size - task.tolerance[i]) / units[i]; });

@@ -28,7 +28,7 @@ struct DiveDraws {
 
 KERNEL bool is_free_integer(const Task& task, Index j) { return task.is_integer[j] && task.high[j] > task.low[j]; }
 
-// It is random: how far the integers may go, which of them stay, and which one is forced to move.
+// Draw the `bounds` of a dive's step: how far the integers may go, which of them stay, and which is forced to move.
 KERNEL void neighbourhood(const Task& task, const double* x, bool must_move, const DiveDraws& draws,
                           const StepBounds& bounds) {
     double greatest = 0;

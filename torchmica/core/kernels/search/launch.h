@@ -41,7 +41,7 @@ OUTLINED StartKind launch(const Run& run, Index i) {
         !*run.evidence.claimed && (feasible || *run.evidence.tried >= RESTORE_AFTER) && !roles.has_leader();
     scatter(task, run.key, i, roles.count, {search.previous, 1}, search.reach);
     const StartKind kind = choose_start(task, run.key, run.countries, run.empires, best, search.previous, i, search.x);
-    // Logarithms and roots want every variable to be positive, which few random points are.
+    // While f has never been finite, every other search starts at |x|, to suit logarithms and roots.
     for (Index j = 0; i % 2 == 0 && !is_finite(run.archive.f[0]) && j < task.n; ++j)
         search.x[j] = task.confine(j, absolute(search.x[j]));
     if (claims) {
@@ -63,8 +63,8 @@ struct OldSearches {
 // Fill the run's searches from its old ones. The leading one and the oldest go on; new ones start idle.
 template <class Memory>
 KERNEL void regroup(const Run& run, const OldSearches& before, Memory memory) {
-    const Search old = before.searches.next(run.task, run.place * before.roles.count);
-    const Roles old_roles = before.roles.next(run.place * before.roles.count), roles = run.roles;
+    const Search old = before.searches.offset(run.task, run.place * before.roles.count);
+    const Roles old_roles = before.roles.offset(run.place * before.roles.count), roles = run.roles;
     const auto worth = [&](Index i) {
         return old_roles.idle[i] ? -1 : old.age[i] + (old_roles.leading[i] ? LEADING_AGE : 0);
     };
@@ -73,7 +73,7 @@ KERNEL void regroup(const Run& run, const OldSearches& before, Memory memory) {
     for (Index i = 0; i < roles.count; ++i) {
         const bool kept = i < old_roles.count;
         const Index from = order[kept ? i : old_roles.count - 1];
-        run.search(i).take_over(run.task, old.next(run.task, from));
+        run.search(i).copy_from(run.task, old.offset(run.task, from));
         roles.idle[i] = !kept || old_roles.idle[from];
         roles.independent[i] = kept && old_roles.independent[from];
         roles.leading[i] = kept && old_roles.leading[from];

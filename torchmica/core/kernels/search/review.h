@@ -6,13 +6,13 @@
 
 namespace torchmica {
 
-// One run's searches, with masks [count].
+// What each of a run's `count` searches is doing. `Roles` in search/review.py explains the fields.
 struct Roles {
     TORCHMICA_ROLES(DECLARE_FIELD)
     Index count;
 
-    // Those that lie `i` searches on.
-    KERNEL Roles next(Index i) const { return {TORCHMICA_ROLES(ADVANCE_FIELD) count}; }
+    // The roles from search number `i` on.
+    KERNEL Roles offset(Index i) const { return {TORCHMICA_ROLES(ADVANCE_FIELD) count}; }
 
     KERNEL bool has_leader() const {
         bool found = false;
@@ -24,15 +24,15 @@ struct Roles {
 // How far apart two values of f may be and still count as one optimum.
 KERNEL double same_level(const Precision& precision, double f, double resolution) {
     const double eps = precision.eps, rounding = at_least(resolution, eps * finite_or_zero(absolute(f)));
-    // exp(-x) gains many times its own size at each step, and would never settle.
+    // Without a floor, a search on exp(-x) would always gain more than the rounding of f, and never end.
     return at_least(rounding * precision.roundings(SAME_LEVEL), f >= 0 ? eps * eps * eps * eps * eps : 0.0);
 }
 
 struct Evidence {
     TORCHMICA_EVIDENCE(DECLARE_FIELD)
 
-    // That of the run that lies `i` places on.
-    KERNEL Evidence next(Index i) const { return {TORCHMICA_EVIDENCE(ADVANCE_FIELD)}; }
+    // The evidence of the run that lies `i` places on.
+    KERNEL Evidence offset(Index i) const { return {TORCHMICA_EVIDENCE(ADVANCE_FIELD)}; }
 
     KERNEL void clear() const {
         *level = INFINITE;
@@ -41,7 +41,7 @@ struct Evidence {
         *tried = *hits = *eras_without_gain = 0;
     }
 
-    // Once the best point has gone from `old` to `now`. A real gain voids the evidence.
+    // Update for a best point that has gone from `old` to `now`. After a real gain, the earlier hits no longer count.
     KERNEL void after(const Precision& precision, const Grade<>& old, const Grade<>& now) const {
         const bool lower = now.f < *level - same_level(precision, now.f, *resolution);
         if (!(now.feasible() ? lower : now.infeasibility < REAL_APPROACH * old.infeasibility)) return;
@@ -51,7 +51,7 @@ struct Evidence {
     }
 };
 
-// With the square of the largest violation as f2, so that the archive ranks in the user's units.
+// The grade with the square of the largest violation as its infeasibility, so that it ranks in the user's units.
 KERNEL Grade<> by_violation(const Precision& precision, Grade<> grade) {
     const double square = precision.round(clamp(grade.violation * grade.violation, precision.tiny, precision.largest));
     grade.infeasibility = grade.feasible() || grade.infeasibility == INFINITE ? grade.infeasibility : square;
@@ -73,7 +73,7 @@ struct Comparison {
         return !best.feasible() && report.blocked && report.found.violation <= SAME_CONFLICT * best.violation;
     }
 
-    // A gain within rounding would swap a polished point for a lucky one, so such a point is made the worst.
+    // A point that gains only by rounding must not replace a polished one, so it gets the worst grade.
     KERNEL Grade<> without_petty_gain(Grade<> grade, bool held_back = false) const {
         if (grade.feasible() && best.feasible() && (grade.f > best.f - least_gain || held_back))
             grade.f = grade.infeasibility = INFINITE;
@@ -81,7 +81,7 @@ struct Comparison {
     }
 };
 
-// Do not polish one optimum twice, nor one that cannot win, nor for ever.
+// A search is needless if it nears the known optimum, cannot beat it, or has gone on too long.
 KERNEL bool is_needless(const Task& task, Index age, const StepReport& report, bool leading,
                         const Comparison& comparison) {
     const Index oldest = AGE + AGE_PER_VARIABLE * task.n;
@@ -104,7 +104,7 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         offers[i] = {countries.point(i), comparison.without_petty_gain(by_violation(precision, countries.grade(i)))};
     }
     for (Index i = 0; i < roles.count; ++i) {
-        // The leader holds back its last steps, and its final point is always taken.
+        // The leading search's last small gains are not offered, but its final point always is.
         const Grade<> found = by_violation(precision, reports[i].found);
         const bool leading = roles.leading[i], held_back = leading && reports[i].predicted_decrease <= comparison.near;
         ended[i] = reports[i].ended || is_needless(task, searches.age[i], reports[i], leading, comparison);
@@ -127,8 +127,8 @@ KERNEL void review(const Task& task, const Search& searches, const StepReport* r
         const StepReport& report = reports[i];
         const bool leading = source < 0 ? roles.leading[i] : i == source, feasible = report.found.feasible();
         const bool over = (i == source ? report.ended : ended[i]) || (searches.restoring[i] && feasible);
-        const bool is_void = !is_finite(report.found.f) && is_finite(best.f);
-        if (over && roles.independent[i] && !roles.idle[i] && !is_void) {
+        const bool saw_no_number = !is_finite(report.found.f) && is_finite(best.f);
+        if (over && roles.independent[i] && !roles.idle[i] && !saw_no_number) {
             ++*evidence.tried;
             const bool is_level = feasible && absolute(comparison.lag(report)) <= comparison.near;
             if (comparison.is_known(report) || is_level || (task.integers == 0 && comparison.meets_conflict(report)))

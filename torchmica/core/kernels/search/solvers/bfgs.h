@@ -1,5 +1,4 @@
-// The twin of search/solvers/bfgs.py: quasi-Newton Hessians that stay positive definite on problems that are not
-// convex.
+// The twin of search/solvers/bfgs.py: quasi-Newton Hessians that stay positive definite, even if f is not convex.
 #pragma once
 
 #include "../../vectors.h"

@@ -33,7 +33,7 @@ struct Region {
         }
     }
 
-    // Variable j after `move`, which is part of a step that is `whole` long there. Near a bound, it lands on it.
+    // Variable j after `move`, which is part of a step of length `whole`. Very near a bound, it lands on the bound.
     template <class T>
     KERNEL T land(const Task& task, Index j, T move, double whole) const {
         const T near = SHORT_OF_STEP * whole + SHORT_OF_MOVE * absolute(move), point = x[j] + move;

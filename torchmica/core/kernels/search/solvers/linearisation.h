@@ -54,7 +54,7 @@ KERNEL double smooth_violation(Index rows, Rows c) {
     return top * std::pow(sum, 1.0 / NORM_POWER);
 }
 
-// What is not finite is left out. `jacobian` is [1 + m, n].
+// Fill the `model` from the `values` and the `jacobian` [1 + m, n]. Numbers that are not finite become 0.
 KERNEL void linear_model(const Task& task, Column values, const double* jacobian, Linearisation& model) {
     model.f = finite_or_zero(values[0]);
     for (Index j = 0; j < task.n; ++j) model.gradient[j] = finite_or_zero(jacobian[j]);
@@ -64,7 +64,7 @@ KERNEL void linear_model(const Task& task, Column values, const double* jacobian
         model.c[i] = side(task, i, finite_or_zero(values[1 + constraint_of(task, i)]));
 }
 
-// Seek the least violation and nothing else.
+// Replace the problem by that of minimising the violation, with no constraints.
 KERNEL void restoration(Linearisation& model) {
     if (model.rows == 0) return;
     model.f = smooth_violation(model.rows, [&](Index i) { return model.c[i]; });

@@ -4,30 +4,31 @@
 //
 // Goldfarb and Idnani (1983) start from the minimum without constraints, and take in one violated side at a time.
 // Here a multiplier may also reach the penalty. As max(0, r) = r + max(0, -r), that side then joins the objective
-// and lives on as its opposite, with a multiplier of 0. Sides are the m rows, then the upper and the lower bounds.
+// and is replaced by its opposite, with a multiplier of 0. Sides are the m rows, then the upper and the lower bounds.
 #pragma once
 
 #include "../../vectors.h"
 
 namespace torchmica {
 
-// Curvature over the box, beside a gradient of order 1. It keeps the free minimum near enough to come back from.
+// The least curvature across the box, for a gradient of order 1. With less, the unconstrained minimum would lie so far
+// out that the way back lost all digits.
 constexpr double CURVATURE_FLOOR = 1e-10;
 constexpr double FIRST_RIDGE = 16 * EPS, RIDGE_GROWTH = 1e3;  // shares of the diagonal, until H factorises
-constexpr double DEPENDENT = 1e-13;                           // a side with less of its own lies in the others' span
-constexpr double STEP_NOISE = 1e-13;                          // violations below this share of the step are rounding
+constexpr double DEPENDENT = 1e-13;   // a normal with a smaller share outside the active span is dependent
+constexpr double STEP_NOISE = 1e-13;  // violations below this share of the step are rounding
 constexpr Index MOST_REFINEMENTS = 3, PIVOTS_PER_SIDE = 10;
-constexpr double FAR_START = 30;     // a path that went so many steps' lengths out has lost digits worth regaining
-constexpr Index ROWS_AT_ONCE = 256;  // among which the most violated is sought
-constexpr Index SLOW_SIZE = 100;     // from which one programme is slow enough to watch the time
+constexpr double FAR_START = 30;     // refine if the path went so many times farther out than its end
+constexpr Index ROWS_AT_ONCE = 256;  // the search for a violated row may stop after so many
+constexpr Index SLOW_SIZE = 100;     // variables, from which a programme is slow enough to call `halt`
 
 // A `halt` for work that is never cut short.
 struct NeverHalt {
     KERNEL bool operator()() const { return false; }
 };
 
-// Scale it so that the gradient and each row are of order 1. Every variable has room to move.
-struct Programme {
+// The caller scales it so that the gradient and each row are of order 1, and leaves out variables that cannot move.
+struct QuadraticProgramme {
     Index n, m;
     Padded hessian;   // [n, n]
     Padded gradient;  // [n]
@@ -41,7 +42,7 @@ struct Programme {
 };
 
 template <class Memory>
-KERNEL Programme make_programme(Index n, Index m, Memory& memory) {
+KERNEL QuadraticProgramme make_programme(Index n, Index m, Memory& memory) {
     const auto take = [&](Index count, Index size) { return make_padded(memory, count, size); };
     return {n, m, take(n, n), take(1, n), take(m, n), take(1, m), take(1, n), take(1, n), 0.0};
 }
@@ -63,22 +64,22 @@ class ActiveSet {
           signs_(memory.reals(padded(m) + 2 * padded(n))),
           inverses_(memory.reals(n)),
           duals_(memory.reals(n)),
-          trade_(memory.reals(n)),
+          rates_(memory.reals(n)),
           active_(memory.indices(n)) {}
 
     // `halt()` may end the work early. A programme that is not finite gets the shortest step in its box.
     template <class Halt>
-    OUTLINED void solve(const Programme& programme, Halt halt) {
+    OUTLINED void solve(const QuadraticProgramme& programme, Halt halt) {
         begin(programme);
         const auto late = [&] { return n_ >= SLOW_SIZE && halt(); };
         if (factorise(late)) {
             for (Index k = 0; k < n_; ++k) coordinates_[k] = dot(column(k), qp_.gradient, k + 1);
-            go(-1, coordinates_, 0, n_);
+            add_to_step(-1, coordinates_, 0, n_);
             Index refinements = 0;
             for (Index left = PIVOTS_PER_SIDE * (qp_.m + 2 * n_); left > 0 && !late(); --left) {
                 const Index side = most_violated(STEP_NOISE * length_ + FIRST_RIDGE * farthest_);
                 if (side >= 0) {
-                    take_in(side);
+                    activate(side);
                 } else if (farthest_ > FAR_START * length_ && refinements++ < MOST_REFINEMENTS) {
                     refine();
                 } else {
@@ -104,9 +105,9 @@ class ActiveSet {
     template <class Error>
     KERNEL Padded correction(Error error) {
         for (Index k = 0; k < count_; ++k)
-            trade_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
+            rates_[k] = is_row(active_[k]) ? -signs_[active_[k]] * error(active_[k]) : 0.0;
         solve_transposed();
-        combine(trade_, 0, count_);
+        combine(rates_, 0, count_);
         for (Index v = 0; v < vectors(n_); ++v) move_.at(v) = finite_or_zero(move_.at(v));
         return move_;
     }
@@ -122,7 +123,7 @@ class ActiveSet {
     KERNEL Padded column(Index k) const { return basis_.row(k, n_); }
     KERNEL Padded triangle(Index k) const { return triangle_.row(k, n_); }
 
-    KERNEL void begin(const Programme& programme) {
+    KERNEL void begin(const QuadraticProgramme& programme) {
         qp_ = programme;
         n_ = qp_.n;
         count_ = next_rows_ = 0;
@@ -159,7 +160,7 @@ class ActiveSet {
 
     // step += factor * that move
     template <class Numbers>
-    OUTLINED void go(double factor, Numbers weights, Index first, Index last) {
+    OUTLINED void add_to_step(double factor, Numbers weights, Index first, Index last) {
         combine(weights, first, last);
         Real sizes{};
         for (Index v = 0; v < vectors(n_); ++v) sizes = at_least(sizes, absolute(step_.at(v) += factor * move_.at(v)));
@@ -178,7 +179,7 @@ class ActiveSet {
         return true;
     }
 
-    // J = L^-T, by the row operations that turn H into L'. R has no use for its memory yet.
+    // J = L^-T, by the row operations that turn H into L'. R is still empty, so its memory holds the work.
     template <class Late>
     KERNEL bool eliminate(Late late) {
         for (Index v = 0; v < n_ * vectors(n_); ++v) {
@@ -225,8 +226,9 @@ class ActiveSet {
         return static_cast<Index>(greatest(worst == greatest(worst) ? found : filled(-1.0)));
     }
 
-    // Raise the side's multiplier until it is met or has reached its cap; others leave as theirs reach 0 or a cap.
-    KERNEL void take_in(Index side) {
+    // Raise the side's multiplier until the side is met or the multiplier reaches its cap. On the way, an active side
+    // leaves when its own multiplier reaches 0 or its cap.
+    KERNEL void activate(Index side) {
         if (is_row(side)) {
             coordinates_.set(n_, [&](Index k) { return signs_[side] * dot(column(k), qp_.row(side), n_); });
         } else {
@@ -240,12 +242,12 @@ class ActiveSet {
             const bool reachable = unmet < rise * own;
             rise = reachable ? unmet / own : rise;
             const Index leaving = first_to_leave(rise);
-            if (own > 0) go(-rise, coordinates_, count_, n_);
-            for (Index k = 0; k < count_; ++k) duals_[k] -= rise * trade_[k];
+            if (own > 0) add_to_step(-rise, coordinates_, count_, n_);
+            for (Index k = 0; k < count_; ++k) duals_[k] -= rise * rates_[k];
             dual += rise;
             unmet = at_least(unmet - rise * own, 0.0);
             if (leaving >= 0) {
-                if (trade_[leaving] < 0) signs_[active_[leaving]] *= -1;
+                if (rates_[leaving] < 0) signs_[active_[leaving]] *= -1;
                 drop(leaving);
             } else if (reachable && own > 0) {
                 add(side, dual, own);
@@ -257,7 +259,8 @@ class ActiveSet {
         }
     }
 
-    // Put the coordinates that the active sides span in `rest_`. Returns the square of the others, unless it is noise.
+    // Put the new normal's coordinates within the active span in `rest_`. Returns the squared length of the other
+    // coordinates, or 0 if that is only rounding.
     KERNEL double split_coordinates() const {
         Real spanned{}, own{};
         for (Index v = 0; v < vectors(n_); ++v) {
@@ -273,9 +276,9 @@ class ActiveSet {
     KERNEL Index first_to_leave(double& rise) const {
         Index leaving = -1;
         for (Index k = 0; k < count_; ++k) {
-            const double dual = duals_[k], after = dual - rise * trade_[k], most = cap(active_[k]);
+            const double dual = duals_[k], after = dual - rise * rates_[k], most = cap(active_[k]);
             if (after < 0 || after > most) {
-                rise = at_most(at_least(trade_[k] > 0 ? dual : most - dual, 0.0) / absolute(trade_[k]), rise);
+                rise = at_most(at_least(rates_[k] > 0 ? dual : most - dual, 0.0) / absolute(rates_[k]), rise);
                 leaving = k;
             }
         }
@@ -328,28 +331,28 @@ class ActiveSet {
         }
         for (Index k = 0; k < count_; ++k) add_normal(signs_[active_[k]] * duals_[k], active_[k]);
         coordinates_.set(n_, [&](Index k) { return dot(column(k), move_, n_); });
-        go(-1, coordinates_, count_, n_);
-        for (Index k = 0; k < count_; ++k) trade_[k] = violation(active_[k]);
+        add_to_step(-1, coordinates_, count_, n_);
+        for (Index k = 0; k < count_; ++k) rates_[k] = violation(active_[k]);
         solve_transposed();
-        go(-1, trade_, 0, count_);
-        rest_.set(count_, [&](Index k) { return trade_[k] - coordinates_[k]; });
+        add_to_step(-1, rates_, 0, count_);
+        rest_.set(count_, [&](Index k) { return rates_[k] - coordinates_[k]; });
         solve_triangle();
-        for (Index k = 0; k < count_; ++k) duals_[k] = clamp(duals_[k] + trade_[k], 0.0, cap(active_[k]));
+        for (Index k = 0; k < count_; ++k) duals_[k] = clamp(duals_[k] + rates_[k], 0.0, cap(active_[k]));
         farthest_ = length_;
     }
 
-    // trade = R^-1 rest, which is used up
+    // rates = R^-1 rest, which overwrites rest
     KERNEL void solve_triangle() const {
         for (Index k = count_ - 1; k >= 0; --k)
-            add_scaled(rest_, -(trade_[k] = rest_[k] * inverses_[k]), triangle(k), k);
+            add_scaled(rest_, -(rates_[k] = rest_[k] * inverses_[k]), triangle(k), k);
     }
 
-    // trade = R^-T trade
+    // rates = R^-T rates
     KERNEL void solve_transposed() const {
         for (Index k = 0; k < count_; ++k) {
-            double left = trade_[k];
-            for (Index i = 0; i < k; ++i) left -= triangle(k)[i] * trade_[i];
-            trade_[k] = left * inverses_[k];
+            double left = rates_[k];
+            for (Index i = 0; i < k; ++i) left -= triangle(k)[i] * rates_[i];
+            rates_[k] = left * inverses_[k];
         }
     }
 
@@ -358,11 +361,11 @@ class ActiveSet {
     Padded step_, move_;
     Padded coordinates_, rest_;  // J' a for a new normal a, and a part of that
     Padded gates_;               // a side's sign, or 0 while it is active
-    double* signs_;              // -1 for a side that lives on as its opposite
+    double* signs_;              // -1 for a side that has been replaced by its opposite
     double* inverses_;           // of R's diagonal
-    double *duals_, *trade_;     // of the active sides, and how they fall as a new one's rises
+    double *duals_, *rates_;     // the active sides' multipliers, and their rates of fall as a new one rises
     Index* active_;
-    Programme qp_{};
+    QuadraticProgramme qp_{};
     Index n_ = 0, count_ = 0, next_rows_ = 0;
     double ridge_ = 0, floor_ = 0, length_ = 0, farthest_ = 0;
 };

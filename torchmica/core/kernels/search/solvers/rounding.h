@@ -17,7 +17,7 @@ struct Magnitudes {
         f = absolute(model.f) + absolute_dot(model.gradient, x, model.n);
     }
 
-    // How far inside row i to aim. No margin may close an equality's band.
+    // How far inside row i to aim. For an equality, that is at most its tolerance, so that the two sides do not cross.
     KERNEL double margin(const Task& task, Index i) const {
         const double wanted = AIM_INSIDE * task.precision.eps * rows[i];
         return i < task.n_ineq ? wanted : at_most(wanted, task.tolerance[constraint_of(task, i)]);
@@ -45,7 +45,8 @@ struct Magnitudes {
         return RESOLUTION * eps * f + at_most(share * curvature, eps * (f + SMALL_OBJECTIVE));
     }
 
-    // `ineq_tol` forgives only rounding, a little more once a search has `ended`, and nothing while it is `finishing`.
+    // An inequality may be violated only by rounding, within `ineq_tol`. It gets more once the search has `ended`, and
+    // nothing while it is `finishing`, or a point just outside would beat the polished one.
     KERNEL Grade<> grade(const Task& task, Column values, bool ended, bool finishing) const {
         const double eps = task.precision.eps;
         const double share = ended ? std::sqrt(eps) : (finishing ? 0.0 : task.precision.roundings(FORGIVEN) * eps);

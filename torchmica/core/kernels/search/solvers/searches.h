@@ -15,8 +15,8 @@ namespace torchmica {
 struct Search {
     TORCHMICA_SEARCHES(DECLARE_FIELD)
 
-    // The one that lies `i` places on.
-    KERNEL Search next(const Task& task, Index i) const { return {TORCHMICA_SEARCHES(ADVANCE_FIELD)}; }
+    // The search that lies `i` places on.
+    KERNEL Search offset(const Task& task, Index i) const { return {TORCHMICA_SEARCHES(ADVANCE_FIELD)}; }
 
     // Begin anew, from the `x`, `previous` and `reach` that it has been given.
     KERNEL void start(const Task& task, bool restores) const {
@@ -32,7 +32,7 @@ struct Search {
         *restoring = restores;
     }
 
-    KERNEL void take_over(const Task& task, const Search& other) const {TORCHMICA_SEARCHES(COPY_FIELD)}
+    KERNEL void copy_from(const Task& task, const Search& other) const {TORCHMICA_SEARCHES(COPY_FIELD)}
 
     // The size [n] of a long move in each variable.
     KERNEL void scale(const Task& task, double* found) const {

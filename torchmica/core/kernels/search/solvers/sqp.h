@@ -16,7 +16,7 @@ struct Forecast {
     bool blocked, stuck;
 };
 
-// `sqp_step`, cut where it calls the functions: `begin`, `propose_step`, `propose_arc` and `finish`.
+// Python's `sqp_step`, cut where it evaluates: `begin`, `propose_step`, `propose_arc` and `finish`.
 class SqpStep {
    public:
     template <class Memory>
@@ -70,7 +70,7 @@ class SqpStep {
             plain.point(0)[j] = region_.land(task, j, step_[j], length_ * bounds_.scale[j]);
     }
 
-    // The model's error at the evaluated `plain` step bends the RUNGS points of the `arc`.
+    // Put the RUNGS points of the `arc` in place. It is the step, corrected by the model's error at the `plain` point.
     template <class Memory>
     KERNEL void propose_arc(const Trials& plain, const Trials& arc, Memory memory) {
         const Task& task = *task_;
@@ -118,7 +118,7 @@ class SqpStep {
     }
 
    private:
-    // A variable on a bound that f or g rises from with infinite slope, as sqrt(x) does from 0.
+    // Whether variable j lies on a bound from which f or g rises with infinite slope, as sqrt(x) does from 0.
     KERNEL bool is_pinned(Index j, const double* jacobian) const {
         const Task& task = *task_;
         const bool at_low = search_.x[j] == task.low[j], at_high = search_.x[j] == task.high[j];
@@ -228,7 +228,7 @@ class SqpStep {
     bool smooth_ = false;
 };
 
-// What is left of an iteration when all variables are integers: the search's point has the `values`.
+// The report of a search whose variables are all integers, from the `values` at its point.
 KERNEL StepReport evaluate_only(const Task& task, const Search& search, Column values) {
     const Grade<> found = task.grade(values);
     const double resolution = MERIT_NOISE * task.precision.eps * finite_or_zero(absolute(found.f));

@@ -1,5 +1,4 @@
-// The twin of search/solvers/subproblem.py: the model as a quadratic programme free of units, and what its solution
-// says.
+// The twin of search/solvers/subproblem.py: the linearised problem, scaled and solved as a quadratic programme.
 #pragma once
 
 #include "linearisation.h"
@@ -26,7 +25,7 @@ class Subproblem {
     KERNEL double row_scale(Index i) const { return row_scale_[i]; }
     KERNEL double objective_scale() const { return objective_scale_; }
 
-    // Choose what the rows and the objective are divided by. `c` stands for the model's own.
+    // Choose what the rows and the objective are divided by. `c` [rows] is used in place of `model.c`.
     KERNEL void scale_model(const Linearisation& model, const double* c, const double* hessian,
                             const StepBounds& bounds, double last_scale) {
         const Index n = model.n, count = find_movable(n, bounds);
@@ -86,7 +85,7 @@ class Subproblem {
         for (Index k = 0; k < count; ++k) step[movable_[k]] = solver_.step()[k] * scale[movable_[k]];
     }
 
-    // Of the last step, in units of the scale.
+    // The length of the last step, in units of the variables' scales.
     KERNEL double length() const { return largest_size(solver_.step(), programme_.n); }
 
     // The `multipliers` [rows] and the `weights` that a merit function must charge, in the user's units.
@@ -125,7 +124,7 @@ class Subproblem {
     }
 
     ActiveSet solver_;
-    Programme programme_;
+    QuadraticProgramme programme_;
     double* row_scale_;
     Index* movable_;
     double objective_scale_ = 1;
