@@ -41,10 +41,8 @@ class Tree {
           costs_(2 * task_.n),
           memory_(memory) {}
 
-    // Search from `start` [n]. `keep(found, x, memory)` gets each point whose integers are whole. Tells whether `nodes`
-    // were enough to finish the tree.
-    template <class Keep>
-    bool search(const double* start, Index nodes, Keep keep) {
+    // Search from `start` [n], and archive what is found. Tells whether `nodes` were enough to finish the tree.
+    bool search(const double* start, Index nodes) {
         Node root = {{}, {start, start + task_.n}};
         for (Index j = 0; j < task_.n; ++j) root.box.push_back({task_.low[j], task_.high[j]});
         open_.push_back(std::move(root));
@@ -52,7 +50,7 @@ class Tree {
             if (nodes <= 0 || !budget_.affords(0, 0) || is_cancelled() || block_.meets_target(run_.archive.grade(0)))
                 return false;
             Node node = take(dives);
-            dives = node.bound < cutoff() && ranges_.tighten(node.box, cutoff()) && expand(node, keep);
+            dives = node.bound < cutoff() && ranges_.tighten(node.box, cutoff()) && expand(node);
         }
         return true;
     }
@@ -119,14 +117,13 @@ class Tree {
     }
 
     // Solve the node, and split it unless it can be cut off. Tells whether it was split.
-    template <class Keep>
-    bool expand(Node& node, Keep keep) {
+    bool expand(Node& node) {
         bool has_choice = false;
         for (Index j = 0; j < task_.n; ++j) has_choice = has_choice || is_open(node, j);
         if (has_choice && !relax(node)) return false;
         const Index j = has_choice ? choose_variable(node) : -1;
         if (j < 0 || fraction(node.x[j]) < FRACTIONAL) {
-            try_rounded(node, keep);
+            try_rounded(node);
             if (j < 0 || node.bound >= cutoff()) return false;
         }
         split(node, j);
@@ -174,8 +171,7 @@ class Tree {
         return chosen;
     }
 
-    template <class Keep>
-    void try_rounded(Node node, Keep keep) {
+    void try_rounded(Node node) {
         for (Index j = 0; j < task_.n; ++j) {
             if (task_.is_integer[j])
                 node.box[j].low = node.box[j].high = clamp(nearest(node.x[j]), node.box[j].low, node.box[j].high);
@@ -183,7 +179,9 @@ class Tree {
         if (!ranges_.tighten(node.box, cutoff())) return;
         Memory memory = memory_;
         double* x = memory.reals(task_.n);
-        keep(NewtonSearch(block_, run_, x, memory).descend(start_of(node, TAKEOVER_PUSH), TAKEOVER_PUSH), x, memory);
+        archive_if_best(run_,
+                        NewtonSearch(block_, run_, x, memory).descend(start_of(node, TAKEOVER_PUSH), TAKEOVER_PUSH), x,
+                        memory);
     }
 
     void split(Node& node, Index j) {

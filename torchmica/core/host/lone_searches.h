@@ -35,12 +35,12 @@ class LoneSearches {
             steps.emplace_back(task(), memory_)
                 .begin(task(), searches.offset(task(), i), start.from(i), scales + i * n);
         }
-        linearise(start, count, scales, jacobians);
+        block_.linearise(start, block_.for_each_run(count), scales, jacobians, memory_);
         for (Index i = 0; i < count; ++i) {
             reports[4 * i + 3] = largest_size(jacobians + i * entries, n) == 0 ? 1 : 0;
             steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, NeverHalt());
         }
-        evaluate(plain, count);
+        block_.evaluate(plain, block_.for_each_run(count), memory_);
         backtrack(steps, start, plain, arc);
         for (Index i = 0; i < count; ++i) {
             const StepReport report = steps[i].finish(start.from(i), plain.from(i), arc.from(i * RUNGS),
@@ -58,7 +58,7 @@ class LoneSearches {
                *jacobian = memory_.reals(task().rows() * n);
         const Trials start = block_.trials(1, memory_);
         start.put(0, x, n);
-        linearise(start, 1, scale, jacobian);
+        block_.linearise(start, block_.for_each_run(1), scale, jacobian, memory_);
         const Key key = {given_.array<Index>("counter", {2}), given_.array<Index>("stream", {2}),
                          task().precision.single};
         torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, NeverHalt());
@@ -66,11 +66,6 @@ class LoneSearches {
 
    private:
     const Task& task() const { return block_.task(); }
-    void evaluate(const Trials& trials, Index count) const { block_.evaluate(trials, {count, count, 1, 0}, memory_); }
-
-    void linearise(const Trials& at, Index count, const double* scales, double* jacobians) const {
-        block_.linearise(at, {count, count, 1, 0}, scales, jacobians, memory_);
-    }
 
     // Try shorter steps for the searches whose full step gained too little. Calls are costly, so the rungs of the arc
     // are tried one at a time, unless parallel workers would stand idle.
@@ -91,8 +86,9 @@ class LoneSearches {
                 for (Index j = 0; j < task().n; ++j) wanted.axis(j)[places.size()] = arc.axis(j)[k];
                 places.push_back(k);
             }
-            if (!places.empty()) evaluate(wanted, static_cast<Index>(places.size()));
-            for (Index w = 0; w < static_cast<Index>(places.size()); ++w) {
+            const auto size = static_cast<Index>(places.size());
+            if (size > 0) block_.evaluate(wanted, block_.for_each_run(size), memory_);
+            for (Index w = 0; w < size; ++w) {
                 const Index k = places[w], i = k / RUNGS;
                 for (Index row = 0; row < task().rows(); ++row) arc.values_at(k)[row] = wanted.values_at(w)[row];
                 is_done[i] = steps[i].is_enough(start.values_at(i), arc.values_at(k), rung_length(k % RUNGS));

@@ -155,6 +155,16 @@ class NewtonSearch {
     Index most_iterations_ = 0;
 };
 
+// Put a Newton search's point `x` in the archive if it is the best so far. The review then counts the search as a hit.
+inline void archive_if_best(const Run& run, const NewtonResult& found, double* x, const Memory& memory) {
+    const Grade<> best = run.archive.grade(0);
+    if (!found.grade.feasible() || !found.grade.beats(best)) return;
+    update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
+    *run.evidence.resolution = finite_or_zero(found.resolution);
+    run.evidence.after(run.task.precision, best, found.grade);
+    *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
+}
+
 // A strong barrier is the surest, but leads most starts to one optimum. So later searches also try weaker ones.
 inline double first_barrier(const Run& run, Index i) {
     const double weakness = (run.key.uniform(BARRIER)[i] - STRONG_SHARE) / (1 - STRONG_SHARE);

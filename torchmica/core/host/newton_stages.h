@@ -10,22 +10,12 @@ constexpr Index MOST_TREES = 1U << 20U;
 // The ages at which Newton's method takes a search over: where there are kinks, and where the SQP is slow.
 constexpr Index KINK_AGE = 4, SLOW_AGE = 20, SLOW_AGE_PER_VARIABLE = 3;
 
-// Put a Newton search's point `x` in the archive if it is the best so far. The review then counts the search as a hit.
-inline void archive_if_best(const Run& run, const NewtonResult& found, double* x, const Memory& memory) {
-    const Grade<> best = run.archive.grade(0);
-    if (!found.grade.feasible() || !found.grade.beats(best)) return;
-    update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
-    *run.evidence.resolution = finite_or_zero(found.resolution);
-    run.evidence.after(run.task.precision, best, found.grade);
-    *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
-}
-
 inline StepReport end_search(const Run& run, Index i, const NewtonResult& found, double* x, const Memory& memory) {
     const bool is_feasible = found.grade.feasible();
     copy(run.search(i).x, x, run.task.n);
     archive_if_best(run, found, x, memory);
-    return {{x, 1},           found.grade,  is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE,
-            found.resolution, !is_feasible, true};
+    const double predicted_decrease = is_feasible && newton::has_arrived(found.ending) ? 0.0 : INFINITE;
+    return {{x, 1}, found.grade, predicted_decrease, found.resolution, !is_feasible, true};
 }
 
 // `visit(run, i, k)` gets each search, as number i of its run and k of the block, until its run meets the target.
@@ -95,12 +85,8 @@ inline void branch(const Block& block, Memory memory) {
     for (const Run& run : block.runs) {
         const Index number = 1 + std::clamp<Index>(run.counts[0] / every, 0, MOST_TREES);
         scatter(run.task, run.key, 0, 1, {start, 1}, reach);
-        const auto archive_point = [&](const NewtonResult& found, double* x, const Memory& free) {
-            archive_if_best(run, found, x, free);
-        };
         const Index nodes = (TREE_NODES + run.task.integers) * luby(number);
-        if (Tree(block, run, memory)
-                .search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes, archive_point)) {
+        if (Tree(block, run, memory).search(number == 1 && run.task.x0_count > 0 ? run.task.x0 : start, nodes)) {
             ++*run.evidence.tried;
             ++*run.evidence.hits;
             *run.evidence.claimed = *run.evidence.claimed || run.task.is_sparse;

@@ -1,8 +1,9 @@
 // The twins of the stages in methods/default, for a CPU and a GPU alike.
 //
-// An `Executor` is a `Block` (one CPU thread with several runs) or a `cuda::Team` (many GPU threads with one run).
-// All of its threads go through a stage, and divide the work with `each`, `once` and `share`. It gives its runs as a
-// range, and evaluates through `try_points`. Each has its own `sqp_step` and `dive_all`, in its folder's mica_sqp.h.
+// An `Executor` is a `Block` (one CPU thread with several runs) or a `cuda::Team` (many GPU threads with one run). It
+// is a range of runs, which all have the shapes of the first. All its threads go through a stage: they divide the work
+// with `each`, `once` and `share`, and evaluate with `try_points`. Only `sqp_step` and `dive_all` are written for each
+// executor, in host/mica_sqp.h and cuda/mica_sqp.h.
 #pragma once
 
 #include "operators/exchange.h"
@@ -81,8 +82,8 @@ KERNEL void assimilate(const Executor& executor, Memory memory) {
     });
 }
 
-// Call `start(i)` for each search that is `wanted(i)`, which must then be false. Only the first can claim the best
-// point, so it goes alone and the others go together.
+// Call `start(i)` for each search that is `wanted(i)`; a search that has started must no longer be wanted. Only the
+// first can claim the best point, so it goes alone and the others go together.
 template <class Executor, class Test, class Start>
 KERNEL void launch_all(const Executor& executor, const Run& run, Test wanted, Start start) {
     executor.once([&] {

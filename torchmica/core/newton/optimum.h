@@ -44,8 +44,7 @@ class Optimum {
         elements_.seed(seeds.data(), at_);
         elements_.differentiate(at_);
         elements_.for_each_slope(0, at_, [&](Id j, double slope) { gradient_[j] = slope; });
-        for (Index j = 0; j < n_; ++j)
-            objective_scale_ = at_least(objective_scale_, absolute(gradient_[j]) * scales_[j]);
+        for (Index j = 0; j < n_; ++j) f_scale_ = at_least(f_scale_, absolute(gradient_[j]) * scales_[j]);
         find_active();
         find_multipliers();
     }
@@ -74,8 +73,8 @@ class Optimum {
         fill_matrix(active_, true);
         is_regular = is_regular && factorise(-threshold(LEAST_CURVATURE), RIDGE) && factorise(0, RIDGE);
         for (Index j = 0; j < n_; ++j) {
-            is_regular = is_regular && (is_held(active_, j) ||
-                                        absolute(slope_[j]) * scales_[j] <= threshold(MOST_SLOPE) * objective_scale_);
+            is_regular = is_regular &&
+                         (is_held(active_, j) || absolute(slope_[j]) * scales_[j] <= threshold(MOST_SLOPE) * f_scale_);
         }
         for (Index k = 0; k < m_ + 2 * n_; ++k) {
             const Index j = (k - m_ + n_) % n_;
@@ -86,7 +85,7 @@ class Optimum {
         for (Index j = 0; j < n_; ++j) wanted[j] = is_held(active_, j) ? 0.0 : adjoint[j] * scales_[j];
         const Reals found = is_regular ? solve(wanted) : Reals(n_ + m_);
         for (Index k = 0; k < n_ + m_; ++k)
-            adjoint[k] = k < n_ ? found[k] * scales_[k] / objective_scale_ : found[k] / scales_[k];
+            adjoint[k] = k < n_ ? found[k] * scales_[k] / f_scale_ : found[k] / scales_[k];
         return is_regular;
     }
 
@@ -95,9 +94,7 @@ class Optimum {
 
     bool is_one_sided(Index k) const { return k < task_.n_ineq || k >= m_; }
     bool is_held(const Mask& used, Index j) const { return task_.is_integer[j] || used[m_ + j] || used[m_ + n_ + j]; }
-    double force(Index k) const {
-        return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / objective_scale_;
-    }
+    double force(Index k) const { return multipliers_[k] * scales_[k < m_ ? n_ + k : (k - m_) % n_] / f_scale_; }
 
     double slack(Index k) const {
         if (k < m_) return elements_.value_of(1 + k, at_);
@@ -129,12 +126,11 @@ class Optimum {
         if (is_curved) elements_.curvature(weights.data(), at_, hessian.data());
         const auto unit = [&](Index j) { return is_held(used, j) ? 0.0 : scales_[j]; };
         for (Index j = 0; j < n_; ++j) pattern.for_each(j, [&](Index p, Id i) { hessian[p] *= unit(j) * unit(i); });
-        objective_scale_ += largest_size(hessian.data(), pattern.size());
+        f_scale_ += largest_size(hessian.data(), pattern.size());
         double* entry = entries_.data();
         for (Index j = 0; j < n_; ++j) {
-            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1] - 1; ++p)
-                *entry++ = hessian[p] / objective_scale_;
-            diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / objective_scale_ : 1.0;
+            for (Index p = pattern.starts[j]; p < pattern.starts[j + 1] - 1; ++p) *entry++ = hessian[p] / f_scale_;
+            diagonal_[j] = is_curved && !is_held(used, j) ? hessian[pattern.starts[j + 1] - 1] / f_scale_ : 1.0;
         }
         for (Index i = 0; i < m_; ++i) {
             elements_.for_each_slope(
@@ -167,14 +163,14 @@ class Optimum {
         double left = 0;
         slope_ = gradient_;
         for (Index i = 0; i < m_; ++i) {
-            const double y = solution[n_ + i] * objective_scale_ / scales_[n_ + i];
+            const double y = solution[n_ + i] * f_scale_ / scales_[n_ + i];
             multipliers_[i] = finite_or_zero(is_one_sided(i) ? at_least(y, 0.0) : y);
             elements_.for_each_slope(1 + i, at_, [&](Id j, double slope) { slope_[j] += multipliers_[i] * slope; });
         }
         for (Index j = 0; j < n_; ++j) {
             const double lower = multipliers_[m_ + j] = active_[m_ + j] ? at_least(slope_[j], 0.0) : 0.0;
             const double upper = multipliers_[m_ + n_ + j] = active_[m_ + n_ + j] ? at_least(-slope_[j], 0.0) : 0.0;
-            left += whole_power((slope_[j] - lower + upper) * scales_[j] / objective_scale_, 2);
+            left += whole_power((slope_[j] - lower + upper) * scales_[j] / f_scale_, 2);
         }
         return left;
     }
@@ -184,7 +180,7 @@ class Optimum {
         const Index j = (k - m_ + n_) % n_;
         if (!active_[k] || !is_one_sided(k) || (k >= m_ && active_[m_ + j] && active_[m_ + n_ + j])) return false;
         const double outward = k < m_ + n_ ? -1 : 1;
-        if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / objective_scale_ : solution[j]) > WRONG_SIGN;
+        if (k >= m_) return outward * (used[k] ? slope_[j] * scales_[j] / f_scale_ : solution[j]) > WRONG_SIGN;
         double rise = 0;
         elements_.for_each_slope(
             1 + k, at_, [&](Id i, double slope) { rise += slope * scales_[i] * solution[i] / scales_[n_ + k]; });
@@ -200,8 +196,7 @@ class Optimum {
             stop_if_cancelled(n_ + structure_.entries.size());
             fill_matrix(used, false);
             if (!factorise(0, RIDGE)) break;
-            for (Index j = 0; j < n_; ++j)
-                wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / objective_scale_;
+            for (Index j = 0; j < n_; ++j) wanted[j] = is_held(used, j) ? 0.0 : -gradient_[j] * scales_[j] / f_scale_;
             const Reals solution = solve(wanted);
             if (const double left = take_multipliers(solution); left < least)
                 std::tie(least, best) = std::pair(left, solution);
@@ -227,7 +222,7 @@ class Optimum {
     Reals multipliers_;
     Mask active_;
     Reals diagonal_, entries_;
-    double objective_scale_ = TINY;
+    double f_scale_ = TINY;
     bool is_finite_ = false;
 };
 

@@ -45,33 +45,27 @@ struct CallbackFailed : std::exception {};
 struct Cancelled : CallbackFailed {};
 
 // While it lives, `stop_if_cancelled` on this thread asks that cancellation, so set-up code need not pass it around.
-class CancellationScope {
-   public:
-    explicit CancellationScope(Cancellation& cancellation)
-        : cancellation_(&cancellation), outer_(std::exchange(innermost_, this)) {}
-    ~CancellationScope() { innermost_ = outer_; }
+struct CancellationScope {
+    static inline thread_local CancellationScope* innermost = nullptr;
+
+    Cancellation& cancellation;
+    CancellationScope* outer;
+    Index work = 0;  // since the last poll
+
+    explicit CancellationScope(Cancellation& given) : cancellation(given), outer(std::exchange(innermost, this)) {}
+    ~CancellationScope() { innermost = outer; }
     CancellationScope(const CancellationScope&) = delete;
     CancellationScope& operator=(const CancellationScope&) = delete;
-
-    static bool is_cancelled_after(Index work) {
-        CancellationScope* own = innermost_;
-        if (own == nullptr) return false;
-        own->work_ += work;
-        if (own->work_ < WORK_BETWEEN_POLLS) return false;
-        own->work_ = 0;
-        return own->cancellation_->is_cancelled();
-    }
-
-   private:
-    static inline thread_local CancellationScope* innermost_ = nullptr;
-    Cancellation* cancellation_;
-    CancellationScope* outer_;
-    Index work_ = 0;
 };
 
 // As in base/system/cancellation.py. `work` is about how many simple steps the caller took since it last asked.
 inline void stop_if_cancelled(Index work = WORK_BETWEEN_POLLS) {
-    if (CancellationScope::is_cancelled_after(work)) throw Cancelled();
+    CancellationScope* scope = CancellationScope::innermost;
+    if (scope == nullptr) return;
+    scope->work += work;
+    if (scope->work < WORK_BETWEEN_POLLS) return;
+    scope->work = 0;
+    if (scope->cancellation.is_cancelled()) throw Cancelled();
 }
 
 // A `halt` for a solver whose unfinished work is of no use: it throws instead of returning true.
