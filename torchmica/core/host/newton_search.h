@@ -7,18 +7,20 @@
 
 namespace torchmica {
 
-// How far from its bounds and its optimum a search begins: from a new start, from an SQP's point, and from the best.
-constexpr double FRESH_PUSH = 1e-2, TAKEN_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
-constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;  // that a search may take, with the root of its size
-constexpr double MOST_REACH =
-    1;  // of a variable near 0: a wide box says little, and its pushes would undo a good start
-constexpr double ON_BOUND = 1e-9;  // a variable nearer than this share of its scale
+// How far a search is first pushed from its bounds, as a share of the scales: from a new start, from an SQP's point,
+// and from the best point.
+constexpr double FRESH_PUSH = 1e-2, TAKEOVER_PUSH = 1e-3, POLISHING_PUSH = 1e-6;
+// A search may take so many iterations, and so many more times the square root of its number of variables.
+constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;
+// The largest scale of a variable near 0. A wide box says little, and a push in its units would undo a good start.
+constexpr double MOST_REACH = 1;
+constexpr double ON_BOUND = 1e-9;  // a variable within this share of its scale from a bound is put on it
 
 constexpr std::uint32_t BARRIER = purpose("barrier");
-constexpr double STRONG_SHARE = 0.2,
-                 BARRIER_DECADES = 7;  // of the later searches, and by which the others may be weaker
+// This share of the later searches begins with the full barrier. The others' is weaker by up to so many decades.
+constexpr double STRONG_SHARE = 0.2, BARRIER_DECADES = 7;
 
-struct Found {
+struct NewtonResult {
     Grade<> grade = {INFINITE, INFINITE, INFINITE};
     double resolution = 0;
     newton::Ending ending = newton::Ending::STUCK;
@@ -26,35 +28,35 @@ struct Found {
 
 // What a run may still spend within `max_evals`, beside the fixed cost of its cycle.
 struct Budget {
-    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // that may follow a look at it
+    static constexpr Index SPARE_EVALUATIONS = 12, SPARE_JACOBIANS = 2;  // kept back for work after the last check
 
-    const Block* block;
-    const Run* run;
+    const Block& block;
+    const Run& run;
 
     bool affords(Index nfev, Index njev) const {
-        const Index more = nfev + SPARE_EVALUATIONS + run->task.n * (njev + SPARE_JACOBIANS);
-        return run->spent() + static_cast<double>(more) <= block->allowance;
+        const Index more = nfev + SPARE_EVALUATIONS + run.task.n * (njev + SPARE_JACOBIANS);
+        return run.spent() + static_cast<double>(more) <= block.allowance;
     }
 
     void charge(Index nfev, Index njev) const {
-        run->counts[1] += nfev;
-        run->counts[2] += njev;
+        run.counts[1] += nfev;
+        run.counts[2] += njev;
     }
 };
 
 // Runs one descent, and keeps the best point by the tape's own values.
 class NewtonSearch {
    public:
-    // `x` [n] gets that point.
+    // `x` [n] gets the best point.
     NewtonSearch(const Block& block, const Run& run, double* x, Memory memory)
-        : block_(&block), run_(&run), budget_{&block, &run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
+        : block_(block), run_(run), budget_{block, run}, x_(x), trial_(block.trials(1, memory)), memory_(memory) {}
 
-    // The first barrier is that `share` of the objective's scale.
-    Found descend(const newton::Start& start, double share) {
-        const Recording& recording = *block_->functions->recording;
+    // The barrier's first weight is that `share` of the objective's scale.
+    NewtonResult descend(const newton::Start& start, double share) {
+        const Recording& recording = *block_.functions->recording;
         structure_ = recording.structure();
         most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure_->variables));
-        copy(x_, start.x, run_->task.n);
+        copy(x_, start.x, run_.task.n);
         if (minimise(start, share) && recording.with_edges() != nullptr && recording.with_edges() != structure_) {
             structure_ = recording.with_edges();
             minimise(start, share);
@@ -62,10 +64,10 @@ class NewtonSearch {
         return found_;
     }
 
-    bool is_late() const { return block_->watch->is_late(); }
+    bool is_cancelled() const { return block_.cancellation->is_cancelled(); }
 
     bool must_stop(const newton::Barrier& barrier) const {
-        return barrier.linearisations >= most_iterations_ || block_->meets_target(found_.grade) || is_late() ||
+        return barrier.linearisations >= most_iterations_ || block_.meets_target(found_.grade) || is_cancelled() ||
                !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
 
@@ -74,41 +76,37 @@ class NewtonSearch {
     }
 
    private:
-    newton::Barrier barrier_at(const newton::Start& start) const {
-        return {*structure_, start, block_->functions->recording->param_count()};
-    }
-
     // Tells whether it has failed at the edge of the functions' domain.
     bool minimise(const newton::Start& start, double share) {
         if (!budget_.affords(2, 2)) return false;
-        newton::Barrier barrier = barrier_at(start);
+        newton::Barrier barrier(*structure_, start);
         found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
-        found_.resolution = RESOLUTION * run_->task.precision.eps * barrier.magnitude;
+        found_.resolution = RESOLUTION * run_.task.precision.eps * barrier.magnitude;
         const bool has_arrived = newton::has_arrived(found_.ending);
         const Grade<> last = offer(barrier, has_arrived ? ON_BOUND : 0.0);
-        // Where the inequalities leave no interior, an optimum may need their whole tolerance.
-        const double near = same_level(run_->task.precision, last.f, found_.resolution);
+        // If the inequalities leave no interior, the optimum may be feasible only within their tolerance.
+        const double near = same_level(run_.task.precision, last.f, found_.resolution);
         if (has_arrived && !last.feasible() && !(found_.grade.feasible() && found_.grade.f <= last.f + near))
             offer(barrier, 0, true);
         budget_.charge(barrier.evaluations, barrier.linearisations);
-        if (!last.feasible() && largest_size(barrier.at.w.data(), run_->task.n) > HORIZON) {
-            mend_runaway(start, barrier.at.w.data());
+        if (!last.feasible() && largest_size(barrier.at.w.data(), run_.task.n) > HORIZON) {
+            restore_diverged(start, barrier.at.w.data());
             return false;
         }
         return barrier.has_met_edge && found_.ending != newton::Ending::OPTIMAL;
     }
 
-    // Steps that run off are too short to mend the constraints. A verdict needs a feasible point, and one at the `end`
-    // that only rounding keeps from being so, which the standings look for in the archive.
-    void mend_runaway(const newton::Start& start, const double* end) {
+    // A search that diverges never meets the constraints. To call the run unbounded, the standings need two points in
+    // the archive: a feasible one, and one near the `end` that is feasible but for rounding. Restore both.
+    void restore_diverged(const newton::Start& start, const double* end) {
         newton::Start far = start, near = start;
         far.x = end;
         far.push = POLISHING_PUSH;
-        const Offer mended = {trial_.point(0), by_violation(run_->task.precision, restore(far))};
-        if (!mended.grade.feasible()) update_archive(run_->archive, 1, [&](Index) { return mended; }, memory_);
+        const Offer restored = {trial_.point(0), by_violation(run_.task.precision, restore(far))};
+        if (!restored.grade.feasible()) update_archive(run_.archive, 1, [&](Index) { return restored; }, memory_);
         if (found_.grade.feasible()) return;
-        newton::Reals x(start.x, start.x + run_->task.n);  // a relaxation that ran off has left it far out too
-        for (Index j = 0; j < run_->task.n; ++j) {
+        newton::Reals x(start.x, start.x + run_.task.n);  // after a diverging relaxation, this is far out too
+        for (Index j = 0; j < run_.task.n; ++j) {
             if (absolute(x[j]) > HORIZON) x[j] = clamp(0.0, start.low[j], start.high[j]);
         }
         near.x = x.data();
@@ -116,22 +114,23 @@ class NewtonSearch {
     }
 
     Grade<> restore(const newton::Start& start) {
-        if (!budget_.affords(2, 2)) return Found().grade;
-        newton::Barrier barrier = barrier_at(start);
+        if (!budget_.affords(2, 2)) return NewtonResult().grade;
+        newton::Barrier barrier(*structure_, start);
         newton::Descent<NewtonSearch>(barrier, *this).restore_fully(start.push);
         budget_.charge(barrier.evaluations, barrier.linearisations);
         return offer(barrier, 0);
     }
 
-    // The barrier's point, with the variables that are within `near` of a bound put on it. Returns its grade.
+    // Keep the barrier's point if it is the best so far, and return its grade. Variables within `near` of a bound are
+    // put on it. Inequalities are forgiven only rounding, or their whole tolerance if it `is_lenient`.
     Grade<> offer(const newton::Barrier& barrier, double near, bool is_lenient = false) {
-        const Task& task = run_->task;
+        const Task& task = run_.task;
         for (Index j = 0; j < task.n; ++j) {
             const double x = barrier.at.w[j], reach = near * barrier.scales[j];
             trial_.point(0)[j] =
                 task.confine(j, x - task.low[j] < reach ? task.low[j] : (task.high[j] - x < reach ? task.high[j] : x));
         }
-        block_->functions->recording->values(trial_, 1, [&](Index) { return run_->params; }, memory_);
+        block_.functions->recording->values(trial_, 1, [&](Index) { return run_.params; }, memory_);
         budget_.charge(1, 0);
         const Grade<> grade = task.grade<double>(trial_.values_at(0), [&](Index i, double size) {
             const double forgiven =
@@ -145,16 +144,26 @@ class NewtonSearch {
         return grade;
     }
 
-    const Block* block_;
-    const Run* run_;
+    const Block& block_;
+    const Run& run_;
     const newton::Structure* structure_ = nullptr;
     Budget budget_;
     double* x_;
     Trials trial_;
     Memory memory_;
-    Found found_;
+    NewtonResult found_;
     Index most_iterations_ = 0;
 };
+
+// Put a Newton search's point `x` in the archive if it is the best so far. The review then counts the search as a hit.
+inline void archive_if_best(const Run& run, const NewtonResult& found, double* x, const Memory& memory) {
+    const Grade<> best = run.archive.grade(0);
+    if (!found.grade.feasible() || !found.grade.beats(best)) return;
+    update_archive(run.archive, 1, [&](Index) { return Offer{{x, 1}, found.grade}; }, memory);
+    *run.evidence.resolution = finite_or_zero(found.resolution);
+    run.evidence.after(run.task.precision, best, found.grade);
+    *run.evidence.claimed = *run.evidence.claimed || newton::has_arrived(found.ending);
+}
 
 // A strong barrier is the surest, but leads most starts to one optimum. So later searches also try weaker ones.
 inline double first_barrier(const Run& run, Index i) {
@@ -163,7 +172,7 @@ inline double first_barrier(const Run& run, Index i) {
 }
 
 // From the point of search number `i`, with its integers held. `x` [n] gets the best point.
-inline Found newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
+inline NewtonResult newton_search(const Block& block, const Run& run, Index i, double push, double* x, Memory memory) {
     const Task& task = run.task;
     const Search search = run.search(i);
     double *low = memory.reals(task.n), *high = memory.reals(task.n), *reach = memory.reals(task.n);

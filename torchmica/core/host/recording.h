@@ -1,20 +1,20 @@
 // A tape made ready for use: one program for the values, and one for the values with their Jacobian.
 #pragma once
 
+#include "../compiler/derivatives.h"
+#include "../compiler/program.h"
 #include "../kernels/model/task.h"
 #include "../newton/structure.h"
-#include "arguments.h"
-#include "derivatives.h"
-#include "memory.h"
+#include "../runtime/arguments.h"
+#include "../runtime/memory.h"
 #include "on_demand.h"
-#include "program.h"
 
 namespace torchmica {
 
-// A replay takes one vector, a few, or the most if its slots then stay in the first-level cache.
+// A replay works on 1, 4 or 16 vectors of points at once. It takes 16 only if their slots fit the first-level cache.
 constexpr Index VECTORS_AT_ONCE = 4, MOST_VECTORS = 16, CACHED_BYTES = 32768;
 
-// Room for `count` points. The stride is kept off the multiples of 4 KB, at which a cache would hold few rows.
+// Memory for `count` points. The stride avoids multiples of 4 KB, at which the rows would compete for cache sets.
 inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
     const Index stride = (count + VECTORS_AT_ONCE * LANES + 7) / 16 * 16 + 8;
     return {memory.reals(n * stride), memory.reals(rows * stride), stride};
@@ -24,7 +24,7 @@ class Recording {
    public:
     explicit Recording(const Arguments& given)
         : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")) {
-        const std::vector<Id> ids = read_nodes(given, graph_);
+        const std::vector<Id> ids = read_nodes(given);
         const Index rows = given.length<Index>("outputs");
         if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
@@ -32,9 +32,10 @@ class Recording {
         const auto* positive = given.array<bool>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
-        for (Id id = 0; id < recorded_; ++id)
-            has_given_slopes_ =
-                has_given_slopes_ || (graph_[id].op == Op::WITH_SLOPE_OF && !newton::is_detached(graph_, graph_[id]));
+        for (Id id = 0; id < recorded_; ++id) {
+            if (graph_[id].op == Op::WITH_SLOPE_OF && !newton::is_detached(graph_, graph_[id]))
+                has_given_slopes_ = true;
+        }
         values_ = make_program(graph_, outputs_);
         if (!given.flag("differentiate")) return;
         may_be_sparse_ = given.flag("may_be_sparse");
@@ -52,7 +53,7 @@ class Recording {
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
     const newton::Structure* structure() const {
         return structure_.get([&](auto& place) {
-            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, newton::Order::SECOND);
+            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, params_, newton::Order::SECOND);
         });
     }
 
@@ -61,14 +62,14 @@ class Recording {
         return all != nullptr && (all->has_kinks || !all->pairs.empty() || !all->norms.empty());
     }
 
-    // The same with the edges of the functions' domain as constraints. Null if there are none. They can slow a search,
-    // so a sparse recording keeps them apart, for the searches that have failed there.
+    // The same with the edges of the functions' domain as constraints, or null if there are none. They can slow a
+    // search, so a sparse recording uses them only after a search has failed at an edge.
     const newton::Structure* with_edges() const {
         if (!may_be_sparse_) return lifted() != nullptr && lifted()->has_edges ? structure() : nullptr;
         return edged_.get([&](auto& place) {
-            if (structure() == nullptr) return;  // it may be reading the graph, to which lifting adds
+            if (structure() == nullptr) return;  // wait for it, since lifting adds to the graph that it reads
             if (newton::Lifted all = lift(true); all.has_edges)
-                place.emplace(graph_, std::move(all), n_, newton::Order::SECOND);
+                place.emplace(graph_, std::move(all), n_, params_, newton::Order::SECOND);
         });
     }
 
@@ -76,7 +77,7 @@ class Recording {
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
-            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, order);
+            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, params_, order);
         });
     }
 
@@ -89,13 +90,11 @@ class Recording {
         newton::ElementValues at = all.make_values();
         all.seed(newton::Reals(n_, 1.0).data(), at);
         write_jacobian(all, x, params, at, gradients);
-        const newton::Pattern& pattern = all.hessian();
-        newton::Reals entries(pattern.size());
+        newton::Reals entries(all.hessian().size());
         all.curvature(weights, at, entries.data());
         fill(hessian, 0, n_ * n_);
         for (Index i = 0; i < n_; ++i) {
-            for (Index k = pattern.starts[i]; k < pattern.starts[i + 1]; ++k)
-                hessian[i * n_ + pattern.columns[k]] = hessian[pattern.columns[k] * n_ + i] = entries[k];
+            all.hessian().for_each(i, [&](Index k, Id j) { hessian[i * n_ + j] = hessian[j * n_ + i] = entries[k]; });
         }
     }
 
@@ -124,13 +123,13 @@ class Recording {
     // For a GPU. `with_slopes`, the outputs [rows + rows * n] are the values and the Jacobian's entries that are not 0.
     Program program(bool with_slopes) const {
         if (!with_slopes) return values_;
-        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
+        const std::vector<Entry> entries = Differentiator(graph_, outputs_, n_).jacobian();
         std::vector<Id> outputs = outputs_;
-        outputs.insert(outputs.end(), entries.nodes.begin(), entries.nodes.end());
+        for (const Entry& entry : entries) outputs.push_back(entry.node);
         Program program = make_program(graph_, outputs);
         for (Instruction& step : program.steps) {
             if (step.op == Op::OUTPUT && step.place >= rows())
-                step.place = static_cast<Id>(rows() + entries.places[step.place - rows()]);
+                step.place = static_cast<Id>(rows() + entries[step.place - rows()].place);
         }
         return program;
     }
@@ -157,13 +156,12 @@ class Recording {
 
     void differentiate() {
         std::vector<Id> outputs = outputs_;
-        const Entries entries = Differentiator(graph_, outputs_, n_).jacobian();
-        for (std::size_t k = 0; k < entries.nodes.size(); ++k) {
-            if (graph_.is_constant(entries.nodes[k])) {
-                fixed_.emplace_back(entries.places[k], graph_[entries.nodes[k]].number);
+        for (const auto [node, place] : Differentiator(graph_, outputs_, n_).jacobian()) {
+            if (graph_.is_constant(node)) {
+                fixed_.emplace_back(place, graph_[node].number);
             } else {
-                outputs.push_back(entries.nodes[k]);
-                places_.push_back(entries.places[k]);
+                outputs.push_back(node);
+                places_.push_back(place);
             }
         }
         slopes_ = make_program(graph_, outputs);
@@ -193,13 +191,12 @@ class Recording {
         all.differentiate(at);
         fill(jacobian, 0, rows() * n_);
         for (Index row = 0; row < rows(); ++row, jacobian += n_) {
-            const newton::Span span = all.gradient_of(row);
-            for (Index k = span.first; k < span.last; ++k) jacobian[all.gradients().columns[k]] = at.slopes[k];
+            all.for_each_slope(row, at, [&](Id j, double slope) { jacobian[j] = slope; });
         }
     }
 
     // Each row of "nodes" is an operation and three operands, which are earlier rows; a leaf has its place instead.
-    std::vector<Id> read_nodes(const Arguments& given, Graph& graph) const {
+    std::vector<Id> read_nodes(const Arguments& given) {
         const Index count = given.length<Index>("nodes") / 4, constant_count = given.length<double>("constants");
         const auto* nodes = given.array<Index>("nodes", {count, 4});
         const double* constants = given.array("constants", {constant_count});
@@ -209,18 +206,18 @@ class Recording {
         };
         std::vector<Id> ids;
         ids.reserve(count);
-        graph.reserve(count);
+        graph_.reserve(count);
         for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
             const auto op = static_cast<Op>(within(row[0], std::size(OPERATIONS)));
             const auto operand = [&](int k) {
                 return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
             };
             if (op == Op::CONSTANT) {
-                ids.push_back(graph.constant(constants[within(row[1], constant_count)]));
+                ids.push_back(graph_.constant(constants[within(row[1], constant_count)]));
             } else if (operand_count(op) == 0) {
-                ids.push_back(graph.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
+                ids.push_back(graph_.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
             } else {
-                ids.push_back(graph.make(op, operand(0), operand(1), operand(2)));
+                ids.push_back(graph_.make(op, operand(0), operand(1), operand(2)));
             }
         }
         return ids;
@@ -228,7 +225,7 @@ class Recording {
 
     template <class Params>
     void run(const Program& program, const Trials& trials, Index count, Params params_of, Memory memory) const {
-        // Spare lanes repeat the last point, as chance numbers could be slow to compute with.
+        // Spare lanes repeat the last point, since uninitialised numbers could be denormal and slow.
         const Index few = VECTORS_AT_ONCE * LANES,
                     whole = count % few > LANES ? (count / few + 1) * few : padded(count);
         const auto steps = static_cast<Index>(program.steps.size());
@@ -243,9 +240,9 @@ class Recording {
             while (width * LANES > whole - first) width /= VECTORS_AT_ONCE;
             for (Index k = 0; params_ > 0 && k < width * LANES; ++k)
                 params[k] = params_of(std::min(first + k, count - 1));
-            const Ports ports = {trials.x + first, trials.values + first, trials.stride, params.data()};
+            const ReplayArrays arrays = {trials.x + first, trials.values + first, trials.stride, params.data()};
             const auto narrower = width == 1 ? replay<1> : replay<VECTORS_AT_ONCE>;
-            (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, ports, slots);
+            (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, arrays, slots);
             first += width * LANES;
         }
     }
@@ -253,7 +250,7 @@ class Recording {
     Index n_, params_, n_ineq_;
     std::vector<Id> outputs_;
     std::vector<bool> positive_;  // the variables that cannot be negative
-    Id recorded_ = 0;             // the nodes that are the tape's own
+    Id recorded_ = 0;             // how many nodes come from the tape
     bool may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
     mutable Graph graph_;
     mutable OnDemand<newton::Lifted> lifted_;
@@ -261,7 +258,7 @@ class Recording {
     mutable OnDemand<newton::Elements> elements_;  // to the first order, with nothing lifted
 
     Program values_, slopes_;
-    std::vector<Index> places_;                    // in the Jacobian, of the outputs that follow the values
+    std::vector<Index> places_;                    // where in the Jacobian each further output of `slopes_` goes
     std::vector<std::pair<Index, double>> fixed_;  // the entries that are constant
 };
 
