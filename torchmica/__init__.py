@@ -9,8 +9,10 @@ from .base.version import VERSION
 if TYPE_CHECKING:
     from .asktell import AskTell as AskTell
     from .base.outputs import Values as Values
+    from .base.points import Points as Points
     from .base.status import Status as Status
     from .driver.watch import Progress as Progress
+    from .methods.base import Method as Method
     from .methods.default.mica_sqp import MicaSqp as MicaSqp
     from .methods.ica import Ica as Ica
     from .methods.mica import Mica as Mica
@@ -34,8 +36,10 @@ _HOMES = {
     "AskTell": "asktell",
     "Ica": "methods.ica",
     "Ispaes": "methods.rivals.ispaes",
+    "Method": "methods.base",
     "Mica": "methods.mica",
     "MicaSqp": "methods.default.mica_sqp",
+    "Points": "base.points",
     "Portfolio": "methods.portfolio.method",
     "Problem": "problem",
     "Progress": "driver.watch",
@@ -55,7 +59,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plot", "scipy"):
+    if name in ("operators", "plot", "scipy"):
         return importlib.import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module 'torchmica' has no attribute {name!r}")

@@ -21,6 +21,7 @@ from .driver.pausing_loop import PausingLoop
 from .driver.settings import Settings
 from .methods.base import Method, check_count
 from .methods.registry import get_method
+from .methods.stepped import staged
 from .model.external import ExternalFunction, KnownValues
 from .problem import Problem
 from .result import Result
@@ -78,14 +79,14 @@ class AskTell:
         stored = self._file.load() if self._file else None
         seed = seed if seed is not None else stored.seed if stored else draw_seed()
         limits: dict[str, Any] = {"max_evals": max_evals, "max_cycles": max_cycles, "target": target}
-        self._settings = Settings(get_method(method), seed=seed, workers=self._workers, threads=1, **limits)
+        self._settings = Settings(staged(get_method(method)), seed=seed, workers=self._workers, threads=1, **limits)
         self._answers = stored or Answers.nothing(problem.n, self._settings.seed)
         # A stored state is of use only with the same limits, and on the same kind of engine.
         self._conditions = {name: getattr(self._settings, name) for name in limits}
         self._conditions["has_core"] = _has_core()
         self._pause, self._seen = Pause(), 0  # the answers that the loop has had
         if self._file:
-            self._file.require(self._settings.method.describe(), self._settings.seed, self._workers.count)
+            self._file.require(self._settings.method, self._settings.seed, self._workers.count)
             self._settings.kept_method = self._file.kept_method(self._settings.method)
             self._pause = self._file.pause(self._conditions)
         self._loop: PausingLoop | None = None
@@ -169,7 +170,7 @@ class AskTell:
         if not (self._file and pause.contents):
             return PausingLoop(job, stored=None)
         with reading(self._file.path):
-            return PausingLoop(job, Snapshot.from_contents(pause.contents, job.settings.method))
+            return PausingLoop(job, Snapshot.from_contents(pause.contents, job.settings.method.state_like(job.task)))
 
     def _pause_at_best(self, loop: PausingLoop) -> Pause:
         """For a solve that no longer wants the points that it once asked for."""

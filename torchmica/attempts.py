@@ -30,7 +30,7 @@ from .driver.runs.results import PieceResults
 from .driver.settings import AtMost, Settings
 from .driver.spot_check import SpotCheck
 from .driver.stops import Stops
-from .methods.registry import get_method
+from .methods.default.mica_sqp import MicaSqp
 from .model.calling.calls import raised_in_a_call
 from .model.calling.networks import Networks
 from .model.probing.placement import RequestedPlace
@@ -162,7 +162,7 @@ def _solve_formula(rows: Callable[[Any], Any], n_ineq: int, bounds: Any, integra
     problem = Problem(formula, bounds, integrality=integrality)
     problem.statements[0] = problem.statements[0]._replace(written_for="numpy")
     limit: Any = AtMost(SURROGATE_CYCLES)
-    settings = Settings(get_method("mica-sqp"), max_cycles=limit, threads=1, kept_method="mica-sqp", is_quiet=True)
+    settings = Settings(MicaSqp(), max_cycles=limit, threads=1, kept_method="mica-sqp", is_quiet=True)
     found, error = solve_checked(problem, settings, ON_CPU, Ranks())
     if error:
         raise error

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .records import apply
+from .records import apply, choose
 from .system.compiler import stored
 
 
@@ -25,7 +25,14 @@ class Points(NamedTuple):
         """The points at `index` [runs, k]."""
         return apply(lambda part: take(part, index) if part.ndim == 3 else part.gather(1, index), self)
 
+    def where(self, mask: Tensor, other: "Points") -> "Points":
+        """These points where `mask` [runs, points] holds, and the `other` ones elsewhere."""
+        if mask.ndim != 2:
+            raise ValueError(f"Points.where needs a mask of shape [runs, points], but got {list(mask.shape)}")
+        return choose(mask, self, other)
+
     def join(self, other: "Points") -> "Points":
+        """These points, and then the `other` ones."""
         return apply(lambda ours, theirs: torch.cat([ours, theirs], dim=1), self, other)
 
     def withdrawn(self, mask: Tensor) -> "Points":

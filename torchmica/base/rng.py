@@ -6,6 +6,7 @@ overflows and all devices compute the same bits.
 
 import functools
 import math
+import numbers
 import zlib
 from typing import NamedTuple
 
@@ -66,7 +67,52 @@ class Key(NamedTuple):
 
     def normal(self, use: int, like: Tensor, *shape: int) -> Tensor:
         """Standard normal draws of shape [runs, *shape]."""
-        return math.sqrt(2) * torch.erfinv(2 * self.uniform(use, like, *shape) - 1)
+        return _normal(self.uniform(use, like, *shape))
+
+
+class KeyStream:
+    """The `key` that a method is given. Each call gives new numbers, and a run's do not depend on its batch.
+
+    The built-in operators name the `use` of their draws, so that replacing one leaves the others' numbers as they were.
+    """
+
+    def __init__(self, key: Key, like: Tensor) -> None:
+        self._key, self._like, self._calls = key, like, 0
+        self._uses: set[int] = set()
+
+    def uniform(self, *shape: int, use: int | None = None) -> Tensor:
+        """Draws on (0, 1) of shape [runs, *shape]."""
+        if not all(isinstance(size, int | torch.SymInt | numbers.Integral) for size in shape):
+            raise TypeError(f"key takes a shape as whole numbers, as in key.uniform(50, task.n), but got {shape!r}")
+        if use is None:
+            use = self._calls = self._calls + 1
+        return self._draw(self.key_for(use), use, shape)
+
+    def normal(self, *shape: int, use: int | None = None) -> Tensor:
+        """Standard normal draws of shape [runs, *shape]."""
+        return _normal(self.uniform(*shape, use=use))
+
+    def integers(self, high: int, *shape: int, use: int | None = None) -> Tensor:
+        """Whole numbers from 0 to `high` - 1, of shape [runs, *shape]."""
+        return (self.uniform(*shape, use=use) * high).long().clamp(max=high - 1)
+
+    def key_for(self, use: int) -> Key:
+        """A use that comes again takes a new tick, or it would draw the same numbers."""
+        if use in self._uses:
+            self._key, self._uses = self._key.next(), set()
+        self._uses.add(use)
+        return self._key
+
+    def next_key(self) -> Key:
+        """The key of the next cycle."""
+        return self._key.next()
+
+    def _draw(self, key: Key, use: int, shape: tuple[int, ...]) -> Tensor:
+        return key.uniform(use, self._like, *shape)
+
+
+def _normal(uniform: Tensor) -> Tensor:
+    return math.sqrt(2) * torch.erfinv(2 * uniform - 1)
 
 
 @functools.cache

@@ -19,13 +19,14 @@ FOLDER = Path(__file__).parent
 VARIANTS = {"AVX512": ("avx512", "avx2", "baseline"), "AVX2": ("avx2", "baseline")}  # by torch's name for the CPU
 MESSAGE_BYTES = 1024
 ARGUMENT = struct.Struct("Qqqd")  # an address, a size in bytes, a dtype and a number, as in runtime/arguments.h
-# The stages that the core has, by `Stage.name`. The C++ relies on the order of these three groups.
+# The stages that the core has, by `Stage.name`. The C++ relies on the order of these groups.
 PUBLISHED_STAGES = "Imperial.init Mica.step Ica.step"
 DEFAULT_STAGES = (
     "MicaSqp.init assimilate step step_without_gradient move_integers try_neighbours restart regroup count_long_era"
 )
-NEWTON_STAGES = "step_and_finish newton_step branch"  # which a GPU lacks
-STAGES = f"{PUBLISHED_STAGES} {DEFAULT_STAGES} {NEWTON_STAGES}".split()
+NEWTON_STAGES = "step_and_finish newton_step branch"  # which a GPU lacks, as it does the next
+OPERATORS = "Mica.assimilate Ica.assimilate exchange local_search Mica.compete Ica.compete"
+STAGES = f"{PUBLISHED_STAGES} {DEFAULT_STAGES} {NEWTON_STAGES} {OPERATORS}".split()
 
 
 class CoreUnavailableError(RuntimeError):

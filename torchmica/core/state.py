@@ -12,6 +12,8 @@ from ..model.task import Task
 from ..operators.archive import SLOTS
 from ..search.review import Roles
 from ..search.solvers.linearisation import side_count
+from .library import Address
+from .recording import Recording
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -120,6 +122,15 @@ def task_arguments(task: Task, with_params: bool) -> dict[str, Any]:
         "param_count": params[0].size,
         "is_sparse": model.is_sparse,
         "single": task.low.dtype == torch.float32,
+    }
+
+
+def function_arguments(task: Task, recording: Recording | None) -> dict[str, Any]:
+    """How the core gets values and slopes. With no `recording`, it calls back."""
+    return {
+        "has_gradient": task.model.gradient != "none",
+        "by_differences": task.model.gradient == "finite",
+        "recording": recording.address if recording else Address(0),
     }
 
 

@@ -15,6 +15,7 @@ from ..core.recording import Recording
 from ..methods.default.mica_sqp import MicaSqp
 from ..methods.portfolio.method import Portfolio
 from ..methods.portfolio.surrogate import SolveFormula
+from ..methods.stepped import Stepped
 from ..model.calling.networks import Networks
 from ..model.external import without_probing
 from ..model.probing.placement import RequestedPlace, place_and_probe
@@ -29,6 +30,7 @@ from .engine import Engine
 from .engines.core import CoreEngine, has_twin
 from .engines.cuda import CudaEngine
 from .engines.portfolio import PortfolioEngine
+from .engines.stepped import SteppedEngine
 from .engines.tensor import TensorEngine
 from .plan import LARGEST_WITHOUT_TAPE, Plan, make_plan, with_searches
 from .settings import Settings
@@ -113,8 +115,8 @@ class Choice:
         """Learn how the functions can be called. The device may still change."""
         self.core, self.unavailable = None, ""
         workers = self.settings.workers
-        uses_core = has_twin(self.settings.method) or isinstance(self.settings.method, Portfolio)
-        if device.type == "cpu" and self.settings.compile is not False and uses_core:
+        compiles_steps = self.settings.compile is True and type(self.settings.method) is Stepped
+        if device.type == "cpu" and self.settings.compile is not False and not compiles_steps:
             try:
                 self.core = load_core()
             except CoreUnavailableError as error:
@@ -188,6 +190,8 @@ class Choice:
         if plan.engine == "tensor":
             return self._tensor_engine(probed)
         assert self.core is not None
+        if plan.engine == "helped tensor":
+            return SteppedEngine(self.settings, self.core, self.threads, may_capture=False)
         if insists and tape is None and not probed.warning:
             cause = f"a tape cannot hold {probed.not_recorded}"
             self._warn(f"compile=True, but torchmica calls the functions back, as {cause}")
@@ -206,6 +210,8 @@ class Choice:
         if probed.effect:
             cause = f"which cannot replay {probed.effect}"
             self._warn(f"torchmica runs without CUDA graphs, {cause}; compile=False hides this")
+        if type(self.settings.method) is Stepped:
+            return SteppedEngine(self.settings, None, self.threads, may_capture=probed.effect == "")
         return TensorEngine(self.settings, may_capture=probed.effect == "")
 
     def first_evaluations_in(self, task: Task) -> list[FirstEvaluation]:

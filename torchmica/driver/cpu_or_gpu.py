@@ -2,8 +2,8 @@
 
 import torch
 
-from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.staged import StagedMethod
 from ..model.calling.errors import complains_of_cpu
 from ..model.statement.constraints import Linear
 from ..model.task import Task
@@ -14,7 +14,7 @@ from ..model.tasks import trial_points
 SMALL_BY_DEFAULT, SMALL_AS_PUBLISHED = 2**28, 2**23
 
 
-def is_sooner_on_cpu(method: Method, task: Task, runs: int) -> bool:
+def is_sooner_on_cpu(method: StagedMethod, task: Task, runs: int) -> bool:
     """Judge by the size of the work. A clock is not read, since the choice changes the rounding."""
     is_default, model = isinstance(method, MicaSqp), task.model
     if model.by_point or not model.takes_tensors or (is_default and model.is_sparse):

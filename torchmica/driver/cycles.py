@@ -52,7 +52,7 @@ class CyclePlanner:
     def part_by_budget(self, group: Group, standings: Standings) -> list[Group]:
         """Where runs spend unequally, those that cannot afford the next cycle leave the others."""
         method, task, most = self.piece.method, self.piece.task, self.piece.limits.max_evals
-        if most == math.inf or not (method.spends_unequally(task) or task.has_open_side()):  # far points are probed
+        if most == math.inf or not (method.spends_unequally(task) or task.has_open_side):  # far points are probed
             return [group]
         stages = next(method.schedule(task, group.cycle, group.course))
         rows = group.batch.rows.cpu().numpy()

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..methods.base import Method, Stage
+from ..methods.staged import Stage, StagedMethod
 from ..model.task import Task
 from .runs.history import FIRST_ROOM, History
 from .runs.standings import CycleLimits, Standings
@@ -23,7 +23,7 @@ class Cycle(NamedTuple):
 class Piece(NamedTuple):
     """The runs of a solve that are held at once."""
 
-    method: Method
+    method: StagedMethod
     task: Task  # with a row for each run
     numbers: Tensor  # [runs]: each run's number, which selects its random numbers
     seed: int
@@ -62,7 +62,7 @@ class Batch(abc.ABC):
 
     def search_points(self) -> NDArray[Any]:
         """Where the searches [k, n] of its first run stand, or else its countries."""
-        state = self.state()
+        state = self.view()
         points: NDArray[Any] = getattr(state, "searches", state.countries).x[0].cpu().numpy()
         return points
 
@@ -91,7 +91,8 @@ class Batch(abc.ABC):
     def advance(self, cycles: list[Cycle]) -> None:
         """Take the runs through `cycles`, of which only the first may change shapes.
 
-        If it raises, the log holds the cycles that each run has ended, and the state is of no more use.
+        If it raises, the log holds the cycles that each run has ended, and the state is of no more use,
+        unless it raises `OutOfBudget`.
         """
 
 

@@ -11,6 +11,7 @@ from ..base.pending import Evaluation
 from ..base.status import Status
 from ..base.system.storage import BadFileError
 from ..model.task import Task
+from ..operators.counting import OutOfBudget
 from .checkpoints.checkpoint import Checkpoint
 from .cycles import CyclePlanner, Group
 from .engine import Batch, Cycle, Engine
@@ -18,7 +19,7 @@ from .partial_cycle import enter_evaluations
 from .plan import Plan
 from .ranks import Ranks
 from .runs.results import PieceResults
-from .runs.standings import NFEV, Standings
+from .runs.standings import CYCLES, NFEV, Standings
 from .settings import Settings
 from .spot_check import SpotCheck
 from .stops import Stops
@@ -113,6 +114,8 @@ class Loop:
         for group, cycles in plans:
             self._run(group, cycles)
         self._end_cycle()
+        if all(group.cycle == behind for group, _ in plans):  # no step has fitted in the budget
+            return None
         shown = max((group for group, _ in plans), key=lambda group: len(group.batch.rows))
         if self.watcher.report(shown.batch, shown.cycle, self._standings, self.planner.share_done(shown)):
             self.stops.halt = Status.CALLBACK
@@ -125,9 +128,13 @@ class Loop:
             group.drop_finished(every_one=True)
         self.runner.log.history.make_room(max(cycle.record for cycle in cycles))
         self.advancing_rows, self.is_between_cycles = group.batch.rows, group.batch.can_store_mid_cycle
-        group.batch.advance(cycles)
+        try:
+            group.batch.advance(cycles)
+            group.cycle += len(cycles)
+        except OutOfBudget:
+            group.cycle = int(self.runner.log.standings.counts[group.batch.rows, CYCLES].max())
+            group.limit = Status.MAX_EVALS
         self.stops.pending.entries.clear()
-        group.cycle += len(cycles)
         group.spent += sum(cycle.nfev for cycle in cycles) + self.piece.task.n * sum(cycle.njev for cycle in cycles)
 
     def _end_cycle(self) -> None:

@@ -8,15 +8,19 @@ import torch
 from ..base.ingredients import IntegerStrategy, LocalSolver
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
+from ..methods.ica import Ica
 from ..methods.mica import Mica
 from ..methods.portfolio.method import Portfolio
+from ..methods.registry import METHODS
+from ..methods.staged import StagedMethod
+from ..methods.stepped import Stepped, replaced
 from ..model.model import Model
 from ..model.task import Task
 from .settings import Settings
 
 LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
 
-EngineName = Literal["core", "cuda core", "tensor"]
+EngineName = Literal["core", "cuda core", "tensor", "helped tensor"]
 Calls = Literal["tape", "batches", "points"]
 Derivatives = Literal["tape", "autograd", "jac", "finite", "none"]
 
@@ -28,7 +32,12 @@ DERIVATIVES = {
     "finite": "finite differences",
     "none": "no derivatives",
 }
-ENGINES = {"core": "the compiled core", "cuda core": "the compiled core", "tensor": "the tensor engine"}
+ENGINES = {
+    "core": "the compiled core",
+    "cuda core": "the compiled core",
+    "tensor": "the tensor engine",
+    "helped tensor": "the tensor engine, helped by the compiled core,",
+}
 INTEGERS = {
     IntegerStrategy.DIVES: "dives",
     IntegerStrategy.NEIGHBOURS: "trials of neighbours",
@@ -38,7 +47,7 @@ INTEGERS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    method: Method  # which is not the one asked for where the default method meets a black box
+    method: StagedMethod  # which is not the one asked for where the default method meets a black box
     local_solver: LocalSolver  # of the default method. The multipliers of any method use its linear algebra.
     has_integers: bool
     integer_strategy: IntegerStrategy
@@ -61,10 +70,18 @@ class Plan:
             parts.append(f"{'dense SQP, ' * has_searches}CMA-ES and L-SHADE share the calls")
             if self.has_integers:
                 parts.append(f"integers by {'dives, moves along their axes and ' * has_searches}rounding")
-        elif not isinstance(self.method, Mica) and self.derivatives != "none":
-            derivatives += " for the multipliers"
+        elif isinstance(self.method, Stepped):
+            given = self.method.method
+            parts += [_changes(given, base) for base in (Mica, Ica) if base in type(given).__mro__[1:]]
+            if type(given) in METHODS.values() and type(given) is not Mica and self.derivatives != "none":
+                derivatives += " for the multipliers"
         parts.append(f"functions {CALLS[self.calls]}, with {derivatives}")
         return "; ".join([*parts, f"{ENGINES[self.engine]} on {self.device}"])
+
+
+def _changes(method: Method, base: type[Method]) -> str:
+    own = replaced(method, base)
+    return f"{base.name} with its own {', '.join(own)}" if own else f"{base.name} with no operator replaced"
 
 
 def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.device | None = None) -> Plan:
@@ -74,7 +91,9 @@ def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.
     solver = task.local_solver
     if isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN:
         engine = "tensor"  # long vectors suit torch, so the core has no twin of that solver
-    may_change = type(method) is MicaSqp and engine == "core" and settings.kept_method != method.name
+    if engine == "core" and type(method) is Stepped:
+        engine = "helped tensor"
+    may_change = isinstance(method, MicaSqp) and engine == "core" and settings.kept_method != method.name
     return Plan(
         method=_as_portfolio(method) if may_change and _is_black_box(task) else method,
         local_solver=solver,
@@ -126,10 +145,10 @@ def _is_black_box(task: Task) -> bool:
     return model.by_point and (model.gradient != "autograd" or has_jac)
 
 
-def _as_portfolio(method: Method) -> Portfolio:
+def _as_portfolio(method: StagedMethod) -> Portfolio:
     """A setting that the user has changed carries over, and the others are the portfolio's own."""
     usual = vars(MicaSqp())
-    return Portfolio(**{name: value for name, value in vars(method).items() if value != usual[name]})
+    return Portfolio(**{name: value for name, value in vars(method).items() if value != usual.get(name, value)})
 
 
 def _derivatives(model: Model) -> Derivatives:

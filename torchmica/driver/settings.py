@@ -10,7 +10,8 @@ from typing import Any, Literal
 
 import torch
 
-from ..methods.base import Method, check_count
+from ..methods.base import check_count
+from ..methods.staged import StagedMethod
 from ..model.calling.workers import Workers
 from .watch import Progress
 
@@ -21,7 +22,7 @@ class AtMost(float):
 
 @dataclass
 class Settings:
-    method: Method
+    method: StagedMethod
     runs: int = 1
     seed: int = 0
     max_cycles: int | None = None

@@ -1,107 +1,77 @@
-"""What the driver asks of a method."""
+"""The base class of all methods, and of a user's own."""
 
-import abc
 import dataclasses
-import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping
-from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
-from ..base.points import Points
-from ..base.rng import Key
+from ..base.rng import KeyStream
 from ..model.task import Task
+from ..operators.counting import CountingTask
+
+USUAL_CYCLES = 1000
+USUAL_POINTS, USUAL_COPIES = 500, 10  # that a run is taken to hold, where its method does not say
 
 
-class State(Protocol):
-    """A named tuple of fixed-shape tensors, or of such tuples, each with a leading run axis."""
+class Method:
+    """Write `init` and `step` in torch, for all runs at once, and pass an instance to `minimize` as `method`.
 
-    @property
-    def countries(self) -> Points: ...
+    The state is a tensor or `Points`, or a tuple, named tuple or dict of them, each with a leading run axis and a fixed
+    shape. The solve counts the evaluations, keeps the limits and the best point, and saves and resumes the state.
 
-    @property
-    def archive(self) -> Points: ...
+    Attributes:
+        name: What results and tables call it. By default it is the name of the class.
 
+    >>> import torchmica
+    >>> class Walk(torchmica.Method):
+    ...     def init(self, task, key):
+    ...         return task.evaluate(task.sample(key, 50))
+    ...
+    ...     def step(self, points, task, key):
+    ...         trials = task.evaluate(points.x + 0.01 * (task.high - task.low) * key.normal(50, task.n))
+    ...         return trials.where(trials.beats(points), points)
+    >>> round(torchmica.minimize(torchmica.get_problem("g08"), method=Walk(), runs=3, seed=0).fun, 3)
+    -0.096
+    """
 
-class Stage(NamedTuple):
-    """One pure update of the state, with the `nfev` and `njev` that it costs each run."""
+    name: str
+    _is_too_long_to_compile = False
 
-    name: str  # by which the core knows its twin
-    update: Callable[[Any, Task], Any] | None  # None if only the core has it
-    nfev: int = 0
-    njev: int = 0
-    keeps_shapes: bool = True  # it keeps all shapes and recurs, so it is worth compiling
-    long: bool = False  # it has too many operations for `torch.compile`
-    searches: int = 0  # the SQP searches that it advances in each run, which take most of the time
-    has_variable_cost: bool = False  # it may spend more than `nfev`, up to what each run has left
-    sizes: Mapping[str, int] = MappingProxyType({})  # the numbers of countries or searches that it changes to
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
 
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Method(abc.ABC):
-    """Frozen settings with a first state and the stages that update it."""
-
-    name: ClassVar[str]
-    grows: ClassVar[bool] = False  # its cycles cost more as it goes on
-
-    @abc.abstractmethod
-    def init(self, key: Key, task: Task) -> Any:
-        """The first state. The return annotation names its type, for checkpoints."""
-
-    @abc.abstractmethod
-    def init_cost(self, task: Task) -> int:
-        """The points that `init` evaluates in each run."""
-
-    @abc.abstractmethod
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        """What cycle number `cycle`, counted from 0, consists of. No stage may read from the device."""
-
-    @abc.abstractmethod
-    def footprint(self, task: Task) -> int:
-        """About how many floating numbers one run holds at its peak."""
-
-    @abc.abstractmethod
-    def default_cycles(self, task: Task) -> int:
-        """Where a run ends if the user sets no limit."""
-
-    def schedule(self, task: Task, cycle: int, course: int) -> Iterator[list[Stage]]:
-        """The stages of that cycle and of all later ones, for a run on `course`. Most methods have only course 0."""
-        return (self.stages(task, number) for number in itertools.count(cycle))
-
-    def forks(self, task: Task, cycle: int, course: int) -> bool:
-        """Whether, before that cycle, each run on `course` chooses the course that it goes on with."""
-        return False
-
-    def choose_courses(self, state: Any, task: Task) -> list[int]:
-        """Each run's course at a fork."""
+    def init(self, task: CountingTask, key: KeyStream) -> Any:
+        """The first state."""
         raise NotImplementedError
 
-    def spends_unequally(self, task: Task) -> bool:
-        """Whether some of its stages have a variable cost."""
-        return False
+    def step(self, state: Any, task: CountingTask, key: KeyStream) -> Any:
+        """The state after one more cycle."""
+        raise NotImplementedError
 
-    def resumed(self, state: Any, task: Task) -> Any:
-        """A stored state, made fit for the `task` as this solve has it."""
-        return state
-
-    def for_archive(self, points: Points) -> Points:
-        """`points` from `Task.grade`, graded as its archive is."""
-        return points
-
-    def state_type(self) -> Any:
-        return self.init.__annotations__["return"]
-
-    def converged(self, state: Any, task: Task) -> Tensor | None:
-        """A mask [runs] of the runs that the method's own rule stops, if it has one."""
+    def converged(self, state: Any, task: CountingTask) -> Tensor | None:
+        """A mask [runs] of the runs that its own rule stops, if it has one. A limit or a target turns the rule off."""
         return None
+
+    def default_cycles(self, task: Task) -> int:
+        """Where a run ends if the user sets no limit."""
+        return USUAL_CYCLES
+
+    def footprint(self, task: Task) -> int:
+        """About how many numbers one run holds at its peak. A solve that would not fit in memory runs in pieces."""
+        return USUAL_POINTS * USUAL_COPIES * (task.n + task.model.rows)
+
+    def init_cost(self, task: Task) -> int:
+        """The least that `init` evaluates in each run, which the checks of a fast path must leave of `max_evals`."""
+        return 1
 
     def describe(self) -> dict[str, Any]:
         """The name and the settings, as JSON takes them."""
-        settings = vars(self).items()
-        return {"name": self.name} | {name: getattr(value, "item", lambda v=value: v)() for name, value in settings}
+        names = [field.name for field in dataclasses.fields(self)] if dataclasses.is_dataclass(self) else vars(self)
+        return {"name": self.name} | {name: _plain(getattr(self, name)) for name in names}
 
     def require_count(self, field: str, least: int) -> None:
         check_count(getattr(self, field), f"{type(self).__name__}.{field}", least)
@@ -116,3 +86,18 @@ def check_count(value: object, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number >= {least}, but got {value!r}")
     return int(value)
+
+
+def _plain(setting: Any) -> Any:
+    """A function or an object is known by its name, which is the same in the next process."""
+    setting = setting.tolist() if hasattr(setting, "tolist") and not isinstance(setting, type) else setting
+    if isinstance(setting, Method):
+        return setting.describe()
+    if isinstance(setting, Mapping):
+        return {str(name): _plain(part) for name, part in setting.items()}
+    if isinstance(setting, list | tuple):
+        return [_plain(part) for part in setting]
+    if setting is None or type(setting) in (bool, int, str) or (isinstance(setting, float) and math.isfinite(setting)):
+        return setting
+    text = repr(setting)
+    return getattr(setting, "__name__", type(setting).__name__) if " at 0x" in text else text

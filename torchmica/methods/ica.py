@@ -7,12 +7,13 @@ optimization inspired by imperialistic competition. IEEE Congress on Evolutionar
 import math
 from dataclasses import dataclass
 
-from ..model.task import Task
-from ..operators.assimilation import Draws, assimilate_originally
-from ..operators.competition import compete
-from ..operators.exchange import exchange
-from .base import Stage
-from .imperial import CONTEST, Imperial, World
+from torch import Tensor
+
+from ..base.points import Points
+from ..base.rng import KeyStream
+from ..core.twins import twin
+from ..operators import CountingTask, Draws, Empires, World, assimilate_originally, compete
+from .imperial import CONTEST, Imperial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,14 +45,14 @@ class Ica(Imperial):
         self.require_range("beta", 0)
         self.require_range("gamma", 0, math.pi)
 
-    def step(self, state: World, task: Task) -> World:
-        key, countries, empires = state.key, state.countries, state.empires
-        draws = Draws.make(key, countries.x)
-        countries = task.evaluate(assimilate_originally(countries.x, empires, draws, self.beta, self.gamma))
-        empires = exchange(countries, empires)
-        contest = key.uniform(CONTEST, task.low, self.empires + 1)
-        empires = compete(countries, empires, contest, self.sigma, weakest=True)
-        return state.next(countries, empires)
+    @twin("Ica.assimilate")
+    def assimilate(self, world: World, task: CountingTask, key: KeyStream) -> Tensor | Points:
+        """Formula (8)."""
+        x = world.countries.x
+        return assimilate_originally(x, world.empires, Draws.make(key, x), self.beta, self.gamma)
 
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage("Ica.step", self.step, nfev=self.countries)]
+    @twin("Ica.compete")
+    def compete(self, world: World, task: CountingTask, key: KeyStream) -> Empires:
+        """The weakest empire loses a colony."""
+        draws = key.uniform(self.empires + 1, use=CONTEST)
+        return compete(world.countries, world.empires, draws, self.sigma, weakest=True)

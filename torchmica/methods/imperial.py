@@ -1,34 +1,30 @@
-"""What ICA and MICA share: their state, their start and their common settings."""
+"""What ICA and MICA share: their start, their cycle and their common settings."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from torch import Tensor
 
 from ..base.points import Points
-from ..base.rng import Key, purpose
+from ..base.rng import KeyStream, purpose
+from ..core.twins import twin
 from ..model.task import Task
-from ..operators.archive import SLOTS, update_archive
-from ..operators.empires import Empires, form_empires
+from ..operators.archive import SLOTS
+from ..operators.counting import CountingTask
+from ..operators.empires import Empires, World, form_empires
+from ..operators.exchange import exchange
 from .base import Method
+from .mistakes import checked_countries, checked_empires
 
-SAMPLE, DEAL, CONTEST = purpose("sample"), purpose("deal"), purpose("contest")
+OPERATORS = ("assimilate", "exchange", "local_search", "compete")
+DEAL, CONTEST = purpose("deal"), purpose("contest")
 PAPER_CYCLES = 1500
 POINT_COPIES, VALUE_COPIES = 9, 5  # of a country's x and values, at the tensor engine's peak
 
 
-class World(NamedTuple):
-    key: Key
-    countries: Points
-    empires: Empires
-    archive: Points
-
-    def next(self, countries: Points, empires: Empires) -> "World":
-        """Step 5: the world after a cycle that ends with these countries."""
-        archive = update_archive(self.archive, countries)
-        return World(key=self.key.next(), countries=countries, empires=empires, archive=archive)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Imperial(Method):
+    """A subclass may replace any of the `OPERATORS`. On a CPU, the others still run in the core."""
+
     countries: int = 500
     empires: int = 25
     sigma: float = 0.1
@@ -38,12 +34,34 @@ class Imperial(Method):
         self.require_count("countries", self.empires + 1)
         self.require_range("sigma", 0, 1)
 
-    def init(self, key: Key, task: Task) -> World:
+    def init(self, task: CountingTask, key: KeyStream) -> World:
         """Steps 1 and 2."""
-        draws = key.uniform(SAMPLE, task.low, task.n, self.countries).mT
-        countries = task.evaluate(task.with_x0(task.sample(draws)))
-        empires = form_empires(countries, self.empires, key.uniform(DEAL, task.low, self.countries))
-        return World(key=key.next(), countries=countries, empires=empires, archive=update_archive(None, countries))
+        countries = task.evaluate(task.sample(key, self.countries))
+        return World(countries, form_empires(countries, self.empires, key.uniform(self.countries, use=DEAL)))
+
+    def step(self, world: World, task: CountingTask, key: KeyStream) -> World:
+        """Steps 3 and 4. The task keeps the archive of Step 5."""
+        world = world._replace(countries=checked_countries(self.assimilate, world, task, key))
+        world = world._replace(empires=checked_empires(self.exchange, world, task, key))
+        world = world._replace(countries=checked_countries(self.local_search, world, task, key))
+        return world._replace(empires=checked_empires(self.compete, world, task, key))
+
+    def assimilate(self, world: World, task: CountingTask, key: KeyStream) -> Tensor | Points:
+        """The countries' new x [runs, countries, n], or their new points if it has evaluated them."""
+        raise NotImplementedError
+
+    @twin("exchange")
+    def exchange(self, world: World, task: CountingTask, key: KeyStream) -> Empires:
+        """The empires, each led by its best member."""
+        return exchange(world.countries, world.empires)
+
+    def local_search(self, world: World, task: CountingTask, key: KeyStream) -> Tensor | Points:
+        """The countries after the imperialists' search, in either form that `assimilate` may give."""
+        return world.countries
+
+    def compete(self, world: World, task: CountingTask, key: KeyStream) -> Empires:
+        """The empires after the competition, and after any collapse."""
+        raise NotImplementedError
 
     def init_cost(self, task: Task) -> int:
         return self.countries

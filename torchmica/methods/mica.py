@@ -7,16 +7,13 @@ constrained optimization problems.
 import math
 from dataclasses import dataclass
 
-from ..base.rng import purpose
-from ..model.task import Task
-from ..operators.archive import best_of, update_archive
-from ..operators.assimilation import Draws, assimilate
-from ..operators.competition import compete
-from ..operators.empires import form_empires
-from ..operators.exchange import exchange
-from ..operators.local_search import local_search, search_cost
-from .base import Stage
-from .imperial import CONTEST, DEAL, Imperial, World
+from torch import Tensor
+
+from ..base.points import Points
+from ..base.rng import KeyStream, purpose
+from ..core.twins import twin
+from ..operators import CountingTask, Draws, Empires, World, assimilate, compete, form_empires, local_search
+from .imperial import CONTEST, DEAL, Imperial
 
 LADDER = purpose("ladder")
 
@@ -54,30 +51,21 @@ class Mica(Imperial):
         self.require_range("phi", 0, math.pi)
         self.require_range("tau", 0, 1)
 
-    def step(self, state: World, task: Task) -> World:
-        """Steps 3 to 5."""
-        key, countries, empires = state.key, state.countries, state.empires
-        draws = Draws.make(key, countries.x)
-        countries = task.evaluate(assimilate(countries, empires, best_of(state.archive), draws, self.phi, self.tau))
-        empires = exchange(countries, empires)
-        if task.model.gradient != "none":
-            if not self.keep_feasible:  # the search may take the best point out of the feasible set
-                state = state._replace(archive=update_archive(state.archive, countries.take(empires.imperialist)))
-            shifts = key.uniform(LADDER, task.low, self.empires)
-            countries = local_search(task, countries, empires, shifts, self.keep_feasible)
-        empires = compete(countries, empires, key.uniform(CONTEST, task.low, self.empires + 1), self.sigma)
-        if self.reform:
-            empires = form_empires(countries, self.empires, key.uniform(DEAL, task.low, self.countries))
-        return state.next(countries, empires)
+    @twin("Mica.assimilate")
+    def assimilate(self, world: World, task: CountingTask, key: KeyStream) -> Tensor | Points:
+        """Formulas (9) to (11)."""
+        draws = Draws.make(key, world.countries.x)
+        return assimilate(world.countries, world.empires, task.best, draws, self.phi, self.tau)
 
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        searches = 0 if task.model.gradient == "none" else self.empires
-        nfev, njev = task.linearise_cost(searches)
-        return [
-            Stage(
-                "Mica.step",
-                self.step,
-                nfev=self.countries + nfev + search_cost(self.keep_feasible) * searches,
-                njev=njev,
-            )
-        ]
+    @twin("local_search")
+    def local_search(self, world: World, task: CountingTask, key: KeyStream) -> Tensor | Points:
+        """Formulas (12) to (14)."""
+        shifts = key.uniform(self.empires, use=LADDER)
+        return local_search(task, world.countries, world.empires, shifts, self.keep_feasible)
+
+    @twin("Mica.compete")
+    def compete(self, world: World, task: CountingTask, key: KeyStream) -> Empires:
+        """Formulas (15) to (18)."""
+        if self.reform:  # new empires leave nothing of the competition's outcome
+            return form_empires(world.countries, self.empires, key.uniform(self.countries, use=DEAL))
+        return compete(world.countries, world.empires, key.uniform(self.empires + 1, use=CONTEST), self.sigma)

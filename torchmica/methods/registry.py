@@ -16,11 +16,13 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def get_method(method: str | Method) -> Method:
+def get_method(method: str | Method | type[Method]) -> Method:
     if isinstance(method, Method):
         return method
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
     if not isinstance(method, str):
-        raise TypeError(f"method must be a name or settings such as Mica(countries=500), but got {method!r}")
+        raise TypeError(f"method must be a name, or a torchmica.Method such as Mica(countries=500), but got {method!r}")
     if method.lower() not in METHODS:
         raise ValueError(unknown("method", method, METHODS))
     return METHODS[method.lower()]()

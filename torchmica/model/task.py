@@ -30,6 +30,7 @@ class Task(NamedTuple):
     tolerance: Tensor  # [runs, 1, m]
     x0: Tensor  # [runs, k, n], where k may be 0
     params: Tensor | None  # [runs, ...]
+    has_open_side: bool
     local_solver: LocalSolver = LocalSolver.SQP  # this and the next are as the plan has them
     integer_strategy: IntegerStrategy = IntegerStrategy.NONE
 
@@ -46,9 +47,6 @@ class Task(NamedTuple):
         arrays = apply(lambda tensor: torch.from_numpy(tensor.numpy()[rows]), self._replace(params=None))
         return arrays._replace(params=params)
 
-    def has_open_side(self) -> bool:
-        return not all(np.isfinite(side.cpu().numpy()).all() for side in (self.low, self.high))
-
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points [runs, points, n] at which the user's functions may be called."""
         x = x.nan_to_num().clamp(self.low, self.high)
@@ -64,6 +62,8 @@ class Task(NamedTuple):
 
     def box(self, reach: float = OPEN_REACH) -> tuple[Tensor, Tensor]:
         """Finite bounds to sample from."""
+        if not self.has_open_side:
+            return self.low, self.high
         anchor, span = self.anchor(), self.open_span(reach)
         return (
             torch.where(self.low.isinf(), anchor - span, self.low),

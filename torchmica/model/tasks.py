@@ -56,6 +56,7 @@ def task_without_rows(problem: Definition, dtype: torch.dtype, device: torch.dev
         tolerance=tensor(low[..., :0]),
         x0=tensor(x0),
         params=params,
+        has_open_side=not np.isfinite([low, high]).all(),
     )
 
 
@@ -80,6 +81,20 @@ def with_rows(problem: Definition, task: Task, calls: Sequence[Call], sizes: Seq
     limits = problem.tolerances(like.dtype)
     tolerance = like.new_tensor([[[limits.ineq] * len(ineq) + [limits.eq] * len(eq)]]).expand(len(like), 1, -1)
     return task._replace(tolerance=tolerance), rows
+
+
+class _Zeros(Model):
+    """It has the rows of another model, and calls nothing."""
+
+    def _values(self, x: Tensor, params: Tensor | None) -> Tensor:
+        return (0 * x[..., :1]).expand(-1, -1, self.rows)
+
+
+def with_zeros(task: Task) -> Task:
+    model = task.model
+    return task._replace(
+        model=_Zeros(integers=model.integers, gradient=model.gradient, n_ineq=model.n_ineq, n_eq=model.n_eq)
+    )
 
 
 def with_model(task: Task, **changes: Any) -> Task:

@@ -9,6 +9,7 @@ import torch
 
 from ..base.points import Points
 from ..base.records import apply, choose
+from ..model.task import Task
 
 SLOTS = 16
 CROWDING = 6  # the power by which levels crowd towards the feasible end, where the trade-off matters
@@ -27,6 +28,12 @@ def update_archive(archive: Points | None, points: Points) -> Points:
     least = torch.where(f2[:, None] <= level[..., None], f[:, None], torch.inf).amin(-1)
     index = torch.where(f[:, None] == least[..., None], f2[:, None], torch.inf).argmin(-1)
     return choose(index < kept, archive.take(index.clamp(max=kept - 1)), points.take((index - kept).clamp(min=0)))
+
+
+def blank_archive(task: Task) -> Points:
+    """The archive of runs that have evaluated nothing."""
+    f, infeasibility, violation = (task.low.new_full((len(task.low), SLOTS), torch.inf) for _ in range(3))
+    return Points(x=task.anchor().repeat(1, SLOTS, 1), f=f, infeasibility=infeasibility, violation=violation)
 
 
 def best_of(archive: Points) -> Points:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..base.points import Points, pick, take
-from ..base.rng import Key, purpose
+from ..base.rng import KeyStream, purpose
 from ..base.system.compiler import stored
 from .empires import Empires
 
@@ -28,10 +28,11 @@ class Draws(NamedTuple):
     plane: Tensor  # [runs, countries, n]
 
     @staticmethod
-    def make(key: Key, x: Tensor) -> "Draws":
+    def make(key: KeyStream, x: Tensor) -> "Draws":
+        """For countries at `x` [runs, countries, n]."""
         countries, n = x.shape[1:]
-        angle, length, partner = key.uniform(MOVE, x, 3, countries).unbind(1)
-        return Draws(angle, length, partner, key.uniform(PLANE, x, n, countries).mT)
+        angle, length, partner = key.uniform(3, countries, use=MOVE).unbind(1)
+        return Draws(angle, length, partner, key.uniform(n, countries, use=PLANE).mT)
 
 
 def deviate(segment: Tensor, angle: Tensor, share: Tensor, plane: Tensor) -> Tensor:

@@ -25,6 +25,13 @@ class Empires(NamedTuple):
         return self.leader() != torch.arange(self.owner.shape[1], device=self.owner.device)
 
 
+class World(NamedTuple):
+    """The state of MICA and ICA."""
+
+    countries: Points
+    empires: Empires
+
+
 def power(cost: Tensor, alive: Tensor) -> Tensor:
     """Formulas (6) and (16): shares [runs, empires] in proportion to (greatest cost - own cost)."""
     lead = torch.where(alive, torch.where(alive, cost, -torch.inf).amax(1, keepdim=True) - cost, 0.0)

@@ -7,6 +7,7 @@ from ..base.points import Points, first_best
 from ..base.records import choose
 from ..base.system.compiler import stored
 from ..model.task import Task
+from .counting import CountingTask
 from .empires import Empires
 
 LADDER_RUNGS, RUNG_RATIO = 8, 10.0  # lengths tried at once, from the box's width down
@@ -14,9 +15,10 @@ ZOOMS, ZOOM_PARTS = 2, 3  # each zoom divides the gaps beside the best length in
 ZOOM_POINTS = 2 * (ZOOM_PARTS - 1)
 
 
-def search_cost(keep_feasible: bool) -> int:
-    """The points that one imperialist's search evaluates, beside its gradient."""
-    return LADDER_RUNGS if keep_feasible else LADDER_RUNGS + ZOOMS * ZOOM_POINTS + 1
+def search_cost(task: Task, empires: int, keep_feasible: bool) -> tuple[int, int]:
+    """What the searches of so many `empires` add to `nfev` and `njev`."""
+    nfev, njev = task.linearise_cost(empires)
+    return nfev + empires * (LADDER_RUNGS if keep_feasible else LADDER_RUNGS + ZOOMS * ZOOM_POINTS + 1), njev
 
 
 def steepest_slope(task: Task, x: Tensor, feasible: Tensor) -> Tensor:
@@ -32,13 +34,28 @@ def steepest_slope(task: Task, x: Tensor, feasible: Tensor) -> Tensor:
     return (weights(values)[..., None] * jacobian).sum(-2)
 
 
-def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor, keep_feasible: bool) -> Points:
+def local_search(
+    task: CountingTask, countries: Points, empires: Empires, draws: Tensor, keep_feasible: bool = False
+) -> Points:
     """Move each imperialist down its gradient, to the least f1 if it is feasible and else to the least f2.
 
     With `keep_feasible` it takes the best rung of the ladder by the exchange rules, and so never leaves the
     feasible set. `draws` [runs, empires] shifts the ladder, so that a later cycle tries other lengths.
+    With `gradient="none"` nothing moves.
     """
+    if task.uncounted.model.gradient == "none":
+        return countries
+    task.spend(*search_cost(task.uncounted, empires.alive.shape[1], keep_feasible))
     start = countries.take(empires.imperialist)
+    found = _descend(task.uncounted, start, draws, keep_feasible)
+    # A collapsed empire may point at a country that now leads another, and must write what that one writes.
+    empire = empires.owner.gather(1, empires.imperialist)
+    leads = empires.imperialist.gather(1, empire) == empires.imperialist
+    task.keep(found := choose(leads, found.take(empire), start))
+    return _put(countries, empires.imperialist, found)
+
+
+def _descend(task: Task, start: Points, draws: Tensor, keep_feasible: bool) -> Points:
     slope = steepest_slope(task, start.x, start.feasible).nan_to_num(0.0, 0.0, 0.0)
     direction = stored((-slope / slope.abs().amax(-1, keepdim=True)).nan_to_num(0.0))
     low, high = task.box()
@@ -47,13 +64,8 @@ def local_search(task: Task, countries: Points, empires: Empires, draws: Tensor,
     if keep_feasible:
         ladder = along(task, start, direction, lengths)
         found = _of_each(ladder, first_best(ladder.f.view_as(lengths), ladder.infeasibility.view_as(lengths)))
-        found = choose(found.beats(start), found, start)
-    else:
-        found = line_minimum(task, start, direction, lengths.flip(-1))
-    # A collapsed empire may point at a country that now leads another, and must write what that one writes.
-    empire = empires.owner.gather(1, empires.imperialist)
-    leads = empires.imperialist.gather(1, empire) == empires.imperialist
-    return _put(countries, empires.imperialist, choose(leads, found.take(empire), start))
+        return choose(found.beats(start), found, start)
+    return line_minimum(task, start, direction, lengths.flip(-1))
 
 
 def along(task: Task, start: Points, direction: Tensor, lengths: Tensor) -> Points:

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "../kernels/operators/assimilation.h"
-#include "../kernels/operators/exchange.h"
 #include "team.h"
 
 namespace torchmica::cuda::imperial {
@@ -81,12 +80,13 @@ KERNEL void mica_step(const Team& team, Memory common) {
     assimilate(run.task, run.countries, run.empires, run.archive, *partners, run.key, settings.phi, settings.tau, moved,
                team.own, team.share());
     move_countries(team, moved);
-    team.once([&] {
-        exchange(run.countries, run.empires);
-        if (team.job.has_gradient && !settings.keep_feasible) archive_imperialists(run, common);
-    });
+    team.once([&] { archive_and_exchange(run, common); });
     if (team.job.has_gradient) local_search(team, common);
-    team.once([&] { end_cycle(run, settings.sigma, false, settings.reform, common); });
+    team.once([&] {
+        if (team.job.has_gradient) archive_imperialists(run, common);
+        contest(run, settings.sigma, false, settings.reform, common);
+        run.key.next();
+    });
 }
 
 KERNEL void ica_step(const Team& team, Memory common) {
@@ -97,8 +97,9 @@ KERNEL void ica_step(const Team& team, Memory common) {
                           team.share());
     move_countries(team, moved);
     team.once([&] {
-        exchange(run.countries, run.empires);
-        end_cycle(run, settings.sigma, true, false, common);
+        archive_and_exchange(run, common);
+        contest(run, settings.sigma, true, false, common);
+        run.key.next();
     });
 }
 

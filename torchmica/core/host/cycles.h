@@ -11,10 +11,12 @@ namespace torchmica {
 // The countries or searches in a block: enough to fill the lanes, and few enough to stay in the cache.
 constexpr Index BLOCK_COUNTRIES = 320, BLOCK_SEARCHES = 16;
 
-constexpr bool is_default(Stage stage) { return stage >= Stage::MICASQP_INIT; }
-constexpr bool is_newton(Stage stage) { return stage >= Stage::STEP_AND_FINISH; }
+constexpr bool is_operator(Stage stage) { return stage >= Stage::MICA_ASSIMILATE; }
+constexpr bool is_default(Stage stage) { return stage >= Stage::MICASQP_INIT && !is_operator(stage); }
+constexpr bool is_newton(Stage stage) { return stage >= Stage::STEP_AND_FINISH && !is_operator(stage); }
 
 inline void run_stage(Stage stage, const Block& block, const Memory& memory) {
+    if (is_operator(stage)) return imperial::run_operator(stage, block, memory);
     if (stage == Stage::IMPERIAL_INIT) return imperial::init(block, memory);
     if (stage == Stage::MICA_STEP) return imperial::mica_step(block, memory);
     if (stage == Stage::ICA_STEP) return imperial::ica_step(block, memory);
@@ -77,16 +79,16 @@ class Cycles {
         job.slopes = read_program("gpu.slopes");
         job.has_gradient = functions_.has_gradient;
         job.by_differences = functions_.by_differences;
-        job.settings = {setting("phi"),
-                        setting("tau"),
-                        setting("sigma"),
-                        setting("beta"),
-                        setting("gamma"),
-                        setting("reform") != 0,
-                        setting("keep_feasible") != 0};
+        job.settings = {setting("method.phi"),
+                        setting("method.tau"),
+                        setting("method.sigma"),
+                        setting("method.beta"),
+                        setting("method.gamma"),
+                        setting("method.reform") != 0,
+                        setting("method.keep_feasible") != 0};
         for (Index k = 0; k < stages; ++k) {
             const auto stage = static_cast<Stage>(stages_[k]);
-            if (is_newton(stage)) Arguments::refuse("stages", "are not all for a GPU");
+            if (is_newton(stage) || is_operator(stage)) Arguments::refuse("stages", "are not all for a GPU");
             if (stage == Stage::REGROUP) job.old = read_old_searches(given_, runs_.first.task);
             if (stage == Stage::IMPERIAL_INIT || stage == Stage::MICASQP_INIT)
                 copy(job.seed, read_seed(given_, runs_.first), 2);

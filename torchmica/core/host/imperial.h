@@ -4,7 +4,6 @@
 #include <new>
 
 #include "../kernels/operators/assimilation.h"
-#include "../kernels/operators/exchange.h"
 #include "block.h"
 
 namespace torchmica::imperial {
@@ -27,7 +26,9 @@ inline void init(const Block& block, Memory memory) {
 }
 
 // Collapsed empires are searched too, as the tensor engine must, so that both count the same evaluations.
-inline void local_search(const Block& block, bool keep_feasible, Memory memory) {
+inline void local_search(const Block& block, Memory memory) {
+    if (!block.functions->has_gradient) return;
+    const bool keep_feasible = block.settings->flag("method.keep_feasible");
     const Index n = block.task().n, empires = block.runs.front().empires.count, count = block.size() * empires;
     const auto run_of = [&](Index i) -> const Run& { return block.runs[i / empires]; };
     const auto country = [&](Index i) { return run_of(i).empires.imperialist[i % empires]; };
@@ -67,37 +68,64 @@ inline void local_search(const Block& block, bool keep_feasible, Memory memory) 
     for (Index i = 0; i < count; ++i) {
         if (run_of(i).empires.alive[i % empires]) searches[i].finish();
     }
+    for (const Run& run : block.runs) archive_imperialists(run, memory);
+}
+
+// These two give a function that puts a run's new x in place.
+
+inline auto mica_assimilation(const Block& block, Memory& memory) {
+    const double phi = block.settings->number("method.phi"), tau = block.settings->number("method.tau");
+    Index* members = memory.indices(block.runs.front().countries.count);
+    return [=, &memory](const Run& run, const Trials& moved) {
+        Partners partners = {members, 0, false};
+        partners.find(run.countries, run.archive);
+        assimilate(run.task, run.countries, run.empires, run.archive, partners, run.key, phi, tau, moved, memory);
+    };
+}
+
+inline auto ica_assimilation(const Block& block, Memory& memory) {
+    const double beta = block.settings->number("method.beta"), gamma = block.settings->number("method.gamma");
+    return [=, &memory](const Run& run, const Trials& moved) {
+        assimilate_originally(run.task, run.countries, run.empires, run.key, beta, gamma, moved, memory);
+    };
+}
+
+// One operator alone, for a method that has replaced another. An assimilation changes x, and evaluates nothing.
+inline void run_operator(Stage stage, const Block& block, Memory memory) {
+    if (stage == Stage::LOCAL_SEARCH) return local_search(block, memory);
+    const Arguments& settings = *block.settings;
+    const auto move = [&](auto propose) {
+        const Trials moved = block.trials(block.runs.front().countries.count, memory);
+        for (const Run& run : block.runs) {
+            propose(run, moved);
+            for (Index j = 0; j < run.task.n; ++j) copy(run.countries.axis(j), moved.axis(j), run.countries.count);
+        }
+    };
+    if (stage == Stage::MICA_ASSIMILATE) return move(mica_assimilation(block, memory));
+    if (stage == Stage::ICA_ASSIMILATE) return move(ica_assimilation(block, memory));
+    for (const Run& run : block.runs) {
+        if (stage == Stage::EXCHANGE) exchange(run.countries, run.empires);
+        if (stage == Stage::MICA_COMPETE)
+            contest(run, settings.number("method.sigma"), false, settings.flag("method.reform"), memory);
+        if (stage == Stage::ICA_COMPETE) contest(run, settings.number("method.sigma"), true, false, memory);
+    }
 }
 
 // Steps 3 to 5.
 inline void mica_step(const Block& block, Memory memory) {
-    const Arguments& settings = *block.settings;
-    const double phi = settings.number("phi"), tau = settings.number("tau"), sigma = settings.number("sigma");
-    const bool reform = settings.flag("reform"), keep_feasible = settings.flag("keep_feasible");
     Memory moving = memory;
-    Partners partners = {moving.indices(block.runs.front().countries.count), 0, false};
-    move_countries(block, moving, [&](const Run& run, const Trials& moved) {
-        partners.find(run.countries, run.archive);
-        assimilate(run.task, run.countries, run.empires, run.archive, partners, run.key, phi, tau, moved, moving);
-    });
-    for (const Run& run : block.runs) {
-        exchange(run.countries, run.empires);
-        if (block.functions->has_gradient && !keep_feasible) archive_imperialists(run, memory);
-    }
-    if (block.functions->has_gradient) local_search(block, keep_feasible, memory);
-    for (const Run& run : block.runs) end_cycle(run, sigma, false, reform, memory);
+    move_countries(block, moving, mica_assimilation(block, moving));
+    for (const Run& run : block.runs) archive_and_exchange(run, memory);
+    local_search(block, memory);
+    run_operator(Stage::MICA_COMPETE, block, memory);
+    for (const Run& run : block.runs) run.key.next();
 }
 
 inline void ica_step(const Block& block, Memory memory) {
-    const Arguments& settings = *block.settings;
-    const double beta = settings.number("beta"), gamma = settings.number("gamma"), sigma = settings.number("sigma");
-    move_countries(block, memory, [&](const Run& run, const Trials& moved) {
-        assimilate_originally(run.task, run.countries, run.empires, run.key, beta, gamma, moved, memory);
-    });
-    for (const Run& run : block.runs) {
-        exchange(run.countries, run.empires);
-        end_cycle(run, sigma, true, false, memory);
-    }
+    move_countries(block, memory, ica_assimilation(block, memory));
+    for (const Run& run : block.runs) archive_and_exchange(run, memory);
+    run_operator(Stage::ICA_COMPETE, block, memory);
+    for (const Run& run : block.runs) run.key.next();
 }
 
 }  // namespace torchmica::imperial

@@ -4,6 +4,7 @@
 #include "../newton/optimum.h"
 #include "cycles.h"
 #include "lone_searches.h"
+#include "stepped.h"
 
 namespace torchmica {
 namespace {
@@ -126,6 +127,10 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
     const CancellationScope scope(cancellation);
     if (entry == "advance") {
         Cycles(given).run(cancellation);
+    } else if (entry == "evaluate_points") {
+        stepped::evaluate(given, cancellation);
+    } else if (entry == "uniform") {
+        stepped::uniform(given);
     } else if (entry == "advance_searches") {
         LoneSearches(given).advance();
     } else if (entry == "dive") {

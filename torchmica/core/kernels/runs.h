@@ -2,6 +2,7 @@
 #pragma once
 
 #include "operators/competition.h"
+#include "operators/exchange.h"
 #include "search/stopping.h"
 #include "standings.h"
 
@@ -149,13 +150,18 @@ KERNEL double widest_side(const Task& task) {
     return width;
 }
 
-// The competition and the archive, with which a cycle of a published method ends.
+// What follows the evaluation of the assimilated countries.
 template <class Memory>
-OUTLINED void end_cycle(const Run& run, double sigma, bool from_weakest, bool reform, const Memory& memory) {
-    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, from_weakest, memory);
-    if (reform) form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+OUTLINED void archive_and_exchange(const Run& run, const Memory& memory) {
     update_archive(run.archive, run.countries, memory);
-    run.key.next();
+    exchange(run.countries, run.empires);
+}
+
+// The competition of a published method. To `reform` the empires leaves nothing of its outcome.
+template <class Memory>
+OUTLINED void contest(const Run& run, double sigma, bool from_weakest, bool reform, const Memory& memory) {
+    if (reform) return form_empires(run.task, run.countries, run.empires, run.key.uniform(DEAL), memory);
+    compete(run.task, run.countries, run.empires, run.key.uniform(CONTEST), sigma, from_weakest, memory);
 }
 
 }  // namespace torchmica

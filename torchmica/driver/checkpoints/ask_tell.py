@@ -9,10 +9,11 @@ import torch
 
 from ...base.arrays import Array
 from ...base.system.storage import BadFileError, Contents, checksum, read_file, reading, write_file
-from ...methods.base import Method
 from ...methods.default.mica_sqp import MicaSqp
+from ...methods.staged import StagedMethod
 from ...model.statement.definition import Definition
 from .checkpoint import owning
+from .migration import with_own_name
 
 KIND = "ask-and-tell checkpoint"
 
@@ -102,16 +103,18 @@ class AskTellFile:
             known = dict(zip((point.tobytes() for point in x), values.reshape(len(x), 1 + n_ineq + n_eq), strict=True))
             return Answers(int(self.stored["identity"]["seed"]), known, (n_ineq, n_eq), asked)
 
-    def require(self, method: dict[str, Any], seed: int, workers: int) -> None:
+    def require(self, method: StagedMethod, seed: int, workers: int) -> None:
         """The rest of what decides the points, which a stored solve must share."""
-        self.identity |= {"method": method, "seed": seed, "workers": workers}
+        self.identity |= {"method": method.describe(), "seed": seed, "workers": workers}
+        if self.stored.get("version") == 1:
+            self.stored = with_own_name(self.stored, method)
         for name, stored in self.stored.get("identity", {}).items():
             if (present := self.identity[name]) != (present | stored if name == "method" else stored):
                 raise BadFileError(
                     f"checkpoint {self.path} has another {name}; pass the same arguments, or another path"
                 )
 
-    def kept_method(self, method: Method) -> str | None:
+    def kept_method(self, method: StagedMethod) -> str | None:
         """The name of the method that must run. In format 1, only an unchanged `MicaSqp` ran the portfolio."""
         if self.stored.get("version") == 1 and method != MicaSqp():
             self.stored["kept_method"] = method.name

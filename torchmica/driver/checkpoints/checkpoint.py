@@ -18,6 +18,8 @@ from ...base.system.cancellation import never_cancelled
 from ...base.system.storage import BadFileError, Contents, read_file, reading, write_file
 from ...base.system.warning import warn
 from ...methods.base import Method
+from ...methods.staged import StagedMethod
+from ...methods.stepped import SteppedState, staged
 from ...model.task import Task
 from ...model.tasks import TRIALS, trial_points
 from ..cycles import Group
@@ -26,7 +28,7 @@ from ..runs.history import History
 from ..runs.standings import Standings
 from ..settings import Settings
 from .identity import Fingerprint, best_points_match, describe_solve, other_setting
-from .keys import from_keys, to_keys
+from .keys import from_keys, have_same_fields, to_keys
 from .migration import upgrade_checkpoint
 
 INTERVAL = 3.0  # seconds between saves
@@ -71,13 +73,13 @@ class Snapshot(NamedTuple):
         return Contents(tensors, {"cohorts": groups, "work": self.work})
 
     @staticmethod
-    def from_contents(contents: Contents, method: Method) -> "Snapshot":
+    def from_contents(contents: Contents, state_like: Any) -> "Snapshot":
         tensors, info = contents
         stored_groups = [
             StoredGroup(
                 **entry,
                 rows=tensors[f"cohorts.{k}.rows"],
-                state=from_keys(method.state_type(), tensors, f"cohorts.{k}.state"),
+                state=from_keys(state_like, tensors, f"cohorts.{k}.state"),
             )
             for k, entry in enumerate(info["cohorts"])
         ]
@@ -102,17 +104,22 @@ class Checkpoint:
 
     def load(self) -> Snapshot | None:
         """What the file holds, if there is one to resume from. It calls the functions, however late it is."""
-        contents = read_checkpoint(self.path) if self.path.exists() else None
+        contents = read_checkpoint(self.path, self.settings.method) if self.path.exists() else None
         is_of_use = contents is not None and (contents.info["started"] or "receipts.x" in contents.tensors)
         if contents is None or not is_of_use or contents.info["refused"] != self.settings.refused:
             self.may_replace = True
             return None
         with reading(self.path):
             self._require(not (other := other_setting(contents.info["identity"], self.identity, self.settings)), other)
+        state_like = self.settings.method.state_like(self.own)  # an error in a user's `init` is no damage to the file
+        with reading(self.path):
+            if isinstance(state_like, SteppedState) and contents.info["cohorts"]:
+                is_alike = have_same_fields(state_like, contents.tensors, "cohorts.0.state")
+                self._require(is_alike, "method: its state has other parts or shapes")
             receipts = Receipts.from_tensors(contents.tensors, self.own.n, self.own.model.rows)
             snapshot, fingerprint = None, self._fingerprint_from(receipts)
             if contents.info["started"]:
-                snapshot, fingerprint = self._take_apart(contents)
+                snapshot, fingerprint = self._take_apart(contents, state_like)
                 self._check_shapes(snapshot, fingerprint)
         with never_cancelled():
             self._require(fingerprint is None or fingerprint.matches(self.whole), "problem: its functions differ")
@@ -155,12 +162,12 @@ class Checkpoint:
             yield
             return
         is_over = threading.Event()
-        blank = RunLog.blank(self.own)
+        empty = RunLog.blank(self.own)
 
         def save_when_due() -> None:
             while not is_over.wait(max(self._next_save - time.monotonic(), LOOK_INTERVAL)):
                 if self.receipts and self.receipts.has_news and time.monotonic() >= self._next_save:
-                    self.save(blank)
+                    self.save(empty)
 
         (thread := threading.Thread(target=save_when_due, daemon=True)).start()
         try:
@@ -210,10 +217,10 @@ class Checkpoint:
         }
         return Contents(tensors, info)
 
-    def _take_apart(self, contents: Contents) -> tuple[Snapshot, Fingerprint]:
+    def _take_apart(self, contents: Contents, state_like: Any) -> tuple[Snapshot, Fingerprint]:
         tensors = {name: tensor.to(self.own.low.device) for name, tensor in contents.tensors.items()}
         tensors.setdefault("fingerprint.x", trial_points(self.whole))  # which format 1 did not store
-        snapshot = Snapshot.from_contents(Contents(tensors, contents.info), self.settings.method)
+        snapshot = Snapshot.from_contents(Contents(tensors, contents.info), state_like)
         return snapshot, from_keys(Fingerprint, tensors, "fingerprint")
 
     def _check_shapes(self, snapshot: Snapshot, fingerprint: Fingerprint) -> None:
@@ -243,18 +250,18 @@ def _layout(record: object) -> list[tuple[torch.Size, torch.dtype]]:
     return [(part.shape, part.dtype) for part in flatten(record).values()]
 
 
-def read_checkpoint(path: Path) -> Contents:
+def read_checkpoint(path: Path, method: StagedMethod) -> Contents:
     """The file's contents, brought up to the present format."""
     contents = read_file(path, "checkpoint")
     with reading(path):
-        return upgrade_checkpoint(contents)
+        return upgrade_checkpoint(contents, method)
 
 
 class Stored(NamedTuple):
     """What a checkpoint decides for the solve that resumes it."""
 
     seed: int | None  # unless the user gives one
-    method: Method
+    method: StagedMethod
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
     kept_method: str | None = None  # the name of the method that its plan runs, if it has a state
     kept_gradient: str | None = None
@@ -262,14 +269,16 @@ class Stored(NamedTuple):
 
 
 def stored_settings(path: Path | None, method: Method) -> Stored:
+    given = staged(method)
     if path is None or not path.is_file():
-        return Stored(seed=None, method=method, inherited={})
-    info = read_checkpoint(path).info
+        return Stored(seed=None, method=given, inherited={})
+    info = read_checkpoint(path, given).info
     with reading(path):
         inherited = info["inherited"] if info["identity"]["method"]["name"] == method.name else {}
         kept = info["identity"]["method"]["name"] if info["cohorts"] else None
         seed, gradient = int(info["identity"]["seed"]), info["identity"]["gradient"]
-        return Stored(seed, dataclasses.replace(method, **inherited), inherited, kept, gradient, info["refused"])
+        given = staged(dataclasses.replace(method, **inherited)) if inherited else given  # type: ignore[type-var]
+        return Stored(seed, given, inherited, kept, gradient, info["refused"])
 
 
 @contextlib.contextmanager

@@ -42,8 +42,9 @@ def describe_solve(settings: Settings, task: Task, span: range, total: int) -> d
 
 def other_setting(stored: dict[str, Any], present: dict[str, Any], settings: Settings) -> str:
     """The first difference between two descriptions, if any. A setting that is newer than the file has its default."""
-    if stored["method"]["name"] == settings.method.name:
-        defaults = {field.name: field.default for field in dataclasses.fields(settings.method)}
+    method = getattr(settings.method, "method", settings.method)
+    if stored["method"]["name"] == method.name and dataclasses.is_dataclass(method):
+        defaults = {field.name: field.default for field in dataclasses.fields(method)}
         stored = stored | {"method": defaults | stored["method"]}
     if (stored["gradient"], present["gradient"]) == ("autograd", "finite"):  # NumPy's code has lost its tape
         stored = stored | {"gradient": "finite"}

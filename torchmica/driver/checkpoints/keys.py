@@ -20,8 +20,16 @@ STORED_AS = {
 
 
 def to_keys(record: object, prefix: str) -> dict[str, Tensor]:
-    return flatten(record, prefix, STORED_AS)
+    if len(keys := flatten(record, prefix, STORED_AS)) < len(flatten(record)):
+        raise ValueError(f"two parts of the state would be stored under one key, since these are renamed: {STORED_AS}")
+    return keys
 
 
-def from_keys(kind: Any, tensors: Mapping[str, Tensor], prefix: str) -> Any:
-    return rebuild(kind, tensors, prefix, STORED_AS)
+def from_keys(like: Any, tensors: Mapping[str, Tensor], prefix: str) -> Any:
+    return rebuild(like, tensors, prefix, STORED_AS)
+
+
+def have_same_fields(record: object, tensors: Mapping[str, Tensor], prefix: str) -> bool:
+    """Whether the `tensors` under that prefix have the names of the record's, and their shapes in each run."""
+    stored = {name: part.shape[1:] for name, part in tensors.items() if name.startswith(f"{prefix}.")}
+    return stored == {name: part.shape[1:] for name, part in to_keys(record, prefix).items()}

@@ -3,15 +3,33 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...base.system.storage import Contents
+from ...methods.staged import StagedMethod
+from ...methods.stepped import replaced
 from ..runs.standings import CYCLES
 
+RIVALS = ("sres", "smes", "saff", "ispaes")
 
-def upgrade_checkpoint(contents: Contents) -> Contents:
+
+def upgrade_checkpoint(contents: Contents, method: StagedMethod) -> Contents:
+    """The `method` is the one that is to resume it."""
     version = contents.info["version"]
     contents = _from_1(contents) if version < 2 else contents
-    return _from_2(contents) if version < 3 else contents
+    if version < 3:
+        tensors, info = _from_2(contents)
+        contents = Contents(tensors, with_own_name(info, method))
+    return contents
+
+
+def with_own_name(info: dict[str, Any], method: StagedMethod) -> dict[str, Any]:
+    """In the released formats, a subclass went by the name of its base."""
+    given, stored = getattr(method, "method", method), info["identity"]["method"]
+    bases = [base for base in type(given).__mro__ if vars(base).get("name") == stored["name"]]
+    if not bases or replaced(given, bases[-1]):
+        return info
+    return info | {"identity": info["identity"] | {"method": stored | {"name": method.name}}}
 
 
 def _from_2(contents: Contents) -> Contents:
@@ -22,10 +40,22 @@ def _from_2(contents: Contents) -> Contents:
     tensors = dict(contents.tensors)
     info: dict[str, Any] = contents.info | {"refused": {}}
     for k in range(len(info["cohorts"])):
+        if info["identity"]["method"]["name"] in RIVALS:
+            tensors = _with_own_state(tensors, f"cohorts.{k}.state.", info["cohorts"][k]["cycle"])
         if (size := tensors.get(f"cohorts.{k}.state.paid.size")) is not None:
             tensors[f"cohorts.{k}.state.progress"] = torch.zeros(len(size), 0, dtype=torch.uint8)
             info["identity"] = info["identity"] | {"method": {"name": "portfolio"}}
     return Contents(tensors, info)
+
+
+def _with_own_state(old: dict[str, Tensor], prefix: str, cycle: int) -> dict[str, Tensor]:
+    """A rival's own fields stood beside its key and its archive, and ISPAES had the driver count its cycles."""
+    shared, counter = (f"{prefix}key.", f"{prefix}archive."), old[f"{prefix}key.counter"]
+    tensors = {
+        name if name.startswith(shared) else name.replace(prefix, f"{prefix}own."): part for name, part in old.items()
+    }
+    age = {f"{prefix}own.age": torch.full_like(counter[:, 0], cycle)} if f"{prefix}crowd" in old else {}
+    return tensors | age | {f"{prefix}cost": torch.zeros_like(counter)}
 
 
 def _from_1(contents: Contents) -> Contents:

@@ -15,25 +15,24 @@ from ...base.records import flatten, rebuild
 from ...base.rng import seed_words
 from ...base.status import Status
 from ...core.callbacks import Callbacks, answer_by_task
-from ...core.library import Address, Core, Packed, pack
+from ...core.library import Core, Packed, pack
 from ...core.recording import Recording
 from ...core.state import (
     Arrays,
     Sizes,
     blank_standings,
     from_tensors,
+    function_arguments,
     new_countries,
     new_searches,
     new_state,
     task_arguments,
     to_tensors,
 )
-from ...methods.base import Method, Stage
 from ...methods.default.mica_sqp import MicaSqp
 from ...methods.default.population import EMPIRES
-from ...methods.ica import Ica
-from ...methods.imperial import Imperial
-from ...methods.mica import Mica
+from ...methods.staged import Stage, StagedMethod
+from ...methods.stepped import Published
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
 from ..runs.history import FIRST_ROOM, History
 from ..runs.standings import CYCLES, Standings, horizon, judge_far_runs
@@ -46,9 +45,9 @@ SPAN_GROWTH = 4  # the most that one call may multiply the cycles by
 PAUSED = -1  # the core gives a run with a point far out the status PAUSED - status, until it has been probed
 
 
-def has_twin(method: Method) -> bool:
-    """A subclass may have changed any operator."""
-    return type(method) in (MicaSqp, Mica, Ica)
+def has_twin(method: StagedMethod) -> bool:
+    """Whether the core has its whole cycles."""
+    return isinstance(method, MicaSqp | Published)
 
 
 class CoreEngine(Engine):
@@ -72,8 +71,8 @@ class CoreEngine(Engine):
 def _first_sizes(piece: Piece) -> Sizes:
     method, task = piece.method, piece.task
     task.check_x0(method.init_cost(task))
-    if isinstance(method, Imperial):
-        return Sizes.of(task, len(piece.numbers), method.countries, method.empires, searches=0)
+    if isinstance(method, Published):
+        return Sizes.of(task, len(piece.numbers), method.method.countries, method.method.empires, searches=0)
     assert isinstance(method, MicaSqp)
     return Sizes.of(task, len(piece.numbers), method.init_cost(task), EMPIRES, method.first_search_count(task))
 
@@ -96,7 +95,7 @@ class CoreRunner(Runner):
     def start(self) -> Batch:
         sizes = _first_sizes(self.piece)
         batch = self.batch(np.arange(sizes.runs), new_state(sizes))
-        name = "Imperial.init" if isinstance(self.piece.method, Imperial) else "MicaSqp.init"
+        name = "Imperial.init" if isinstance(self.piece.method, Published) else "MicaSqp.init"
         first = Cycle([Stage(name, None)], nfev=sizes.countries, njev=0, record=0)
         batch.run_and_judge([first], counted=0, seed=np.array(seed_words(self.piece.seed), np.int64))
         return batch
@@ -108,18 +107,15 @@ class CoreRunner(Runner):
         return CoreBatch(self, rows, arrays)
 
     def _problem(self) -> dict[str, Any]:
-        model, recording = self.piece.task.model, self.engine.recording
-        return task_arguments(self.piece.task, with_params=recording is not None) | {
-            "numbers": np.ascontiguousarray(self.piece.numbers.numpy()),
-            "has_gradient": model.gradient != "none",
-            "by_differences": model.gradient == "finite",
-            "recording": recording.address if recording else Address(0),
-        }
+        task, recording = self.piece.task, self.engine.recording
+        numbers = {"numbers": np.ascontiguousarray(self.piece.numbers.numpy())}
+        return task_arguments(task, with_params=recording is not None) | function_arguments(task, recording) | numbers
 
     def _settings(self) -> dict[str, Any]:
         method, limits = self.piece.method, self.piece.limits
         widest = method.widest(self.piece.task) if limits.own_rule and isinstance(method, MicaSqp) else 0
-        return vars(method) | {"threads": self.engine.threads, "widest": widest} | limits._asdict()
+        numbers = {f"method.{name}": each for name, each in method.describe().items() if isinstance(each, int | float)}
+        return numbers | {"threads": self.engine.threads, "widest": widest} | limits._asdict()
 
 
 class CoreBatch(Batch):
@@ -133,7 +129,7 @@ class CoreBatch(Batch):
 
     def state(self) -> Any:
         piece = self.runner.piece
-        return rebuild(piece.method.state_type(), to_tensors(self.arrays, piece.task.low.dtype))
+        return rebuild(piece.method.state_like(piece.task), to_tensors(self.arrays, piece.task.low.dtype))
 
     def search_points(self) -> NDArray[Any]:
         first = self.arrays["searches.x"][0] if "searches.x" in self.arrays else self.arrays["countries.x"][0].T

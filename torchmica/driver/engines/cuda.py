@@ -13,7 +13,7 @@ from ...core.gpu import Gpu
 from ...core.nvrtc import CudaError
 from ...core.recording import Recording
 from ...core.state import Arrays
-from ...methods.base import Method
+from ...methods.staged import StagedMethod
 from ...model.task import Task
 from ..cycles import CyclePlanner, Group
 from ..engine import Batch, Cycle, Piece
@@ -42,7 +42,7 @@ class CudaEngine(CoreEngine):
     def runner_type(self) -> type[CoreRunner]:
         return CudaRunner
 
-    def compare_with_cpu(self, method: Method, task: Task) -> None:
+    def compare_with_cpu(self, method: StagedMethod, task: Task) -> None:
         """Both start a few runs, and take some cycles from the same states. Raises `CudaError` if they disagree."""
         task = task.of_runs(np.arange(TRIAL_RUNS) % len(task.low))
         piece = Piece(method, task, torch.arange(TRIAL_RUNS), seed=0, limits=CycleLimits(-math.inf, own_rule=False))

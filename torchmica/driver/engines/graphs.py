@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from ...base.points import Points
-from ...base.records import apply
-from ...methods.base import Method, Stage
+from ...base.records import apply, fields, with_fields
+from ...methods.staged import Stage, StagedMethod
 from ...model.task import Task
 
 Update = Callable[[Any, Task], Any]
@@ -24,8 +24,10 @@ _numbers = itertools.count()
 def tidy(record: Any) -> Any:
     """One layout in memory for every state, since strides decide both rounding and recompilation."""
     if isinstance(record, Points):
-        return apply(torch.Tensor.contiguous, record._replace(x=None))._replace(x=record.x.mT.contiguous().mT)  # type: ignore[arg-type]
-    return type(record)(*[tidy(part) for part in record]) if isinstance(record, tuple) else record.contiguous()
+        return Points(record.x.mT.contiguous().mT, *[grade.contiguous() for grade in record[1:]])
+    if isinstance(record, torch.Tensor):
+        return record.contiguous()
+    return with_fields(record, {name: tidy(part) for name, part in fields(record).items()})
 
 
 def call(update: Update | None, state: Any, task: Task) -> Any:
@@ -33,7 +35,7 @@ def call(update: Update | None, state: Any, task: Task) -> Any:
     return tidy(update(state, task))
 
 
-def run_compiled(stage: Stage, state: Any, task: Task, method: Method) -> Any:
+def run_compiled(stage: Stage, state: Any, task: Task, method: StagedMethod) -> Any:
     """The first graph is static. torch makes an axis dynamic once it changes, so a stage compiles a few times."""
     settings, model = str(method.describe()), task.model
     case = (stage.name, settings, model.identity, task.n, model.rows, task.low.dtype, task.low.device)

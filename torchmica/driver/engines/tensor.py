@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...base.names import first_line
@@ -12,15 +13,15 @@ from ...base.rng import Key, check_generator
 from ...base.status import Status
 from ...base.system.cancellation import stop_if_cancelled
 from ...base.system.warning import warn
-from ...methods.base import Stage
+from ...methods.staged import Stage
 from ...model.task import Task
 from ..engine import Batch, Cycle, Engine, Piece, RunLog, Runner
-from ..runs.standings import NFEV, enter, horizon, judge, judge_far_runs
+from ..runs.standings import NFEV, NJEV, enter, horizon, judge, judge_far_runs
 from ..settings import Settings
 from .capture import CaptureError, Graphs
 from .graphs import Update, call, run_compiled, tidy
 
-GPU_BLOCK = 10  # cycles between reads; on a CPU a read is free
+BLOCK = 10  # cycles between reads from a GPU
 COMPILING_PAYS = 150.0  # the estimated seconds of eager work that repay `torch.compile`
 # Eager seconds, fitted on a CPU: for each run's evaluation and entry of a search's matrix; for a stage and a search.
 EVALUATION, ENTRY, STAGE, SEARCH = 7e-8, 2e-7, 5e-3, 2e-2
@@ -79,12 +80,17 @@ class TensorRunner(Runner):
     def start(self) -> Batch:
         piece, task, standings = self.piece, self.piece.task, self.log.standings
         check_generator(task.low.device)
-        state = piece.method.init(Key.start(piece.seed, piece.numbers), task)
+        state, nfev, njev = self.first_state(Key.start(piece.seed, piece.numbers))
         apply(Tensor.copy_, standings.archive, state.archive)
         standings.status.copy_(judge(task, state.archive, None, piece.limits.target))
-        standings.counts[:, NFEV] = piece.method.init_cost(task)
+        standings.counts[:, NFEV], standings.counts[:, NJEV] = nfev, njev
         self.log.history.rows[0] = standings.summary()
         return self.resume(piece.all_rows(), state)
+
+    def first_state(self, key: Key) -> tuple[Any, int, int]:
+        """The state, with the `nfev` and `njev` that it has cost."""
+        method, task = self.piece.method, self.piece.task
+        return method.start(key, task), method.init_cost(task), 0
 
     def resume(self, rows: Tensor, state: Any) -> Batch:
         return TensorBatch(self.engine, self.piece, self.log, rows, state)
@@ -96,7 +102,7 @@ class TensorBatch(Batch):
         self._rows, self._state, self.task = rows, tidy(state), select(piece.task, rows)
         self.far, self.on_cpu = horizon(piece.task), rows.is_cpu
         self.graphs = Graphs(self.task) if engine.may_capture else None
-        self.costs: dict[tuple[int, int], Tensor] = {}  # made once, as a copy to a GPU waits for it
+        self.unentered = (0, 0, 0)  # the cycles, nfev and njev that the standings still lack
 
     @property
     def rows(self) -> Tensor:
@@ -106,7 +112,7 @@ class TensorBatch(Batch):
         return self._state
 
     def select(self, index: Tensor) -> Batch:
-        return TensorBatch(self.engine, self.piece, self.log, self._rows[index], select(self._state, index))
+        return type(self)(self.engine, self.piece, self.log, self._rows[index], select(self._state, index))
 
     def without_finished(self, every_one: bool) -> Batch | None:
         going = self.log.standings.status[self._rows] == Status.RUNNING
@@ -118,23 +124,39 @@ class TensorBatch(Batch):
         return self if count else None
 
     def span(self, cycle: int) -> int:
-        return 1 if self.on_cpu else GPU_BLOCK - cycle % GPU_BLOCK
+        return 1 if self.on_cpu else BLOCK - cycle % BLOCK
 
     def advance(self, cycles: list[Cycle]) -> None:
-        standings = self.log.standings
-        was_running = standings.status[self._rows] == Status.RUNNING
-        for cycle in cycles:
-            stop_if_cancelled()
-            self.engine.weigh(cycle, self.task)
-            state = self._state
-            for stage in cycle.stages:
-                state = self._run(stage, state)
-            self._state = state
-            self._enter(cycle)
-            if pending := self.task.model.pending:
-                pending.entries.clear()
+        """The standings are written only when a run may have ended, for the history, and at the end."""
+        standings, limits, pending = self.log.standings, self.piece.limits, self.task.model.pending
+        was_running = None if self.far is None else standings.status[self._rows] == Status.RUNNING
+        try:
+            for planned in cycles:
+                stop_if_cancelled()
+                cycle = self._take(planned)
+                self._count(1, cycle.nfev, cycle.njev)
+                if pending:
+                    pending.entries.clear()
+                converged = self.piece.method.stopped_runs(self._state, self.task) if limits.own_rule else None
+                if cycle.record >= 0 or converged is not None or limits.target > -math.inf:
+                    self._enter(converged, cycle.record)
+        finally:
+            if any(self.unentered):
+                self._enter(converged=None, record=-1)
         if self.far is not None:  # it waits for the device, so it comes once for all the cycles
             judge_far_runs(standings, self._rows[was_running], self.piece.task, self.far, self.piece.limits.max_evals)
+
+    def _take(self, cycle: Cycle) -> Cycle:
+        """Take the state through the cycle, and return that with what it has cost."""
+        self.engine.weigh(cycle, self.task)
+        state = self._state
+        for stage in cycle.stages:
+            state = self._run(stage, state)
+        self._state = state
+        return cycle
+
+    def _count(self, cycles: int, nfev: int, njev: int) -> None:
+        self.unentered = (self.unentered[0] + cycles, self.unentered[1] + nfev, self.unentered[2] + njev)
 
     def _run(self, stage: Stage, state: Any) -> Any:
         if not stage.keeps_shapes:
@@ -152,14 +174,12 @@ class TensorBatch(Batch):
             warn(f"torchmica runs without CUDA graphs, because {error}", RuntimeWarning)
             return error.state
 
-    def _enter(self, cycle: Cycle) -> None:
-        standings, history = self.log.standings, self.log.history
-        limits, archive = self.piece.limits, self._state.archive
-        if (cycle.nfev, cycle.njev) not in self.costs:
-            self.costs[cycle.nfev, cycle.njev] = standings.counts.new_tensor([1, cycle.nfev, cycle.njev])
-        converged = self.piece.method.converged(self._state, self.task) if limits.own_rule else None
-        status = judge(self.task, archive, converged, limits.target)
-        entered = enter(select(standings, self._rows), archive, status, self.costs[cycle.nfev, cycle.njev])
+    def _enter(self, converged: Tensor | None, record: int) -> None:
+        standings, archive = self.log.standings, self._state.archive
+        cost = torch.stack([standings.counts.new_full((), count) for count in self.unentered])  # a copy would wait
+        status = judge(self.task, archive, converged, self.piece.limits.target)
+        entered = enter(select(standings, self._rows), archive, status, cost)
         apply(lambda whole, part: whole.index_copy_(0, self._rows, part), standings, entered)
-        if cycle.record >= 0:
-            history.rows[cycle.record].index_copy_(0, self._rows, entered.summary())
+        self.unentered = (0, 0, 0)
+        if record >= 0:
+            self.log.history.rows[record].index_copy_(0, self._rows, entered.summary())

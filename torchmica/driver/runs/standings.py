@@ -10,7 +10,7 @@ from ...base.records import apply, choose, select
 from ...base.status import Status
 from ...model.task import Task
 from ...model.tasks import with_model
-from ...operators.archive import SLOTS
+from ...operators.archive import blank_archive
 from ...search.horizon import horizon_of
 from .unbounded import PROBES, far_slots, is_in_abyss, keeps_falling, probes
 
@@ -26,11 +26,8 @@ class Standings(NamedTuple):
     @staticmethod
     def blank(task: Task) -> "Standings":
         """Of runs that have evaluated nothing."""
-        runs = len(task.low)
-        f, infeasibility, violation = (task.low.new_full((runs, SLOTS), torch.inf) for _ in range(3))
-        archive = Points(x=task.anchor().repeat(1, SLOTS, 1), f=f, infeasibility=infeasibility, violation=violation)
-        status = torch.zeros(runs, dtype=torch.long, device=f.device)
-        return Standings(archive=archive, status=status, counts=status.new_zeros(runs, 3))
+        status = torch.zeros(len(task.low), dtype=torch.long, device=task.low.device)
+        return Standings(archive=blank_archive(task), status=status, counts=status.new_zeros(len(status), 3))
 
     def in_dtype(self, dtype: torch.dtype) -> "Standings":
         """The core keeps the standings in float64, whatever the dtype of the solve."""
@@ -76,7 +73,7 @@ def judge(task: Task, archive: Points, converged: Tensor | None, target: float, 
 
 def horizon(task: Task) -> Tensor | None:
     """Where a variable [runs, n] has run off to infinity, if any can."""
-    return horizon_of(task) if task.has_open_side() else None
+    return horizon_of(task) if task.has_open_side else None
 
 
 def judge_far_runs(standings: Standings, rows: Tensor, task: Task, far: Tensor, max_evals: float) -> None:

@@ -9,7 +9,7 @@ from ...search.solvers.lagrangian import ITERATIONS, PROBES
 from ...search.solvers.lbfgs import PAIRS
 from ...search.solvers.linearisation import side_count
 from ...search.solvers.sqp import EVALUATIONS
-from ..base import Stage
+from ..staged import Stage
 from . import population, searching
 
 MATRIX_COPIES, PAIR_COPIES = 12, 10 * PAIRS  # that the tensor engine holds at its peak

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from ...search.review import Evidence, by_violation
 from ...search.solvers.linearisation import side_count
 from ...search.starts import scatter
 from ...search.stopping import has_converged
-from ..base import Method, Stage
+from ..staged import Stage, StagedMethod
 from .eras import MOST_COUNTRIES, Era, eras, eras_from, most_searches, with_whole_searches
 from .local_solvers import SOLVERS
 from .population import EMPIRES, create_empires
@@ -31,7 +32,7 @@ ROW_COPIES, SIDE_COPIES, POINT_COPIES, VALUE_COPIES = 200, 40, 8, 4
 
 
 @dataclass(frozen=True, kw_only=True)
-class MicaSqp(Method):
+class MicaSqp(StagedMethod):
     """The settings of the default method, "mica-sqp": MICA's empires, with SQP as the local search.
 
     Args:
@@ -57,7 +58,7 @@ class MicaSqp(Method):
         self.require_count("countries", EMPIRES + 1)
         self.require_count("searches", 1)
 
-    def init(self, key: Key, task: Task) -> State:
+    def start(self, key: Key, task: Task) -> State:
         x, reach = scatter(task, key, self.init_cost(task))
         population = create_empires(key, task, task.with_x0(x))
         searches, roles = first_searches(task, population.countries, reach, self.first_search_count(task))
@@ -69,6 +70,9 @@ class MicaSqp(Method):
             evidence=Evidence.none(population.countries.f[:, :1]),
             archive=update_archive(None, by_violation(population.countries)),
         )
+
+    def state_like(self, task: Task) -> Any:
+        return State
 
     def eras(self, task: Task, course: int) -> Iterator[Era]:
         each = eras(task, self.init_cost(task), self.first_search_count(task), countries_first=bool(course))
@@ -104,7 +108,7 @@ class MicaSqp(Method):
     def for_archive(self, points: Points) -> Points:
         return by_violation(points)
 
-    def converged(self, state: State, task: Task) -> Tensor:
+    def stopped_runs(self, state: State, task: Task) -> Tensor:
         return has_converged(state.archive, state.roles, state.evidence, self.widest(task))
 
     def widest(self, task: Task) -> int:

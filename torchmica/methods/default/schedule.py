@@ -6,7 +6,7 @@ from functools import partial
 from ...base.ingredients import IntegerStrategy
 from ...model.task import Task
 from ...search.integers import neighbour_count
-from ..base import Stage
+from ..staged import Stage
 from . import population, searching
 from .eras import Era, eras_from
 from .local_solvers import SOLVERS

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from ...base.rng import Key
 from ...model.task import Task
-from ..base import Method, Stage
+from ..staged import Stage, StagedMethod
 from .run import search_count
 from .stored import State
 
@@ -14,7 +14,7 @@ MOST_CYCLES = 20_000  # with a target alone
 
 
 @dataclass(frozen=True, kw_only=True)
-class Portfolio(Method):
+class Portfolio(StagedMethod):
     """The settings of "portfolio", in which SQP searches, CMA-ES and L-SHADE share few calls. It runs on a CPU.
 
     Args:
@@ -41,7 +41,7 @@ class Portfolio(Method):
             if getattr(self, field) is not None:
                 self.require_count(field, 1)
 
-    def init(self, key: Key, task: Task) -> NoReturn:
+    def start(self, key: Key, task: Task) -> NoReturn:
         raise TypeError("the portfolio has no tensor form; PortfolioEngine runs it")
 
     def init_cost(self, task: Task) -> int:
@@ -56,7 +56,7 @@ class Portfolio(Method):
     def spends_unequally(self, task: Task) -> bool:
         return True
 
-    def state_type(self) -> Any:
+    def state_like(self, task: Task) -> Any:
         return State
 
     def default_cycles(self, task: Task) -> int:

@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points, pick, take
-from ...base.rng import Key, purpose
+from ...base.records import choose
+from ...base.rng import KeyStream, purpose
 from ...model.task import Task
-from ...operators.archive import SLOTS, update_archive
-from ..base import Method, Stage
-from .strategy import adapt, first_box, first_points, join, measure, mutate, places, widest_step
+from ...operators.archive import SLOTS
+from ...operators.counting import CountingTask
+from ..base import Method
+from .strategy import adapt, join, mutate, places, widest_step
 
 PARENT = purpose("parent")
 LARGEST = 10_000  # of the file and of a brood, so that ranks fit in int16
@@ -29,7 +31,6 @@ COPIES = 10  # of a point's x and values that are held at the peak
 class File(NamedTuple):
     """The method's own Pareto archive, whose objectives are f and each constraint's excess."""
 
-    key: Key
     countries: Points  # [runs, size]
     objectives: Tensor  # [runs, size, 1 + m]
     sigma: Tensor  # [runs, size, n]
@@ -37,7 +38,7 @@ class File(NamedTuple):
     crowd: Tensor  # [runs, size]: how many points share each one's cell of the grid
     low: Tensor  # [runs, 1, n]: with `high`, the shrinking box
     high: Tensor
-    archive: Points
+    age: Tensor  # [runs]: the cycles that have ended
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +82,12 @@ class Ispaes(Method):
         self.require_range("slack", 0)
         self.require_range("volume", 0, 1)
 
-    def init(self, key: Key, task: Task) -> File:
-        countries, objectives = assess(task, first_points(key, task, self.size))
+    def init(self, task: CountingTask, key: KeyStream) -> File:
+        countries, objectives = assess(task, task.sample(key, self.size))
         held = ~dominance(objectives, objectives)[0].any(1)
         _, crowd = occupancy(cells(objectives, held, self.divisions))
-        low, high = first_box(task)
+        low, high = task.low, task.high
         return File(
-            key=key.next(),
             countries=countries,
             objectives=objectives,
             sigma=widest_step(low, high).expand_as(countries.x).clone(),
@@ -95,12 +95,12 @@ class Ispaes(Method):
             crowd=crowd,
             low=low,
             high=high,
-            archive=update_archive(None, countries),
+            age=torch.zeros_like(crowd[:, 0]),
         )
 
-    def step(self, state: File, task: Task) -> File:
-        key, countries, held, low, high = state.key, state.countries, state.held, state.low, state.high
-        one, other = pick(held, key.uniform(PARENT, low, 2 * self.offspring)).chunk(2, dim=1)
+    def step(self, state: File, task: CountingTask, key: KeyStream) -> File:
+        countries, held, low, high = state.countries, state.held, state.low, state.high
+        one, other = pick(held, key.uniform(2 * self.offspring, use=PARENT)).chunk(2, dim=1)
         parent = torch.where(state.crowd.gather(1, one) <= state.crowd.gather(1, other), one, other)
         steps = adapt(key, take(state.sigma, parent)).minimum(widest_step(low, high))
         children, scores = assess(task, mutate(key, take(countries.x, parent), steps, low, high))
@@ -113,15 +113,15 @@ class Ispaes(Method):
         turn, crowd = occupancy(cells(objectives, held, self.divisions))
         turn = torch.where(held, turn, 2 * LARGEST).scatter(1, best_held(pool, held), -1)
         kept = turn.argsort(dim=1, stable=True)[:, : self.size]
-        return state._replace(
-            key=key.next(),
+        state = state._replace(
             countries=pool.take(kept),
             objectives=take(objectives, kept),
             sigma=take(join(steps, state.sigma), kept),
             held=held.gather(1, kept),
             crowd=crowd.gather(1, kept),
-            archive=update_archive(state.archive, children),
+            age=state.age + 1,
         )
+        return choose(state.age % self.shrink_every == 0, self.shrink(state, task.uncounted), state)
 
     def shrink(self, state: File, task: Task) -> File:
         """Fit the box to the file's best points, drop those left outside, and reset the step sizes."""
@@ -138,10 +138,6 @@ class Ispaes(Method):
     def init_cost(self, task: Task) -> int:
         return self.size
 
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        due = (cycle + 1) % self.shrink_every == 0
-        return [Stage("Ispaes.step", self.step, nfev=self.offspring), *[Stage("Ispaes.shrink", self.shrink)] * due]
-
     def default_cycles(self, task: Task) -> int:
         return (EVALUATIONS - self.size) // self.offspring
 
@@ -150,9 +146,9 @@ class Ispaes(Method):
         return (self.size + self.offspring) * (COPIES * (task.n + task.model.rows) + SLOTS) + 2 * pairs
 
 
-def assess(task: Task, x: Tensor) -> tuple[Points, Tensor]:
+def assess(task: CountingTask, x: Tensor) -> tuple[Points, Tensor]:
     """The points at `x` [runs, points, n], and their objectives [runs, points, 1 + m]."""
-    points, excess = measure(task, x)
+    points, excess = task.measure(x)
     return points, torch.cat([points.f[:, None], excess.mT], dim=1).mT
 
 

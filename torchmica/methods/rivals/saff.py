@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points, first_best, take
-from ...base.rng import Key, purpose
+from ...base.rng import KeyStream, purpose
 from ...model.task import Task
-from ...operators.archive import SLOTS, update_archive
-from ..base import Method, Stage
-from .strategy import first_box, first_points, index_below, join, measure
+from ...operators.archive import SLOTS
+from ...operators.counting import CountingTask
+from ..base import Method
+from .strategy import index_below, join
 
 BREED, FLIP = purpose("breed"), purpose("flip")
 GENERATIONS, STEEPNESS = 20_000, 2  # the published budget, and the exponent of the second penalty
@@ -26,13 +27,11 @@ POINT_COPIES, VALUE_COPIES, FLIP_COPIES = 12, 6, 6  # that are held at the peak
 
 
 class Generation(NamedTuple):
-    key: Key
     countries: Points
     excess: Tensor  # [runs, countries, m]
     genes: Tensor  # [runs, countries, n]: each variable's Gray code, as an integer
     low: Tensor  # [runs, 1, n]: with `high`, the box that the codes span
     high: Tensor
-    archive: Points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,42 +66,34 @@ class Saff(Method):
         self.require_range("crossover", 0, 1)
         self.require_range("mutation", 0, 0.5)
 
-    def init(self, key: Key, task: Task) -> Generation:
-        countries, excess = measure(task, first_points(key, task, self.countries))
-        low, high = first_box(task)
+    def init(self, task: CountingTask, key: KeyStream) -> Generation:
+        countries, excess = task.measure(task.sample(key, self.countries))
+        low, high = task.low, task.high
         low, high = low - 0.5 * task.is_integer, high + 0.5 * task.is_integer  # an integer's ends get a full share
         genes = encode(((countries.x - low) / (high - low)).nan_to_num(), self.bits)
-        archive = update_archive(None, countries)
-        return Generation(
-            key=key.next(), countries=countries, excess=excess, genes=genes, low=low, high=high, archive=archive
-        )
+        return Generation(countries=countries, excess=excess, genes=genes, low=low, high=high)
 
-    def step(self, state: Generation, task: Task) -> Generation:
-        key, countries, genes, low, high = state.key, state.countries, state.genes, state.low, state.high
+    def step(self, state: Generation, task: CountingTask, key: KeyStream) -> Generation:
+        countries, genes, low, high = state.countries, state.genes, state.low, state.high
         count, length = self.countries - 1, task.n * self.bits
         cost, best = penalise(countries.f, infeasibility(state.excess))
-        draws = key.uniform(BREED, low, 4, count)
+        draws = key.uniform(4, count, use=BREED)
         # A roulette wheel whose slots narrow linearly with rank.
         rank = index_below(self.countries, 1 - draws[:, :2].flatten(1).sqrt())
         first, second = take(genes, cost.argsort(dim=1, stable=True).gather(1, rank)).chunk(2, dim=1)
         cut = torch.where(draws[:, 2] < self.crossover, 1 + index_below(length - 1, draws[:, 3]), length)
         codes = cross(first, second, cut, self.bits)
         if self.mutation:
-            codes = codes ^ flips(key, low, count, self.bits, self.mutation)
-        children, more = measure(task, torch.lerp(low, high, decode(codes, self.bits, low.dtype)))
+            codes = codes ^ flips(key, count, task.n, self.bits, self.mutation)
+        children, more = task.measure(torch.lerp(low, high, decode(codes, self.bits, low.dtype)))
         return state._replace(
-            key=key.next(),
             countries=countries.take(best).join(children),
             excess=join(take(state.excess, best), more),
             genes=join(take(genes, best), codes),
-            archive=update_archive(state.archive, children),
         )
 
     def init_cost(self, task: Task) -> int:
         return self.countries
-
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage("Saff.step", self.step, nfev=self.countries - 1)]  # the best point lives on unevaluated
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS
@@ -160,18 +151,17 @@ def cross(first: Tensor, second: Tensor, cut: Tensor, bits: int) -> Tensor:
     return first ^ ((first ^ second) & ((torch.ones_like(tail) << tail) - 1))
 
 
-def flips(key: Key, like: Tensor, count: int, bits: int, chance: float) -> Tensor:
-    """Masks [runs, count, n] with each bit set by `chance`, for a `like` [runs, 1, n].
+def flips(key: KeyStream, count: int, n: int, bits: int, chance: float) -> Tensor:
+    """Masks [runs, count, n] with each bit set by `chance`.
 
     Drawing the geometric gaps between set bits takes far fewer draws than one a bit.
     """
-    runs, _, n = like.shape
     words = n * count
     expected = chance * words * bits
-    draws = key.uniform(FLIP, like, math.ceil(expected + SPARE_DEVIATIONS * math.sqrt(expected)) + SPARE_DEVIATIONS)
+    draws = key.uniform(math.ceil(expected + SPARE_DEVIATIONS * math.sqrt(expected)) + SPARE_DEVIATIONS, use=FLIP)
     gaps = (draws.log() / math.log1p(-chance)).clamp(max=2 * words * bits).long() + 1
     position = gaps.cumsum(1) - 1
     word = position // bits
     bit = torch.ones_like(word) << (position - word * bits)
-    masks = word.new_zeros(runs, words + 1).scatter_add(1, word.clamp(max=words), bit)
-    return masks[:, :words].reshape(runs, n, count).mT
+    masks = word.new_zeros(len(word), words + 1).scatter_add(1, word.clamp(max=words), bit)
+    return masks[:, :words].reshape(-1, n, count).mT

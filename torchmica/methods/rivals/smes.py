@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points, first_best, take
-from ...base.rng import Key, purpose
+from ...base.rng import KeyStream, purpose
 from ...model.task import Task
-from ...operators.archive import SLOTS, update_archive
-from ..base import Method, Stage
-from .strategy import adapt, first_box, first_points, index_below, join, measure, mutate, widest_step
+from ...operators.archive import SLOTS
+from ...operators.counting import CountingTask
+from ..base import Method
+from .strategy import adapt, index_below, join, mutate, widest_step
 
 FIRST, SECOND, SURVIVE = purpose("first mate"), purpose("second mate"), purpose("survive")
 GENERATIONS = 800  # the published budget
@@ -23,12 +24,10 @@ POINT_COPIES, VALUE_COPIES = 16, 6  # that are held at the peak
 
 
 class Parents(NamedTuple):
-    key: Key
     countries: Points  # [runs, parents]
     excess: Tensor  # [runs, parents, m]
     sigma: Tensor  # [runs, parents, n]
     band: Tensor  # [runs, 1, 1]: the present tolerance of the equalities
-    archive: Points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,39 +66,33 @@ class Smes(Method):
         self.require_range("band", 0)
         self.require_range("band_decay", 1)
 
-    def init(self, key: Key, task: Task) -> Parents:
-        countries, excess = measure(task, first_points(key, task, self.parents))
-        sigma = self.first_step * widest_step(*first_box(task)).expand_as(countries.x)
+    def init(self, task: CountingTask, key: KeyStream) -> Parents:
+        countries, excess = task.measure(task.sample(key, self.parents))
+        sigma = self.first_step * widest_step(task.low, task.high).expand_as(countries.x)
         band = torch.full_like(task.low[..., :1], self.band)
-        archive = update_archive(None, countries)
-        return Parents(key=key.next(), countries=countries, excess=excess, sigma=sigma, band=band, archive=archive)
+        return Parents(countries=countries, excess=excess, sigma=sigma, band=band)
 
-    def step(self, state: Parents, task: Task) -> Parents:
-        key, countries, sigma, band = state.key, state.countries, state.sigma, state.band
-        first = index_below(self.parents, key.uniform(FIRST, sigma, self.offspring))
-        draws = key.uniform(SECOND, sigma, 2 * task.n, self.offspring)
+    def step(self, state: Parents, task: CountingTask, key: KeyStream) -> Parents:
+        countries, sigma, band, problem = state.countries, state.sigma, state.band, task.uncounted
+        first = key.integers(self.parents, self.offspring, use=FIRST)
+        draws = key.uniform(2 * task.n, self.offspring, use=SECOND)
         x, steps = recombine(torch.cat([countries.x.mT, sigma.mT], dim=1).mT, first, draws).chunk(2, dim=2)
         steps = adapt(key, steps)
-        children, more = measure(task, mutate(key, x, steps, task.low, task.high))
+        children, more = task.measure(mutate(key, x, steps, problem.low, problem.high))
 
         pool, excess = countries.join(children), join(state.excess, more)
-        equality = torch.arange(excess.shape[2], device=band.device) >= task.model.n_ineq
-        total = (excess - equality * (band - task.tolerance).clamp(min=0)).clamp(min=0).sum(-1)
-        kept = survivors(pool._replace(infeasibility=total), key.uniform(SURVIVE, sigma, self.parents), self.diversity)
+        equality = torch.arange(excess.shape[2], device=band.device) >= problem.model.n_ineq
+        total = (excess - equality * (band - problem.tolerance).clamp(min=0)).clamp(min=0).sum(-1)
+        kept = survivors(pool._replace(infeasibility=total), key.uniform(self.parents, use=SURVIVE), self.diversity)
         return Parents(
-            key=key.next(),
             countries=pool.take(kept),
             excess=take(excess, kept),
             sigma=take(join(sigma, steps), kept),
             band=band / self.band_decay,
-            archive=update_archive(state.archive, children),
         )
 
     def init_cost(self, task: Task) -> int:
         return self.parents
-
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage("Smes.step", self.step, nfev=self.offspring)]
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS

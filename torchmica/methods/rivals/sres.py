@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ...base.points import Points, take
-from ...base.rng import Key, purpose
+from ...base.rng import KeyStream, purpose
 from ...model.task import Task
-from ...operators.archive import SLOTS, update_archive
-from ..base import Method, Stage
-from .strategy import adapt, first_box, first_points, index_below, mutate, places, widest_step
+from ...operators.archive import SLOTS
+from ...operators.counting import CountingTask
+from ..base import Method
+from .strategy import adapt, mutate, places, widest_step
 
 COIN, WINDOW, MATE = purpose("coin"), purpose("window"), purpose("mate")
 
@@ -28,10 +29,8 @@ POINT_COPIES, VALUE_COPIES, POOL_COPIES = 12, 5, 4  # that are held at the peak
 
 
 class Brood(NamedTuple):
-    key: Key
     countries: Points  # [runs, offspring]
     sigma: Tensor  # [runs, offspring, n]
-    archive: Points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +52,7 @@ class Sres(Method):
     """
 
     name = "sres"
+    _is_too_long_to_compile = True  # the sort has hundreds of waves
 
     parents: int = 30
     offspring: int = 200
@@ -66,32 +66,29 @@ class Sres(Method):
         self.require_range("pf", 0, 1)
         self.require_range("rate", 0)
 
-    def init(self, key: Key, task: Task) -> Brood:
-        countries = task.evaluate(first_points(key, task, self.offspring))
-        sigma = widest_step(*first_box(task)).expand_as(countries.x).clone()
-        return Brood(key=key.next(), countries=countries, sigma=sigma, archive=update_archive(None, countries))
+    def init(self, task: CountingTask, key: KeyStream) -> Brood:
+        countries = task.evaluate(task.sample(key, self.offspring))
+        sigma = widest_step(task.low, task.high).expand_as(countries.x).clone()
+        return Brood(countries=countries, sigma=sigma)
 
-    def step(self, state: Brood, task: Task) -> Brood:
-        key, countries, sigma = state.key, state.countries, state.sigma
-        if task.model.rows == 1:
+    def step(self, state: Brood, task: CountingTask, key: KeyStream) -> Brood:
+        countries, sigma, problem = state.countries, state.sigma, task.uncounted
+        if problem.model.rows == 1:
             chosen = countries.order()[:, : self.parents]
         else:
-            masks = toss(key, task.low, self.offspring, self.parents, self.pf)
+            masks = toss(key, self.offspring, self.parents, self.pf)
             chosen = bubble_sort(countries, masks, self.parents)
         parent = chosen[:, torch.arange(self.offspring, device=chosen.device) % self.parents]
         # Global intermediate recombination: each step size is averaged with that of a new mate.
         sigma = take(sigma, parent)
-        mate = index_below(self.offspring, key.uniform(MATE, sigma, task.n, self.offspring))
+        mate = key.integers(self.offspring, task.n, self.offspring, use=MATE)
         sigma = adapt(key, (sigma + sigma.mT.gather(2, mate).mT) / 2, self.rate)
-        sigma = sigma.minimum(widest_step(*first_box(task)))
-        countries = task.evaluate(mutate(key, take(countries.x, parent), sigma, task.low, task.high))
-        return Brood(key=key.next(), countries=countries, sigma=sigma, archive=update_archive(state.archive, countries))
+        sigma = sigma.minimum(widest_step(task.low, task.high))
+        countries = task.evaluate(mutate(key, take(countries.x, parent), sigma, problem.low, problem.high))
+        return Brood(countries=countries, sigma=sigma)
 
     def init_cost(self, task: Task) -> int:
         return self.offspring
-
-    def stages(self, task: Task, cycle: int) -> list[Stage]:
-        return [Stage("Sres.step", self.step, nfev=self.offspring, long=True)]  # the sort has hundreds of waves
 
     def default_cycles(self, task: Task) -> int:
         return GENERATIONS - 1  # the first is the sample
@@ -101,17 +98,17 @@ class Sres(Method):
         return self.offspring * each + POOL_COPIES * POOL
 
 
-def toss(key: Key, like: Tensor, count: int, top: int, pf: float) -> Tensor:
+def toss(key: KeyStream, count: int, top: int, pf: float) -> Tensor:
     """The masks [waves, runs, pairs] of `count` sweeps over `count` points, for `bubble_sort`.
 
     Each wave reads its coins from a random window of one pool, since a draw for each
     comparison would cost more than all the rest of a generation.
     """
-    waves, pairs, device = 2 * (count - 1) + top, (count + 1) // 2, like.device
-    heads = key.uniform(COIN, like, POOL + pairs - 1) < pf
-    pool = heads.int() * (BY_F - BY_VIOLATION) + BY_VIOLATION
+    waves, pairs = 2 * (count - 1) + top, (count + 1) // 2
+    heads = key.uniform(POOL + pairs - 1, use=COIN) < pf
+    pool, device = heads.int() * (BY_F - BY_VIOLATION) + BY_VIOLATION, heads.device
     first = torch.arange(pool.shape[0], device=device) * pool.shape[1]
-    start = index_below(POOL, key.uniform(WINDOW, like, waves)).T + first
+    start = key.integers(POOL, waves, use=WINDOW).T + first
     masks = pool.flatten().unfold(0, pairs, 1).index_select(0, start.flatten()).view(waves, -1, pairs)
     wave = torch.arange(waves, device=device)[:, None]
     place = 2 * torch.arange(pairs, device=device) + wave % 2
