@@ -8,7 +8,6 @@ import numpy as np
 import pygmo
 import scipy.optimize as so
 import torch
-from common import stated
 
 import torchmica
 from torchmica.studies.paper import SUCCESS
@@ -135,19 +134,22 @@ def scipy_de(name: str, seconds: float) -> tuple[int, float]:
     return repeat(attempt, seconds)
 
 
-def pymoo_de(name: str, seconds: float) -> tuple[int, float]:
-    """DE with 50 members on the C++ functions, stopping at the target."""
-    from pymoo.algorithms.soo.nonconvex.de import DE
+def pymoo_problem(native: Native):
     from pymoo.core.problem import Problem
-
-    native = Native(name)
 
     class Stated(Problem):
         def _evaluate(self, x, out, *_, **__):
             values = np.array([native.problem.fitness(point) for point in x])
             out["F"], out["G"] = values[:, 0], native.sides(values)
 
-    posed = Stated(n_var=len(native.low), n_ieq_constr=native.rows + native.n_eq, xl=native.low, xu=native.high)
+    return Stated(n_var=len(native.low), n_ieq_constr=native.rows + native.n_eq, xl=native.low, xu=native.high)
+
+
+def pymoo_de(name: str, seconds: float) -> tuple[int, float]:
+    """DE with 50 members on the C++ functions, stopping at the target."""
+    from pymoo.algorithms.soo.nonconvex.de import DE
+
+    posed = pymoo_problem(native := Native(name))
 
     def attempt(seed: int, end: float) -> bool:
         search = DE(pop_size=50, CR=0.9).setup(posed, seed=seed)
@@ -163,17 +165,20 @@ def pymoo_de(name: str, seconds: float) -> tuple[int, float]:
 class Evox:
     """EvoX's DE, vmapped over runs and compiled, on the same torch functions with feasibility rules."""
 
-    def __init__(self, name: str, runs: int, members: int) -> None:
+    def __init__(self, name: str, runs: int, members: int, compiled: bool = True) -> None:
         import evox
         from evox.algorithms import DE
         from evox.workflows import StdWorkflow
 
         problem = torchmica.get_problem(name)
 
+        functions = {each.name: each.function for each in problem.statements}
+
         def fitness(x: torch.Tensor) -> torch.Tensor:
-            f, g, h = (stated(problem, part, x) for part in ("fun", "ineq", "eq"))
+            g, h = (functions[part](x) if part in functions else x[:0] for part in ("ineq", "eq"))
+            g, h = (torch.stack(rows) if isinstance(rows, list) else rows for rows in (g, h))
             violation = torch.cat([g, h.abs() - BAND]).clamp(min=0).sum()
-            return torch.where(violation > 0, 1e8 * (1 + violation), f[0]).nan_to_num(1e300)
+            return torch.where(violation > 0, 1e8 * (1 + violation), functions["fun"](x)).nan_to_num(1e300)
 
         class Stated(evox.core.Problem):
             def evaluate(self, population: torch.Tensor) -> torch.Tensor:
@@ -186,7 +191,9 @@ class Evox:
             flow.init_step()
         parameters, buffers = torch.func.stack_module_state(flows)
         self.state, self.target = parameters | buffers, problem.optimum + SUCCESS
-        self.step = evox.compile(evox.vmap(evox.use_state(flows[0].step), randomness="different"))
+        self.step = evox.vmap(evox.use_state(flows[0].step), randomness="different")
+        # Without fullgraph, one graph break under vmap would leave the whole step eager, and say nothing.
+        self.step = evox.compile(self.step, fullgraph=True) if compiled else self.step
         torch.compiler.reset()
         start = time.perf_counter()
         self.advance(3)
