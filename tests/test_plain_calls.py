@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import math
 import time
 import warnings
@@ -15,6 +16,7 @@ from helpers import recorded_task
 import torchmica.scipy
 from torchmica import Problem, Status, Values, minimize
 from torchmica.optimality import conclusion
+from torchmica.tape.nodes import Tape
 
 pytestmark = pytest.mark.filterwarnings("ignore:torchmica uses finite differences")
 
@@ -276,11 +278,24 @@ def test_a_failure_in_the_multipliers_costs_only_them(monkeypatch):
         (lambda x: np.sum(x) if x[0] > 1 else 0.0, 2, "a branch", "np.where"),
         (lambda x: math.sin(x[0]) + x.sum(), 2, "float", "for math.sin"),
         (lambda x: time.sleep(0) or np.sum(x), 2, "a call of sleep", "workers="),
+        (lambda x: np.sum(np.fmax(x, 1)), 2, "the function fmax", "torch operations"),
+        (guarded(lambda x: np.sum(x) * x.dtype.itemsize * len(memoryview(x))), 2, "an `except`", "take out the `try`"),
+        (lambda x: np.sum(x) + callable(getattr(x, "new", None)), 2, "its recording gives", "a test of the type"),
     ],
 )
 def test_the_warning_names_the_true_cause(function, n, cause, advice):
     with pytest.warns(UserWarning, match=f"({cause}).*To make it fast.*{advice}"):
         minimize(function, [(0, 2)] * n, seed=0, max_cycles=0)
+
+
+def test_a_refused_tape_is_freed():
+    def tapes():
+        gc.collect()
+        return sum(type(item) is Tape for item in gc.get_objects())
+
+    before = tapes()
+    assert not solve(lambda x: np.sum(np.fmax(x, 1)), max_cycles=0).info["recorded"]
+    assert tapes() <= before
 
 
 def test_two_objectives_are_named():

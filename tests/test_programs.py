@@ -1,6 +1,5 @@
 """A tape gives the library's own values at every point, or else it is refused."""
 
-import contextlib
 import math
 import random
 import re
@@ -24,7 +23,7 @@ from torchmica.tape.from_numpy.rebinding import record_arrays
 from torchmica.tape.from_torch import recorder
 from torchmica.tape.from_torch.recorder import Recorder
 from torchmica.tape.from_torch.scalars import record_formula
-from torchmica.tape.nodes import LARGE_ROOM, NotRecordableError, Op, Refused, Tape
+from torchmica.tape.nodes import LARGE_ROOM, NotRecordableError, Op, Tape
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore")]
 LANGUAGES = {"numpy": NUMPY, "pandas": PANDAS, "torch": TORCH}
@@ -43,10 +42,8 @@ def record(function, x, way, **options):
         return tape, nodes
     mode, x = Recorder(tape), torch.tensor(x)
     mode.shadow.write(x, variables)
-    with contextlib.suppress(Refused), mode:
+    with tape.recording(), mode:
         values = torch.cat([part.double().reshape(-1) for part in parts_of(function(x))])
-    if mode.obstacle:
-        raise NotRecordableError(mode.obstacle)
     return tape, list(mode.shadow.read(values))
 
 
@@ -216,7 +213,7 @@ def test_watching_for_compiled_code_imports_no_compiler():
         x = torch.ones(2)
         with Recorder(Tape()) as recorder, torch._C.DisableTorchFunction():
             x + 1
-        assert recorder.obstacle and not {"torch._dynamo", "sympy"} & set(sys.modules)
+        assert recorder.tape.obstacle and not {"torch._dynamo", "sympy"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", script], check=True)
 

@@ -36,7 +36,7 @@ def record(function, n, as_formula=False):
         recorder.shadow.write(x, variables)
         with torch.no_grad(), recorder:
             values = function(x.clone()).reshape(-1).double()
-        assert recorder.obstacle == ""
+        assert tape.obstacle is None
         outputs = list(recorder.shadow.read(values))
     return compiled(tape, outputs, n)
 

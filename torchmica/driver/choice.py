@@ -130,6 +130,7 @@ class Choice:
         options = Options(
             compile=functools.partial(Recording, self.core) if self.core and may_record else None,
             no_tape=self._obstacle(spare),
+            tape_difference=self.settings.refused.get("tape", ""),
             no_batch=self.settings.refused.get("batch", ""),
             is_short_of_calls=spare < AMPLE,
             needs_autograd=self._needs_autograd(problem),
@@ -147,8 +148,6 @@ class Choice:
 
     def _obstacle(self, spare: float) -> str:
         """What a tape could not hold, as far as the settings tell."""
-        if difference := self.settings.refused.get("tape"):
-            return f"all that the functions do: {difference}"
         if spare < 0:
             return "its checks within so small a max_evals"
         if self.settings.workers.skips_errors:

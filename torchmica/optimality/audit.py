@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Array
-from ..model.probing.fast_paths import replayed
+from ..model.probing.fast_paths import replayed, rows_of
 from ..model.probing.probe import Probed
 from ..model.tasks import with_model
 
@@ -37,8 +37,11 @@ class Audit:
     def at_points(self, x: Array, instance: int) -> bool:
         """Tells whether a difference has been found, at `x` [k, n] or before."""
         if self.agreement and self.has_spare_calls and len(x) and not self.difference:
-            instances = np.full(len(x), instance)
-            self._compare(x, instances, self._plain_rows(x, instance), self._fast_rows(x, instances))
+            instances, params = np.full(len(x), instance), self.task.params
+            own = () if params is None else (params[instance],)
+            self.nfev[instance] += len(x)
+            outputs = [[call.one(point, *own) for call in self.plain_task.model.calls] for point in self._tensor(x)]
+            self._compare(x, instances, rows_of(self.task, outputs), self._fast_rows(x, instances))
         return bool(self.difference)
 
     def _compare(self, x: Array, instances: Array, plain: Array, fast: Array) -> None:
@@ -54,13 +57,6 @@ class Audit:
             return replayed(self.task, x, instances)
         np.add.at(self.nfev, instances, 1)
         return self.task.of_runs(instances).values(self._tensor(x[:, None]))[:, 0].cpu().numpy()
-
-    def _plain_rows(self, x: Array, instance: int) -> Array:
-        model, params = self.plain_task.model, self.task.params
-        self.nfev[instance] += len(x)
-        own = () if params is None else (params[instance],)
-        found = [[call.one(self._tensor(point), *own).cpu().numpy() for call in model.calls] for point in x]
-        return np.array([model.rows_from(model.joined(parts)) for parts in found])
 
     def _tensor(self, x: Array) -> Tensor:
         return torch.from_numpy(x.copy()).to(self.task.low.device)

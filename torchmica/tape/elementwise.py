@@ -16,12 +16,12 @@ from .nodes import Nodes, NotRecordableError, Op, primitive
 
 Rule = Callable[..., Any]
 
-absolute, sqrt, exp, log, sin = (primitive(op) for op in (Op.ABS, Op.SQRT, Op.EXP, Op.LOG, Op.SIN))
-tanh, expm1, log1p, erf, erfc = (primitive(op) for op in (Op.TANH, Op.EXPM1, Op.LOG1P, Op.ERF, Op.ERFC))
-floor, nearest, sign, to_float32 = (primitive(op) for op in (Op.FLOOR, Op.ROUND, Op.SIGN, Op.TO_FLOAT32))
-less, less_equal, equal = (primitive(op, 2) for op in (Op.LESS, Op.LESS_EQUAL, Op.EQUAL))
-maximum, minimum, fmod = (primitive(op, 2) for op in (Op.MAXIMUM, Op.MINIMUM, Op.FMOD))
-with_slope_of, where = primitive(Op.WITH_SLOPE_OF, 2), primitive(Op.WHERE, 3)
+absolute, sqrt, exp, log, sin = map(primitive, (Op.ABS, Op.SQRT, Op.EXP, Op.LOG, Op.SIN))
+tanh, expm1, log1p, erf, erfc = map(primitive, (Op.TANH, Op.EXPM1, Op.LOG1P, Op.ERF, Op.ERFC))
+floor, nearest, sign, to_float32 = map(primitive, (Op.FLOOR, Op.ROUND, Op.SIGN, Op.TO_FLOAT32))
+less, less_equal, equal = map(primitive, (Op.LESS, Op.LESS_EQUAL, Op.EQUAL))
+maximum, minimum, fmod = map(primitive, (Op.MAXIMUM, Op.MINIMUM, Op.FMOD))
+with_slope_of, where = map(primitive, (Op.WITH_SLOPE_OF, Op.WHERE))
 
 
 def detach(x: Nodes) -> Nodes:
@@ -238,7 +238,9 @@ BITWISE = by_name(
     }
 )
 
-_PLAIN = (Op.COS, Op.TAN, Op.SINH, Op.COSH, Op.ERFINV, Op.DIGAMMA)
+# These operations have the same names in torch. The inverse functions have a second name, with "arc".
+_SAME_NAME = [Op.FLOOR, Op.FMOD, Op.MAXIMUM, Op.MINIMUM, Op.SQRT, Op.EXP, Op.EXPM1, Op.LOG, Op.LOG1P]
+_SAME_NAME += [Op.SIN, Op.COS, Op.TAN, Op.SINH, Op.COSH, Op.TANH, Op.ERF, Op.ERFC, Op.ERFINV, Op.DIGAMMA]
 _INVERSE = (Op.ASIN, Op.ACOS, Op.ATAN, Op.ASINH, Op.ACOSH, Op.ATANH)
 
 FUNCTIONS = by_name(
@@ -255,28 +257,18 @@ FUNCTIONS = by_name(
         "rfloordiv": lambda a, b: floor_divide(b, a),
         "mod remainder": remainder,
         "rmod": lambda a, b: remainder(b, a),
-        "fmod": fmod,
         "neg negative": lambda x: -x,
         "abs absolute": absolute,
         "sign sgn": sign,
         "square": lambda x: x**2,
         "reciprocal": lambda x: 1 / x,
-        "sqrt": sqrt,
         "rsqrt": lambda x: x**-0.5,
-        "exp": exp,
         "exp2": lambda x: 2.0**x,
-        "expm1": expm1,
-        "log": log,
         "log2": lambda x: log(x) / math.log(2),
         "log10": lambda x: log(x) * math.log10(math.e),  # which is exact at 10, 100, ..., 1e14
-        "log1p": log1p,
-        "sin": sin,
-        "tanh": tanh,
-        "erf": erf,
-        "erfc": erfc,
-        **{op.name.lower(): primitive(op) for op in _PLAIN},
+        **{op.name.lower(): primitive(op) for op in _SAME_NAME},
         **{f"{op.name.lower()} arc{op.name.lower()[1:]}": primitive(op) for op in _INVERSE},
-        "atan2 arctan2": primitive(Op.ATAN2, 2),
+        "atan2 arctan2": primitive(Op.ATAN2),
         "lgamma gammaln": primitive(Op.LGAMMA),
         "psi": primitive(Op.DIGAMMA),
         "ndtr": coarse_normal_cdf,
@@ -289,14 +281,11 @@ FUNCTIONS = by_name(
         "logaddexp": logaddexp,
         "deg2rad": lambda x: x * (math.pi / 180),
         "rad2deg": lambda x: x * (180 / math.pi),
-        "floor": floor,
         "ceil": lambda x: -floor(-x),
         "round": round_to,
         "trunc fix": trunc,
         "frac": lambda x: x - trunc(x),
         "heaviside": lambda x, values: detach(where(equal(x, 0.0), values, less(0.0, x))),
-        "maximum": maximum,
-        "minimum": minimum,
         "clamp clip": clamp,
         "clamp_min": lambda x, min: clamp(x, min=min),
         "clamp_max": lambda x, max: clamp(x, max=max),

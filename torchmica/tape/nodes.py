@@ -3,15 +3,16 @@
 A tensor stands for a NumPy array of nodes, or for one node if it has no axes. NumPy then does the broadcasting.
 """
 
+import contextlib
 import enum
 import inspect
 import os
 import sys
 import traceback
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -30,18 +31,42 @@ class Room(NamedTuple):
 USUAL_ROOM = Room(nodes=200_000, products=20_000)
 # Where the other way is far slower: NumPy point by point, or a dense search of many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
-TOO_LONG = "arrays or tensors so large, or so many operations"
 BETWEEN_CHECKS = 4096  # nodes, between two looks at whether the solve was cancelled
+USE_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
 
 Nodes = Any  # a node, an array of nodes, or a number
 
 
 class NotRecordableError(Exception):
-    """Its text says what the tape cannot hold."""
+    """Its text says what the tape cannot hold. Its `advice`, if it has any, says how to make the function fast."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(cause)
+        self.advice = advice
+
+    def at(self, place: str) -> Self:
+        """Add to the text where it happened."""
+        self.args = (f"{self}{place}",)
+        return self
+
+
+class TapeFullError(NotRecordableError):
+    """The tape would be longer than its `Room` allows."""
+
+    def __init__(self) -> None:
+        super().__init__("arrays or tensors so large, or so many operations", USE_TORCH)
+
+
+class KeptValueError(NotRecordableError):
+    """The function has stored a stand-in in one of the user's objects."""
+
+    def __init__(self) -> None:
+        advice = "keep nothing that depends on x; callback= is shown the best point so far"
+        super().__init__("a value that is kept beyond the call", advice)
 
 
 class Refused(BaseException):
-    """Ends a call that could be long, and is of no more use. No `except Exception` of the user's swallows it."""
+    """Ends a call whose recording has failed. It is no `Exception`, so that the user's code is unlikely to catch it."""
 
 
 class Op(enum.IntEnum):
@@ -122,7 +147,7 @@ class Tape:
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
         self.room = USUAL_ROOM
-        self.obstacle = ""  # what was refused first. It stays here even if the user's code catches the exception.
+        self.obstacle: NotRecordableError | None = None  # the first thing in this call that could not be recorded
         self.allows_objects = True  # whether NumPy may put stand-ins into arrays of objects
         self.finite = bytearray()  # for the nodes that finite.py has looked at so far
 
@@ -152,15 +177,32 @@ class Tape:
         self.nodes.frombytes(nodes.tobytes())
         return np.arange(first, len(self))
 
-    def refuse(self, cause: str) -> NoReturn:
-        self.obstacle = self.obstacle or cause + place_of(traceback.walk_stack(inspect.currentframe()))
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Surrounds one call. It raises the call's obstacle, even if the user's code has caught the refusal."""
+        try:
+            yield
+            if self.obstacle:
+                raise Refused
+        except (NotRecordableError, Refused) as error:
+            raise self.obstacle or error from None
+        finally:
+            self.obstacle = None  # its traceback leads back here through NumPy's arrays, a cycle that is never freed
+
+    def note_obstacle(self, cause: str | NotRecordableError, place: str = "") -> None:
+        """Mark the recording as failed, and let the call go on."""
+        self.obstacle = self.obstacle or (NotRecordableError(cause) if isinstance(cause, str) else cause).at(place)
+
+    def refuse(self, cause: str | NotRecordableError) -> NoReturn:
+        """Mark the recording as failed at the user's present line, and end the call."""
+        self.note_obstacle(cause, place_of(traceback.walk_stack(inspect.currentframe())))
         raise Refused
 
-    def make_room(self, nodes: int, products: int = 0) -> None:
-        """Refuse before the work of recording is done."""
+    def check_room(self, nodes: int = 0, products: int = 0) -> None:
+        """Raise unless so many more `nodes` and `products` fit. Call it before the work of writing them."""
         self.products += products
         if len(self) + nodes > self.room.nodes or self.products > self.room.products:
-            raise NotRecordableError(TOO_LONG)
+            raise TapeFullError
         if nodes > BETWEEN_CHECKS:
             self._stop_if_cancelled()
 
@@ -168,7 +210,7 @@ class Tape:
         try:
             stop_if_cancelled()
         except Cancelled:
-            self.obstacle = self.obstacle or "a call that was cut short"
+            self.note_obstacle("a call that was cut short")  # in case the user's code catches the exception
             raise
 
 
@@ -225,7 +267,7 @@ class Node:
         raise NotRecordableError("a setting that depends on x")
 
 
-def primitive(op: Op, operands: int = 1) -> Any:
+def primitive(op: Op) -> Any:
     """`op` as a NumPy ufunc on nodes. At least one operand must be a node."""
 
     def apply(*given: Any) -> Node:
@@ -235,7 +277,7 @@ def primitive(op: Op, operands: int = 1) -> Any:
                 return tape.add(op, *[tape.node(each).index for each in given])
         raise TypeError("no operand is a node")
 
-    return np.frompyfunc(apply, operands, 1)
+    return np.frompyfunc(apply, op.operands, 1)
 
 
 def as_array(nodes: Nodes) -> Any:

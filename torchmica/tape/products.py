@@ -22,11 +22,11 @@ def matmul(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
     shape = (*np.broadcast_shapes(rows.shape[:-2], columns.shape[:-2]), rows.shape[-2], columns.shape[-1])
     count = math.prod(shape) * rows.shape[-1]
     if count <= FEW and not is_sparse:
-        tape.make_room(2 * count, products=count)
+        tape.check_room(2 * count, products=count)
         return as_array(a) @ as_array(b)
     for part in (rows, columns):
         count = count if part.dtype == object else count * np.count_nonzero(part) // part.size
-    tape.make_room(3 * count, products=count)
+    tape.check_room(3 * count, products=count)
     is_sure, first = bool(surely_finite(rows).all() & surely_finite(columns).all()), len(tape)
     left, right = _places(tape, rows)[..., None, :], _places(tape, columns).swapaxes(-1, -2)[..., None, :, :]
     sums = _sums_of_products(tape, *(np.broadcast_to(side, (*shape, rows.shape[-1])) for side in (left, right)))

@@ -184,18 +184,18 @@ def einsum(equation: str, *operands: Any) -> Nodes:
         for axis, size in zip(term, np.shape(x), strict=True)
     }
     count = math.prod(sizes.values())
-    tape_of(operands[0]).make_room(len(operands) * count, products=count)
+    tape_of(operands[0]).check_room(len(operands) * count, products=count)
     return np.einsum(equation, *map(as_array, operands))
 
 
 def cdist(a: Any, b: Any, p: float = 2.0, compute_mode: Any = None) -> Nodes:
-    tape_of(a).make_room(4 * math.prod(np.broadcast_shapes(a[..., None, :].shape, b[..., None, :, :].shape)))
+    tape_of(a).check_room(4 * math.prod(np.broadcast_shapes(a[..., None, :].shape, b[..., None, :, :].shape)))
     return vector_norm(a[..., None, :] - b[..., None, :, :], p, -1)
 
 
 def pdist(x: Any, p: float = 2.0) -> Nodes:
     first, second = np.triu_indices(len(x), 1)
-    tape_of(x).make_room(4 * len(first) * x.shape[1])
+    tape_of(x).check_room(4 * len(first) * x.shape[1])
     return vector_norm(x[first] - x[second], p, -1)
 
 

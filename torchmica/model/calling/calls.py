@@ -67,7 +67,7 @@ class Call:
         if self.way == "vmap" or (self.way == "recorded" and len(x) > FEW_POINTS):
             # One point's error must not become the value of all. And a tape can hold more than `vmap` can.
             with contextlib.suppress(SwallowedError if self.way == "vmap" else Exception):
-                return self.by_vmap(*inputs)
+                return self.by_vmap(x, params)
         outputs = []
         for point in zip(*inputs, strict=True):
             stop_if_cancelled()
@@ -79,8 +79,8 @@ class Call:
         x, *more = (part.expand(copies(len(x)), *part.shape) for part in (x, params) if part is not None)
         return self._columns(self._invoke((x, *more)), x)[0]
 
-    def by_vmap(self, *inputs: Tensor) -> Tensor:
-        outputs: Tensor = torch.vmap(self.strict().one)(*inputs)
+    def by_vmap(self, x: Tensor, params: Tensor | None) -> Tensor:
+        outputs: Tensor = torch.vmap(self.strict().one)(*((x,) if params is None else (x, params)))
         return outputs
 
     def _formula(self, inputs: tuple[Tensor, ...]) -> Tensor:

@@ -30,6 +30,11 @@ def is_of_autograd(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in ("require grad", "requires grad"))
 
 
+def complains_of_inference_mode(error: BaseException) -> bool:
+    """Whether autograd has met constants that were made under `torch.inference_mode`."""
+    return "Inference tensors" in str(error)
+
+
 def complains_of_cpu(error: BaseException | None) -> bool:
     """Whether torch has met tensors on the CPU and on another device."""
     return "device" in str(error).lower() and "cpu" in str(error).lower()
@@ -83,7 +88,8 @@ def without_swallowing(function: Function, usual: Collection[Site]) -> Function:
         with noting_errors() as errors:
             output = function(*inputs)
         for site in errors.keys() - usual:
-            raise SwallowedError(f"an `except` that catches {type(errors[site]).__name__}") from errors[site]
+            advice = "take out the `try`, as NaN already counts as a failed point"
+            raise SwallowedError(f"an `except` that catches {type(errors[site]).__name__}", advice) from errors[site]
         return output
 
     return call

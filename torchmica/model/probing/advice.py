@@ -1,43 +1,24 @@
 """The warning for a slow path, with the change that would really make it fast."""
 
-from ...tape.nodes import TOO_LONG
-from ..task import Task
-from .recording import KEPT
+from ...tape.nodes import NotRecordableError
+from ..model import Model
 
-WITH_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
-# For what a tape could not hold, by a phrase in the cause.
-ADVICE = {
-    TOO_LONG: WITH_TORCH,
-    "so long": WITH_TORCH,
-    "the function ": WITH_TORCH,
-    KEPT: "keep nothing that depends on x; callback= is shown the best point so far",
-    "an `except`": "take out the `try`, as NaN already counts as a failed point",
-    "all that the functions do": "find why their values differ there, which may be a test of the type of x",
-}
+FOR_TENSORS = "use only torch operations: torch.where for `if`, torch.sin for math.sin, torch.stack for torch.tensor"
+FOR_ARRAYS = "compute with whole NumPy functions alone: np.where for `if`, np.sin for math.sin"
+FOR_EFFECTS = "take that out if the rest is a formula; if it is a simulator, workers= runs several calls at once"
 
 
-def slow_path_warning(flaw: str, effect: str, not_recorded: str, not_vectorised: str, task: Task) -> str:
-    """`flaw` is autograd's, and `effect` what the functions do beside computing. Workers are the user's own choice."""
-    if task.model.workers.go_by_point:
+def slow_path_warning(model: Model, flaw: str, effect: str, no_tape: NotRecordableError | None, no_batch: str) -> str:
+    """`flaw` is what is wrong with autograd's slopes, and `effect` what the functions do beside computing."""
+    if model.workers.go_by_point:  # the user has asked for this path
         return ""
-    takes_tensors = task.model.takes_tensors
-    advice = (
-        "use only torch operations: torch.where for `if`, torch.sin for math.sin, torch.stack for torch.tensor"
-        if takes_tensors
-        else "compute with whole NumPy functions alone: np.where for `if`, np.sin for math.sin"
-    )
-    if flaw:
-        cause = flaw
-    elif not (takes_tensors or not_recorded):
+    if flaw or model.takes_tensors:  # torch's code is fast without a tape, if `vmap` can take it
+        cause, advice = flaw or no_batch, FOR_TENSORS if model.takes_tensors else FOR_ARRAYS
+    elif no_tape:
+        cause, advice = f"it cannot record {no_tape}", FOR_EFFECTS if effect else no_tape.advice or FOR_ARRAYS
+    else:
         cause = "only the core records NumPy's code, and this solve does not use it"
         advice = "leave method and compile at their defaults, or write the functions with torch"
-    elif takes_tensors:  # torch's code is fast without a tape, if `vmap` can take it
-        cause = not_vectorised
-    else:
-        cause = f"it cannot record {not_recorded}"
-        advice = next((text for phrase, text in ADVICE.items() if phrase in not_recorded), advice)
-        if effect:
-            advice = "take that out if the rest is a formula; if it is a simulator, workers= runs several calls at once"
     return (
         f"torchmica uses finite differences, a slower path, because {cause}. To make it fast, {advice}. "
         "Pass gradient='finite' to keep this path without the warning."

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ..model import Model
 
 FastPath = Literal["tape", "batch"]
 
@@ -24,11 +25,13 @@ class Agreement(NamedTuple):
     floor: Array  # [1 + m]
 
     @staticmethod
-    def of(path: FastPath, names: Sequence[str], plain: Array, offsets: Array, has_float32: bool) -> "Agreement":
-        """From the rows of `plain` calls [points, 1 + m], from which the constraints' `offsets` have been taken."""
+    def of(path: FastPath, model: Model, plain: Array, has_float32: bool = False) -> "Agreement":
+        """Take the usual size of each row from the rows [points, 1 + m] of `plain` calls."""
+        offsets = model.layout.offset.cpu().numpy() if model.layout else np.zeros(model.rows)
         share, of_size = SHARES["float32" if has_float32 or plain.dtype == np.float32 else path]
         sizes = np.sort(np.where(np.isfinite(plain), abs(plain), 0.0), axis=0)[(len(plain) - 1) // 2]
-        return Agreement(path, names, share, floor=share * (np.minimum(sizes, 1) + abs(offsets)) + of_size * sizes)
+        floor = share * (np.minimum(sizes, 1) + abs(offsets)) + of_size * sizes
+        return Agreement(path, ("fun", *model.names), share, floor)
 
     def difference(self, x: Array, fast: Array, plain: Array, replay: Callable[[Array], Array] | None = None) -> str:
         """The first difference between `fast` and `plain` [points, 1 + m] at `x` [points, n], in words, if any.

@@ -1,6 +1,6 @@
 """A tape, and calls on many points at once. Each is taken only once it has agreed with plain calls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,9 +20,11 @@ from ..calling.kinds import may_take_the_other_kind, reach_of_all
 from ..statement.constraints import Linear, Statement
 from ..task import Task
 from ..tasks import with_rows
-from .agreement import Agreement, FastPath
+from .agreement import Agreement
 from .plain import PlainCalls
-from .recording import Compile, check_band, leaving_no_stand_in, record
+from .recording import Compile, leaving_no_stand_in, record
+
+BAND_ROUNDINGS = 4  # in float32, an equality's tolerance must be at least so many roundings of its values
 
 
 class Fast(NamedTuple):
@@ -39,21 +41,33 @@ class NoBatchError(Exception):
         self.differs = differs  # they work on many points at once, and give other numbers
 
 
+class TapeDiffersError(NotRecordableError):
+    """The functions were recorded, but the tape gives other numbers than plain calls."""
+
+    def __init__(self, difference: str) -> None:
+        advice = "find why their values differ there, which may be a test of the type of x"
+        super().__init__(f"all that the functions do: {difference}", advice)
+
+
 def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Fast:
     """The tape is compared at `x` [points, n]. Raises `NotRecordableError`."""
     task, tape = record(plain, recorded_at, compile)
     if all(isinstance(call.function, TapedFunction) for call in plain.calls):
         return Fast(task, None, tape.hides_slopes)
     points, expected = _plain_rows(plain, task, x)
-    agreement = _agreement("tape", task, expected, tape.has_float32)
+    agreement = Agreement.of("tape", task.model, expected, tape.has_float32)
 
     def replay(at: Array) -> Array:
         return replayed(task, at, np.zeros(len(at), np.int64))
 
     if difference := agreement.difference(points, replay(points), expected, replay):
-        raise NotRecordableError(f"all that the functions do: {difference}")
+        raise TapeDiffersError(difference)
     if expected.dtype == np.float32 and task.model.n_eq:
-        check_band(plain, expected[:, -task.model.n_eq :])
+        # A tape rounds in float64. So it will not do where rounding decides whether an equality holds.
+        equalities = expected[:, -task.model.n_eq :]
+        size = abs(equalities[np.isfinite(equalities)]).max(initial=0.0)
+        if BAND_ROUNDINGS * np.finfo(np.float32).eps * size > plain.problem.tolerances(torch.float32).eq:
+            raise NotRecordableError("the rounding of an equality in float32")
     return Fast(task, agreement, tape.hides_slopes)
 
 
@@ -76,10 +90,11 @@ def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
     if all(isinstance(call.function, TapedFunction) for call in calls):
         return Fast(task, None)
     points, expected = _plain_rows(plain, task, x)
-    agreement = _agreement("batch", task, expected, has_float32=False)
-    if difference := agreement.difference(points, _rows(task, outputs), expected):
-        plain.at(x[0])
-        if all(map(_are_equal, plain.seen[0].outputs, plain.seen[-1].outputs)):
+    agreement = Agreement.of("batch", task.model, expected)
+    if difference := agreement.difference(points, rows_of(task, zip(*outputs, strict=True)), expected):
+        plain.at(x[0])  # if this differs from the first call there, noise explains the difference
+        first, again = (torch.cat(plain.seen[index].outputs).nan_to_num() for index in (0, -1))
+        if torch.equal(first, again):
             raise NoBatchError(difference, differs=True)
         return Fast(task, None)
     return Fast(task, agreement)
@@ -107,9 +122,7 @@ def _try(plain: PlainCalls, call: Call, x: Tensor, params: Tensor | None) -> Ten
     before = reach_of_all(plain.problem.statements[:1]) if plain.effect == CHANGE and call.name == "fun" else None
     try:
         with leaving_no_stand_in(plain.reach):
-            return (
-                call.by_vmap(*(x,) if params is None else (x, params)) if call.way == "vmap" else call.many(x, params)
-            )
+            return call.by_vmap(x, params) if call.way == "vmap" else call.many(x, params)
     except Exception as error:
         if not isinstance(error, OutputError | NotRecordableError) and is_deliberate(error) and not is_of_dtypes(error):
             raise
@@ -121,19 +134,10 @@ def _plain_rows(plain: PlainCalls, task: Task, x: Tensor) -> tuple[Array, Array]
     """The points `x`, and the rows of plain calls there. Those at the first of them have been made already."""
     for point in x[len(plain.seen) :]:
         plain.at(point)
-    return x.cpu().numpy(), np.array([_rows(task, each.outputs) for each in plain.seen[: len(x)]])
+    return x.cpu().numpy(), rows_of(task, (each.outputs for each in plain.seen[: len(x)]))
 
 
-def _rows(task: Task, outputs: Sequence[Tensor]) -> Array:
-    """From each function's `outputs` [..., size]."""
-    return task.model.rows_from(np.concatenate([part.numpy(force=True) for part in outputs], axis=-1))
-
-
-def _agreement(path: FastPath, task: Task, plain: Array, has_float32: bool) -> Agreement:
-    model = task.model
-    offsets = model.layout.offset.cpu().numpy() if model.layout else np.zeros(model.rows)
-    return Agreement.of(path, ("fun", *model.names), plain, offsets, has_float32)
-
-
-def _are_equal(first: Tensor, second: Tensor) -> bool:
-    return torch.equal(first.nan_to_num(), second.nan_to_num())
+def rows_of(task: Task, points: Iterable[Sequence[Tensor]]) -> Array:
+    """The rows [points, 1 + m], given each function's outputs at each of the `points`."""
+    outputs = [task.model.joined([part.numpy(force=True) for part in point]) for point in points]
+    return task.model.rows_from(np.array(outputs))

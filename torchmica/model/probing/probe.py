@@ -21,7 +21,7 @@ from ..task import Task
 from ..tasks import GOLDEN, probe_points, task_without_rows, trial_points, with_model, with_rows
 from .advice import slow_path_warning
 from .agreement import Agreement
-from .fast_paths import Fast, NoBatchError, by_batch, by_tape
+from .fast_paths import Fast, NoBatchError, TapeDiffersError, by_batch, by_tape
 from .plain import OnEvaluation, PlainCalls
 from .recording import Compile
 from .slopes import Finding, check_autograd
@@ -35,7 +35,8 @@ FEWEST_CHECKS = 2  # points at which a fast path is compared, if calls are scarc
 class Options:
     compile: Compile | None = None  # without which there is no tape
     no_tape: str = ""  # what a tape could not hold, if that is known already
-    no_batch: str = ""  # why the functions must be called point by point, likewise
+    tape_difference: str = ""  # how a tape differed from plain calls, in an earlier attempt at this solve
+    no_batch: str = ""  # why the functions must be called point by point, if that is known already
     is_short_of_calls: bool = False
     needs_autograd: bool = False
     workers: Workers = field(default_factory=Workers)
@@ -50,7 +51,6 @@ class Probed(NamedTuple):
     njev: int = 0
     plain: tuple[Call, ...] = ()  # the plain calls, if the task has a fast path
     agreement: Agreement | None = None  # that the fast path must keep with them
-    not_vectorised: str = ""  # why the functions are called point by point
     not_recorded: str = ""  # what a tape could not hold, if one was tried
     warning: str = ""  # why the solve will be slow, if it will
     notes: tuple[str, ...] = ()  # other warnings
@@ -73,7 +73,10 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
             x = torch.cat([_inside(problem, task.x0[0, :1]), x[1:]])
         plain.begin(x[0], options.needs_autograd)
     spare, x = _inside(problem, trials[0, -1:])[0], x[: FEWEST_CHECKS if options.is_short_of_calls else None]
-    fast, no_tape, no_batch, notes = None, options.no_tape, options.no_batch, []
+    fast, no_batch, notes = None, options.no_batch, []
+    no_tape = NotRecordableError(options.no_tape) if options.no_tape else None
+    if options.tape_difference:
+        no_tape = TapeDiffersError(options.tape_difference)
     if options.compile:
         plain.watch_again(x[1 % len(x)])
     if plain.may_hide_values and not options.is_short_of_calls:
@@ -84,7 +87,7 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
         try:
             fast = by_tape(plain, x, spare, options.compile)
         except NotRecordableError as obstacle:
-            no_tape = str(obstacle)
+            no_tape = obstacle
     if not (fast or no_batch or workers.go_by_point):
         try:
             fast = by_batch(plain, x)
@@ -93,17 +96,21 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
             notes += [f"torchmica calls the functions point by point, because {obstacle}"] * obstacle.differs
     if not (fast or options.is_short_of_calls or options.needs_autograd or workers.go_by_point):
         plain.turn_to_arrays(spare)
-    probed = Probed(
-        task=fast.task if fast else _by_point(plain),
-        nfev=plain.nfev + workers.errors,
+    task, finding = _choose_gradient(problem, fast.task if fast else _by_point(plain), trials, fast)
+    warning = ""
+    if problem.gradient == "auto" and task.model.gradient == "finite":
+        warning = slow_path_warning(task.model, finding.flaw, plain.effect, no_tape, no_batch)
+    return Probed(
+        task=task,
+        nfev=plain.nfev + workers.errors + finding.nfev,
+        njev=finding.njev,
         seconds=plain.seconds,
         plain=tuple(plain.calls) if fast else (),
         agreement=fast and fast.agreement,
-        not_vectorised=no_batch,
-        not_recorded=no_tape,
-        notes=tuple(notes),
+        not_recorded=str(no_tape or ""),
+        warning=warning,
+        notes=() if warning and task.model.takes_tensors else tuple(notes),  # that warning gives the same cause
     )
-    return _choose_gradient(problem, probed, trials, fast, plain.effect)
 
 
 def for_points(problem: Definition, x: Tensor, networks: Networks) -> Task:
@@ -158,31 +165,27 @@ def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
     ) from errors[0]
 
 
-def _choose_gradient(problem: Definition, probed: Probed, x: Tensor, fast: Fast | None, effect: str) -> Probed:
-    """Fall back on differences where autograd is wrong at `x` [1, points, n]."""
-    task, finding, may_hide_slopes = probed.task, Finding(), fast is None or fast.may_hide_slopes
+def _choose_gradient(problem: Definition, task: Task, x: Tensor, fast: Fast | None) -> tuple[Task, Finding]:
+    """Fall back on differences where autograd is slow, or wrong at `x` [1, points, n]."""
+    finding, may_hide_slopes = Finding(), fast is None or fast.may_hide_slopes
     if task.model.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
-        return probed
+        return task, finding
     _check_jacobian_fits(task)
     if _uses_jac(problem, task):
-        task = with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0]))
-        return probed._replace(task=task)
+        return with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0])), finding
     is_slow = not task.model.tape and not task.model.is_vectorised
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
         finding = check_autograd(task, x, may_hide_slopes)
-        if "Inference tensors" in finding.flaw:  # constants made under inference_mode
+        if finding.needs_functional:
             task = with_model(task, functional=True)
             finding = check_autograd(task, x, may_hide_slopes)
     if finding.flaw and problem.gradient == "autograd":
         raise ValueError(
             f"gradient='autograd', but {finding.flaw}; write it with torch alone, or pass gradient='finite'"
         )
-    probed = probed._replace(task=task, nfev=probed.nfev + finding.nfev, njev=finding.njev)
-    if problem.gradient != "auto" or not (is_slow or finding.flaw):
-        return probed
-    warning = slow_path_warning(finding.flaw, effect, probed.not_recorded, probed.not_vectorised, task)
-    notes = () if probed.not_vectorised in warning else probed.notes  # a cause is told once
-    return probed._replace(task=with_model(task, gradient="finite"), warning=warning, notes=notes)
+    if problem.gradient == "auto" and (is_slow or finding.flaw):
+        task = with_model(task, gradient="finite")
+    return task, finding
 
 
 def _check_jacobian_fits(task: Task) -> None:

@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,12 +16,21 @@ from ...tape.from_numpy.arrays import Traced
 from ...tape.from_numpy.rebinding import record_arrays
 from ...tape.from_torch.recorder import Recorder
 from ...tape.from_torch.scalars import Scalar, Vector, record_formula
-from ...tape.nodes import LARGE_ROOM, TOO_LONG, Node, NotRecordableError, Op, Refused, Tape, as_array
+from ...tape.nodes import (
+    LARGE_ROOM,
+    USE_TORCH,
+    KeptValueError,
+    Node,
+    NotRecordableError,
+    Op,
+    Tape,
+    TapeFullError,
+    as_array,
+)
 from ...tape.products import matmul
 from ...tape.reach import Reachable
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call, copies
-from ..calling.errors import SwallowedError
 from ..calling.kinds import is_for_arrays, may_take_the_other_kind
 from ..model import CompiledTape
 from ..statement.constraints import Linear, Row, Statement
@@ -29,21 +38,13 @@ from ..task import LARGEST_DENSE, Task
 from ..tasks import with_model, with_rows
 from .plain import PlainCalls
 
-Compile = Callable[
-    [Tape, Sequence[Node], Task], CompiledTape
-]  # makes a tape ready to replay, given the nodes of the rows
+# Makes a tape ready to replay, given the nodes of the rows.
+Compile = Callable[[Tape, Sequence[Node], Task], CompiledTape]
 
-BAND_ROUNDINGS = 4  # that an equality's tolerance must span in float32
 MOST_INPUTS = 200_000  # variables, and numbers in the params of an instance
-KEPT = "a value that is kept beyond the call"
 
 
-class Recorded(NamedTuple):
-    task: Task
-    tape: Tape
-
-
-def record(plain: PlainCalls, x: Tensor, compile: Compile) -> Recorded:
+def record(plain: PlainCalls, x: Tensor, compile: Compile) -> tuple[Task, Tape]:
     """Torch's code is recorded at the point `x` [n]. Raises `NotRecordableError`."""
     if obstacle := plain.effect or (plain.reach.unreadable and f"what a {plain.reach.unreadable} does"):
         raise NotRecordableError(obstacle)
@@ -53,19 +54,12 @@ def record(plain: PlainCalls, x: Tensor, compile: Compile) -> Recorded:
         raise NotRecordableError("a changing number of values")
     task, rows = with_rows(plain.problem, plain.task, calls, plain.sizes)
     nodes = [node for part in outputs for node in part]
-    recording.tape.make_room(0)
+    recording.tape.check_room()
     try:
         replay = compile(recording.tape, [_row(row, nodes) for row in rows], task)
     except ValueError as error:
-        raise NotRecordableError("derivatives so long") from error
-    return Recorded(with_model(task, tape=replay), recording.tape)
-
-
-def check_band(plain: PlainCalls, equalities: Any) -> None:
-    """Where rounding decides whether `equalities` with such values hold, only the function's own will do."""
-    size = abs(equalities[np.isfinite(equalities)]).max(initial=0.0)
-    if BAND_ROUNDINGS * np.finfo(equalities.dtype).eps * size > plain.problem.tolerances(torch.float32).eq:
-        raise NotRecordableError("the rounding of an equality in float32")
+        raise NotRecordableError("derivatives so long", USE_TORCH) from error
+    return with_model(task, tape=replay), recording.tape
 
 
 def is_stand_in(item: Any) -> bool:
@@ -83,7 +77,7 @@ def leaving_no_stand_in(reach: Reachable) -> Iterator[None]:
     finally:
         was_kept = reach.remove(is_stand_in)
     if was_kept:
-        raise NotRecordableError(KEPT)
+        raise KeptValueError
 
 
 class _Recording:
@@ -93,7 +87,7 @@ class _Recording:
             self.tape.room = LARGE_ROOM
         shape = () if self.params is None else self.params.shape
         if len(x) + math.prod(shape) > MOST_INPUTS:
-            raise NotRecordableError(TOO_LONG)
+            raise TapeFullError
         self.inputs: list[Any] = [[self.tape.add(Op.VARIABLE, j) for j in range(len(x))]]
         if self.params is not None:
             nodes = [self.tape.add(Op.PARAMETER, k) for k in range(math.prod(shape))]
@@ -125,7 +119,7 @@ class _Recording:
         except OutputError:
             raise
         except NotRecordableError as error:
-            raise NotRecordableError(f"{error} in {call.name}") from None
+            raise error.at(f" in {call.name}") from None
         except Exception as error:  # if it is the function's own, a plain call will meet it too
             raise NotRecordableError(f"a call that raises {type(error).__name__} in {call.name}") from None
         return replace(call, way="loop" if call.kept_region else "batch" if self.plain.problem.batched else way), nodes
@@ -149,17 +143,9 @@ class _Recording:
         recorder, is_batch = Recorder(self.tape), self.plain.problem.batched
         for tensor, inputs in zip(given, self.inputs, strict=True):
             recorder.shadow.write(tensor, inputs)
-        try:
-            with recorder:
-                values = (
-                    call.at_copies(self.x, self.params) if is_batch else replace(call, kept_region=None).one(*given)
-                )
+        with self.tape.recording(), recorder:
+            values = call.at_copies(self.x, self.params) if is_batch else replace(call, kept_region=None).one(*given)
             self.plain.nfev += (call.name == "fun") * (copies(len(self.x)) if is_batch else 1)
-        except (Refused, SwallowedError):
-            if not recorder.obstacle:
-                raise
-        if recorder.obstacle:
-            raise NotRecordableError(recorder.obstacle)
         return "recorded", list(recorder.shadow.read(values))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...base.names import first_line
-from ..calling.errors import is_deliberate
+from ..calling.errors import complains_of_inference_mode, is_deliberate
 from ..task import Task
 from ..tasks import TRIAL_REACH
 
@@ -22,6 +22,7 @@ class Finding(NamedTuple):
     flaw: str = ""  # what is wrong, if anything
     nfev: int = 0  # of finding out
     njev: int = 0
+    needs_functional: bool = False  # the functions hold tensors that only `torch.func` can differentiate through
 
 
 def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
@@ -32,7 +33,7 @@ def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
     except Exception as error:
         if is_deliberate(error):
             raise
-        return Finding(f"autograd failed ({first_line(error)})")
+        return Finding(f"autograd failed ({first_line(error)})", needs_functional=complains_of_inference_mode(error))
     clean = Finding(nfev=count, njev=count)
     if not may_hide_slopes and not np.isnan(jacobian.numpy()).any():  # the usual case on a tape, made quick
         return clean

@@ -29,14 +29,14 @@ def refusing(action: Callable[Parameters, Result]) -> Callable[Parameters, Resul
     @functools.wraps(action)
     def marked(*args: Parameters.args, **keywords: Parameters.kwargs) -> Result:
         stand_in: Any = args[0]
+        tape: Tape = stand_in.tape
         try:
             return action(*args, **keywords)
         except NotRecordableError as error:
-            cause = str(error)
+            tape.refuse(error)
         except Exception:
-            cause = f"this use of {getattr(args[1] if args[1:] else None, '__name__', action.__name__.strip('_'))}"
-        tape: Tape = stand_in.tape
-        tape.refuse(cause)
+            function = args[1] if args[1:] else None  # that NumPy's hook was called for
+            tape.refuse(f"this use of {getattr(function, '__name__', action.__name__.strip('_'))}")
 
     return marked
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...base.names import words
-from ..nodes import Node, Nodes, NotRecordableError, Tape, as_array
+from ..nodes import USE_TORCH, Node, Nodes, NotRecordableError, Tape, as_array
 from .dtypes import BOOL, FLOAT, as_result, cast, check_dtype
 from .operands import PLAIN_NUMBERS, Operand, holds_traced, labels_of, nodes_of, numbers_of, sample_of
 from .pandas_rules import NEUTRAL, UNLABELLED, Labels, labels_of_result, skipping_nan
@@ -41,7 +41,7 @@ def _argument(name: str, value: Any, tape: Tape) -> Any:
 
 def _result(caller: Operand, nodes: Nodes, sample: Any, labels: Labels = ()) -> Operand:
     """A stand-in for the `nodes`, of the same kind as NumPy's result for ones."""
-    caller.tape.make_room(0)
+    caller.tape.check_room()
     if not isinstance(sample, np.ndarray):
         return caller.new(nodes if type(nodes) is Node else as_array(nodes).item(), sample.dtype)
     if np.shape(nodes) != sample.shape:
@@ -64,11 +64,11 @@ def call_ufunc(caller: Operand, ufunc: Any, method: str, inputs: Any, keywords: 
     name = ufunc.__name__
     if method == "__call__" and not keywords and name in ENTRY_BY_ENTRY and all(map(_is_float, inputs)):
         nodes = UFUNCS[name](*[nodes_of(part, caller.tape) for part in inputs])  # the usual case needs no sample
-        caller.tape.make_room(0)
+        caller.tape.check_room()
         return caller.new(nodes)
     labels = [labels_of(part) for part in inputs]
     if name not in UFUNCS and name not in COMPARISONS and name not in LOGIC:
-        raise NotRecordableError(f"the function {name}")
+        raise NotRecordableError(f"the function {name}", USE_TORCH)
     if method in ("reduce", "accumulate") and name in REDUCED_UFUNCS and not any(labels):
         if keywords.get("dtype") is None and keywords.keys() <= {"axis", "keepdims", "dtype"}:
             sample = getattr(ufunc, method)(sample_of(inputs[0]), **keywords)
@@ -100,7 +100,7 @@ def call_ufunc(caller: Operand, ufunc: Any, method: str, inputs: Any, keywords: 
 def call_array_function(caller: Operand, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
     name = function.__name__
     if name not in ARRAY_FUNCTIONS and name not in MOVES:
-        raise NotRecordableError(f"the function {function.__module__.replace('numpy', 'np')}.{name}")
+        raise NotRecordableError(f"the function {function.__module__.replace('numpy', 'np')}.{name}", USE_TORCH)
     labels = list(map(labels_of, (*args, *keywords.values())))
     if any(labels) and name not in UNLABELLED:
         return _call_on_table(caller, function, *args, **keywords)

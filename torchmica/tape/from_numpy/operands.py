@@ -43,7 +43,7 @@ def nodes_of(value: Any, tape: Tape) -> Any:
     if isinstance(value, (list, tuple)) and holds_traced(value):
         return np.stack([as_array(nodes_of(part, tape)) for part in value])
     array = np.asarray(value) if _has_objects(value) else numbers_of(value)
-    tape.make_room(array.size)
+    tape.check_room(array.size)
     if array.dtype == object:
         nodes = (nodes_of(entry, tape) for entry in array.flat)
     else:

@@ -16,7 +16,7 @@ import numpy as np
 from ...base.outputs import parts_of
 from ..elementwise import less, maximum, minimum, where
 from ..finite import surely_finite
-from ..nodes import TOO_LONG, Node, NotRecordableError, Refused, Tape, as_array, place_of
+from ..nodes import KeptValueError, Node, NotRecordableError, Refused, Tape, TapeFullError, as_array, place_of
 from ..reach import Reachable
 from .arrays import Traced, traced
 from .copies import Copier, ModuleCopy
@@ -43,29 +43,25 @@ def record_arrays(
         try:
             return _trace(function, inputs, args, tape)
         except NotRecordableError as error:
-            if TOO_LONG in str(error):  # a copy would be no shorter
+            if isinstance(error, TapeFullError):  # the copy's tape would be no shorter
                 raise
     tape.allows_objects, tape.products = True, products
     copy = Copier(_Names(tape).replacement)
     nodes = _trace(copy(function), inputs, copy(tuple(args)), tape)
     if Reachable(copy.copies(), stand_in=lambda item: type(item) is Traced).has_stand_in:
-        raise NotRecordableError("a value that is kept beyond the call")
+        raise KeptValueError
     return nodes
 
 
 def _trace(function: Callable[..., Any], inputs: list[Any], args: Sequence[Any], tape: Tape) -> list[Node]:
-    tape.obstacle = ""
-    try:
-        output = function(*[Traced(tape, as_array(part).copy()) for part in inputs], *args)
-        nodes = [node for part in parts_of(output) for node in as_array(nodes_of(part, tape)).flat]
-    except (Exception, Refused) as error:
-        cause = str(error) if isinstance(error, NotRecordableError) else "a call that needs plain numbers"
-        raise NotRecordableError(
-            tape.obstacle or cause + place_of(reversed([*traceback.walk_tb(error.__traceback__)]))
-        ) from None
-    if tape.obstacle:
-        raise NotRecordableError(tape.obstacle)
-    return nodes
+    with tape.recording():
+        try:
+            output = function(*[Traced(tape, as_array(part).copy()) for part in inputs], *args)
+            return [node for part in parts_of(output) for node in as_array(nodes_of(part, tape)).flat]
+        except (Exception, Refused) as error:
+            cause = error if isinstance(error, NotRecordableError) else "a call that needs plain numbers"
+            tape.note_obstacle(cause, place_of(reversed([*traceback.walk_tb(error.__traceback__)])))
+            raise Refused from None
 
 
 class _Names:
@@ -97,7 +93,7 @@ class _Names:
             if name in CREATORS and type(found) is np.ndarray and found.dtype == np.float64:
                 return traced(np.zeros_like(found) if "empty" in name else found, self.tape)
         except NotRecordableError as error:
-            self.tape.refuse(str(error))
+            self.tape.refuse(error)
         return found
 
     def _converted(self, name: str, value: Any, dtype: Any = None, *more: Any, **keywords: Any) -> Traced:

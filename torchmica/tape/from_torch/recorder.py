@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...base.names import words
-from ...base.system.cancellation import Cancelled
 from ..elementwise import BITWISE, FUNCTIONS, TESTS, detach, to_float32, to_integer, trunc, truth, wrapped
 from ..nodes import Nodes, NotRecordableError, Refused, Tape, as_array
 from ..reductions import REDUCTIONS
@@ -56,11 +55,12 @@ READS = words("item tolist numpy array bool_ float_ int_ index complex repr form
 
 
 class Recorder(TorchFunctionMode):
+    """Use it within `Tape.recording`. After an obstacle the function runs on, but nothing more is recorded."""
+
     def __init__(self, tape: Tape) -> None:
         super().__init__()
         self.tape, self.shadow = tape, Shadow(tape)
-        self.obstacle = ""  # what stopped the recording
-        self.watch = CompiledCodeWatch(self._stop)
+        self.watch = CompiledCodeWatch(tape.note_obstacle)
 
     def __enter__(self) -> Self:
         super().__enter__()  # type: ignore[no-untyped-call]
@@ -74,17 +74,14 @@ class Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Arguments = (), kwargs: Keywords | None = None) -> Any:
         with self.watch.paused():
             if types and not PLAIN_TENSORS.issuperset(types):
-                self._stop("a subclass of Tensor with operations of its own")
+                self.tape.note_obstacle("a subclass of Tensor with operations of its own")
             return self._call(func, rule_name(func), args, kwargs or {})
-
-    def _stop(self, obstacle: str) -> None:
-        self.obstacle = self.obstacle or obstacle
 
     def _call(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Any:
         harmless = name in HARMLESS and (name in OF_SEVERAL or not self._has_varying_setting(args, kwargs))
-        if self.obstacle and name == "array":  # NumPy would complain of the tensor
+        if self.tape.obstacle and name == "array":  # NumPy would complain of the tensor
             raise Refused
-        if self.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
+        if self.tape.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
             return func(*args, **kwargs)
         finish = self._attempt(name, self._prepare, func, name, args, kwargs)
         result = func(*args, **kwargs)
@@ -100,13 +97,8 @@ class Recorder(TorchFunctionMode):
         """A rule that does not fit the arguments only stops the recording. If they are wrong, torch will say so."""
         try:
             return action(*arguments)
-        except NotRecordableError as error:
-            self.obstacle = str(error)
-        except Exception:
-            self.obstacle = f"this use of {name}"
-        except Cancelled:
-            self.obstacle = self.tape.obstacle  # in case the user's code catches it
-            raise
+        except Exception as error:
+            self.tape.note_obstacle(error if isinstance(error, NotRecordableError) else f"this use of {name}")
         return None
 
     def _prepare(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Callable[[Any], Any] | None:
@@ -131,7 +123,7 @@ class Recorder(TorchFunctionMode):
         if name == "detach":
             return self._detach
         if name in READS:
-            self.obstacle = f"a look at the values of x ({name.rstrip('_')})"
+            self.tape.note_obstacle(f"a look at the values of x ({name.rstrip('_')})")
             raise Refused
         raise NotRecordableError(name)
 
@@ -166,7 +158,7 @@ class Recorder(TorchFunctionMode):
         self._keep_as_it_is(nodes, result)
 
     def _keep_as_it_is(self, nodes: Nodes, result: Tensor) -> None:
-        self.tape.make_room(0)
+        self.tape.check_room()
         self.shadow.write(result, nodes, is_input=False)
 
     def _cast(self, nodes: Nodes, source: torch.dtype | None, dtype: torch.dtype) -> Nodes:

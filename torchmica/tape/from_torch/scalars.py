@@ -43,7 +43,7 @@ def _arithmetic(op: Op) -> tuple[Operator, Operator, Operator]:
 
 
 def _refuse(tape: Tape) -> NoReturn:
-    tape.obstacle = "more than a formula in single numbers"
+    tape.note_obstacle("more than a formula in single numbers")
     raise Refused
 
 
@@ -52,14 +52,10 @@ class StandIn:
 
     __slots__ = ()
 
-    @property
-    def _tape(self) -> Tape:
-        raise NotImplementedError
-
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         """NumPy's numbers come here with their operators."""
         if method != "__call__" or keywords or ufunc.__name__ not in REFLECTED_UFUNCS or inputs[0] is self:
-            _refuse(self._tape)
+            _refuse(_tape_of(self))
         return getattr(self, f"__{REFLECTED_UFUNCS[ufunc.__name__]}__")(inputs[0])
 
     @classmethod
@@ -75,13 +71,18 @@ class StandIn:
 
 
 for _name in SPECIAL_METHODS:
-    setattr(StandIn, f"__{_name}__", lambda self, *_, **__: _refuse(self._tape))
+    setattr(StandIn, f"__{_name}__", lambda self, *_, **__: _refuse(_tape_of(self)))
+
+
+def _tape_of(stand_in: Any) -> Tape:
+    tape: Tape = stand_in.node.tape if type(stand_in) is Scalar else stand_in._tape
+    return tape
 
 
 def _tapes_in(values: Sequence[Any]) -> Iterator[Tape]:
     for value in values:
         if isinstance(value, StandIn):
-            yield value._tape
+            yield _tape_of(value)
         elif isinstance(value, (list, tuple)):
             yield from _tapes_in(value)
 
@@ -99,10 +100,6 @@ class Scalar(StandIn):
     __mul__, __rmul__, __imul__ = _arithmetic(Op.MULTIPLY)
     __truediv__, _, __itruediv__ = _arithmetic(Op.DIVIDE)
     __pow__, __rpow__, __ipow__ = _arithmetic(Op.POWER)
-
-    @property
-    def _tape(self) -> Tape:
-        return self.node.tape
 
     def __rtruediv__(self, other: Any) -> "Scalar":
         return _apply("rdiv", self.node.tape, self, other)
@@ -127,11 +124,7 @@ class Vector(StandIn):
     """Stands for a float64 tensor with one axis, which is only taken apart."""
 
     def __init__(self, parts: list[Scalar], tape: Tape) -> None:
-        self._parts, self._own_tape = parts, tape
-
-    @property
-    def _tape(self) -> Tape:
-        return self._own_tape
+        self._parts, self._tape = parts, tape
 
     def __len__(self) -> int:
         return len(self._parts)
@@ -168,12 +161,9 @@ def record_formula(
 ) -> list[Node] | None:
     """The nodes of what `function` returns, if it is such a formula. `inputs` are nodes, or lists of them."""
     given = [Scalar(part) if type(part) is Node else Vector([*map(Scalar, part)], tape) for part in inputs]
-    tape.obstacle = ""
     try:
-        output = function(*given, *args)
-        items = [item for part in parts_of(output) for item in (part if type(part) is Vector else [part])]
-        nodes = [node_of(item, tape) for item in items]
+        with tape.recording():
+            parts = parts_of(function(*given, *args))
+            return [node_of(item, tape) for part in parts for item in (part if type(part) is Vector else [part])]
     except (Exception, Refused):
-        nodes = None
-    is_refused, tape.obstacle = bool(tape.obstacle), ""
-    return None if is_refused else nodes
+        return None

@@ -40,7 +40,7 @@ class Shadow:
         if not value.ndim:
             node = self.nodes.get(value.data_ptr())
             return self.tape.node(value.item()) if node is None else node
-        self.tape.make_room(value.numel())
+        self.tape.check_room(value.numel())
         nodes: list[Any] = list(map(self.nodes.get, _addresses(value)))
         if None in nodes:
             numbers = value.reshape(-1).tolist()
