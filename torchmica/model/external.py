@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..base.arrays import Array
-from .calling.calls import Call, Split
+from .calling.calls import Call, ConstraintCounts
 from .calling.workers import Workers
 from .probing.probe import Probed
 from .statement.definition import Definition
@@ -67,7 +67,7 @@ def without_probing(problem: Definition, dtype: torch.dtype, device: torch.devic
     function = problem.statements[0].function
     if not isinstance(function, ExternalFunction):
         return None
-    call = Call("fun", function, takes_arrays=True, split=Split(function.n_ineq, function.n_eq))
+    call = Call("fun", function, takes_arrays=True, split=ConstraintCounts(function.n_ineq, function.n_eq))
     task = with_rows(problem, task_without_rows(problem, dtype, device), [call], [1 + function.n_ineq + function.n_eq])[
         0
     ]

@@ -11,15 +11,14 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Array
-from ..base.outputs import OutputError
 from ..base.pending import Evaluation, PendingCalls
 from ..base.system.cancellation import stop_if_cancelled
 from ..base.system.compiler import stored
 from . import derivatives
-from .calling.calls import Call
+from .calling.calls import Call, check_sizes
 from .calling.workers import Workers
 from .statement.constraints import Linear
-from .supplied import Supplied
+from .supplied import SuppliedJacobians
 
 Gradient = Literal["autograd", "finite", "none"]
 
@@ -57,7 +56,7 @@ class Model:
     sizes: tuple[int, ...] = ()  # of their outputs
     layout: Layout | None = None  # None where the rows are the outputs as they stand
     functional: bool = False  # differentiate with `torch.func` in eager mode too
-    supplied: Supplied | None = None
+    supplied: SuppliedJacobians | None = None
     workers: Workers = field(default_factory=Workers)
     recall: Callable[[Array, Array | None], Array | None] | None = None  # the values at a point, if they are known
 
@@ -160,9 +159,7 @@ class Model:
         """The outputs that were `found` at a point, side by side. A lone infinity or NaN may stand for `Values`."""
         if found is None or (len(found[0]) == 1 < self.sizes[0] and not np.isfinite(found[0][0])):
             return np.full(sum(self.sizes), np.nan)
-        for call, size, part in zip(self.calls, self.sizes, found, strict=True):
-            if len(part) != size:
-                raise OutputError(f"{call.name} returned {size} values at one point, and {len(part)} at another")
+        check_sizes(self.calls, self.sizes, found)
         return np.concatenate(found)
 
     def _with_linear(self, x: Array, found: list[Array]) -> list[Array]:

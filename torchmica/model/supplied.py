@@ -12,7 +12,7 @@ from .calling.calls import Call
 from .statement.constraints import Linear, Statement
 
 
-class Supplied(NamedTuple):
+class SuppliedJacobians(NamedTuple):
     """The user's own Jacobians. A function that has no `jac` gets forward differences."""
 
     statements: Sequence[Statement]

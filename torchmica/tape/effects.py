@@ -21,21 +21,22 @@ from torch import Tensor
 from ..base.names import words
 from .reach import LIBRARIES, Reachable, is_users, is_users_frame, state_of
 
-CALM_MODULES = LIBRARIES | words(
+PURE_MODULES = LIBRARIES | words(
     "abc builtins cmath collections contextlib copy dataclasses enum fractions functools itertools math numbers "
     "operator statistics types typing"
 )
-LOUD_BUILTINS = (print, input, open, breakpoint)
+IO_BUILTINS = (print, input, open, breakpoint)
+# The names of torch's functions that may use its global generator.
 MAY_DRAW = re.compile("rand|normal|uniform|bernoulli|nomial|dropout|rrelu|poisson|gamma|dirichlet|(al|ic|chy)_$")
 CHANGE, RANDOM = "a change to something that outlives the call", "random numbers"
 
 
-class Watch:
+class EffectWatch:
     """Finds the effects of some calls of the user's functions, given the state `before` them."""
 
     def __init__(self, before: Reachable) -> None:
         self.before, self.state = before, state_of(torch.default_generator)
-        self.calls_out = ""  # the first call of something that is not known to be calm
+        self.outside_call = ""  # the first call of something that may do more than compute
         self.may_have_drawn = False
 
     @contextlib.contextmanager
@@ -44,13 +45,15 @@ class Watch:
         hook = _Hook(on_entry)
         with profiling(hook.notice) as is_watched:
             yield
-        self.calls_out = self.calls_out or hook.effect or ("" if is_watched else "a profiler that could not be paused")
+        self.outside_call = (
+            self.outside_call or hook.effect or ("" if is_watched else "a profiler that could not be paused")
+        )
         self.may_have_drawn |= hook.may_have_drawn
 
     def effect(self) -> str:
         """What the calls did beside computing, if anything."""
-        if self.calls_out:
-            return self.calls_out
+        if self.outside_call:
+            return self.outside_call
         # All threads share torch's generator, so its state alone does not tell who drew from it.
         if self.before.has_drawn() or (self.may_have_drawn and state_of(torch.default_generator) != self.state):
             return RANDOM
@@ -79,20 +82,21 @@ class _Hook:
         self.on_entry, self.effect, self.may_have_drawn = on_entry, "", False
 
     def notice(self, frame: FrameType, event: str, callee: Any) -> None:
-        """Note what the user's own code calls, unless it is known to be calm."""
+        """Note what the user's own code calls, unless that is known to do nothing but compute."""
         if event == "call" and self.on_entry:
             self.on_entry(frame)
         if self.effect:
             return
         if event == "call":
             module = frame.f_globals.get("__name__")
-            is_calm = is_users(module) or _is_calm(module) or frame.f_code.co_name == "RLock"  # a new generator's
-            if not is_calm and frame.f_back and is_users_frame(frame.f_back):
+            is_lock = frame.f_code.co_name == "RLock"  # NumPy makes one for each new random generator
+            is_pure = is_users(module) or _is_pure(module) or is_lock
+            if not is_pure and frame.f_back and is_users_frame(frame.f_back):
                 self._note(f"a call of {module}.{frame.f_code.co_name}", frame)
         elif event == "c_call":
             self.may_have_drawn |= _may_draw(callee.__name__)
             is_users_call = not isinstance(owner := callee.__self__, Tensor) and is_users_frame(frame)
-            if is_users_call and (not _is_calm(callee.__module__ or _home(owner)) or callee in LOUD_BUILTINS):
+            if is_users_call and (not _is_pure(callee.__module__ or _library_of(owner)) or callee in IO_BUILTINS):
                 self._note(f"a call of {callee.__name__}", frame)
 
     def _note(self, effect: str, frame: FrameType) -> None:
@@ -117,7 +121,7 @@ def _is_collecting_garbage(frame: FrameType) -> bool:
     return is_callback or frame.f_code.co_name == "__del__" or "weakref" in str(frame.f_globals.get("__name__"))
 
 
-def _home(owner: Any) -> str:
+def _library_of(owner: Any) -> str:
     """The module of the first class of `owner` that the user did not write."""
     kind = owner if isinstance(owner, type) else type(owner)
     return next(base.__module__ for base in kind.__mro__ if not is_users(base.__module__))
@@ -129,6 +133,6 @@ def _may_draw(name: str) -> bool:
 
 
 @functools.cache
-def _is_calm(module: str | None) -> bool:
+def _is_pure(module: str | None) -> bool:
     package = str(module).partition(".")[0].lstrip("_")
-    return package in CALM_MODULES or package == "collections_abc" or package.startswith("namedtuple_")
+    return package in PURE_MODULES or package == "collections_abc" or package.startswith("namedtuple_")

@@ -30,8 +30,8 @@ import torch
 from torch import Tensor
 
 LIBRARIES = {"torch", "torchmica", "numpy", "pandas", "scipy"}
-MOST_OBJECTS = 20_000  # that are compared, nearest first
-MOST_BYTES = 2**22  # of one array that are compared
+MOST_OBJECTS = 20_000  # so many are compared, the nearest first
+MOST_BYTES = 2**22  # of a larger array, only the size is compared
 ATOMS = {int, float, complex, bool, str, bytes, type(None), CodeType}
 SEQUENCES = (list, set, collections.deque)
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
@@ -53,8 +53,8 @@ def _is_users_package(module: str) -> bool:
     return package not in LIBRARIES and package not in sys.stdlib_module_names
 
 
-class Holder(NamedTuple):
-    """Something whose parts can be replaced."""
+class Snapshot(NamedTuple):
+    """The parts that an object had, with the means to read them again and to put them back."""
 
     item: Any
     read: Callable[[Any], dict[Any, Any]]
@@ -71,15 +71,15 @@ class Reachable:
 
     def __init__(self, roots: list[Any], stand_in: Callable[[Any], bool] = lambda _: False) -> None:
         """It does not look into an object that is a `stand_in`."""
-        self.holders: list[Holder] = []
+        self.snapshots: list[Snapshot] = []
         self.arrays: list[tuple[Any, int]] = []  # with their checksums
         self.generators: list[tuple[Any, Any]] = []  # with their states
-        self.has_iterator = False  # whose state cannot be seen
+        self.has_iterator = False  # an iterator's state cannot be seen, so it counts as changed
         self.has_stand_in = False
         self.catches = False  # some of the code may swallow an error
         self.unreadable = ""  # the class of an object that could not be looked into
-        self.names: set[str] = set()  # that the code met so far uses
-        self.libraries: set[str] = set()  # whose modules, functions or tensors they name
+        self.names: set[str] = set()  # of the globals and attributes in the user's code
+        self.libraries: set[str] = set()  # the packages whose modules, functions or tensors are reached
         seen, queue = dict[int, Any](), collections.deque(roots)
         while queue and len(seen) < MOST_OBJECTS:
             item = queue.popleft()
@@ -98,7 +98,7 @@ class Reachable:
         return any(state_of(generator) != state for generator, state in self.generators)
 
     def has_changed(self) -> bool:
-        if self.has_iterator or any(holder.has_changed() for holder in self.holders):
+        if self.has_iterator or any(snapshot.has_changed() for snapshot in self.snapshots):
             return True
         return any(_checksum(array) != before for array, before in self.arrays)
 
@@ -109,32 +109,32 @@ class Reachable:
     def remove(self, stand_in: Callable[[Any], bool]) -> bool:
         """Undo each change that has left a `stand_in` behind, and tell whether there was one."""
         changes = list(self._changes_that_hold(stand_in))
-        for holder, key in changes:
-            holder.write(holder.item, key, holder.parts.get(key, MISSING))
+        for snapshot, key in changes:
+            snapshot.write(snapshot.item, key, snapshot.parts.get(key, MISSING))
         return bool(changes)
 
-    def _changes_that_hold(self, is_wanted: Callable[[Any], bool]) -> Iterator[tuple[Holder, Any]]:
-        for holder in filter(Holder.has_changed, self.holders):
-            for key, part in reversed(holder.read(holder.item).items()):
-                if part is not holder.parts.get(key, MISSING) and Reachable([part], is_wanted).has_stand_in:
-                    yield holder, key
+    def _changes_that_hold(self, is_wanted: Callable[[Any], bool]) -> Iterator[tuple[Snapshot, Any]]:
+        for snapshot in filter(Snapshot.has_changed, self.snapshots):
+            for key, part in reversed(snapshot.read(snapshot.item).items()):
+                if part is not snapshot.parts.get(key, MISSING) and Reachable([part], is_wanted).has_stand_in:
+                    yield snapshot, key
 
-    def _hold(self, item: Any, read: Callable[[Any], dict[Any, Any]], write: Callable[..., None]) -> list[Any]:
-        self.holders.append(holder := Holder(item, read, write, read(item)))
-        return list(holder.parts.values())
+    def _snapshot(self, item: Any, read: Callable[[Any], dict[Any, Any]], write: Callable[..., None]) -> list[Any]:
+        self.snapshots.append(snapshot := Snapshot(item, read, write, read(item)))
+        return list(snapshot.parts.values())
 
     def _visit(self, item: Any) -> Iterable[Any]:
-        """Note its state, and tell what it leads to."""
+        """Note the item's state, and return the objects that it leads to."""
         kind = type(item)
         if issubclass(kind, ModuleType):
             return self._visit_module(vars(item))
-        if not issubclass(kind, np.ndarray):  # torch's code takes such constants too
+        if not issubclass(kind, np.ndarray):  # an array is no sign of NumPy, as torch's code takes such constants too
             home = item.__module__ if kind is FunctionType or kind is BuiltinMethodType else kind.__module__
             self.libraries.add("numpy" if kind is np.ufunc else str(home).partition(".")[0])
         if kind is FunctionType:
             return self._visit_function(item)
         if kind is CellType:
-            return self._hold(item, _contents, _set_attribute)
+            return self._snapshot(item, _contents, _set_attribute)
         if kind is MethodType:
             return item.__self__, item.__func__
         if kind is BuiltinMethodType or kind is MethodWrapperType:
@@ -145,7 +145,7 @@ class Reachable:
             return item.func, item.args, item.keywords
         if issubclass(kind, type):
             own = is_users(item.__module__)
-            return (*self._hold(item, _class_attributes, _set_attribute), *item.__bases__) if own else ()
+            return (*self._snapshot(item, _class_attributes, _set_attribute), *item.__bases__) if own else ()
         if issubclass(kind, (Tensor, np.ndarray)) or hasattr(kind, "iloc"):
             self.arrays.append((item, _checksum(item)))
             return ()
@@ -156,8 +156,8 @@ class Reachable:
         if issubclass(kind, (tuple, frozenset)):
             return (tuple if issubclass(kind, tuple) else frozenset).__iter__(item)
         if issubclass(kind, SEQUENCES):
-            return self._hold(item, _entries, _set_entry)
-        return self._hold(item, _items, _set_item) if issubclass(kind, dict) else ()
+            return self._snapshot(item, _entries, _set_entry)
+        return self._snapshot(item, _items, _set_item) if issubclass(kind, dict) else ()
 
     def _visit_function(self, function: FunctionType) -> list[Any]:
         parts = [function.__defaults__, function.__kwdefaults__, vars(function), *(function.__closure__ or ())]
@@ -166,20 +166,20 @@ class Reachable:
         names = global_names(function.__code__)
         self.names |= names
         self.catches |= has_handler(function.__code__)
-        return parts + self._hold(function.__globals__, functools.partial(_named, names), _set_item)
+        return parts + self._snapshot(function.__globals__, functools.partial(_named, names), _set_item)
 
     def _visit_module(self, space: dict[str, Any]) -> list[Any]:
         name = str(space.get("__name__"))
         self.libraries.add(name.partition(".")[0])
         if is_users(name):
-            return self._hold(space, functools.partial(_named, frozenset(self.names)), _set_item)
+            return self._snapshot(space, functools.partial(_named, frozenset(self.names)), _set_item)
         draws = name == "numpy.random" or (name == "numpy" and "random" in self.names) or "rvs" in self.names
         return [np.random.get_bit_generator()] if draws else []  # type: ignore[attr-defined]
 
     def _visit_instance(self, item: Any) -> list[Any]:
         kind = type(item)
         if is_users(kind.__module__) or issubclass(kind, (torch.nn.Module, SimpleNamespace)):
-            return [kind, *self._hold(item, attributes_of, _set_attribute)]
+            return [kind, *self._snapshot(item, attributes_of, _set_attribute)]
         if issubclass(kind, GENERATORS):
             self.generators.append((item, state_of(item)))
         self.has_iterator |= hasattr(kind, "__next__") and not hasattr(kind, "write")
@@ -187,11 +187,15 @@ class Reachable:
 
 
 def global_names(code: CodeType) -> set[str]:
+    """The names of the globals and attributes that the code uses. Unlike its source, they are always at hand."""
     return set(code.co_names).union(*[global_names(inner) for inner in code.co_consts if type(inner) is CodeType])
 
 
 def has_handler(code: CodeType) -> bool:
-    """Whether it has a `try`. A `with` swallows an error only by means of one, or of `suppress` or an `__exit__`."""
+    """Whether the code may swallow an error: by a `try`, by `suppress`, or as the `__exit__` of a `with`.
+
+    Only the bytecode tells a `try` from a harmless `with`, such as `torch.no_grad()`, which would be traced in vain.
+    """
     steps = code.co_code[::2] if code.co_exceptiontable else b""
     has_try = steps.count(HANDLER) > steps.count(HANDLER_OF_WITH)
     inner = [each for each in code.co_consts if type(each) is CodeType]

@@ -15,18 +15,18 @@ from ...base.outputs import OutputError, Values, as_numbers, not_numbers, parts_
 from ...base.system.cancellation import stop_if_cancelled
 from ..statement.constraints import Function
 from ..statement.keep_feasible import KeptRegion
-from .errors import Site, SwallowedError, is_of_autograd, without_swallowing
-from .kinds import wants_arrays, wants_tensors
+from .errors import complains_of_autograd, wants_arrays, wants_tensors
+from .swallowing import Site, SwallowedError, without_swallowing
 from .worker import ArrayCall, PointCall, flat_numbers
 
-# "loop" makes a plain call for each point. "formula" and "recorded" belong to functions whose tape does most of the
-# work. The first is given a vector for each variable, and the second goes through `vmap` if it can.
+# "loop" makes a plain call for each point, and "batch" one call for all. The last two are for functions that have a
+# tape: a "formula" is given a vector of points for each variable, and a "recorded" one goes through `vmap` if it can.
 Way = Literal["loop", "batch", "vmap", "formula", "recorded"]
-FEW_POINTS = 2  # which are quicker one by one than through `vmap`
+FEW_POINTS = 2  # so few are quicker one by one than through `vmap`
 
 
 @dataclass
-class Split:
+class ConstraintCounts:
     """How many of the objective's outputs are constraints, as its `Values` show."""
 
     n_ineq: int = 0
@@ -35,6 +35,8 @@ class Split:
 
 @dataclass(frozen=True)
 class Call:
+    """One of the user's functions, with all that has been learnt about how to call it."""
+
     name: str
     function: Function
     args: tuple[Any, ...] = ()
@@ -42,10 +44,10 @@ class Call:
     has_batch_axis: bool = False  # so that a plain call is a batch of one point
     way: Way = "loop"
     kept_region: KeptRegion | None = None
-    usual_errors: Collection[Site] | None = None  # that it catches in a plain call; None if it can catch none
-    uses_autograd: bool = False  # within itself, so that it must be called with autograd on
-    adapts: bool = False  # behind a branch, it may turn out to need the other kind of x, or the other mode of autograd
-    split: Split = field(default_factory=Split)
+    usual_errors: Collection[Site] | None = None  # those it catches in a plain call too; None if it has no `try`
+    uses_autograd: bool = False  # it calls autograd itself, which must therefore be on
+    adapts: bool = False  # retry with the other kind of x or mode of autograd, which a rare branch may need
+    split: ConstraintCounts = field(default_factory=ConstraintCounts)
 
     @property
     def is_vectorised(self) -> bool:
@@ -65,7 +67,8 @@ class Call:
         if self.way == "formula":
             return self._formula(inputs)
         if self.way == "vmap" or (self.way == "recorded" and len(x) > FEW_POINTS):
-            # One point's error must not become the value of all. And a tape can hold more than `vmap` can.
+            # Fall back on the loop if the function has caught one point's error, and so given all points its penalty.
+            # A recorded function may also use operations that `vmap` does not have.
             with contextlib.suppress(SwallowedError if self.way == "vmap" else Exception):
                 return self.by_vmap(x, params)
         outputs = []
@@ -103,7 +106,7 @@ class Call:
         return self.outputs(self._invoke(inputs), inputs[0])
 
     def at_array(self, x: Array, params: Array | None) -> Array:
-        """`one`, from arrays to an array."""
+        """As `one`, but it takes and gives arrays."""
         inputs = (x,) if params is None else (x, params)
         if self._needs_no_torch:
             return flat_numbers(self.name, self._invoke(inputs))
@@ -119,6 +122,7 @@ class Call:
         return self.takes_arrays and not self.has_batch_axis and self.kept_region is None
 
     def raw(self, x: Tensor) -> Any:
+        """Whatever the function returns, unchecked."""
         return self._invoke((x,))
 
     def outputs(self, output: Any, x: Tensor) -> Tensor:
@@ -144,7 +148,7 @@ class Call:
         if self.name != "fun":
             raise OutputError(f"{self.name} returned Values, which only fun may; return its numbers alone")
         end = len(parts_of(output._replace(eq=None)))
-        if sizes[1:] and (split := Split(sum(sizes[1:end]), sum(sizes[end:]))) != self.split:
+        if sizes[1:] and (split := ConstraintCounts(sum(sizes[1:end]), sum(sizes[end:]))) != self.split:
             self.split.n_ineq, self.split.n_eq = split.n_ineq, split.n_eq
 
     def _invoke(self, inputs: Sequence[Tensor | Array]) -> Any:
@@ -153,7 +157,7 @@ class Call:
         except (TypeError, AttributeError, RuntimeError) as error:
             if self.adapts and (wants_tensors if self.takes_arrays else wants_arrays)(error):
                 other = replace(self, takes_arrays=not self.takes_arrays)
-            elif self.adapts and is_of_autograd(error):
+            elif self.adapts and complains_of_autograd(error):
                 other = replace(self, uses_autograd=not self.uses_autograd)
             else:
                 raise
@@ -183,6 +187,7 @@ class Call:
         return tensor if (tensor.dtype, tensor.device) == (x.dtype, x.device) else tensor.to(x)
 
     def _columns(self, output: Any, x: Tensor) -> Tensor:
+        """What a batched function returned at `x` [points, n], as [points, size]."""
         points, columns = x.shape[0], []
         is_by_point = type(output) is list and len(output) == points and all(np.ndim(item) == 0 for item in output)
         for item in [torch.stack([self._tensor(each, x) for each in output])] if is_by_point else parts_of(output):
@@ -203,6 +208,12 @@ class Call:
 def copies(n: int) -> int:
     """The size of a small batch. It is never the number of variables, so that the axes cannot be mixed up."""
     return 3 if n == 2 else 2
+
+
+def check_sizes(calls: Sequence[Call], sizes: Sequence[int], outputs: Sequence[Tensor | Array]) -> None:
+    for call, size, part in zip(calls, sizes, outputs, strict=True):
+        if len(part) != size:
+            raise OutputError(f"{call.name} returned {size} values at one point, and {len(part)} at another")
 
 
 def _as_array(item: Tensor | Array) -> Array:

@@ -15,7 +15,7 @@ from ...tape.effects import CHANGE, RANDOM
 from ...tape.nodes import NotRecordableError
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call
-from ..calling.errors import is_deliberate, is_of_dtypes
+from ..calling.errors import complains_of_dtypes, is_deliberate
 from ..calling.kinds import may_take_the_other_kind, reach_of_all
 from ..statement.constraints import Linear, Statement
 from ..task import Task
@@ -27,7 +27,7 @@ from .recording import Compile, leaving_no_stand_in, record
 BAND_ROUNDINGS = 4  # in float32, an equality's tolerance must be at least so many roundings of its values
 
 
-class Fast(NamedTuple):
+class Accepted(NamedTuple):
     task: Task
     agreement: Agreement | None  # None if there is nothing to compare: the functions are noisy, or are a tape
     may_hide_slopes: bool = True
@@ -49,11 +49,11 @@ class TapeDiffersError(NotRecordableError):
         super().__init__(f"all that the functions do: {difference}", advice)
 
 
-def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Fast:
+def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Accepted:
     """The tape is compared at `x` [points, n]. Raises `NotRecordableError`."""
     task, tape = record(plain, recorded_at, compile)
     if all(isinstance(call.function, TapedFunction) for call in plain.calls):
-        return Fast(task, None, tape.hides_slopes)
+        return Accepted(task, None, tape.hides_slopes)
     points, expected = _plain_rows(plain, task, x)
     agreement = Agreement.of("tape", task.model, expected, tape.has_float32)
 
@@ -68,7 +68,7 @@ def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile)
         size = abs(equalities[np.isfinite(equalities)]).max(initial=0.0)
         if BAND_ROUNDINGS * np.finfo(np.float32).eps * size > plain.problem.tolerances(torch.float32).eq:
             raise NotRecordableError("the rounding of an equality in float32")
-    return Fast(task, agreement, tape.hides_slopes)
+    return Accepted(task, agreement, tape.hides_slopes)
 
 
 def replayed(task: Task, x: Array, instances: Array) -> Array:
@@ -78,7 +78,7 @@ def replayed(task: Task, x: Array, instances: Array) -> Array:
     return task.model.tape.values(x, params)
 
 
-def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
+def by_batch(plain: PlainCalls, x: Tensor) -> Accepted:
     """Batches, or `vmap`, are compared at `x` [points, n]. Raises `NoBatchError`."""
     calls = [_for_many(plain, *each) for each in zip(plain.problem.statements, plain.calls, strict=True)]
     params = None if plain.params is None else plain.params.expand(len(x), *plain.params.shape)
@@ -88,7 +88,7 @@ def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
         raise NoBatchError("they return another number of values for many points at once", differs=True)
     task = with_rows(plain.problem, plain.task, calls, plain.sizes)[0]
     if all(isinstance(call.function, TapedFunction) for call in calls):
-        return Fast(task, None)
+        return Accepted(task, None)
     points, expected = _plain_rows(plain, task, x)
     agreement = Agreement.of("batch", task.model, expected)
     if difference := agreement.difference(points, rows_of(task, zip(*outputs, strict=True)), expected):
@@ -96,8 +96,8 @@ def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
         first, again = (torch.cat(plain.seen[index].outputs).nan_to_num() for index in (0, -1))
         if torch.equal(first, again):
             raise NoBatchError(difference, differs=True)
-        return Fast(task, None)
-    return Fast(task, agreement)
+        return Accepted(task, None)
+    return Accepted(task, agreement)
 
 
 def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
@@ -124,7 +124,11 @@ def _try(plain: PlainCalls, call: Call, x: Tensor, params: Tensor | None) -> Ten
         with leaving_no_stand_in(plain.reach):
             return call.by_vmap(x, params) if call.way == "vmap" else call.many(x, params)
     except Exception as error:
-        if not isinstance(error, OutputError | NotRecordableError) and is_deliberate(error) and not is_of_dtypes(error):
+        if (
+            not isinstance(error, OutputError | NotRecordableError)
+            and is_deliberate(error)
+            and not complains_of_dtypes(error)
+        ):
             raise
         plain.nfev += before is not None and before.has_changed()  # the function has counted this call
         raise NoBatchError(f"{call.name} must be called point by point ({first_line(error)})") from None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..calling.errors import complains_of_cpu, is_of_dtypes
+from ..calling.errors import complains_of_cpu, complains_of_float32
 from ..calling.networks import Networks
 from .probe import Probed
 
@@ -37,10 +37,8 @@ def place_and_probe(
             probed, failure = probe(place.dtype, place.device), None
         except (RuntimeError, ValueError) as error:
             failure = error
-        wanted = _wanted(place, networks, failure)
-        wanted = Place(
-            wanted.dtype if requested.any_dtype else dtype, wanted.device if requested.any_device else device
-        )
+        shown = _place_of_tensors(place, networks, failure)
+        wanted = Place(shown.dtype if requested.any_dtype else dtype, shown.device if requested.any_device else device)
         if wanted == place:
             break
         place = wanted
@@ -61,10 +59,10 @@ def place_and_probe(
     return probed._replace(notes=(*notes, *probed.notes))
 
 
-def _wanted(place: Place, networks: Networks, failure: Exception | None) -> Place:
+def _place_of_tensors(place: Place, networks: Networks, failure: Exception | None) -> Place:
     """A network's weights say where they are; other tensors show only through torch's complaint."""
     if (weight := networks.weight) is not None:
         return Place(torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device)
-    if failure and is_of_dtypes(failure) and "float" in str(failure).lower():
+    if complains_of_float32(failure):
         return place._replace(dtype=torch.float32)
     return place._replace(device=torch.device("cpu")) if complains_of_cpu(failure) else place

@@ -8,25 +8,34 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from types import CodeType, FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...base.outputs import OutputError
 from ...base.system.cancellation import stop_if_cancelled
-from ...tape.effects import CHANGE, Watch
+from ...tape.effects import CHANGE, EffectWatch
 from ...tape.reach import Reachable, has_handler, is_users_frame
-from ..calling.calls import Call, copies
-from ..calling.errors import OF_THE_ARGUMENT, Site, SwallowedError, complains_of_cpu, is_of_dtypes, noting_errors
-from ..calling.kinds import TYPE_TESTS, is_for_arrays, reach_of_all, wants_arrays, wants_tensors
+from ..calling import errors
+from ..calling.calls import Call, check_sizes, copies
+from ..calling.kinds import TYPE_TESTS, is_for_arrays, reach_of_all
 from ..calling.networks import Networks
+from ..calling.swallowing import Site, SwallowedError, noting_errors
 from ..statement.constraints import Linear, Statement
 from ..statement.definition import Definition
 from ..task import Task
 from ..tasks import FirstEvaluation
 
 OnEvaluation = Callable[[FirstEvaluation], None]
+
+
+class _Attempt(NamedTuple):
+    """A first call that has returned."""
+
+    call: Call
+    outputs: Tensor
+    doubt: int  # 0 if it can be trusted, 2 if it caught an error about the kind of x, and 1 if it may have
 
 
 class PlainCalls:
@@ -41,7 +50,7 @@ class PlainCalls:
         self.reach = reach_of_all(problem.statements)
         self.calls: list[Call] = []
         self.seen: list[FirstEvaluation] = []
-        self.nfev, self.seconds = 0, 0.0  # the second is of the latest point
+        self.nfev, self.seconds = 0, 0.0  # the seconds that the latest point took
         self.effect = ""  # what the functions do beside computing
         # The user's code that has run. A fast path allows no branch on x, so it meets no other.
         self.code_run: set[CodeType] = set()
@@ -62,23 +71,23 @@ class PlainCalls:
         return any(TYPE_TESTS.intersection(code.co_names) for code in self.code_run)
 
     def reach_of(self, statement: Statement) -> Reachable:
-        """A function in one of SciPy's forms is read by what it uses itself, and the others as one program."""
+        """The code that decides its kind of x: its own if it is in one of SciPy's forms, and else all functions'."""
         is_alone = statement.written_for == "scipy" and len(self.problem.statements) > 1
         return reach_of_all([statement]) if is_alone else self.reach
 
     def begin(self, x: Tensor, needs_autograd: bool = False) -> None:
         """The first call of each function, which is watched for effects."""
-        watch, start = Watch(self.reach), time.monotonic()
+        watch, start = EffectWatch(self.reach), time.monotonic()
         found = [self._first_call(statement, x, watch, needs_autograd) for statement in self.problem.statements]
-        self.calls = [call for call, _ in found]
+        self.calls = [each.call for each in found]
         self.effect = "its own use of autograd" if any(call.uses_autograd for call in self.calls) else watch.effect()
-        self._keep(x, [outputs for _, outputs in found], start)
+        self._keep(x, [each.outputs for each in found], start)
 
     def watch_again(self, x: Tensor) -> None:
-        """A first call may only have filled a cache, so a change gets a second look."""
+        """If the first call changed something, it may only have filled a cache. So watch a second one."""
         if self.effect == CHANGE:
             self.reach = reach_of_all(self.problem.statements)
-            with (watch := Watch(self.reach)).calling():
+            with (watch := EffectWatch(self.reach)).calling():
                 outputs = self._outputs(self.calls, x)
             self.effect = watch.effect()
             self._keep(x, outputs)
@@ -114,48 +123,52 @@ class PlainCalls:
         self.seconds = self.seconds if start is None else time.monotonic() - start
         self.seen.append(FirstEvaluation(self.task, self.calls, x, outputs))
         size = max(len(self.seen[0].outputs[0]), len(outputs[0]))
-        for each in self.seen:  # a lone infinity or NaN may stand for `Values`
+        for each in self.seen:  # where `fun` fails, it may return one infinity or NaN in place of `Values`
             if len(each.outputs[0]) < size and _is_failure(each.outputs[0]):
                 each.outputs[0] = each.outputs[0].expand(size)
-        for call, size, part in zip(self.calls, self.sizes, outputs, strict=True):
-            if len(part) != size:
-                raise OutputError(f"{call.name} returned {size} values at one point, and {len(part)} at another")
+        check_sizes(self.calls, self.sizes, outputs)
         if self.on_evaluation:
             self.on_evaluation(self.seen[-1])
 
-    def _first_call(self, statement: Statement, x: Tensor, watch: Watch, needs_autograd: bool) -> tuple[Call, Tensor]:
-        """With the first kind of x that the function neither rejects nor silently fails on."""
+    def _first_call(self, statement: Statement, x: Tensor, watch: EffectWatch, needs_autograd: bool) -> _Attempt:
+        """Try each kind of x, until the function neither raises nor catches an error that the kind may have caused."""
         if isinstance(statement.function, Linear):
             call = Call(statement.name, Linear(statement.function.matrix.to(x)), has_batch_axis=True, way="batch")
-            return call, call.one(x)
-        reach, doubtful, errors = self.reach_of(statement), list[tuple[Any, Call, Tensor]](), list[Exception]()
-        candidates = self._candidates(statement, reach, needs_autograd)
-        for place, call in enumerate(candidates):
-            may_turn = not call.takes_arrays and candidates[-1].takes_arrays
+            return _Attempt(call, call.one(x), doubt=0)
+        reach = self.reach_of(statement)
+        untried = self._candidates(statement, reach, needs_autograd)
+        may_swallow = reach.catches and len(untried) > 1
+        attempts: list[_Attempt] = []
+        failures: list[Exception] = []
+        while untried and all(each.doubt for each in attempts):
+            call = untried.pop(0)
+            has_arrays_to_try = bool(untried) and untried[-1].takes_arrays and not call.takes_arrays
             try:
-                outputs, caught = self._attempt(call, x, watch, reach.catches and len(candidates) > 1, may_turn)
+                outputs, caught = self._watched_call(call, x, watch, may_swallow, stops_at_numpy=has_arrays_to_try)
+                attempts.append(self._judged(call, outputs, caught, reach))
             except _TensorInNumpyError:
-                candidates.append(call)  # once more after all, if arrays fail
+                untried.append(call)  # it runs to its end if arrays fail
             except _AutogradError:
                 self.networks.close()  # the function may train them
-                candidates.insert(place + 1, replace(call, uses_autograd=True))
+                untried.insert(0, replace(call, uses_autograd=True))
             except Exception as error:
-                if isinstance(error, OutputError) or not (doubtful or _may_be_of_kind(error, self.by_point)):
+                if isinstance(error, OutputError) or not (attempts or _may_suit_another_kind(error, self.by_point)):
                     raise
-                errors.append(error)
-            else:
-                of_type = frozenset(site for site, error in caught.items() if _is_of_type(error))
-                catches = any(map(has_handler, self.code_run)) if self.code_run else reach.catches
-                call = replace(call, usual_errors=of_type if catches else None)
-                # NumPy's errors of other classes are real failures at this point. Torch's may be, as for x[::-1].
-                if not (of_type or (caught and not call.takes_arrays)):
-                    return call, outputs
-                doubtful.append(((bool(of_type), call.takes_arrays == ("torch" in reach.libraries)), call, outputs))
-        if doubtful:
-            return min(doubtful, key=lambda each: each[0])[1:]
-        raise _most_telling(errors, statement.name, self.problem)
+                failures.append(error)
+        if not attempts:
+            raise _most_telling(failures, statement.name, self.problem)
+        uses_torch = "torch" in reach.libraries  # which settles a tie
+        return min(attempts, key=lambda each: (each.doubt, each.call.takes_arrays == uses_torch))
+
+    def _judged(self, call: Call, outputs: Tensor, caught: dict[Site, BaseException], reach: Reachable) -> _Attempt:
+        """With arrays, only errors about types cast doubt. torch raises others too for valid NumPy, such as x[::-1]."""
+        of_type = frozenset(site for site, error in caught.items() if errors.is_about_types(error))
+        catches = any(map(has_handler, self.code_run)) if self.code_run else reach.catches
+        doubt = 2 if of_type else 1 if caught and not call.takes_arrays else 0
+        return _Attempt(replace(call, usual_errors=of_type if catches else None), outputs, doubt)
 
     def _candidates(self, statement: Statement, reach: Reachable, needs_autograd: bool) -> list[Call]:
+        """The ways to make a plain call, the likeliest first."""
         kept_region = self.problem.kept_region if statement.name == "fun" else None
         on_tensors = Call(
             statement.name, statement.function, statement.args, False, self.problem.batched, kept_region=kept_region
@@ -170,41 +183,40 @@ class PlainCalls:
             return [on_arrays, on_tensors]
         return [on_tensors, on_arrays]
 
-    def _attempt(
-        self, call: Call, x: Tensor, watch: Watch, may_swallow: bool, may_turn: bool
+    def _watched_call(
+        self, call: Call, x: Tensor, watch: EffectWatch, may_swallow: bool, stops_at_numpy: bool
     ) -> tuple[Tensor, dict[Site, BaseException]]:
-        """The outputs, and the errors that the function caught. If it `may_turn` to arrays, NumPy ends it."""
+        """The outputs, and the errors that the function caught. It is interrupted if it needs arrays or autograd."""
         interruptions: list[BaseException] = []
 
         def on_entry(frame: FrameType) -> None:
             if is_users_frame(frame):
                 self.code_run.add(frame.f_code)
             self.networks.notice(frame, sets_mode=not call.uses_autograd)
-            is_in_numpy = may_turn and frame.f_code is Tensor.__array__.__code__
+            is_in_numpy = stops_at_numpy and frame.f_code is Tensor.__array__.__code__
             if is_in_numpy or (not call.uses_autograd and _needs_autograd(frame)):
                 interruptions.append(_TensorInNumpyError() if is_in_numpy else _AutogradError())
                 raise interruptions[0]
 
         stop_if_cancelled()
-        is_batch = self.problem.batched and not (
-            self.by_point or call.kept_region
-        )  # so that a wrong shape shows at once
+        # A batched function is given a small batch, so that a wrong shape shows at once.
+        is_batch = self.problem.batched and not (self.by_point or call.kept_region)
         noting: Any = noting_errors() if may_swallow else contextlib.nullcontext({})
         try:
             with noting as caught, watch.calling(on_entry):
                 outputs = call.at_copies(x, self.params) if is_batch else call.one(*self._inputs(x))
         finally:
-            if interruptions:  # whatever the function has made of it
+            if interruptions:  # even if the function has caught it
                 raise interruptions[0]
         self.nfev += (call.name == "fun") * (copies(len(x)) if is_batch else 1)
         for error in caught.values():
-            if is_of_dtypes(error) or complains_of_cpu(error):  # which the solve can mend, by moving
+            if errors.complains_of_dtypes(error) or errors.complains_of_cpu(error):  # the solve can move to cure it
                 raise error
         return outputs, caught
 
 
 class _TensorInNumpyError(BaseException):
-    """NumPy was given a tensor, which it takes slowly and with a complaint."""
+    """NumPy was given a tensor. It would convert that, but slowly and with a warning."""
 
 
 class _AutogradError(BaseException):
@@ -220,28 +232,19 @@ def _is_failure(outputs: Tensor) -> bool:
     return len(outputs) == 1 and not outputs.isfinite()
 
 
-def _is_of_type(error: BaseException) -> bool:
-    return isinstance(error, (AttributeError, *OF_THE_ARGUMENT)) or wants_arrays(error)
+def _may_suit_another_kind(error: Exception, is_costly: bool) -> bool:
+    """Whether to try another kind of x. If calls are costly, the error must ask for that."""
+    is_asked_for = errors.wants_arrays(error) or errors.wants_tensors(error) or errors.wants_batch(error)
+    return (is_asked_for or not is_costly) and not errors.complains_of_dtypes(error)
 
 
-def _may_be_of_kind(error: Exception, is_costly: bool) -> bool:
-    """Whether to try the other kind of x. If calls are costly, the error must ask for that."""
-    if is_of_dtypes(error):
-        return False
-    return not is_costly or wants_arrays(error) or wants_tensors(error) or _wants_batch(error)
-
-
-def _most_telling(errors: list[Exception], name: str, problem: Definition) -> Exception:
+def _most_telling(failures: list[Exception], name: str, problem: Definition) -> Exception:
     """The error to show, among those that a function raised on each kind of x."""
-    if not problem.batched and any(isinstance(error, IndexError) and _wants_batch(error) for error in errors):
+    if not problem.batched and any(isinstance(each, IndexError) and errors.wants_batch(each) for each in failures):
         advice = ValueError(
             f"{name} indexes a second axis, but it is given one point of shape [{problem.n}]; write x[0] in "
             "place of x[:, 0], or pass batched=True for a matrix of points, or shape= for a matrix of variables"
         )
-        advice.__cause__ = errors[0]
+        advice.__cause__ = failures[0]
         return advice
-    return next((error for error in errors if not (wants_arrays(error) or wants_tensors(error))), errors[0])
-
-
-def _wants_batch(error: Exception) -> bool:
-    return "too many indices" in str(error) or "Dimension out of range" in str(error)
+    return min(failures, key=lambda each: errors.wants_arrays(each) or errors.wants_tensors(each))

@@ -16,15 +16,15 @@ from ..calling.calls import Call, raised_in_a_call
 from ..calling.networks import Networks
 from ..calling.workers import Workers
 from ..statement.definition import Definition
-from ..supplied import Supplied
+from ..supplied import SuppliedJacobians
 from ..task import Task
 from ..tasks import GOLDEN, probe_points, task_without_rows, trial_points, with_model, with_rows
 from .advice import slow_path_warning
 from .agreement import Agreement
-from .fast_paths import Fast, NoBatchError, TapeDiffersError, by_batch, by_tape
+from .fast_paths import Accepted, NoBatchError, TapeDiffersError, by_batch, by_tape
 from .plain import OnEvaluation, PlainCalls
 from .recording import Compile
-from .slopes import Finding, check_autograd
+from .slopes import AutogradCheck, check_autograd
 
 JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
 MOST_FAILURES = 30  # in a row at the start, after which all calls are taken to fail
@@ -165,14 +165,16 @@ def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
     ) from errors[0]
 
 
-def _choose_gradient(problem: Definition, task: Task, x: Tensor, fast: Fast | None) -> tuple[Task, Finding]:
+def _choose_gradient(problem: Definition, task: Task, x: Tensor, fast: Accepted | None) -> tuple[Task, AutogradCheck]:
     """Fall back on differences where autograd is slow, or wrong at `x` [1, points, n]."""
-    finding, may_hide_slopes = Finding(), fast is None or fast.may_hide_slopes
+    finding, may_hide_slopes = AutogradCheck(), fast is None or fast.may_hide_slopes
     if task.model.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
         return task, finding
     _check_jacobian_fits(task)
     if _uses_jac(problem, task):
-        return with_model(task, supplied=Supplied(problem.statements, task.low[0, 0], task.high[0, 0])), finding
+        return with_model(
+            task, supplied=SuppliedJacobians(problem.statements, task.low[0, 0], task.high[0, 0])
+        ), finding
     is_slow = not task.model.tape and not task.model.is_vectorised
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
         finding = check_autograd(task, x, may_hide_slopes)

@@ -18,14 +18,14 @@ WRONG_POINTS = 2  # one may lie on a kink
 LENGTHS = (1, -1, LONGER, -LONGER)
 
 
-class Finding(NamedTuple):
+class AutogradCheck(NamedTuple):
     flaw: str = ""  # what is wrong, if anything
     nfev: int = 0  # of finding out
     njev: int = 0
     needs_functional: bool = False  # the functions hold tensors that only `torch.func` can differentiate through
 
 
-def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
+def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> AutogradCheck:
     """Try the derivatives at `x` [1, points, n]. Functions that `may_hide_slopes` may have detached a term."""
     count, params = x.shape[1], None if task.params is None else task.params[:1]
     try:
@@ -33,8 +33,10 @@ def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
     except Exception as error:
         if is_deliberate(error):
             raise
-        return Finding(f"autograd failed ({first_line(error)})", needs_functional=complains_of_inference_mode(error))
-    clean = Finding(nfev=count, njev=count)
+        return AutogradCheck(
+            f"autograd failed ({first_line(error)})", needs_functional=complains_of_inference_mode(error)
+        )
+    clean = AutogradCheck(nfev=count, njev=count)
     if not may_hide_slopes and not np.isnan(jacobian.numpy()).any():  # the usual case on a tape, made quick
         return clean
     low, high = (side[:1] for side in task.box(TRIAL_REACH))
