@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 Map = Callable[[Tensor], Tensor]
-TALL_ROWS, TALL_RATIO = 64, 4  # going forward takes two passes of autograd, so it pays only beyond both
+TALL_ROWS, TALL_RATIO = 64, 4  # forward mode takes two passes of autograd, so it pays only for very many rows
 
 
 def is_tall(rows: int, n: int) -> bool:

@@ -17,7 +17,7 @@ from .tasks import task_without_rows, with_model, with_rows
 
 @dataclass(frozen=True)
 class ExternalFunction:
-    """Stands for a `fun` that gives so many constraints too. The workers know its values without calling it."""
+    """Stands for a `fun` that also returns so many constraints. It is never called: `KnownValues` has its values."""
 
     n_ineq: int
     n_eq: int
@@ -68,7 +68,6 @@ def without_probing(problem: Definition, dtype: torch.dtype, device: torch.devic
     if not isinstance(function, ExternalFunction):
         return None
     call = Call("fun", function, takes_arrays=True, split=ConstraintCounts(function.n_ineq, function.n_eq))
-    task = with_rows(problem, task_without_rows(problem, dtype, device), [call], [1 + function.n_ineq + function.n_eq])[
-        0
-    ]
+    size = 1 + function.n_ineq + function.n_eq
+    task = with_rows(problem, task_without_rows(problem, dtype, device), [call], [size])[0]
     return Probed(with_model(task, workers=workers), nfev=0, seconds=0.0, not_recorded="ask and tell", is_external=True)

@@ -99,10 +99,8 @@ class Model:
             runs, points, n = x.shape
             own = np.zeros((runs, 0)) if params is None else params.numpy()
             found = self.tape.linearise(x.numpy().reshape(-1, n), own.repeat(points, axis=0))
-            values, jacobian = (
-                torch.from_numpy(part.reshape(runs, points, *part.shape[1:])).to(x.dtype) for part in found
-            )
-            return values, jacobian
+            values, jacobian = (torch.from_numpy(part.reshape(runs, points, *part.shape[1:])) for part in found)
+            return values.to(x.dtype), jacobian.to(x.dtype)
         stop_if_cancelled()
         if self.supplied:
             return self.values(x, params), self.slopes_by_jac(x.flatten(0, 1)).unflatten(0, x.shape[:2])
@@ -119,7 +117,7 @@ class Model:
         return backward(weights(self._note(x, values, differentiated=True)))
 
     def at_points(self, x: Array, params: Array | None) -> Generator[tuple[int, Array], None, None]:
-        """The place of each of `x` [k, n] as it is finished, with its values [1 + m]. A skipped error gives NaN."""
+        """Yield each finished point's index in `x` [k, n], with its values [1 + m]. A skipped error gives NaN."""
         receipts, unknown = self.pending and self.pending.receipts, list[int]()
         for place, point in enumerate(x):
             known = self.recall(point, params) if self.recall else receipts.redeem(point, params) if receipts else None
@@ -156,7 +154,7 @@ class Model:
         return self.layout and [part.cpu().numpy() for part in self.layout]
 
     def joined(self, found: list[Array] | None) -> Array:
-        """The outputs that were `found` at a point, side by side. A lone infinity or NaN may stand for `Values`."""
+        """Each call's outputs at one point, side by side. All are NaN if `fun` failed and gave no `Values`."""
         if found is None or (len(found[0]) == 1 < self.sizes[0] and not np.isfinite(found[0][0])):
             return np.full(sum(self.sizes), np.nan)
         check_sizes(self.calls, self.sizes, found)
@@ -200,7 +198,7 @@ class Model:
         return self.arrange([call.many(flat, params) for call in self.calls], x)
 
     def _through_workers(self, x: Tensor, params: Tensor | None) -> Tensor:
-        """The runs of one instance are evaluated together. Whatever ends the loop, what is done is noted."""
+        """Evaluate the runs of each instance together. If that is cut short, the finished points are still noted."""
         points = np.ascontiguousarray(x.cpu().numpy())
         groups = points.reshape(1, -1, x.shape[2]) if params is None else points
         values = np.full((*groups.shape[:2], self.rows), np.nan, points.dtype)
@@ -244,6 +242,7 @@ class Model:
 
     @contextlib.contextmanager
     def _waiting(self) -> Iterator[None]:
+        """Mark the time in which the solve only waits for the user's functions, and may be interrupted at once."""
         if self.pending is None:
             yield
             return

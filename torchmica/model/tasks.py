@@ -22,8 +22,8 @@ from .task import FAR_BOUND, Task
 
 # Each axis is cut into cells. Trial points avoid their edges, and stay near 0 along an open side.
 GOLDEN, CELL_MARGIN, TRIAL_REACH = 0.618034, 0.2, 3.0
-NEAR_FACE = 0.01  # of the box, at most
-TRIALS = 4  # enough for two to agree on a wrong slope, although one lies on a kink and one where f is NaN
+NEAR_FACE = 0.01  # a point near a face is within this share of the box's width
+TRIALS = 4  # so that two can show a wrong slope, even if one lies on a kink and one where f is NaN
 
 
 def task_without_rows(problem: Definition, dtype: torch.dtype, device: torch.device) -> Task:
@@ -94,13 +94,14 @@ class FirstPoint(NamedTuple):
 class FirstEvaluation(NamedTuple):
     """A point at which all the functions have worked. It may be the answer, should the solve get no further."""
 
-    task_without_rows: Task
+    task: Task  # which has no rows yet
     calls: Sequence[Call]
     x: Tensor  # [n], of the first instance
     outputs: list[Tensor]  # [size] of each call
 
     def resolve(self, problem: Definition) -> FirstPoint:
-        task = with_rows(problem, self.task_without_rows, self.calls, [len(part) for part in self.outputs])[0]
+        """The task with its rows, and this point's values in them."""
+        task = with_rows(problem, self.task, self.calls, [len(part) for part in self.outputs])[0]
         x = self.x[None, None]
         values = task.model.arrange([part.detach()[None] for part in self.outputs], x)
         return FirstPoint(task, Evaluation(x, values))
@@ -134,11 +135,8 @@ def _spread(task: Task, count: int) -> Array:
 
 def _in_box(task: Task, shares: Array) -> Tensor:
     low, high, is_integer = (part.cpu().numpy()[:1] for part in (task.low, task.high, task.is_integer))
-    shares, anchor, half = (
-        shares.astype(low.dtype),
-        np.minimum(np.maximum(low, 0), high),
-        is_integer.astype(low.dtype) / 2,
-    )
+    shares, half = shares.astype(low.dtype), is_integer.astype(low.dtype) / 2
+    anchor = np.minimum(np.maximum(low, 0), high)
     span = TRIAL_REACH * (1 + FAR_BOUND * abs(anchor))
     start = np.where(np.isinf(low), anchor - span, low) - half
     end = np.where(np.isinf(high), anchor + span, high) + half

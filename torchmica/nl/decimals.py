@@ -11,7 +11,7 @@ from ..tape.nodes import Nodes
 
 MOST_PLACES = 308.0  # a higher power of ten overflows
 ALL_WHOLE = 2.0**52  # no larger number has a fraction
-SPLITTER = 2.0**27 + 1
+SPLITTER = 2.0**27 + 1  # splits a number into two halves whose products are exact
 
 
 def round_to_places(x: Nodes, places: Nodes) -> Nodes:
@@ -40,7 +40,7 @@ def _scales(places: Nodes) -> tuple[Nodes, Nodes]:
 
 
 def _nearest_count(x: Nodes, up: Nodes, down: Nodes) -> Nodes:
-    """The whole number nearest to the exact x * up / down. What rounding took from that decides an apparent tie."""
+    """The whole number nearest to the exact x * up / down. The rounding error settles an apparent tie."""
     scaled = x * up / down
     lost = _product_error(x, up) + (x * up - scaled * down) - _product_error(scaled, down)
     below = floor(scaled)

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from .tokens import BYTE_ORDERS, Binary, Text, Tokens, decode, end_of_header
 
 LEAST_NUMBERS = (3, 2, 2, 2, 2, 2, 2, 2, 5)  # on each line after the first
-MOST_OPTIONS, HAS_TOLERANCE = 9, 3  # a second option of that value is followed by a real number
+LINES_OF_ITEMS = (0, 5, 6, 8)  # these count things that each take at least a byte of the file
+MOST_OPTIONS, HAS_TOLERANCE = 9, 3  # if the second option is 3, a tolerance follows the options
 
 
 class Header(NamedTuple):
     options: list[str]  # AMPL's own, which a .sol file gives back
-    tolerance: str  # and that number, if there is one
+    tolerance: str  # the number after them, if there is one
     variables: int
     constraints: int
     objectives: int
@@ -35,7 +36,7 @@ def open_file(path: Path) -> tuple[Header, Tokens]:
 
 
 def _read_header(text: Text, size: int) -> Header:
-    """`size` is the file's, in which every variable and constraint takes at least a byte."""
+    """`size` is the file's length in bytes."""
     if text.key() not in ("g", "b"):
         text.fail("it is no .nl file, which begins with g or b")
     count = text.below(MOST_OPTIONS + 1, "the number of options") if text.words else 0
@@ -66,10 +67,8 @@ def _counts(text: Text, least: int, size: int, number: int) -> list[int]:
     if len(text.next_line()) < least:
         text.fail(f"expected at least {least} numbers of the header")
     counts = [text.integer() for _ in range(len(text.words))]
-    counts_items = number in (0, 5, 6, 8)
-    if min(counts) < -1 or (
-        counts_items and not all(-(place > 2) <= count <= size for place, count in enumerate(counts))
-    ):
+    fits_file = all(-(place > 2) <= count <= size for place, count in enumerate(counts))
+    if min(counts) < -1 or (number in LINES_OF_ITEMS and not fits_file):
         text.fail("a count is negative, or more than the file could hold")
     return [max(count, 0) for count in counts] + [0] * 6
 

@@ -29,20 +29,20 @@ class Model:
         self.tape = Tape()
         self.variables: list[Node | None] = [self.tape.add(Op.VARIABLE, j) for j in range(header.variables)]
         self.variables += [None] * header.defined
-        self.parts: dict[str, dict[int, list[Node]]] = {key: {} for key in "COJG"}  # the terms of each row
-        self.ranges: dict[str, list[tuple[float, float]]] = {}
+        # The terms of each row. C and O have the expressions of constraints and objectives, J and G their linear parts.
+        self.parts: dict[str, dict[int, list[Node]]] = {key: {} for key in "COJG"}
+        self.ranges: dict[str, list[tuple[float, float]]] = {}  # b has the variables' limits, and r the constraints'
         self.start: dict[int, float] = {}
         self.maximize = False
         while key := self.tokens.key():
             self._read_segment(key)
-        self._check_whole()
+        self._check_complete()
         self.constraint_names = _read_names(path.with_suffix(".row"), header.constraints)
         self.variable_names = _read_names(path.with_suffix(".col"), header.variables)
 
     def objective(self) -> Node:
-        return (
-            self._row("OG", self.chosen_objective) if self.chosen_objective in self.parts["O"] else self.tape.node(0.0)
-        )
+        index = self.chosen_objective
+        return self._row("OG", index) if index in self.parts["O"] else self.tape.node(0.0)
 
     def constraints(self) -> list[Node]:
         return [self._row("CJ", i) for i in range(self.header.constraints)]
@@ -57,9 +57,8 @@ class Model:
             for index, (low, high) in enumerate(self.ranges[key]):
                 is_whole = key == "b" and self.header.is_integer[index]
                 if (np.ceil(low) if is_whole else low) > high or low == math.inf or high == -math.inf:
-                    return (
-                        f"the limits ({low}, {high}) of the {kind} {names[index] if names else index} leave it no value"
-                    )
+                    name = names[index] if names else index
+                    return f"the limits ({low}, {high}) of the {kind} {name} leave it no value"
         return ""
 
     def _row(self, keys: str, index: int) -> Node:
@@ -67,21 +66,18 @@ class Model:
 
     def _read_segment(self, key: str) -> None:
         tokens, header = self.tokens, self.header
+        size = header.variables if key in ("b", "x") else header.constraints
         if key in self.parts:
             self._read_row(key)
         elif key == "V":
             self._read_definition()
         elif key in ("r", "b") and key not in self.ranges:
-            self.ranges[key] = [
-                self._read_range() for _ in range(header.variables if key == "b" else header.constraints)
-            ]
-        elif key in ("x", "d"):
-            size = header.variables if key == "x" else header.constraints
-            values = {
-                tokens.below(size, "the index"): tokens.number() for _ in range(tokens.below(size + 1, "the count"))
-            }
+            self.ranges[key] = [self._read_range() for _ in range(size)]
+        elif key in ("x", "d"):  # starting values, of the variables or of the duals
+            count = tokens.below(size + 1, "the count")
+            values = {tokens.below(size, "the index"): tokens.number() for _ in range(count)}
             self.start |= values if key == "x" else {}
-        elif key in ("k", "K"):
+        elif key in ("k", "K"):  # the lengths of the Jacobian's columns, which are not needed
             for _ in range(tokens.below(header.variables, "the count")):
                 tokens.integer()
         elif key == "S":
@@ -108,11 +104,8 @@ class Model:
 
     def _read_definition(self) -> None:
         tokens = self.tokens
-        index, count, _ = (
-            tokens.below(len(self.variables), "the variable"),
-            tokens.below(tokens.size, "the count"),
-            tokens.integer(),
-        )
+        index, count = tokens.below(len(self.variables), "the variable"), tokens.below(tokens.size, "the count")
+        tokens.integer()  # where it is used, which does not matter here
         if self.variables[index] is not None:
             tokens.fail(f"the variable {index} is defined twice")
         self.variables[index] = total(*self._read_terms(count), read_expression(tokens, self.tape, self.variables))
@@ -120,10 +113,10 @@ class Model:
     def _read_range(self) -> tuple[float, float]:
         tokens = self.tokens
         kind = tokens.kind()
+        if kind == COMPLEMENTS:
+            tokens.fail("torchmica does not support complementarity constraints")
         if kind not in range(COMPLEMENTS):
-            tokens.fail(
-                "torchmica does not support complementarity constraints" if kind == COMPLEMENTS else "expected a bound"
-            )
+            tokens.fail("expected a bound")
         low = tokens.number() if kind in (0, 2, 4) else -math.inf
         return low, low if kind == 4 else tokens.number() if kind in (0, 1) else math.inf
 
@@ -136,17 +129,15 @@ class Model:
             tokens.integer()
             (tokens.real if kind & REAL_SUFFIX else tokens.integer)()
 
-    def _check_whole(self) -> None:
+    def _check_complete(self) -> None:
         header, self.ranges = self.header, ({} if self.header.constraints else {"r": []}) | self.ranges
         missing = [key for key in "rb" if key not in self.ranges]
-        missing += [
-            key for key, count in (("C", header.constraints), ("O", header.objectives)) if len(self.parts[key]) < count
-        ]
+        rows = {"C": header.constraints, "O": header.objectives}
+        missing += [key for key, count in rows.items() if len(self.parts[key]) < count]
         missing += [key for key, count in header.nonzeros.items() if sum(map(len, self.parts[key].values())) != count]
         if missing:
-            self.tokens.fail(
-                f"the file ends, but its segments {', '.join(missing)} do not hold what its header promises"
-            )
+            keys = ", ".join(missing)
+            self.tokens.fail(f"the file ends, but its segments {keys} do not hold what its header promises")
 
 
 def _read_names(path: Path, count: int) -> list[str] | None:

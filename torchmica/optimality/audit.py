@@ -9,7 +9,7 @@ from ..model.probing.fast_paths import replayed, rows_of
 from ..model.probing.probe import Probed
 from ..model.tasks import with_model
 
-SEARCH_ENDS = 2  # points that are compared beside the answer
+SEARCH_ENDS = 2  # beside the answer, so many points at which other searches ended are compared
 
 
 class Audit:
@@ -22,25 +22,25 @@ class Audit:
 
     @staticmethod
     def cost(probed: Probed) -> int:
-        """The most evaluations that it takes of a run, beside the plain call at the answer."""
+        """The most evaluations that the audit costs a run, beside the plain call at the answer."""
         if not (probed.agreement and probed.has_spare_calls):
             return 0
         return (SEARCH_ENDS + 2) * (1 if probed.task.model.tape else 2)
 
     def at_answers(self, x: Array, instances: Array, plain: Array, claimed: Array) -> None:
-        """At `x` [k, n], where the `plain` rows are known and the search has `claimed` [k] as f."""
+        """Compare at `x` [k, n], where the `plain` rows are known and the search has `claimed` [k] as f."""
         if self.task.model.tape or self.has_spare_calls:
             self._compare(x, instances, plain, self._fast_rows(x, instances))
         else:
             self._compare(x, instances, plain, np.column_stack([claimed, plain[:, 1:]]))
 
     def at_points(self, x: Array, instance: int) -> bool:
-        """Tells whether a difference has been found, at `x` [k, n] or before."""
+        """Compare at `x` [k, n], and tell whether any difference has been found so far."""
         if self.agreement and self.has_spare_calls and len(x) and not self.difference:
             instances, params = np.full(len(x), instance), self.task.params
-            own = () if params is None else (params[instance],)
+            own = None if params is None else params[instance]
             self.nfev[instance] += len(x)
-            outputs = [[call.one(point, *own) for call in self.plain_task.model.calls] for point in self._tensor(x)]
+            outputs = [[call.one(point, own) for call in self.plain_task.model.calls] for point in self._tensor(x)]
             self._compare(x, instances, rows_of(self.task, outputs), self._fast_rows(x, instances))
         return bool(self.difference)
 

@@ -14,10 +14,11 @@ from ..model.probing.probe import Probed
 from ..model.task import Task
 from .audit import Audit
 
-# A point that rounding has lost is moved so many roundings inside, but at most these shares of an equality's band.
+# A point that is infeasible only by rounding is tried so many roundings further inside its constraints. For an
+# equality, each move is at most that share of its tolerance.
 INSIDE, INTO_BAND = np.array([1.0, 2.0, 4.0, 16.0, 128.0]), np.array([0.3, 0.6, 0.9, 1.2, 1.5])
-MOST_SLOPES = 10**6  # of a Jacobian for that; a larger problem's search keeps well inside
-MOST_PLAIN = 1024  # instances whose answers get a plain call; those of a larger family are an even sample
+MOST_SLOPES = 10**6  # entries of the Jacobian that this needs; a larger problem's search keeps well inside anyway
+MOST_PLAIN = 1024  # in a larger family, only an even sample of so many answers gets a plain call
 
 
 class Checked(NamedTuple):
@@ -60,9 +61,10 @@ def best_runs(points: Checked, instances: int) -> Array:
 
 
 def check_points(probed: Probed, audit: Audit, points: Checked, counts: Array, most_plain: float) -> Array:
-    """Correct the `unchecked` points of the runs that began, add the cost to their `counts` [runs, 3], and choose.
+    """Evaluate the `unchecked` points again, in place, and return each instance's best run.
 
-    Gives each instance's best run. There is time for `most_plain` plain calls.
+    The cost is added to `counts` [runs, 3]. There is time for `most_plain` plain calls. If one of them finds the best
+    run infeasible, the next best run is checked.
     """
     instances, began = len(probed.task.low), counts[:, NFEV] > 0
     chosen, is_plain = best_runs(points, instances), np.zeros_like(began)

@@ -31,8 +31,9 @@ from .implicit import DenseSensitivity, Sensitivity, SparseSensitivity, TiedToPa
 from .kkt import Kkt, kkt_at, kkt_by_core
 from .messages import explain, with_doubts
 
-LEAST_SPARE, LONGEST_SPARE = 0.4, 1.0  # seconds after the deadline, that the closing work is planned for and gets
-OPERATIONS_A_SECOND = 1e9  # of the multipliers' least squares
+# Past the deadline, closing work is begun if it should take under 0.4 seconds, and is abandoned after 1.
+LEAST_SPARE, LONGEST_SPARE = 0.4, 1.0
+OPERATIONS_A_SECOND = 1e9  # assumed when estimating the time of the multipliers' least squares
 
 
 def closing_cost(probed: Probed) -> int:
@@ -43,7 +44,7 @@ def closing_cost(probed: Probed) -> int:
 
 
 class Conclusion:
-    """Evaluations that belong to no one run are charged to the first, of the solve or of its instance."""
+    """The closing work of a solve. Evaluations that belong to no one run are counted in an instance's first run."""
 
     def __init__(
         self, probed: Probed, engine: Engine, audit: Audit, part: PieceResults, stops: Stops, info: dict[str, Any]
@@ -52,7 +53,7 @@ class Conclusion:
         self.probed, self.task, self.part, self.stops, self.info = probed, probed.task, part, stops, info
         self.instances, self.sign = len(self.task.low), -1.0 if info["maximize"] else 1.0
         self.points, self.counts = unchecked(self.task, part.results), part.results.counts.copy()
-        self.each = len(self.counts) // self.instances  # runs
+        self.runs_each = len(self.counts) // self.instances
         self.late_halt: Status | None = None  # what cut the closing work itself short
         self.kkt: Kkt | None = None
         self.began = time.monotonic()
@@ -65,17 +66,17 @@ class Conclusion:
         if is_late and (remembered := self.engine.with_memory(self.task)) is not self.task:
             probed, calls = probed._replace(task=remembered), 0
         if self._has_time(calls):
-            with self._keeping_the_work():
+            with self._catching_stops():
                 most = self._spare_seconds() / max(self.probed.seconds, 1e-9)
                 self.chosen = check_points(probed, self.audit, self.points, self.counts, most)
                 if (ends := self.part.ends) and self._has_time(len(ends.x)):
-                    self.audit.at_points(ends.x, instance=ends.run // self.each)
+                    self.audit.at_points(ends.x, instance=ends.run // self.runs_each)
 
     def answer(self, params: Tensor | None) -> Answer:
         """If `params` are given, x and fun are tied to them."""
         model = self.task.model
         is_judged_alike = not (self.probed.agreement or model.tape)
-        # Plain calls that disagree with their own earlier values are no evidence that the constraints conflict.
+        # If the same calls found a point feasible and now do not, they are noisy; the constraints need not conflict.
         is_noisy = (self.part.results.infeasibility[:, 0] == 0) & ~self.points.feasible & is_judged_alike
         statuses = np.where(is_noisy, self.part.results.status, _run_statuses(self.part.results.status, self.points))
         chosen = best_runs(self.points, self.instances) if self.chosen is None else self.chosen
@@ -84,7 +85,7 @@ class Conclusion:
         success = best.feasible & (verdict != Status.UNBOUNDED) & (not self.audit.difference)
         found = {"x": self._tensor(best.x), "fun": self._scalar(self._shown(best.f))}
         found["differentiable"] = self._scalar(np.zeros_like(success))
-        with self._keeping_the_work():
+        with self._catching_stops():
             if params is not None and self.stops.error is None:
                 found |= self._tie_to_params(params, best, success)
             elif self._can_find_multipliers():
@@ -114,8 +115,8 @@ class Conclusion:
         )
 
     @contextlib.contextmanager
-    def _keeping_the_work(self) -> Iterator[None]:
-        """Turn an exception or a stop in the block into a status, as the answer can do without its work."""
+    def _catching_stops(self) -> Iterator[None]:
+        """Turn an exception or a stop in the block into a status, so that the answer found so far is not lost."""
         self.stops.pending.is_waiting = self.task.model.by_point
         try:
             with cancelled_when(self._is_out_of_time):
@@ -130,7 +131,7 @@ class Conclusion:
             self.stops.pending.is_waiting = False
 
     def _has_time(self, calls: float, seconds: float = 0.0) -> bool:
-        """A function that raised is not called again, nor a slow one after the deadline."""
+        """Whether so many plain `calls`, or `seconds` of other work, still fit. Nothing does after an exception."""
         is_going = not (self.stops.error or self.late_halt)
         return is_going and max(calls * self.probed.seconds, seconds) <= max(self._spare_seconds(), 0.0)
 
@@ -176,8 +177,8 @@ class Conclusion:
         self.counts[0, NFEV] += self.probed.nfev - self.engine.recalled
         self.counts[0, NJEV] += self.probed.njev
         nfev, njev = self.task.linearise_cost(self.kkt is not None)
-        self.counts[:: self.each, NFEV] += nfev + self.audit.nfev
-        self.counts[:: self.each, NJEV] += njev
+        self.counts[:: self.runs_each, NFEV] += nfev + self.audit.nfev
+        self.counts[:: self.runs_each, NJEV] += njev
 
     def _runs(self, statuses: Array) -> Runs:
         points, counts = self.points, self.counts
@@ -236,7 +237,7 @@ class Conclusion:
         return np.where(np.isfinite(f), self.sign * f, np.nan)
 
     def _by_run(self, array: Array) -> Tensor:
-        return self._tensor(array.reshape(self.instances, self.each, *array.shape[1:]))
+        return self._tensor(array.reshape(self.instances, self.runs_each, *array.shape[1:]))
 
     def _tensor(self, array: Array) -> Tensor:
         """On the device of the solve, and without the axis of instances if there is no family."""

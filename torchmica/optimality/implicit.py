@@ -5,12 +5,12 @@ pass solves one linear system with the Jacobian of those equations; nothing is k
 """
 
 import abc
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..base.system.warning import warn
 from ..core.library import pack
 from ..core.recording import Recording
 from ..core.state import task_arguments
@@ -19,10 +19,10 @@ from ..model.task import Task
 from ..search.solvers.linearisation import to_float64
 from .kkt import Kkt, LinearisedKkt
 
-# The tests of the implicit function theorem's conditions, as powers of a rounding in units in which all is of order 1.
-# A search ends about eps^0.5 from the optimum, so a force must exceed that, and a slope may be somewhat larger.
+# The implicit function theorem's conditions are tested against eps to these powers, with the problem scaled to order 1.
+# A search ends about eps^0.5 from the optimum. So a multiplier's force must exceed that, and the slope left may too.
 LEAST_FORCE, MOST_SLOPE, LEAST_INDEPENDENCE, LEAST_CURVATURE = 0.45, 0.33, 0.7, 0.6
-STIFFENING = 1e4  # of the active rows, so that only the curvature along them decides
+STIFFENING = 1e4  # the weight of the active rows, so that only the curvature in their null space decides
 
 
 class Sensitivity(abc.ABC):
@@ -52,19 +52,16 @@ class Sensitivity(abc.ABC):
         def total(params: Tensor | None) -> Tensor:
             slope = torch.where(along != 0, self._slope(self.x, params)[:, 0], 0.0)
             # The envelope theorem gives the objective's part: df/dp is the Lagrangian's partial derivative.
-            value: Tensor = (
-                self._weighted(self.x, params, grad_f[:, None] * self.weights - across) - (slope * along).sum()
-            )
-            return value
+            weighted = self._weighted(self.x, params, grad_f[:, None] * self.weights - across)
+            return weighted - (slope * along).sum()
 
         gradient: Tensor = torch.func.grad(total)(self.task.params)
         used = (grad_x != 0).any(1) | (grad_f != 0)
         if (lost := int((used & ~self.defined).sum())) > 0:
-            warnings.warn(
+            warn(
                 f"{lost} of {len(used)} instances are infeasible or degenerate, so their gradient is NaN; "
                 "keep them out of the loss with result.differentiable",
                 RuntimeWarning,
-                stacklevel=2,
             )
         shape = (-1, *[1] * (gradient.ndim - 1))
         return torch.where(used.view(shape), torch.where(self.defined.view(shape), gradient, torch.nan), 0.0)
@@ -142,13 +139,9 @@ class SparseSensitivity(Sensitivity):
         assert isinstance(recording, Recording)
         adjoint = torch.nn.functional.pad(grad_x.double(), (0, recording.rows - 1)).contiguous()
         is_regular, x = torch.zeros(len(adjoint), dtype=torch.bool), self.x[:, 0].double().contiguous()
-        own = {
-            "x": x.numpy(),
-            "adjoint": adjoint.numpy(),
-            "is_regular": is_regular.numpy(),
-            "recording": recording.address,
-        }
-        recording.core.call("sparse_kkt", pack(task_arguments(self.task, with_params=True) | own))
+        arrays = {"x": x.numpy(), "adjoint": adjoint.numpy(), "is_regular": is_regular.numpy()}
+        arguments = task_arguments(self.task, with_params=True) | arrays | {"recording": recording.address}
+        recording.core.call("sparse_kkt", pack(arguments))
         return adjoint, is_regular
 
 

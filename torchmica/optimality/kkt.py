@@ -16,11 +16,11 @@ from ..core.state import task_arguments
 from ..model.task import Task
 from ..search.solvers.linearisation import to_float64
 
-WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # a variable near 0 has the size of that share of its box, or of a wide one
-NEAR_ROUNDINGS = 4  # a side is active within so many square roots of eps
-MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 10, 4  # of the least squares, dense or sparse
-RIDGE_POWER = 0.75  # of a rounding: the ridge lies well above the noise of the factorisation
-NOISE_ROUNDINGS = 1e3  # a multiplier that is negative by less counts as 0
+WIDE_BOX, SHARE_OF_BOX = 1e3, 1e-3  # near 0, a variable's scale is that share of its width, capped at WIDE_BOX
+NEAR_ROUNDINGS = 4  # a constraint or a bound counts as active within so many square roots of eps
+MOST_SWEEPS, BLOCK_SWEEPS, REFINEMENTS = 30, 10, 4  # limits of the least squares, here and in the core
+RIDGE_POWER = 0.75  # the ridge is eps to this power, well above the noise of the factorisation
+NOISE_ROUNDINGS = 1e3  # a multiplier that is negative by fewer roundings counts as 0
 
 
 class Kkt(NamedTuple):
@@ -42,9 +42,8 @@ class LinearisedKkt(NamedTuple):
     scale: Tensor  # [instances, n]: the typical size of each variable
 
     def on_host(self) -> Kkt:
-        return Kkt._make(
-            part.cpu().numpy() for part in (self.multipliers, self.active, self.residual, self.jacobian[:, 0])
-        )
+        parts = self.multipliers, self.active, self.residual, self.jacobian[:, 0]
+        return Kkt._make(part.cpu().numpy() for part in parts)
 
 
 def kkt_by_core(task: Task, x: NDArray[Any]) -> Kkt | None:
@@ -82,9 +81,8 @@ def kkt_at(task: Task, x: Tensor) -> LinearisedKkt:
     reach = torch.cat([(rows.abs() * (scale + x.abs())[:, None]).sum(-1), scale, scale], dim=1)
     place = torch.arange(m + 2 * n, device=x.device)
     signed = (place >= split) & (place < m)  # an equality's multiplier may have either sign
-    active = ((slack >= -near * reach) | signed) & torch.cat(
-        [torch.ones_like(rows[..., 0]) > 0, continuous, continuous], 1
-    )
+    may_be_active = torch.cat([torch.ones_like(rows[..., 0]) > 0, continuous, continuous], 1)
+    active = ((slack >= -near * reach) | signed) & may_be_active
 
     solve = _by_free_variables if task.local_solver is LocalSolver.AUGMENTED_LAGRANGIAN else _by_active_rows
     multipliers = solve(rows * scale[:, None], gradient * scale[:, None], active, signed)
@@ -119,7 +117,7 @@ def _by_active_rows(rows: Tensor, gradient: Tensor, active: Tensor, signed: Tens
 
 
 def _by_free_variables(rows: Tensor, gradient: Tensor, active: Tensor, signed: Tensor) -> Tensor:
-    """The same with no n^3: the free variables settle the constraints' multipliers, and the bounds take the rest."""
+    """The same for large n. The free variables fix the constraints' multipliers, and the bounds' take the rest."""
     m, n = rows.shape[1:]
     of_rows, at_low, at_high = active.split([m, n, n], dim=1)
     is_free = ~(at_low | at_high)[:, None]

@@ -10,13 +10,13 @@ from ..optimality.answer import Answer, is_family
 from ..optimality.messages import name_rows
 from .text import printable
 
-WIDTH, MOST_NUMBERS = 100, 24  # of a line, and of a vector that are printed
+WIDTH, MOST_NUMBERS = 100, 24  # the characters in a line, and the entries of a vector that are shown
 
 
 def describe(result: Answer) -> str:
     info, runs = result.info, result.runs
     lines = _family(result) if is_family(result) else _single(result)
-    lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_census(runs.status)}"
+    lines["runs"] = f"{int(runs.feasible.sum())} of {runs.feasible.numel()} feasible; {_count_statuses(runs.status)}"
     lines["cost"] = f"{result.nfev:,} evaluations, {result.njev:,} Jacobians, {info['seconds']:.2f} s"
     method, device = info["method"]["name"], info.get("computed_on", info["device"])
     if (as_run := info.get("plan", method).partition(";")[0]) != method:
@@ -50,7 +50,7 @@ def _single(result: Answer) -> dict[str, str]:
 def _family(result: Answer) -> dict[str, str]:
     failed = (~result.success).nonzero()[:, 0].tolist()
     return {
-        "success": f"{int(result.success.sum())} of {len(result.success)} instances; {_census(result.status)}",
+        "success": f"{int(result.success.sum())} of {len(result.success)} instances; {_count_statuses(result.status)}",
         "message": f"Instance {failed[0]}: {result.message[failed[0]]}" if failed else "",
         "fun": _vector(result.fun),
         "x": f"shape {list(result.x.shape)}",
@@ -63,6 +63,6 @@ def _vector(values: Tensor, names: list[str] | None = None) -> str:
     return "[" + ", ".join(map("{}{:.8g}".format, labels, values[:MOST_NUMBERS].tolist())) + more + "]"
 
 
-def _census(status: Tensor) -> str:
+def _count_statuses(status: Tensor) -> str:
     counts = collections.Counter(status.flatten().tolist())
     return ", ".join(f"{count} {Status(code)!s}" for code, count in counts.most_common())

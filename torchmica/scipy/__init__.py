@@ -6,7 +6,6 @@ Functions are given NumPy arrays, and the result is an `OptimizeResult` of array
 import copy
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from .. import solve
 from ..base.names import unknown, words
 from ..base.status import Status
+from ..base.system.warning import warn
 from ..driver.settings import AtMost
 from ..driver.watch import Progress
 from ..model.statement.constraints import Linear, Statement, with_jac
@@ -29,14 +29,14 @@ METHODS = words(
     "nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr dogleg trust-ncg trust-exact "
     "trust-krylov"
 )
-# They tune SciPy's own iterations, or ask for less accuracy than torchmica gives anyway.
-WITHOUT_BEARING = words(
+# These get no warning. They tune SciPy's own iterations, or ask for less accuracy than torchmica gives anyway.
+HARMLESS_OPTIONS = words(
     "ftol gtol xtol xatol fatol xrtol barrier_tol final_tr_radius eps finite_diff_rel_step norm c1 c2 hess_inv0 maxcor "
     "maxls iprint adaptive initial_simplex direc rhobeg initial_tr_radius initial_trust_radius max_trust_radius eta "
     "initial_constr_penalty initial_barrier_parameter initial_barrier_tolerance factorization_method sparse_jacobian "
     "inexact scale offset maxCGit stepmx accuracy minfev rescale subproblem_maxiter"
 )
-STATIONARY = 1e-6  # a KKT residual with which a point that a limit stopped at is a success, unless `tol` is given
+STATIONARY = 1e-6  # the default `tol`: a solve that a limit stops is a success if its KKT residual is within it
 CHECKS = 4  # evaluations that a solve needs beside one gradient
 
 
@@ -78,21 +78,16 @@ def minimize(
     if isinstance(method, str) and method.lower() not in METHODS:
         raise ValueError(unknown("method", method.lower(), sorted(METHODS)))
     if callable(method) and method is not globals()["method"]:
-        _ignore("a method of your own")
+        warn("torchmica ignores a method of your own", UserWarning)
     problem = _problem(fun, bounds, args, constraints, x0=x0)
     problem.statements[0] = with_jac(problem.statements[0], jac)
     options = dict(options or {})
     tol = options.pop("tol", tol)
     if options.get("rng", options.get("seed")) is None:  # SciPy's `minimize` leaves NumPy's generator as it is
         options["rng"] = np.random.RandomState(copy.deepcopy(np.random.get_bit_generator()))  # type: ignore[attr-defined]
-    is_trust_constr = str(method).lower() == "trust-constr"
-
-    def call(state: Any) -> Any:
-        assert callback is not None
-        return callback(state.x, state) if is_trust_constr else callback(state.x) and False
-
-    result = _solve(problem, options, tol, _watcher(callback, call, heeds_answer=False), has_x0=True)
-    if is_trust_constr:
+    name = str(method).lower()
+    result = _solve(problem, options, tol, _watcher(callback, name), has_x0=True)
+    if name == "trust-constr":
         residual = result.torchmica.kkt_residual
         result.update(status=TRUST_CONSTR_CODES[result.status], niter=result.nit, grad=result.jac, optimality=residual)
     return result
@@ -165,7 +160,7 @@ def differential_evolution(
         raise TypeError("pass rng or seed, not both")
     for name, given in (("strategy", strategy), ("polish", polish)):
         if callable(given):
-            _ignore(f"a {name} of your own")
+            warn(f"torchmica ignores a {name} of your own", UserWarning)
     starts = [np.atleast_2d(part) for part in (x0, init) if part is not None and not isinstance(part, str)]
     batched = bool(vectorized) and workers == 1
     integrality = None if integrality is None else np.asarray(integrality, bool)
@@ -173,13 +168,8 @@ def differential_evolution(
     problem = _problem(func, bounds, () if args is None else tuple(args), constraints, **statement)
     if batched:
         problem.statements = [_by_columns(each) for each in problem.statements]
-
-    def call(state: Any) -> Any:
-        assert callback is not None
-        return callback(state.x, state.convergence)
-
     options = {"maxiter": maxiter, "rng": seed if rng is None else rng, "disp": disp, "workers": workers}
-    watcher = _watcher(callback, call, heeds_answer=True)
+    watcher = _watcher(callback, "differential_evolution")
     return _solve(problem, options, tol + atol, watcher, has_x0=x0 is not None, polish=bool(polish))
 
 
@@ -193,7 +183,7 @@ def _problem(fun: Callable[..., Any], bounds: Any, args: Any, constraints: Any, 
 
 
 def _side(side: Any) -> Any:
-    """To SLSQP, NaN is an open side too."""
+    """One end of a bound. As in SLSQP, NaN means an open side too."""
     number = np.asarray(side).item()
     return None if isinstance(number, float) and math.isnan(number) else number
 
@@ -203,17 +193,16 @@ def _by_columns(statement: Statement) -> Statement:
     function = statement.function
     if isinstance(function, Linear):
         return statement
-    return statement._replace(function=lambda x, *args: _transposed(function(x.T, *args)))
+
+    def by_rows(x: Any, *args: Any) -> Any:
+        output = function(x.T, *args)
+        return output if isinstance(output, (list, tuple)) else np.transpose(output)
+
+    return statement._replace(function=by_rows)
 
 
-def _transposed(output: Any) -> Any:
-    return output if isinstance(output, (list, tuple)) else np.transpose(output)
-
-
-def _watcher(
-    callback: Callable[..., Any] | None, call: Callable[[Any], Any], heeds_answer: bool
-) -> Callable[[Progress], Any] | None:
-    """`call` serves a callback that does not take `intermediate_result`."""
+def _watcher(callback: Callable[..., Any] | None, method: str) -> Callable[[Progress], Any] | None:
+    """Call the `callback` as that `method` of SciPy's does. Only some of them stop if it returns True."""
     if callback is None:
         return None
     try:
@@ -232,7 +221,11 @@ def _watcher(
             population=progress.countries[0].cpu().numpy(),
             convergence=float(progress.finished[0]),
         )
-        return callback(intermediate_result=state) and heeds_answer if takes_result else call(state)
+        if method == "differential_evolution":
+            return callback(intermediate_result=state) if takes_result else callback(state.x, state.convergence)
+        if method == "trust-constr" and not takes_result:
+            return callback(state.x, state)
+        return (callback(intermediate_result=state) if takes_result else callback(state.x)) and False
 
     return watch
 
@@ -250,8 +243,8 @@ def _solve(
         "dtype": "float64",
         "progress": False,
     }
-    for name in options.keys() - WITHOUT_BEARING:
-        _ignore(f"the option {name!r}")
+    for name in options.keys() - HARMLESS_OPTIONS:
+        warn(f"torchmica ignores the option {name!r}", UserWarning)
     if (settings["max_evals"] or math.inf) < problem.n + CHECKS:
         problem.gradient = "none"
     with skipping_domain_errors(problem, has_x0, has_workers=settings["workers"] not in (None, 1)) as first_calls:
@@ -262,7 +255,7 @@ def _solve(
     result.runs.nfev[0] += first_calls.nfev
     if shows:
         print(result)
-    if result.status == Status.INTERRUPTED:  # a SciPy program does not expect to go on
+    if result.status == Status.INTERRUPTED:  # a program written for SciPy expects Ctrl-C to raise
         raise KeyboardInterrupt
     multipliers = slsqp_multipliers(result, problem.statements[1:], first_calls.sizes)
     return as_scipy(result, success and result.success, multipliers)
@@ -281,7 +274,3 @@ def _seed(rng: Any) -> int:
     if rng is None or rng is np.random or isinstance(rng, np.random.RandomState):
         return int((rng or np.random).randint(2**31))
     return int(np.random.default_rng(rng).integers(2**31))
-
-
-def _ignore(what: str) -> None:
-    warnings.warn(f"torchmica ignores {what}", UserWarning, stacklevel=4)

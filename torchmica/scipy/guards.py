@@ -18,7 +18,7 @@ from ..model.statement.constraints import Linear, Statement
 from ..model.tasks import task_without_rows, trial_points
 from ..problem import Problem
 
-TRIALS = 32  # points all over the box at which a function without an x0 may fail, before its error is raised
+TRIALS = 32  # without an x0, a function's error is raised only if it fails at so many points all over the box
 
 
 class FirstCalls(NamedTuple):
@@ -44,7 +44,7 @@ def skipping_domain_errors(problem: Problem, has_x0: bool, has_workers: bool) ->
                 f"{text}, which torchmica chose, as it searches more widely than SciPy. Every such point counted as "
                 "not finite. Give bounds within which the functions are defined, to spare those calls.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=5,  # our own `warn` would point into contextlib
             )
 
 
@@ -83,9 +83,5 @@ def _first_output(statement: Statement, points: Array, batched: bool, first: Fir
             errors.append(error)
             first.note(statement.name, x, error)
         else:
-            return each_part(lambda part: as_numbers(statement.name, _plain(part)), output), len(errors) + 1
+            return each_part(lambda part: as_numbers(statement.name, part), output), len(errors) + 1
     raise errors[0]
-
-
-def _plain(part: Any) -> Any:
-    return part.detach().cpu().numpy() if isinstance(part, torch.Tensor) else part

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..result import Result
 
 PATIENCE = 10  # cycles without a gain, after which the search from the point has ended
-NARROW = 1e-3  # share of the bounds' width in which a second search takes finer differences
+NARROW = 1e-3  # a second search keeps within this share of the bounds' width, so that its differences are finer
 
 
 def polished(problem: Problem, found: Result, settings: dict[str, Any]) -> Result:

@@ -12,7 +12,7 @@ from ..result import Result
 
 CODES = {Status.CONVERGED: 0, Status.TARGET: 0, Status.MAX_EVALS: 1, Status.MAX_CYCLES: 2, Status.CALLBACK: 99}
 FAILED = 4  # the code of any other status
-TRUST_CONSTR_CODES = {0: 1, 1: 0, 2: 0, 99: 3, FAILED: FAILED}  # to that method, 0 means a limit
+TRUST_CONSTR_CODES = {0: 1, 1: 0, 2: 0, 99: 3, FAILED: FAILED}  # for that method, 0 means that a limit was reached
 
 
 def is_success(result: Result, tol: float) -> bool:

@@ -37,14 +37,14 @@ def trunc(x: Nodes) -> Nodes:
 
 
 def wrapped(whole: Nodes, bits: int) -> Nodes:
-    """Whole numbers as integers of that size hold them: with one zero, and overflowing. It is exact up to 2^53."""
+    """Wrap whole numbers around as integers of that size do, and turn -0 into 0. It is exact up to 2^53."""
     if bits < 64:
         whole = whole - 2.0**bits * floor(whole / 2.0**bits + 0.5)
     return where(equal(whole, 0.0), 0.0, whole)
 
 
 def to_integer(x: Nodes, bits: int) -> Nodes:
-    """What does not fit becomes what this CPU makes of it."""
+    """Cast to an integer. For NaN and for numbers that do not fit, the result is the one that this CPU gives."""
     with np.errstate(invalid="ignore"):
         low, high, nan = np.array([-math.inf, math.inf, math.nan]).astype(f"int{bits}").tolist()
     misfit = where(is_nan(x), nan, where(less(x, 0.0), low, high))
@@ -199,9 +199,8 @@ def dropout(x: Nodes, p: float = 0.5, training: bool = True, inplace: bool = Fal
 
 def _both_nodes(a: Nodes, b: Nodes) -> tuple[Nodes, Nodes]:
     """A plain number takes the shape and the tape of the other."""
-    return (with_slope_of(a, detach(b)) if isinstance(a, int | float) else a), (
-        with_slope_of(b, detach(a)) if isinstance(b, int | float) else b
-    )
+    first = with_slope_of(a, detach(b)) if isinstance(a, int | float) else a
+    return first, with_slope_of(b, detach(a)) if isinstance(b, int | float) else b
 
 
 def by_name(rules: dict[str, Rule]) -> dict[str, Rule]:
@@ -209,7 +208,7 @@ def by_name(rules: dict[str, Rule]) -> dict[str, Rule]:
     return {name: rule for names, rule in rules.items() for name in names.split()}
 
 
-# These give 0 or 1 as they stand.
+# These give 0 or 1, so their results need no cast.
 TESTS = by_name(
     {
         "lt less": less,

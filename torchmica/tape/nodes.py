@@ -27,11 +27,11 @@ class Room(NamedTuple):
     products: int  # in matrix products
 
 
-# torch is faster than a tape on tensors that need more. It takes about half a second to record so many.
+# So many nodes take about half a second to record. On larger tensors, torch itself is faster than a tape.
 USUAL_ROOM = Room(nodes=200_000, products=20_000)
-# Where the other way is far slower: NumPy point by point, or a dense search of many variables.
+# For problems that would be far slower without a tape: NumPy code, and those with many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
-BETWEEN_CHECKS = 4096  # nodes, between two looks at whether the solve was cancelled
+BETWEEN_CHECKS = 4096  # after so many nodes, recording checks whether the solve was cancelled
 USE_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
 
 Nodes = Any  # a node, an array of nodes, or a number
@@ -45,9 +45,10 @@ class NotRecordableError(Exception):
         self.advice = advice
 
     def at(self, place: str) -> Self:
-        """Add to the text where it happened."""
-        self.args = (f"{self}{place}",)
-        return self
+        """A copy without the traceback, whose text ends with the `place`."""
+        error = Exception.__new__(type(self), f"{self}{place}")
+        error.advice = self.advice
+        return error
 
 
 class TapeFullError(NotRecordableError):
@@ -140,7 +141,8 @@ class Op(enum.IntEnum):
 
 class Tape:
     def __init__(self) -> None:
-        # Four numbers a node: its operation, and its operands, which are earlier nodes. A leaf has its place instead.
+        # Four numbers for each node: its operation, and the indices of its operands. A leaf has its own index in
+        # the constants, the variables or the parameters instead.
         self.nodes = array("q")
         self.constants = array("d")
         self.products = 0
@@ -170,7 +172,7 @@ class Tape:
         return self.add(Op.CONSTANT, len(self.constants) - 1)
 
     def add_constants(self, numbers: Any) -> Any:
-        """Returns the places [size] of an array's float64 numbers."""
+        """Add a node for each entry of a float64 array, and return their indices [size]."""
         nodes, first = np.zeros((numbers.size, 4), np.int64), len(self)
         nodes[:, 1] = len(self.constants) + np.arange(numbers.size)
         self.constants.frombytes(numbers.tobytes())
@@ -225,7 +227,7 @@ def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
 
 
 def is_called_through(library: str) -> bool:
-    """Whether that library stands between the user's code and here."""
+    """Whether the user's code has reached this point by way of that library."""
     frame = inspect.currentframe() if library in sys.modules else None
     while frame and not is_users_frame(frame):
         if frame.f_globals.get("__name__", "").startswith(library + "."):

@@ -9,7 +9,7 @@ from .elementwise import equal, is_finite, where
 from .finite import surely_finite
 from .nodes import Node, Nodes, Op, Tape, as_array
 
-FEW = 200  # products, which are quicker one by one
+FEW = 200  # so few products are quicker to write one by one
 
 
 def matmul(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
@@ -30,7 +30,7 @@ def matmul(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
     is_sure, first = bool(surely_finite(rows).all() & surely_finite(columns).all()), len(tape)
     left, right = _places(tape, rows)[..., None, :], _places(tape, columns).swapaxes(-1, -2)[..., None, :, :]
     sums = _sums_of_products(tape, *(np.broadcast_to(side, (*shape, rows.shape[-1])) for side in (left, right)))
-    if len(tape.finite) == first:  # it saves looking at them one by one
+    if len(tape.finite) == first:  # this spares finite.py a look at each new node
         tape.finite.extend(bytes([is_sure]) * (len(tape) - first))
     found = np.fromiter((Node(tape, index) for index in sums.tolist()), object, len(sums)).reshape(shape)
     if not (is_sure or is_sparse) and (left.min() < 0 or right.min() < 0):

@@ -102,18 +102,15 @@ class Reachable:
             return True
         return any(_checksum(array) != before for array, before in self.arrays)
 
-    def has_kept(self, is_wanted: Callable[[Any], bool]) -> bool:
-        """Whether a change has left such an object behind."""
-        return any(True for _ in self._changes_that_hold(is_wanted))
-
     def remove(self, stand_in: Callable[[Any], bool]) -> bool:
         """Undo each change that has left a `stand_in` behind, and tell whether there was one."""
-        changes = list(self._changes_that_hold(stand_in))
+        changes = list(self.changes_that_hold(stand_in))
         for snapshot, key in changes:
             snapshot.write(snapshot.item, key, snapshot.parts.get(key, MISSING))
         return bool(changes)
 
-    def _changes_that_hold(self, is_wanted: Callable[[Any], bool]) -> Iterator[tuple[Snapshot, Any]]:
+    def changes_that_hold(self, is_wanted: Callable[[Any], bool]) -> Iterator[tuple[Snapshot, Any]]:
+        """The snapshot and the key of each part that has changed, and now leads to such an object."""
         for snapshot in filter(Snapshot.has_changed, self.snapshots):
             for key, part in reversed(snapshot.read(snapshot.item).items()):
                 if part is not snapshot.parts.get(key, MISSING) and Reachable([part], is_wanted).has_stand_in:

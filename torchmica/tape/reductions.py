@@ -63,13 +63,13 @@ def _first_extreme(rows: Any, sense: int) -> tuple[Nodes, Nodes]:
     value, index = rows[:, 0], 0.0 * truth(rows[:, 0])
     for place, entry in enumerate(rows.T[1:], 1):
         beyond = less(value, entry) if sense > 0 else less(entry, value)
-        wins = where(equal(entry, entry), beyond, equal(value, value))  # so does the first NaN
+        wins = where(equal(entry, entry), beyond, equal(value, value))  # the first NaN wins too
         value, index = where(wins, entry, value), where(wins, place, index)
     return with_slope_of((maximum if sense > 0 else minimum).reduce(rows, -1), value), index
 
 
 def _max_or_min(choose: Any, sense: int) -> Rule:
-    """`torch.max` is three functions."""
+    """`torch.max` compares two tensors, or reduces all entries, or reduces one axis and gives indices too."""
 
     def rule(x: Nodes, *args: Any, **kwargs: Any) -> Nodes:
         other = kwargs.get("other", args[0] if args else None)
@@ -178,11 +178,8 @@ def einsum(equation: str, *operands: Any) -> Nodes:
     terms = equation.replace(" ", "").partition("->")[0].split(",")
     if "." in equation:
         raise NotRecordableError("einsum with an ellipsis")
-    sizes = {
-        axis: size
-        for term, x in zip(terms, operands, strict=True)
-        for axis, size in zip(term, np.shape(x), strict=True)
-    }
+    shapes = zip(terms, map(np.shape, operands), strict=True)
+    sizes = {axis: size for term, shape in shapes for axis, size in zip(term, shape, strict=True)}
     count = math.prod(sizes.values())
     tape_of(operands[0]).check_room(len(operands) * count, products=count)
     return np.einsum(equation, *map(as_array, operands))
@@ -226,6 +223,11 @@ def layer_norm(
 ) -> Nodes:
     axes = range(-len(normalized_shape), 0)
     return _affine((x - mean(x, axes, True)) / sqrt(variance(x, axes, False, True) + eps), weight, bias)
+
+
+def concatenate(parts: Sequence[Any], dim: int = 0) -> Nodes:
+    """torch skips an empty vector, whatever the shapes of the others."""
+    return np.concatenate([part for part in parts if part.shape != (0,)], dim)
 
 
 def _affine(x: Nodes, weight: Nodes, bias: Nodes) -> Nodes:
@@ -287,8 +289,6 @@ REDUCTIONS = by_name(
         "mse_loss": _loss(lambda error: error**2),
         "l1_loss": _loss(absolute),
         "stack": lambda parts, dim=0: np.stack([as_array(part) for part in parts], dim),
-        "cat concat concatenate": lambda parts, dim=0: np.concatenate(
-            [part for part in parts if part.shape != (0,)], dim
-        ),
+        "cat concat concatenate": concatenate,
     }
 )

@@ -47,7 +47,7 @@ class TapedFunction:
         self.outputs = places[[node.index for node in outputs]]
 
     def write_onto(self, tape: Tape) -> list[Node]:
-        """Returns its outputs there."""
+        """Append its nodes to the `tape`, and return its outputs there."""
         nodes, first = self.nodes.copy(), len(tape)
         nodes[:, 1:][self.is_operand] += first
         nodes[: len(self.constants), 1] = len(tape.constants) + np.arange(len(self.constants))

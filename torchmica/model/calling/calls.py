@@ -1,6 +1,7 @@
 """The ways to call one of the user's functions on many points."""
 
 import contextlib
+import functools
 import traceback
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from ..statement.constraints import Function
 from ..statement.keep_feasible import KeptRegion
 from .errors import complains_of_autograd, wants_arrays, wants_tensors
 from .swallowing import Site, SwallowedError, without_swallowing
-from .worker import ArrayCall, PointCall, flat_numbers
+from .worker import PointCall, call_on_arrays, flat_numbers
 
 # "loop" makes a plain call for each point, and "batch" one call for all. The last two are for functions that have a
 # tape: a "formula" is given a vector of points for each variable, and a "recorded" one goes through `vmap` if it can.
@@ -93,16 +94,14 @@ class Call:
         rows = [part.reshape(-1, len(x)) if part.ndim else part.expand(1, len(x)) for part in parts]
         return (rows[0] if len(rows) == 1 else torch.cat([x[:, :0].t(), *rows])).t()
 
-    def one(self, *inputs: Tensor) -> Tensor:
+    def one(self, x: Tensor, params: Tensor | None = None) -> Tensor:
         """Outputs [size] of a plain call at one point [n]."""
-        x, more = inputs[0], inputs[1:]
         if self.kept_region is None or self.kept_region.share(point := x.detach().cpu().numpy()) == 1:
-            return self._one(inputs)
-        return x.new_tensor([self.kept_region.continued(lambda y: float(self._one((x.new_tensor(y), *more))), point)])
+            return self._one(x, params)
+        return x.new_tensor([self.kept_region.continued(lambda y: float(self._one(x.new_tensor(y), params)), point)])
 
-    def _one(self, inputs: tuple[Tensor, ...]) -> Tensor:
-        if self.has_batch_axis:
-            inputs = tuple(item[None] for item in inputs)
+    def _one(self, x: Tensor, params: Tensor | None) -> Tensor:
+        inputs = [part[None] if self.has_batch_axis else part for part in (x, params) if part is not None]
         return self.outputs(self._invoke(inputs), inputs[0])
 
     def at_array(self, x: Array, params: Array | None) -> Array:
@@ -115,7 +114,8 @@ class Call:
 
     def portable(self) -> PointCall:
         """`at_array` for a worker, which then needs no torch if the function does not."""
-        return ArrayCall(self.name, self.function, self.args) if self._needs_no_torch else self.at_array
+        on_arrays = functools.partial(call_on_arrays, self.name, self.function, self.args)
+        return on_arrays if self._needs_no_torch else self.at_array
 
     @property
     def _needs_no_torch(self) -> bool:
@@ -206,7 +206,7 @@ class Call:
 
 
 def copies(n: int) -> int:
-    """The size of a small batch. It is never the number of variables, so that the axes cannot be mixed up."""
+    """How many copies of a point make a trial batch. It is never n, so that the two axes cannot be mixed up."""
     return 3 if n == 2 else 2
 
 

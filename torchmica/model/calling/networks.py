@@ -23,7 +23,7 @@ class Networks:
     """Puts each network in evaluation mode when it is first called, until `close`."""
 
     def __init__(self) -> None:
-        self.training: dict[int, nn.Module] = {}  # by their identities
+        self.training: dict[int, nn.Module] = {}  # the layers that were in training mode, by their ids
         self.weight: torch.Tensor | None = None  # the first floating weight seen
 
     def notice(self, frame: FrameType, sets_mode: bool = True) -> None:

@@ -42,7 +42,7 @@ class Pool:
 
 
 def _kill(processes: dict[int, Any], reason: str = "") -> None:
-    """Each worker leads a process group, with any simulator that it has started."""
+    """Kill each worker's process group, which includes any simulator that it has started."""
     while processes:
         pid, process = processes.popitem()
         for kill in (os.killpg, os.kill):  # one that is still starting has no group yet

@@ -8,7 +8,6 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,22 +18,15 @@ from ...base.outputs import OutputError, as_numbers, parts_of
 PointCall = Callable[[Array, Array | None], Array]  # from a point and its params to one function's outputs
 Outcome = list[Array] | str  # each call's outputs, or the traceback of an error that is skipped
 
-WATCH_SECONDS = 0.2  # between looks at whether the solve still lives
+WATCH_SECONDS = 0.2  # between checks that the solve's process is still alive
 _pickled_calls = b""
 
 
-@dataclass(frozen=True)
-class ArrayCall:
-    """A `PointCall` of a function that takes arrays."""
-
-    name: str
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-
-    def __call__(self, x: Array, params: Array | None) -> Array:
-        with np.errstate(all="ignore"):
-            output = self.function(x.copy(), *(() if params is None else (params.copy(),)), *self.args)
-        return flat_numbers(self.name, output)
+def call_on_arrays(name: str, function: Callable[..., Any], args: Any, x: Array, params: Array | None) -> Array:
+    """With its first three arguments bound, this is the `PointCall` of a function that takes arrays."""
+    with np.errstate(all="ignore"):
+        output = function(x.copy(), *(() if params is None else (params.copy(),)), *args)
+    return flat_numbers(name, output)
 
 
 def flat_numbers(name: str, output: Any) -> Array:
@@ -54,7 +46,7 @@ def outcome_at(calls: Sequence[PointCall], skips_errors: bool, params: Array | N
 
 
 def prepare(parent: int, pickled_calls: bytes) -> None:
-    """The calls are sent once, as they may hold much data. The solve alone answers Ctrl-C."""
+    """Start a worker. The calls are sent only once, as they may hold much data. Ctrl-C is left to the solve."""
     global _pickled_calls
     _pickled_calls = pickled_calls
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -69,12 +61,13 @@ def prepared_outcome_at(skips_errors: bool, params: Array | None, x: Array) -> O
 
 @functools.cache
 def _prepared_calls() -> Sequence[PointCall]:
+    """They are unpickled at their first use, so that an error in doing so reaches the user."""
     calls: Sequence[PointCall] = pickle.loads(_pickled_calls)
     return calls
 
 
 def _leave_with(parent: int) -> None:
-    """A solve that is killed cannot end its workers."""
+    """End this worker when its parent has gone, since a solve that is killed cannot end its workers."""
     while os.getppid() == parent:
         time.sleep(WATCH_SECONDS)
     if hasattr(os, "killpg"):

@@ -16,10 +16,10 @@ from .calls import Call
 from .pool import Pool
 from .worker import Outcome
 
-USUAL_WORKERS = 8  # that are assumed behind a `map` or an executor that does not tell
-PATIENCE = 0.1  # seconds that the workers are waited for, between looks at the limits
+USUAL_WORKERS = 8  # assumed for a `map` or an executor that does not give its size
+POLL_SECONDS = 0.1  # while waiting for the workers, the limits are checked this often
 
-Finished = tuple[int, Outcome]  # the place of a point, and what came of it
+Finished = tuple[int, Outcome]  # a point's index, and its outcome
 Inbox = queue.SimpleQueue[tuple[int, Outcome | BaseException]]
 
 
@@ -51,7 +51,7 @@ class Workers:
     def outputs(
         self, calls: Sequence[Call], x: Array, params: Array | None
     ) -> Iterator[tuple[int, list[Array] | None]]:
-        """The place of each of `x` [k, n] as it is finished, with each call's outputs, or None for a skipped error."""
+        """Yield each finished point's index in `x` [k, n], with each call's outputs, or None for a skipped error."""
         way = self._here if self.given is None else self._in_pool if isinstance(self.given, int) else self._by_executor
         for place, outcome in way(calls, x, params) if len(x) else ():
             if isinstance(outcome, str):
@@ -126,7 +126,7 @@ def _deliver(future: Any, place: int, inbox: Inbox) -> Any:
 
 
 def _map_into(inbox: Inbox, mapped: Callable[[], Iterator[Outcome]]) -> None:
-    """A `map` cannot be waited for with a limit, but a thread can."""
+    """Run the `map` on a thread of its own, since waiting for a `map` has no timeout."""
     try:
         for finished in enumerate(mapped()):
             inbox.put(finished)
@@ -135,12 +135,12 @@ def _map_into(inbox: Inbox, mapped: Callable[[], Iterator[Outcome]]) -> None:
 
 
 def _as_finished(inbox: Inbox, count: int) -> Generator[Finished, None, None]:
-    """Whatever ends the wait, the points that are finished by then are given first."""
+    """Yield `count` outcomes. If an error or a stop ends the wait, first yield those that have already arrived."""
     try:
         while count:
             stop_if_cancelled()
             try:
-                place, outcome = inbox.get(timeout=PATIENCE)
+                place, outcome = inbox.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
             if isinstance(outcome, BaseException):
@@ -159,7 +159,7 @@ def _as_finished(inbox: Inbox, count: int) -> Generator[Finished, None, None]:
 
 def _read_workers(given: Any) -> Any:
     """The `workers` argument, checked. None means this process alone."""
-    if given is None or given is map or callable(given) or hasattr(given, "map"):
+    if given is None or callable(given) or hasattr(given, "map"):
         return None if given is map else given
     if isinstance(given, bool) or not isinstance(given, numbers.Integral) or not (int(given) > 0 or given == -1):
         raise ValueError(

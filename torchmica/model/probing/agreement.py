@@ -11,9 +11,9 @@ from ..model import Model
 FastPath = Literal["tape", "batch"]
 
 # Rounding may change a value by the first share of itself, and by the second share of its row's usual size.
-# Batches get more room than tapes, since they may hold float32 that nothing tells of.
+# Batches get more room than tapes, since they may compute partly in float32 without our knowing.
 SHARES = {"tape": (1e-8, 1e-11), "batch": (1e-5, 1e-6), "float32": (1e-3, 1e-4)}
-NUDGE = 256  # roundings, by which x is moved to see how much a function magnifies them
+NUDGE = 256  # x is moved by so many roundings, to see how much a function magnifies them
 
 
 class Agreement(NamedTuple):
@@ -21,8 +21,8 @@ class Agreement(NamedTuple):
 
     path: FastPath
     names: Sequence[str]
-    share: float
-    floor: Array  # [1 + m]
+    share: float  # the relative tolerance
+    floor: Array  # [1 + m]: the absolute tolerance
 
     @staticmethod
     def of(path: FastPath, model: Model, plain: Array, has_float32: bool = False) -> "Agreement":
@@ -45,11 +45,11 @@ class Agreement(NamedTuple):
                 return ""
             if replay:
                 step = NUDGE * np.finfo(x.dtype).eps * x * np.where(np.arange(x.shape[1]) % 2, -1, 1)
-                # A jump lies on one side only, and is no rounding.
+                # Take the smaller change, so that a jump on one side does not pass for rounding.
                 room = room + np.nan_to_num(np.minimum(abs(replay(x + step) - fast), abs(replay(x - step) - fast)))
         is_finite = np.isfinite(fast), np.isfinite(plain)
-        is_void: Any = ~is_finite[0].all(1) & ~is_finite[1].all(1)  # the solve has no use for such a point
-        wrong = np.argwhere(((gap > room) | (is_finite[0] != is_finite[1])) & ~is_void[:, None])
+        both_fail: Any = ~is_finite[0].all(1) & ~is_finite[1].all(1)  # the solve ignores such a point anyway
+        wrong = np.argwhere(((gap > room) | (is_finite[0] != is_finite[1])) & ~both_fail[:, None])
         if not len(wrong):
             return ""
         point, row = wrong[0]

@@ -28,9 +28,11 @@ BAND_ROUNDINGS = 4  # in float32, an equality's tolerance must be at least so ma
 
 
 class Accepted(NamedTuple):
+    """A fast path that may be used."""
+
     task: Task
     agreement: Agreement | None  # None if there is nothing to compare: the functions are noisy, or are a tape
-    may_hide_slopes: bool = True
+    may_hide_slopes: bool = True  # the functions may have detached a term
 
 
 class NoBatchError(Exception):
@@ -109,7 +111,7 @@ def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
         return replace(call, way="batch")
     if call.uses_autograd:
         raise NoBatchError(f"{call.name} must be called point by point (it uses autograd itself)")
-    reaches_out = plain.effect not in ("", CHANGE, RANDOM)  # a simulator is not run on stand-ins
+    reaches_out = plain.effect not in ("", CHANGE, RANDOM)  # it may be a simulator, which must get real numbers
     if call.takes_arrays and (reaches_out or not may_take_the_other_kind(statement, plain.reach_of(statement), True)):
         raise NoBatchError(f"{call.name} must be called point by point (it takes NumPy arrays)")
     return replace(call, way="vmap", takes_arrays=False)
@@ -117,7 +119,7 @@ def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
 
 def _try(plain: PlainCalls, call: Call, x: Tensor, params: Tensor | None) -> Tensor:
     """The outputs [points, size]."""
-    if call.way == "batch" and plain.problem.batched:  # as the user has promised
+    if call.way == "batch" and plain.problem.batched:  # the user has promised that this works, so any error is theirs
         return call.many(x, params)
     before = reach_of_all(plain.problem.statements[:1]) if plain.effect == CHANGE and call.name == "fun" else None
     try:

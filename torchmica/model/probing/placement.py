@@ -12,13 +12,8 @@ from .probe import Probed
 MOST_TRIES = 3  # the dtype and the device may each be wrong, and torch complains of one at a time
 
 
-class Place(NamedTuple):
-    dtype: torch.dtype
-    device: torch.device
-
-
 class RequestedPlace(NamedTuple):
-    """Where the user wants the solve, and what was left open."""
+    """The dtype and the device for a solve, and whether the user has left each of them open."""
 
     dtype: torch.dtype
     device: torch.device
@@ -31,21 +26,22 @@ def place_and_probe(
 ) -> Probed:
     """Probe the functions, and move the solve where the user named no dtype or device."""
     dtype, device = requested.dtype, requested.device
-    place, probed, failure, notes = Place(dtype, device), None, None, []
+    place, probed, failure, notes = requested, None, None, []
     for _ in range(MOST_TRIES):
         try:
             probed, failure = probe(place.dtype, place.device), None
         except (RuntimeError, ValueError) as error:
             failure = error
         shown = _place_of_tensors(place, networks, failure)
-        wanted = Place(shown.dtype if requested.any_dtype else dtype, shown.device if requested.any_device else device)
+        wanted = shown if requested.any_dtype else shown._replace(dtype=dtype)
+        wanted = wanted if requested.any_device else wanted._replace(device=device)
         if wanted == place:
             break
         place = wanted
     if probed is None:  # a place that worked is kept, should the functions fail in a later one
         assert failure is not None
         raise failure
-    if networks.weight is None and place != (dtype, device):
+    if networks.weight is None and place != requested:
         notes.append(
             f"torchmica solves in {place.dtype} on {place.device}, because the functions hold such tensors; "
             f"convert those to {dtype} on {device}, or pass dtype= and device= to say that you mean it"
@@ -59,10 +55,11 @@ def place_and_probe(
     return probed._replace(notes=(*notes, *probed.notes))
 
 
-def _place_of_tensors(place: Place, networks: Networks, failure: Exception | None) -> Place:
+def _place_of_tensors(place: RequestedPlace, networks: Networks, failure: Exception | None) -> RequestedPlace:
     """A network's weights say where they are; other tensors show only through torch's complaint."""
     if (weight := networks.weight) is not None:
-        return Place(torch.float64 if weight.dtype == torch.float64 else torch.float32, weight.device)
+        dtype = torch.float64 if weight.dtype == torch.float64 else torch.float32
+        return place._replace(dtype=dtype, device=weight.device)
     if complains_of_float32(failure):
         return place._replace(dtype=torch.float32)
     return place._replace(device=torch.device("cpu")) if complains_of_cpu(failure) else place

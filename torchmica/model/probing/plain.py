@@ -93,6 +93,7 @@ class PlainCalls:
             self._keep(x, outputs)
 
     def at(self, x: Tensor) -> None:
+        """Call all the functions at one more point, and keep their outputs in `seen`."""
         start = time.monotonic()
         self._keep(x, self._outputs(self.calls, x), start)
 
@@ -102,7 +103,7 @@ class PlainCalls:
             not call.takes_arrays and call.way == "loop" and is_for_arrays(statement, self.reach_of(statement), True)
             for statement, call in zip(self.problem.statements, self.calls, strict=True)
         ]
-        if not any(wanted) or self.reach.has_kept(lambda item: isinstance(item, Tensor)):
+        if not any(wanted) or any(self.reach.changes_that_hold(lambda item: isinstance(item, Tensor))):
             return
         calls = [replace(call, takes_arrays=True) if wants else call for call, wants in zip(self.calls, wanted)]  # noqa: B905
         start = time.monotonic()
@@ -114,10 +115,7 @@ class PlainCalls:
     def _outputs(self, calls: list[Call], x: Tensor) -> list[Tensor]:
         stop_if_cancelled()
         self.nfev += 1
-        return [call.one(*self._inputs(x)) for call in calls]
-
-    def _inputs(self, x: Tensor) -> tuple[Tensor, ...]:
-        return (x,) if self.params is None else (x, self.params)
+        return [call.one(x, self.params) for call in calls]
 
     def _keep(self, x: Tensor, outputs: list[Tensor], start: float | None = None) -> None:
         self.seconds = self.seconds if start is None else time.monotonic() - start
@@ -204,7 +202,7 @@ class PlainCalls:
         noting: Any = noting_errors() if may_swallow else contextlib.nullcontext({})
         try:
             with noting as caught, watch.calling(on_entry):
-                outputs = call.at_copies(x, self.params) if is_batch else call.one(*self._inputs(x))
+                outputs = call.at_copies(x, self.params) if is_batch else call.one(x, self.params)
         finally:
             if interruptions:  # even if the function has caught it
                 raise interruptions[0]

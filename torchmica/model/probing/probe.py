@@ -26,14 +26,14 @@ from .plain import OnEvaluation, PlainCalls
 from .recording import Compile
 from .slopes import AutogradCheck, check_autograd
 
-JACOBIAN_BYTES = 200  # for each entry: the checks hold a few copies, at each trial point
-MOST_FAILURES = 30  # in a row at the start, after which all calls are taken to fail
-FEWEST_CHECKS = 2  # points at which a fast path is compared, if calls are scarce
+JACOBIAN_BYTES = 200  # for each entry of a Jacobian, since the checks hold a few copies at each trial point
+MOST_FAILURES = 30  # if so many of the first calls fail, all are assumed to
+FEWEST_CHECKS = 2  # if calls are scarce, a fast path is compared with plain calls at only so many points
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    compile: Compile | None = None  # without which there is no tape
+    compile: Compile | None = None  # None means that no tape is recorded
     no_tape: str = ""  # what a tape could not hold, if that is known already
     tape_difference: str = ""  # how a tape differed from plain calls, in an earlier attempt at this solve
     no_batch: str = ""  # why the functions must be called point by point, if that is known already
@@ -47,15 +47,15 @@ class Options:
 class Probed(NamedTuple):
     task: Task  # with one run for each instance
     nfev: int
-    seconds: float  # that one plain call of the functions took
+    seconds: float  # how long one plain call of the functions took
     njev: int = 0
     plain: tuple[Call, ...] = ()  # the plain calls, if the task has a fast path
-    agreement: Agreement | None = None  # that the fast path must keep with them
+    agreement: Agreement | None = None  # how closely the fast path must agree with them
     not_recorded: str = ""  # what a tape could not hold, if one was tried
     warning: str = ""  # why the solve will be slow, if it will
     notes: tuple[str, ...] = ()  # other warnings
     effect: str | None = None  # what the functions do beside computing, if they were watched for a CUDA graph
-    has_spare_calls: bool = True  # the budget has room for more in the last check than the answer itself
+    has_spare_calls: bool = True  # the budget lets the last check evaluate more points than the answer
     is_external: bool = False  # the user evaluates the points, and is asked for none beyond the search
 
 
@@ -73,7 +73,7 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
             x = torch.cat([_inside(problem, task.x0[0, :1]), x[1:]])
         plain.begin(x[0], options.needs_autograd)
     spare, x = _inside(problem, trials[0, -1:])[0], x[: FEWEST_CHECKS if options.is_short_of_calls else None]
-    fast, no_batch, notes = None, options.no_batch, []
+    fast, no_batch, note = None, options.no_batch, ""
     no_tape = NotRecordableError(options.no_tape) if options.no_tape else None
     if options.tape_difference:
         no_tape = TapeDiffersError(options.tape_difference)
@@ -87,29 +87,29 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
         try:
             fast = by_tape(plain, x, spare, options.compile)
         except NotRecordableError as obstacle:
-            no_tape = obstacle
+            no_tape = NotRecordableError(str(obstacle), obstacle.advice)  # the original keeps the whole tape alive
     if not (fast or no_batch or workers.go_by_point):
         try:
             fast = by_batch(plain, x)
         except NoBatchError as obstacle:
             no_batch = str(obstacle)
-            notes += [f"torchmica calls the functions point by point, because {obstacle}"] * obstacle.differs
+            note = f"torchmica calls the functions point by point, because {obstacle}" if obstacle.differs else ""
     if not (fast or options.is_short_of_calls or options.needs_autograd or workers.go_by_point):
         plain.turn_to_arrays(spare)
-    task, finding = _choose_gradient(problem, fast.task if fast else _by_point(plain), trials, fast)
+    task, autograd = _choose_gradient(problem, fast.task if fast else _by_point(plain), trials, fast)
     warning = ""
     if problem.gradient == "auto" and task.model.gradient == "finite":
-        warning = slow_path_warning(task.model, finding.flaw, plain.effect, no_tape, no_batch)
+        warning = slow_path_warning(task.model, autograd.flaw, plain.effect, no_tape, no_batch)
     return Probed(
         task=task,
-        nfev=plain.nfev + workers.errors + finding.nfev,
-        njev=finding.njev,
+        nfev=plain.nfev + workers.errors + autograd.nfev,
+        njev=autograd.njev,
         seconds=plain.seconds,
         plain=tuple(plain.calls) if fast else (),
         agreement=fast and fast.agreement,
         not_recorded=str(no_tape or ""),
         warning=warning,
-        notes=() if warning and task.model.takes_tensors else tuple(notes),  # that warning gives the same cause
+        notes=(note,) if note and not (warning and task.model.takes_tensors) else (),  # else the warning says it
     )
 
 
@@ -132,7 +132,7 @@ def _by_point(plain: PlainCalls) -> Task:
 
 
 def _inside(problem: Definition, x: Tensor) -> Tensor:
-    """The points, moved to where the objective may be called. Integers cannot be moved, and are left out."""
+    """The points, moved to where the objective may be called. Those with integers cannot move, and are dropped."""
     if problem.kept_region is None:
         return x
     moved = np.array([problem.kept_region.inside(point) for point in x.cpu().numpy()], x.cpu().numpy().dtype)
@@ -141,13 +141,13 @@ def _inside(problem: Definition, x: Tensor) -> Tensor:
 
 
 def _scattered(task: Task) -> Tensor:
-    """Points [MOST_FAILURES, n], of which each few in a row cover the box."""
+    """Points [MOST_FAILURES, n], in such an order that any few neighbours are spread over the box."""
     spread = trial_points(task, MOST_FAILURES)[0]
     return spread[(torch.arange(len(spread)) * GOLDEN % 1).argsort().to(spread.device)]
 
 
 def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
-    """At the user's own starts, and then all over the box."""
+    """Make the first call that does not raise: try the user's starting points, and then points all over the box."""
     points, errors = torch.cat([plain.task.x0[0], _scattered(plain.task)]), list[Exception]()
     for x in points:
         try:
@@ -167,27 +167,27 @@ def _begin_where_it_works(plain: PlainCalls, workers: Workers) -> None:
 
 def _choose_gradient(problem: Definition, task: Task, x: Tensor, fast: Accepted | None) -> tuple[Task, AutogradCheck]:
     """Fall back on differences where autograd is slow, or wrong at `x` [1, points, n]."""
-    finding, may_hide_slopes = AutogradCheck(), fast is None or fast.may_hide_slopes
+    autograd, may_hide_slopes = AutogradCheck(), fast is None or fast.may_hide_slopes
     if task.model.is_sparse:  # its search differentiates the values, whatever slopes the tape was given
-        return task, finding
+        return task, autograd
     _check_jacobian_fits(task)
     if _uses_jac(problem, task):
         return with_model(
             task, supplied=SuppliedJacobians(problem.statements, task.low[0, 0], task.high[0, 0])
-        ), finding
+        ), autograd
     is_slow = not task.model.tape and not task.model.is_vectorised
     if problem.gradient == "autograd" or (problem.gradient == "auto" and not is_slow):
-        finding = check_autograd(task, x, may_hide_slopes)
-        if finding.needs_functional:
+        autograd = check_autograd(task, x, may_hide_slopes)
+        if autograd.needs_functional:
             task = with_model(task, functional=True)
-            finding = check_autograd(task, x, may_hide_slopes)
-    if finding.flaw and problem.gradient == "autograd":
+            autograd = check_autograd(task, x, may_hide_slopes)
+    if autograd.flaw and problem.gradient == "autograd":
         raise ValueError(
-            f"gradient='autograd', but {finding.flaw}; write it with torch alone, or pass gradient='finite'"
+            f"gradient='autograd', but {autograd.flaw}; write it with torch alone, or pass gradient='finite'"
         )
-    if problem.gradient == "auto" and (is_slow or finding.flaw):
+    if problem.gradient == "auto" and (is_slow or autograd.flaw):
         task = with_model(task, gradient="finite")
-    return task, finding
+    return task, autograd
 
 
 def _check_jacobian_fits(task: Task) -> None:

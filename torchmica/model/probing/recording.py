@@ -31,7 +31,7 @@ from ...tape.products import matmul
 from ...tape.reach import Reachable
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call, copies
-from ..calling.kinds import is_for_arrays, may_take_the_other_kind
+from ..calling.kinds import is_for_arrays, may_take_the_other_kind, reach_of_all
 from ..model import CompiledTape
 from ..statement.constraints import Linear, Row, Statement
 from ..task import LARGEST_DENSE, Task
@@ -71,7 +71,7 @@ def is_stand_in(item: Any) -> bool:
 
 @contextlib.contextmanager
 def leaving_no_stand_in(reach: Reachable) -> Iterator[None]:
-    """Take any out of the user's objects again. Then the fast path is of no use."""
+    """Remove any stand-in that the block leaves in the user's objects, and then refuse the fast path."""
     try:
         yield
     finally:
@@ -94,25 +94,25 @@ class _Recording:
             self.inputs.append(as_array(nodes).reshape(shape)[()])
 
     def of_function(self, statement: Statement, call: Call) -> tuple[Call, list[Node]]:
-        """The way to call it beside the tape, and the nodes of its values."""
+        """How to call the function where the tape is not used, and the nodes of its values."""
         if isinstance(call.function, TapedFunction):
             self.tape.room = LARGE_ROOM
             return replace(call, way="recorded"), call.function.write_onto(self.tape)
         if isinstance(call.function, Linear):
             return call, list(matmul(call.function.matrix.double().numpy(), as_array(self.inputs[0])))
         try:
-            return self._as_it_is_called(call)
+            return self._of_call(call)
         except NotRecordableError as obstacle:
-            reach = Reachable([statement.function, statement.args])
+            reach = reach_of_all([statement])
             if not may_take_the_other_kind(statement, reach, call.takes_arrays):
                 raise
             try:
-                return self._as_it_is_called(replace(call, takes_arrays=not call.takes_arrays))
+                return self._of_call(replace(call, takes_arrays=not call.takes_arrays))
             except NotRecordableError as error:
-                is_news = not call.takes_arrays and is_for_arrays(statement, reach)
-                raise (error if is_news else obstacle) from None
+                prefers_arrays = not call.takes_arrays and is_for_arrays(statement, reach)
+                raise (error if prefers_arrays else obstacle) from None
 
-    def _as_it_is_called(self, call: Call) -> tuple[Call, list[Node]]:
+    def _of_call(self, call: Call) -> tuple[Call, list[Node]]:
         try:
             with leaving_no_stand_in(self.plain.reach):
                 way, nodes = (self._on_arrays if call.takes_arrays else self._on_tensors)(call)

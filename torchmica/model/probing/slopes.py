@@ -11,16 +11,16 @@ from ..calling.errors import complains_of_inference_mode, is_deliberate
 from ..task import Task
 from ..tasks import TRIAL_REACH
 
-CENTRAL_POWER, LONGER = 0.33, 4  # central differences are best at eps to this power; a second pair is longer
-# A slope is wrong if it misses by more than these shares of its size, of the two pairs' disagreement and of eps.
+CENTRAL_POWER, LONGER = 0.33, 4  # a central difference steps by eps to this power, and a second one 4 times as far
+# A slope may miss by these multiples of its size, of the gap between the two differences, and of the value's rounding.
 SLOPE_SLACK, DISAGREEMENT_SLACK, ROUNDING_SLACK = 1e-3, 20, 100
-WRONG_POINTS = 2  # one may lie on a kink
+WRONG_POINTS = 2  # a slope must miss at so many points, since one may lie on a kink
 LENGTHS = (1, -1, LONGER, -LONGER)
 
 
 class AutogradCheck(NamedTuple):
     flaw: str = ""  # what is wrong, if anything
-    nfev: int = 0  # of finding out
+    nfev: int = 0  # what the check has cost
     njev: int = 0
     needs_functional: bool = False  # the functions hold tensors that only `torch.func` can differentiate through
 

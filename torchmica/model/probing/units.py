@@ -1,4 +1,4 @@
-"""The size that each variable has near 0, where its bounds do not tell: 1, unless the problem says otherwise."""
+"""The typical size of each variable whose bounds are too wide to tell it. It is 1 unless x0 or a tape differs."""
 
 import numpy as np
 import torch
@@ -10,8 +10,8 @@ from ..tasks import GOLDEN
 
 DECADES = 10.0 ** np.arange(-16, 17)
 SHRINKING = DECADES[DECADES <= 1][::-1]
-FELT = 0.1  # the share of its value by which a function has changed, once a variable has moved by its unit
-ODD = 1e3  # a size within this factor of 1 counts as 1, so that a problem in usual units is left alone
+NOTICEABLE = 0.1  # a variable's unit is the least move that changes a function by this share of its value
+USUAL_RANGE = 1e3  # a size within this factor of 1 counts as 1, so that a problem in usual units is left alone
 PASSES = 3  # as a variable's effect shows only once the others have about their right sizes
 
 
@@ -36,12 +36,11 @@ def with_units(task: Task, most_points: float = np.inf) -> tuple[Task, int]:
         # Where the functions overflow at the usual size, the variables share the largest at which they do not.
         values = replay.values(inside(SHRINKING[:, None]), np.tile(params, (len(SHRINKING), 1)))
         units, count = _unless_usual(units * SHRINKING[np.isfinite(values).all(1).argmax()]), len(SHRINKING)
-    each_pass = int(is_loose.sum()) * (len(DECADES) + 1)
+    ladder = np.concatenate([anchor[None], anchor + sense * DECADES[:, None]])
+    each_pass = int(is_loose.sum()) * len(ladder)
     if replay and is_small and count + PASSES * each_pass <= most_points:
         for _ in range(PASSES):
-            found = _felt_moves(
-                replay, inside(units), np.flatnonzero(is_loose), anchor + sense * DECADES[:, None], params, anchor
-            )
+            found = _noticeable_moves(replay, inside(units), np.flatnonzero(is_loose), ladder, params)
             count += each_pass
             before, units = units, np.where(np.isnan(found), units, _unless_usual(found))
             if (units == before).all():
@@ -51,22 +50,24 @@ def with_units(task: Task, most_points: float = np.inf) -> tuple[Task, int]:
 
 
 def _unless_usual(sizes: Array) -> Array:
-    return np.where((sizes > 0) & ((sizes < 1 / ODD) | (sizes > ODD)), sizes, 1.0)
+    return np.where((sizes > 0) & ((sizes < 1 / USUAL_RANGE) | (sizes > USUAL_RANGE)), sizes, 1.0)
 
 
-def _felt_moves(replay: CompiledTape, base: Array, axes: Array, ladder: Array, params: Array, anchor: Array) -> Array:
-    """For each variable among the `axes`, the first rung of the `ladder` [decades, n] that the functions feel.
+def _noticeable_moves(replay: CompiledTape, base: Array, axes: Array, ladder: Array, params: Array) -> Array:
+    """For each variable among the `axes`, the least of the `DECADES` by which it must move to change the functions.
 
-    It is the median over the functions that feel any, and NaN if none does.
+    The `ladder` [1 + decades, n] has the anchor, and then those moves from it. The other variables stay at `base`.
+    The result is the median over the functions that change, and NaN if none does.
     """
-    x = np.tile(base, (len(axes), len(ladder) + 1, 1))
-    x[np.arange(len(axes)), :, axes] = np.concatenate([anchor[None], ladder])[:, axes].T
+    x = np.tile(base, (len(axes), len(ladder), 1))
+    x[np.arange(len(axes)), :, axes] = ladder[:, axes].T
     points = x.reshape(-1, len(base))
     values = replay.values(points, np.tile(params, (len(points), 1))).reshape(*x.shape[:2], -1)
     with np.errstate(invalid="ignore", over="ignore"):
-        is_felt = abs(values[:, 1:] - values[:, :1]) > FELT * abs(values[:, :1])
-    first = np.where(is_felt.any(1) & ~is_felt[:, 0], is_felt.argmax(1), len(ladder))  # at once means no scale at all
-    counts, found = (first < len(ladder)).sum(1), np.full(len(base), np.nan)
+        changes = abs(values[:, 1:] - values[:, :1]) > NOTICEABLE * abs(values[:, :1])
+    # A function that changes even with the smallest move shows no scale, and counts as one that never changes.
+    first = np.where(changes.any(1) & ~changes[:, 0], changes.argmax(1), len(DECADES))
+    counts, found = (first < len(DECADES)).sum(1), np.full(len(base), np.nan)
     middle = np.sort(first, axis=1)[np.arange(len(axes)), np.maximum(counts - 1, 0) // 2]
     found[axes[counts > 0]] = DECADES[middle[counts > 0]]
     return found

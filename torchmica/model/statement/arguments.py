@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from ...base.system.warning import warn
 
 
 def as_float64(value: Any, name: str) -> Tensor:
@@ -69,14 +70,13 @@ def flat_bounds(bounds: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def warn_of_two_readings(x0: Tensor) -> None:
-    """For starting points [1, k, n] that no bounds explain."""
+    """Without bounds, `x0` [1, k, n] could be k starting points or one matrix of variables."""
     _, count, n = x0.shape
     if count > 1:
-        warnings.warn(
+        warn(
             f"x0 of shape [{count}, {n}] is read as {count} starting points of {n} variables. If it is one matrix of "
             f"variables, pass shape=({count}, {n}); if not, pass bounds or shape=({n},) to say so.",
             UserWarning,
-            stacklevel=3,
         )
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...base.outputs import OutputError
+from ...base.system.warning import warn
 from .arguments import as_float64
 
 Function = Callable[..., Any]
@@ -78,7 +78,7 @@ def _from_scipy(name: str, item: Any, n: int) -> Statement:
         )
     if hasattr(item, "fun"):
         if np.any(getattr(item, "keep_feasible", False)):
-            warnings.warn(f"torchmica ignores keep_feasible of {name}, as it is not linear", UserWarning, stacklevel=4)
+            warn(f"torchmica ignores keep_feasible of {name}, as it is not linear", UserWarning)
         return with_jac(Statement(name, item.fun, item.lb, item.ub, written_for="scipy"), getattr(item, "jac", None))
     dense = getattr(item, "A", torch.eye(n))  # `Bounds` has no matrix
     matrix = torch.atleast_2d(as_float64(dense.toarray() if hasattr(dense, "toarray") else dense, name))
@@ -88,7 +88,7 @@ def _from_scipy(name: str, item: Any, n: int) -> Statement:
 
 
 def _read_args(function: Any, args: Any) -> tuple[Any, ...]:
-    """SciPy unpacks a dict's `args`, whatever kind of sequence they are. They go whole if the function needs that."""
+    """As in SciPy, any sequence of `args` is unpacked, unless the function can take it only as one argument."""
     if isinstance(args, list | tuple):
         return tuple(args)
     if args is not None and not np.iterable(args):
@@ -150,9 +150,8 @@ def read_rows(statements: list[Statement], sizes: list[int]) -> tuple[list[Row],
                 f"{statement.name} returns {size} values, but has {len(sides[0])} lower "
                 f"and {len(sides[1])} upper limits; give one limit or {size}"
             )
-        for index, (low, high) in enumerate(
-            zip(*[side * size if len(side) == 1 else side for side in sides], strict=True)
-        ):
+        lows, highs = (side * size if len(side) == 1 else side for side in sides)
+        for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
             name = f"{statement.name}[{index}]" if size > 1 else statement.name
             name = statement.names[index] if statement.names else name
             if not low <= high:

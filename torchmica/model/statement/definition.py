@@ -30,7 +30,7 @@ class Definition:
     gradient: Literal["auto", "autograd", "finite", "none"]
     maximize: bool
     shape: tuple[int, ...] | None  # in which the functions take x, if not as a vector
-    kept_region: KeptRegion | None  # inside which alone the objective may be called
+    kept_region: KeptRegion | None  # the objective may be called only inside it
     given_eq_tol: float | None
     given_ineq_tol: float | None
     variable_names: list[str] | None = None

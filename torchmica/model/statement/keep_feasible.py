@@ -1,6 +1,6 @@
 """SciPy's `keep_feasible` for linear constraints: the objective is only called inside them.
 
-A method must still be told something outside. So the objective is continued along the ray from a point well inside,
+A method still needs a value outside. So the objective is continued along the ray from a point well inside,
 by the line through two of its values, which has the right slope at the region's edge.
 """
 
@@ -12,9 +12,9 @@ import numpy as np
 from ...base.arrays import Array
 from .constraints import Linear, Statement
 
-ROUNDINGS = 64  # by which a point is kept inside, so that the user's own sums agree
-DEPTHS = 0.1 ** np.arange(12)  # shares of the scale, by which the centre is tried to lie inside
-PASSES = 60  # of the least squares that seek it
+ROUNDINGS = 64  # a point is kept so many roundings inside, so that the user's own sums find it inside too
+DEPTHS = 0.1 ** np.arange(12)  # how deep inside the centre is sought, as shares of the variables' scale
+PASSES = 60  # of least squares, at each depth
 DEEPEST = 0.5  # share of the way back to the centre, at which the second value is taken
 
 
@@ -49,14 +49,13 @@ class KeptRegion(NamedTuple):
 
 
 def read_kept_region(statements: list[Statement], box: Array, has_integers: bool) -> KeptRegion | None:
-    """For the `box` [n, 2] of the first instance. As in SciPy, it has no bearing on an equality."""
+    """For the `box` [n, 2] of the first instance. As in SciPy, `keep_feasible` is ignored for an equality."""
     normals, limits = [], []
     for statement in statements:
         if isinstance(statement.function, Linear) and np.any(statement.keep_feasible):
             matrix = statement.function.matrix.numpy()
-            low, high, kept = (
-                np.broadcast_to(part, len(matrix)) for part in (statement.low, statement.high, statement.keep_feasible)
-            )
+            given = statement.low, statement.high, statement.keep_feasible
+            low, high, kept = (np.broadcast_to(part, len(matrix)) for part in given)
             for sign, side in ((1, high), (-1, low)):
                 used = kept & (low < high) & np.isfinite(side)
                 normals += list(sign * matrix[used])
@@ -68,7 +67,7 @@ def read_kept_region(statements: list[Statement], box: Array, has_integers: bool
 
 
 def _centre(normals: Array, limits: Array, box: Array) -> Array:
-    """A point of the box that is strictly inside, as deep as Gauss and Newton's method finds one."""
+    """A point of the box that is strictly inside, and as deep as the Gauss-Newton method can find."""
     low, high = box.T
     start = np.clip(0.0, low, high)
     scale = np.where(np.isfinite(high - low), high - low, 1 + abs(start))

@@ -56,7 +56,7 @@ def _conversion(cause: str) -> Callable[..., NoReturn]:
 
 class Traced(Operand, NDArrayOperatorsMixin):
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to this class
-    __array_priority__ = 100.0  # and SciPy's sparse matrices theirs
+    __array_priority__ = 100.0  # so that SciPy's sparse matrices do the same
 
     real = property(lambda self: self)
 
@@ -115,7 +115,7 @@ class Traced(Operand, NDArrayOperatorsMixin):
         return [part.tolist() for part in self] if self.ndim else self._with(nodes_of(self, self.tape))
 
     def unlabelled(self) -> "Traced":
-        """The array in a Series or a DataFrame. Whether a write into it reaches that depends on pandas' version."""
+        """The array in a Series or a DataFrame. It is read-only, as pandas' versions differ on what a write does."""
         if not self.labels:
             return self
         self._freeze()
@@ -136,11 +136,10 @@ class Traced(Operand, NDArrayOperatorsMixin):
             self._freeze()
         return entries
 
-    def __copy__(self) -> "Traced":
+    def __copy__(self, memo: Any = None) -> "Traced":
         return self.astype(self.dtype)
 
-    def __deepcopy__(self, memo: Any) -> "Traced":
-        return self.astype(self.dtype)
+    __deepcopy__ = __copy__
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -178,7 +177,7 @@ class Traced(Operand, NDArrayOperatorsMixin):
         self._owner().flags.writeable = False
 
     def _check_for_pandas(self, nodes: Nodes) -> None:
-        """pandas cannot tell when a stand-in that it holds is NaN."""
+        """pandas skips NaN, but cannot see one in a stand-in. So it may have only those that are surely finite."""
         if is_called_through("pandas") and not surely_finite(nodes).all():
             self.tape.refuse("a method of pandas on values that may be NaN")
 

@@ -19,7 +19,7 @@ from .rules import ARRAY_FUNCTIONS, COMPARISONS, LOGIC, MOVES, REDUCED_UFUNCS, U
 PRODUCTS = {"matmul", "dot"}  # whose constant matrices need no node each
 CAST_FIRST = words("sum prod cumsum cumprod")  # their `dtype` applies to each entry
 LIKE = words("zeros_like ones_like empty_like full_like")
-# They add or subtract in each operand's own dtype, whatever that of the result.
+# These add in each operand's own dtype, so they are recorded only for the wide dtypes, which do not overflow.
 IN_OWN_DTYPE, WIDE = {"trapezoid", "trapz"}, {FLOAT, np.dtype(np.int64)}
 ENTRY_BY_ENTRY = UFUNCS.keys() - {"matmul", "positive", "conjugate"}  # whose rules give new arrays
 
@@ -116,14 +116,12 @@ def _call_function(caller: Operand, function: Any, args: Any, keywords: dict[str
         args = (args[0].astype(dtype), *args[1:])
     elif dtype is not None and name not in LIKE and np.dtype(dtype) != FLOAT:
         raise NotRecordableError(f"{name} with a dtype of {np.dtype(dtype)}")
-    if name in IN_OWN_DTYPE and any(
-        np.asarray(sample_of(part)).dtype not in WIDE for part in (*args, *settings.values())
-    ):
+    dtypes = (np.asarray(sample_of(part)).dtype for part in (*args, *settings.values()))
+    if name in IN_OWN_DTYPE and not WIDE.issuperset(dtypes):
         raise NotRecordableError(f"{name} of booleans or short numbers")
     operands = [_argument(name, part, caller.tape) for part in args]
-    nodes = ARRAY_FUNCTIONS[name](
-        *operands, **{key: _argument(name, part, caller.tape) for key, part in settings.items()}
-    )
+    settings = {key: _argument(name, part, caller.tape) for key, part in settings.items()}
+    nodes = ARRAY_FUNCTIONS[name](*operands, **settings)
     sample = function(*sample_of(args), **{key: sample_of(part) for key, part in keywords.items()})
     if any(type(entry) is not Node for entry in as_array(nodes).flat):  # numbers that NumPy has filled in
         nodes = nodes_of(as_array(nodes), caller.tape)
@@ -137,7 +135,7 @@ def _call_function(caller: Operand, function: Any, args: Any, keywords: dict[str
 
 
 def _call_move(caller: Operand, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
-    """NumPy itself moves the nodes, so a view is a view."""
+    """NumPy itself moves the nodes, so the result is a view exactly where a plain call's is."""
 
     def unwrapped(value: Any) -> Any:
         if isinstance(value, Operand):

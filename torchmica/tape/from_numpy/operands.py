@@ -75,7 +75,7 @@ def _has_objects(value: Any) -> bool:
 
 
 def numbers_of(value: Any) -> Any:
-    """Subclasses of arrays, and classes with hooks of their own, have their own arithmetic."""
+    """A constant as a float64 array. Subclasses and classes with hooks are refused, as their arithmetic differs."""
     kind = type(value)
     has_hooks = hasattr(kind, "__array_ufunc__") or hasattr(kind, "__array_priority__")
     if has_hooks and kind not in (np.ndarray, np.memmap) and not (isinstance(value, np.generic) or is_pandas(value)):

@@ -79,10 +79,8 @@ class _Names:
             return _Type
         if any(item is test for test in TYPE_TESTS):
             return lambda value, *more: item(_example(value), *more)
-        is_numpy = type(item) is np.ufunc or (
-            type(item) in NUMPY_FUNCTIONS and str(item.__module__).startswith("numpy")
-        )
-        return _Function(item, self) if is_numpy else item
+        is_numpy = type(item) in NUMPY_FUNCTIONS and str(item.__module__).startswith("numpy")
+        return _Function(item, self) if is_numpy or type(item) is np.ufunc else item
 
     def call(self, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
         name = getattr(function, "__name__", "")
@@ -107,7 +105,7 @@ class _Names:
         return source if dtype is None else source.astype(dtype, copy=False)
 
     def _joined(self, value: Any) -> Any:
-        """A list of stand-ins becomes one, so that NumPy asks it, unless they differ in shape."""
+        """Join a list of stand-ins into one, so that NumPy calls its hooks, unless they differ in shape."""
         if type(value) is Traced or not holds_traced(value):
             return value
         if is_pandas(value):
@@ -139,6 +137,8 @@ class _Names:
 
 
 class _Function:
+    """Stands for one of NumPy's functions in the copy."""
+
     def __init__(self, function: Any, names: _Names) -> None:
         self._function, self._names = function, names
 

@@ -50,7 +50,7 @@ def relative_entropy(x: Nodes, y: Nodes) -> Nodes:
     return where(less(0.0, x) * less(0.0, y), x * (log(x) - log(y)), at_edge)
 
 
-# Those of torch that mean the same, also as SciPy's special functions have them.
+# These mean the same in NumPy, or in scipy.special, as in torch.
 _SHARED = words(
     "add subtract multiply divide floor_divide remainder fmod negative absolute square reciprocal "
     "sqrt exp exp2 expm1 log log2 log10 log1p sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh arccosh "
@@ -76,12 +76,7 @@ UFUNCS = {name: FUNCTIONS[name] for name in _SHARED} | by_name(
     }
 )
 COMPARISONS = {name: rule for name, rule in TESTS.items() if hasattr(np, name)} | {"equal": equal}
-LOGIC = {
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "bitwise_xor": "logical_xor",
-    "invert": "logical_not",
-}
+LOGIC = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")} | {"invert": "logical_not"}
 
 # NumPy itself applies these to arrays of objects: they only move entries.
 MOVES = words(
@@ -129,7 +124,7 @@ def _scaled(a: Any, b: Any) -> Nodes:
 
 
 def polyval(coefficients: Any, x: Nodes) -> Nodes:
-    """NumPy starts from 0 times x."""
+    """NumPy's first term includes 0 * x, which gives the shape of x, and NaN where x is not finite."""
     is_needed = len(coefficients) == 1 or not surely_finite(x).all()
     value = coefficients[0] + 0.0 * x if is_needed else coefficients[0]
     for coefficient in coefficients[1:]:
@@ -160,14 +155,10 @@ def choose(condition: Nodes, *branches: Nodes) -> Nodes:
     return where(condition, *branches)
 
 
-def _filled(number: float) -> Rule:
-    return lambda x: np.full(np.shape(x), number, object)
-
-
 LARGEST = float(np.finfo(np.float64).max)
 ARRAY_FUNCTIONS = by_name(
     {
-        **{name: _reducing(name) for name in ("sum", "mean", "prod", "argmax", "argmin")},
+        **{name: _reducing(name) for name in ("sum", "mean", "prod", "argmax", "argmin", "any", "all")},
         **{name: _scanning(name) for name in ("cumsum", "cumprod")},
         # NumPy itself adds and multiplies the nodes.
         **{name: getattr(np, name) for name in ("diff", "trace", "kron", "convolve", "correlate", "tensordot")},
@@ -175,8 +166,6 @@ ARRAY_FUNCTIONS = by_name(
         "max amax": _reducing("amax"),
         "min amin": _reducing("amin"),
         "ptp": lambda *args, **kwargs: _reducing("amax")(*args, **kwargs) - _reducing("amin")(*args, **kwargs),
-        "any": _reducing("any"),
-        "all": _reducing("all"),
         "var": var,
         "std": lambda *args, **kwargs: safe_root(var(*args, **kwargs)),
         "average": average,
@@ -196,8 +185,8 @@ ARRAY_FUNCTIONS = by_name(
         "round around": round_to,
         "sinc": sinc,
         "nan_to_num": lambda x, *, nan=0.0, posinf=LARGEST, neginf=-LARGEST: nan_to_num(x, nan, posinf, neginf),
-        "zeros_like empty_like": _filled(0.0),
-        "ones_like": _filled(1.0),
+        "zeros_like empty_like": lambda x: np.full(np.shape(x), 0.0, object),
+        "ones_like": lambda x: np.full(np.shape(x), 1.0, object),
         "full_like": lambda x, fill_value: np.full(np.shape(x), fill_value, object),
     }
 )

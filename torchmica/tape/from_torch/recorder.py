@@ -113,11 +113,11 @@ class Recorder(TorchFunctionMode):
         if name in RULES and kwargs.get("out") is None:
             if name == "where" and func is Tensor.where:
                 args = (args[1], args[0], *args[2:])
-            return functools.partial(self._keep, name, self._apply(name, args, kwargs))
+            return functools.partial(self._write_cast, name, self._apply(name, args, kwargs))
         if name in COPIES:
             return functools.partial(self._copy, args[0])
         if name in MOVES:
-            return functools.partial(self._keep_as_it_is, self._move(func, name, args, kwargs))
+            return functools.partial(self._write, self._move(func, name, args, kwargs))
         if name in ("setitem", "copy", "fill", "zero"):
             return self._assign(args[0], *(args[1:] if name == "setitem" else (..., args[1] if args[1:] else 0.0)))
         if name == "detach":
@@ -145,19 +145,19 @@ class Recorder(TorchFunctionMode):
                 raise NotRecordableError("an integer to the power of a tensor of integers")
         return RULES[name](*operands, **keywords)
 
-    def _keep(self, name: str, nodes: Nodes, result: Any) -> None:
+    def _write_cast(self, name: str, nodes: Nodes, result: Any) -> None:
         if isinstance(result, tuple):
             for part, tensor in zip(nodes, result, strict=True):
-                self._keep(name, part, tensor)
+                self._write_cast(name, part, tensor)
             return
         if name in BITWISE and result.dtype != torch.bool:
             raise NotRecordableError(f"{name} of integers")
         if result.dtype != torch.float64 and name not in TESTS and name not in BITWISE:
             is_whole = not (result.is_floating_point() or result.dtype == torch.bool)
             nodes = wrapped(trunc(nodes), result.itemsize * 8) if is_whole else self._cast(nodes, None, result.dtype)
-        self._keep_as_it_is(nodes, result)
+        self._write(nodes, result)
 
-    def _keep_as_it_is(self, nodes: Nodes, result: Tensor) -> None:
+    def _write(self, nodes: Nodes, result: Tensor) -> None:
         self.tape.check_room()
         self.shadow.write(result, nodes, is_input=False)
 
@@ -181,7 +181,7 @@ class Recorder(TorchFunctionMode):
             raise NotRecordableError("a view as another dtype")
 
     def _detach(self, result: Tensor) -> Tensor:
-        """A copy, since one address has one node."""
+        """Return a copy. A detached tensor shares its memory, but the shadow has only one node for each address."""
         copy = result.clone()
         self.shadow.write(copy, detach(self.shadow.read(result)))
         self.shadow.freeze(result, copy)
@@ -189,20 +189,18 @@ class Recorder(TorchFunctionMode):
         return copy
 
     def _move(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Nodes:
-        """Apply the function to the numbers of the nodes, where 0 is what it fills in."""
+        """Let torch move the nodes' indices in a table, whose entry 0 is the value that it fills in."""
         kwargs, fill = dict(kwargs), 0.0
         if name == "pad":
             given = args[3] if args[3:] else kwargs.pop("value", None)
             args, fill = args[:3], args[0].new_tensor(given or 0).item()
         table = [self.tape.node(fill)]
-        source = (
-            [self._number(part, table) for part in args[0]]
-            if isinstance(args[0], list | tuple)
-            else self._number(args[0], table)
-        )
+        is_list = isinstance(args[0], list | tuple)
+        source = [self._indices(part, table) for part in args[0]] if is_list else self._indices(args[0], table)
         return as_array(table)[func(source, *args[1:], **kwargs).long().numpy()]
 
-    def _number(self, tensor: Tensor, table: list[Any]) -> Tensor:
+    def _indices(self, tensor: Tensor, table: list[Any]) -> Tensor:
+        """Append the tensor's nodes to the `table`, and return their indices there, in its shape."""
         first = len(table)
         table.extend(as_array(self.shadow.read(tensor)).flat)
         return torch.arange(first, len(table), dtype=torch.float64).reshape(tensor.shape)
@@ -216,11 +214,11 @@ class Recorder(TorchFunctionMode):
         if is_basic(index):
             part = target[index]
             nodes = np.broadcast_to(nodes.reshape(nodes.shape[max(nodes.ndim - part.ndim, 0) :]), part.shape)
-            return lambda _: self._keep_as_it_is(nodes, part)
+            return lambda _: self._write(nodes, part)
         table = list(nodes.flat)
-        numbers = self._number(target, table)
+        numbers = self._indices(target, table)
         numbers[index] = torch.arange(nodes.size, dtype=torch.float64).reshape(nodes.shape)
-        return lambda _: self._keep_as_it_is(as_array(table)[numbers.long().numpy()], target)
+        return lambda _: self._write(as_array(table)[numbers.long().numpy()], target)
 
 
 def is_basic(index: Any) -> bool:

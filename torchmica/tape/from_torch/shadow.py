@@ -43,10 +43,8 @@ class Shadow:
         self.tape.check_room(value.numel())
         nodes: list[Any] = list(map(self.nodes.get, _addresses(value)))
         if None in nodes:
-            numbers = value.reshape(-1).tolist()
-            nodes = [
-                self.tape.node(number) if node is None else node for node, number in zip(nodes, numbers, strict=True)
-            ]
+            pairs = zip(nodes, value.reshape(-1).tolist(), strict=True)
+            nodes = [self.tape.node(number) if node is None else node for node, number in pairs]
         return np.fromiter(nodes, object, len(nodes)).reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Nodes, is_input: bool = True) -> None:
