@@ -14,7 +14,6 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...base.names import words
-from ...base.system.cancellation import Cancelled
 from ..elementwise import BITWISE, FUNCTIONS, TESTS, detach, to_float32, to_integer, trunc, truth, wrapped
 from ..nodes import Nodes, NotRecordableError, Refused, Tape, as_array
 from ..reductions import REDUCTIONS
@@ -56,11 +55,12 @@ READS = words("item tolist numpy array bool_ float_ int_ index complex repr form
 
 
 class Recorder(TorchFunctionMode):
+    """Use it within `Tape.recording`. After an obstacle the function runs on, but nothing more is recorded."""
+
     def __init__(self, tape: Tape) -> None:
         super().__init__()
         self.tape, self.shadow = tape, Shadow(tape)
-        self.obstacle = ""  # what stopped the recording
-        self.watch = CompiledCodeWatch(self._stop)
+        self.watch = CompiledCodeWatch(tape.note_obstacle)
 
     def __enter__(self) -> Self:
         super().__enter__()  # type: ignore[no-untyped-call]
@@ -74,17 +74,14 @@ class Recorder(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Arguments = (), kwargs: Keywords | None = None) -> Any:
         with self.watch.paused():
             if types and not PLAIN_TENSORS.issuperset(types):
-                self._stop("a subclass of Tensor with operations of its own")
+                self.tape.note_obstacle("a subclass of Tensor with operations of its own")
             return self._call(func, rule_name(func), args, kwargs or {})
-
-    def _stop(self, obstacle: str) -> None:
-        self.obstacle = self.obstacle or obstacle
 
     def _call(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Any:
         harmless = name in HARMLESS and (name in OF_SEVERAL or not self._has_varying_setting(args, kwargs))
-        if self.obstacle and name == "array":  # NumPy would complain of the tensor
+        if self.tape.obstacle and name == "array":  # NumPy would complain of the tensor
             raise Refused
-        if self.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
+        if self.tape.obstacle or harmless or (name == "getitem" and is_basic(args[1])):
             return func(*args, **kwargs)
         finish = self._attempt(name, self._prepare, func, name, args, kwargs)
         result = func(*args, **kwargs)
@@ -100,13 +97,8 @@ class Recorder(TorchFunctionMode):
         """A rule that does not fit the arguments only stops the recording. If they are wrong, torch will say so."""
         try:
             return action(*arguments)
-        except NotRecordableError as error:
-            self.obstacle = str(error)
-        except Exception:
-            self.obstacle = f"this use of {name}"
-        except Cancelled:
-            self.obstacle = self.tape.obstacle  # in case the user's code catches it
-            raise
+        except Exception as error:
+            self.tape.note_obstacle(error if isinstance(error, NotRecordableError) else f"this use of {name}")
         return None
 
     def _prepare(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Callable[[Any], Any] | None:
@@ -121,17 +113,17 @@ class Recorder(TorchFunctionMode):
         if name in RULES and kwargs.get("out") is None:
             if name == "where" and func is Tensor.where:
                 args = (args[1], args[0], *args[2:])
-            return functools.partial(self._keep, name, self._apply(name, args, kwargs))
+            return functools.partial(self._write_cast, name, self._apply(name, args, kwargs))
         if name in COPIES:
             return functools.partial(self._copy, args[0])
         if name in MOVES:
-            return functools.partial(self._keep_as_it_is, self._move(func, name, args, kwargs))
+            return functools.partial(self._write, self._move(func, name, args, kwargs))
         if name in ("setitem", "copy", "fill", "zero"):
             return self._assign(args[0], *(args[1:] if name == "setitem" else (..., args[1] if args[1:] else 0.0)))
         if name == "detach":
             return self._detach
         if name in READS:
-            self.obstacle = f"a look at the values of x ({name.rstrip('_')})"
+            self.tape.note_obstacle(f"a look at the values of x ({name.rstrip('_')})")
             raise Refused
         raise NotRecordableError(name)
 
@@ -153,20 +145,20 @@ class Recorder(TorchFunctionMode):
                 raise NotRecordableError("an integer to the power of a tensor of integers")
         return RULES[name](*operands, **keywords)
 
-    def _keep(self, name: str, nodes: Nodes, result: Any) -> None:
+    def _write_cast(self, name: str, nodes: Nodes, result: Any) -> None:
         if isinstance(result, tuple):
             for part, tensor in zip(nodes, result, strict=True):
-                self._keep(name, part, tensor)
+                self._write_cast(name, part, tensor)
             return
         if name in BITWISE and result.dtype != torch.bool:
             raise NotRecordableError(f"{name} of integers")
         if result.dtype != torch.float64 and name not in TESTS and name not in BITWISE:
             is_whole = not (result.is_floating_point() or result.dtype == torch.bool)
             nodes = wrapped(trunc(nodes), result.itemsize * 8) if is_whole else self._cast(nodes, None, result.dtype)
-        self._keep_as_it_is(nodes, result)
+        self._write(nodes, result)
 
-    def _keep_as_it_is(self, nodes: Nodes, result: Tensor) -> None:
-        self.tape.make_room(0)
+    def _write(self, nodes: Nodes, result: Tensor) -> None:
+        self.tape.check_room()
         self.shadow.write(result, nodes, is_input=False)
 
     def _cast(self, nodes: Nodes, source: torch.dtype | None, dtype: torch.dtype) -> Nodes:
@@ -189,7 +181,7 @@ class Recorder(TorchFunctionMode):
             raise NotRecordableError("a view as another dtype")
 
     def _detach(self, result: Tensor) -> Tensor:
-        """A copy, since one address has one node."""
+        """Return a copy. A detached tensor shares its memory, but the shadow has only one node for each address."""
         copy = result.clone()
         self.shadow.write(copy, detach(self.shadow.read(result)))
         self.shadow.freeze(result, copy)
@@ -197,20 +189,18 @@ class Recorder(TorchFunctionMode):
         return copy
 
     def _move(self, func: Any, name: str, args: Arguments, kwargs: Keywords) -> Nodes:
-        """Apply the function to the numbers of the nodes, where 0 is what it fills in."""
+        """Let torch move the nodes' indices in a table, whose entry 0 is the value that it fills in."""
         kwargs, fill = dict(kwargs), 0.0
         if name == "pad":
             given = args[3] if args[3:] else kwargs.pop("value", None)
             args, fill = args[:3], args[0].new_tensor(given or 0).item()
         table = [self.tape.node(fill)]
-        source = (
-            [self._number(part, table) for part in args[0]]
-            if isinstance(args[0], list | tuple)
-            else self._number(args[0], table)
-        )
+        is_list = isinstance(args[0], list | tuple)
+        source = [self._indices(part, table) for part in args[0]] if is_list else self._indices(args[0], table)
         return as_array(table)[func(source, *args[1:], **kwargs).long().numpy()]
 
-    def _number(self, tensor: Tensor, table: list[Any]) -> Tensor:
+    def _indices(self, tensor: Tensor, table: list[Any]) -> Tensor:
+        """Append the tensor's nodes to the `table`, and return their indices there, in its shape."""
         first = len(table)
         table.extend(as_array(self.shadow.read(tensor)).flat)
         return torch.arange(first, len(table), dtype=torch.float64).reshape(tensor.shape)
@@ -224,11 +214,11 @@ class Recorder(TorchFunctionMode):
         if is_basic(index):
             part = target[index]
             nodes = np.broadcast_to(nodes.reshape(nodes.shape[max(nodes.ndim - part.ndim, 0) :]), part.shape)
-            return lambda _: self._keep_as_it_is(nodes, part)
+            return lambda _: self._write(nodes, part)
         table = list(nodes.flat)
-        numbers = self._number(target, table)
+        numbers = self._indices(target, table)
         numbers[index] = torch.arange(nodes.size, dtype=torch.float64).reshape(nodes.shape)
-        return lambda _: self._keep_as_it_is(as_array(table)[numbers.long().numpy()], target)
+        return lambda _: self._write(as_array(table)[numbers.long().numpy()], target)
 
 
 def is_basic(index: Any) -> bool:

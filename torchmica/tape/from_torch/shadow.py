@@ -40,13 +40,11 @@ class Shadow:
         if not value.ndim:
             node = self.nodes.get(value.data_ptr())
             return self.tape.node(value.item()) if node is None else node
-        self.tape.make_room(value.numel())
+        self.tape.check_room(value.numel())
         nodes: list[Any] = list(map(self.nodes.get, _addresses(value)))
         if None in nodes:
-            numbers = value.reshape(-1).tolist()
-            nodes = [
-                self.tape.node(number) if node is None else node for node, number in zip(nodes, numbers, strict=True)
-            ]
+            pairs = zip(nodes, value.reshape(-1).tolist(), strict=True)
+            nodes = [self.tape.node(number) if node is None else node for node, number in pairs]
         return np.fromiter(nodes, object, len(nodes)).reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Nodes, is_input: bool = True) -> None:
