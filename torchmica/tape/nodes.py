@@ -3,15 +3,16 @@
 A tensor stands for a NumPy array of nodes, or for one node if it has no axes. NumPy then does the broadcasting.
 """
 
+import contextlib
 import enum
 import inspect
 import os
 import sys
 import traceback
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -26,22 +27,47 @@ class Room(NamedTuple):
     products: int  # in matrix products
 
 
-# torch is faster than a tape on tensors that need more. It takes about half a second to record so many.
+# So many nodes take about half a second to record. On larger tensors, torch itself is faster than a tape.
 USUAL_ROOM = Room(nodes=200_000, products=20_000)
-# Where the other way is far slower: NumPy point by point, or a dense search of many variables.
+# For problems that would be far slower without a tape: NumPy code, and those with many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
-TOO_LONG = "arrays or tensors so large, or so many operations"
-BETWEEN_CHECKS = 4096  # nodes, between two looks at whether the solve was cancelled
+BETWEEN_CHECKS = 4096  # after so many nodes, recording checks whether the solve was cancelled
+USE_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
 
 Nodes = Any  # a node, an array of nodes, or a number
 
 
 class NotRecordableError(Exception):
-    """Its text says what the tape cannot hold."""
+    """Its text says what the tape cannot hold. Its `advice`, if it has any, says how to make the function fast."""
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(cause)
+        self.advice = advice
+
+    def at(self, place: str) -> Self:
+        """A copy without the traceback, whose text ends with the `place`."""
+        error = Exception.__new__(type(self), f"{self}{place}")
+        error.advice = self.advice
+        return error
+
+
+class TapeFullError(NotRecordableError):
+    """The tape would be longer than its `Room` allows."""
+
+    def __init__(self) -> None:
+        super().__init__("arrays or tensors so large, or so many operations", USE_TORCH)
+
+
+class KeptValueError(NotRecordableError):
+    """The function has stored a stand-in in one of the user's objects."""
+
+    def __init__(self) -> None:
+        advice = "keep nothing that depends on x; callback= is shown the best point so far"
+        super().__init__("a value that is kept beyond the call", advice)
 
 
 class Refused(BaseException):
-    """Ends a call that could be long, and is of no more use. No `except Exception` of the user's swallows it."""
+    """Ends a call whose recording has failed. It is no `Exception`, so that the user's code is unlikely to catch it."""
 
 
 class Op(enum.IntEnum):
@@ -115,14 +141,15 @@ class Op(enum.IntEnum):
 
 class Tape:
     def __init__(self) -> None:
-        # Four numbers a node: its operation, and its operands, which are earlier nodes. A leaf has its place instead.
+        # Four numbers for each node: its operation, and the indices of its operands. A leaf has its own index in
+        # the constants, the variables or the parameters instead.
         self.nodes = array("q")
         self.constants = array("d")
         self.products = 0
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
         self.room = USUAL_ROOM
-        self.obstacle = ""  # what was refused first. It stays here even if the user's code catches the exception.
+        self.obstacle: NotRecordableError | None = None  # the first thing in this call that could not be recorded
         self.allows_objects = True  # whether NumPy may put stand-ins into arrays of objects
         self.finite = bytearray()  # for the nodes that finite.py has looked at so far
 
@@ -145,22 +172,39 @@ class Tape:
         return self.add(Op.CONSTANT, len(self.constants) - 1)
 
     def add_constants(self, numbers: Any) -> Any:
-        """Returns the places [size] of an array's float64 numbers."""
+        """Add a node for each entry of a float64 array, and return their indices [size]."""
         nodes, first = np.zeros((numbers.size, 4), np.int64), len(self)
         nodes[:, 1] = len(self.constants) + np.arange(numbers.size)
         self.constants.frombytes(numbers.tobytes())
         self.nodes.frombytes(nodes.tobytes())
         return np.arange(first, len(self))
 
-    def refuse(self, cause: str) -> NoReturn:
-        self.obstacle = self.obstacle or cause + place_of(traceback.walk_stack(inspect.currentframe()))
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Surrounds one call. It raises the call's obstacle, even if the user's code has caught the refusal."""
+        try:
+            yield
+            if self.obstacle:
+                raise Refused
+        except (NotRecordableError, Refused) as error:
+            raise self.obstacle or error from None
+        finally:
+            self.obstacle = None  # its traceback leads back here through NumPy's arrays, a cycle that is never freed
+
+    def note_obstacle(self, cause: str | NotRecordableError, place: str = "") -> None:
+        """Mark the recording as failed, and let the call go on."""
+        self.obstacle = self.obstacle or (NotRecordableError(cause) if isinstance(cause, str) else cause).at(place)
+
+    def refuse(self, cause: str | NotRecordableError) -> NoReturn:
+        """Mark the recording as failed at the user's present line, and end the call."""
+        self.note_obstacle(cause, place_of(traceback.walk_stack(inspect.currentframe())))
         raise Refused
 
-    def make_room(self, nodes: int, products: int = 0) -> None:
-        """Refuse before the work of recording is done."""
+    def check_room(self, nodes: int = 0, products: int = 0) -> None:
+        """Raise unless so many more `nodes` and `products` fit. Call it before the work of writing them."""
         self.products += products
         if len(self) + nodes > self.room.nodes or self.products > self.room.products:
-            raise NotRecordableError(TOO_LONG)
+            raise TapeFullError
         if nodes > BETWEEN_CHECKS:
             self._stop_if_cancelled()
 
@@ -168,7 +212,7 @@ class Tape:
         try:
             stop_if_cancelled()
         except Cancelled:
-            self.obstacle = self.obstacle or "a call that was cut short"
+            self.note_obstacle("a call that was cut short")  # in case the user's code catches the exception
             raise
 
 
@@ -183,7 +227,7 @@ def place_of(frames: Iterable[tuple[FrameType, int]]) -> str:
 
 
 def is_called_through(library: str) -> bool:
-    """Whether that library stands between the user's code and here."""
+    """Whether the user's code has reached this point by way of that library."""
     frame = inspect.currentframe() if library in sys.modules else None
     while frame and not is_users_frame(frame):
         if frame.f_globals.get("__name__", "").startswith(library + "."):
@@ -225,7 +269,7 @@ class Node:
         raise NotRecordableError("a setting that depends on x")
 
 
-def primitive(op: Op, operands: int = 1) -> Any:
+def primitive(op: Op) -> Any:
     """`op` as a NumPy ufunc on nodes. At least one operand must be a node."""
 
     def apply(*given: Any) -> Node:
@@ -235,7 +279,7 @@ def primitive(op: Op, operands: int = 1) -> Any:
                 return tape.add(op, *[tape.node(each).index for each in given])
         raise TypeError("no operand is a node")
 
-    return np.frompyfunc(apply, operands, 1)
+    return np.frompyfunc(apply, op.operands, 1)
 
 
 def as_array(nodes: Nodes) -> Any:

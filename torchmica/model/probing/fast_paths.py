@@ -1,6 +1,6 @@
 """A tape, and calls on many points at once. Each is taken only once it has agreed with plain calls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,20 +15,24 @@ from ...tape.effects import CHANGE, RANDOM
 from ...tape.nodes import NotRecordableError
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call
-from ..calling.errors import is_deliberate, is_of_dtypes
+from ..calling.errors import complains_of_dtypes, is_deliberate
 from ..calling.kinds import may_take_the_other_kind, reach_of_all
 from ..statement.constraints import Linear, Statement
 from ..task import Task
 from ..tasks import with_rows
-from .agreement import Agreement, FastPath
+from .agreement import Agreement
 from .plain import PlainCalls
-from .recording import Compile, check_band, leaving_no_stand_in, record
+from .recording import Compile, leaving_no_stand_in, record
+
+BAND_ROUNDINGS = 4  # in float32, an equality's tolerance must be at least so many roundings of its values
 
 
-class Fast(NamedTuple):
+class Accepted(NamedTuple):
+    """A fast path that may be used."""
+
     task: Task
     agreement: Agreement | None  # None if there is nothing to compare: the functions are noisy, or are a tape
-    may_hide_slopes: bool = True
+    may_hide_slopes: bool = True  # the functions may have detached a term
 
 
 class NoBatchError(Exception):
@@ -39,22 +43,34 @@ class NoBatchError(Exception):
         self.differs = differs  # they work on many points at once, and give other numbers
 
 
-def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Fast:
+class TapeDiffersError(NotRecordableError):
+    """The functions were recorded, but the tape gives other numbers than plain calls."""
+
+    def __init__(self, difference: str) -> None:
+        advice = "find why their values differ there, which may be a test of the type of x"
+        super().__init__(f"all that the functions do: {difference}", advice)
+
+
+def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Accepted:
     """The tape is compared at `x` [points, n]. Raises `NotRecordableError`."""
     task, tape = record(plain, recorded_at, compile)
     if all(isinstance(call.function, TapedFunction) for call in plain.calls):
-        return Fast(task, None, tape.hides_slopes)
+        return Accepted(task, None, tape.hides_slopes)
     points, expected = _plain_rows(plain, task, x)
-    agreement = _agreement("tape", task, expected, tape.has_float32)
+    agreement = Agreement.of("tape", task.model, expected, tape.has_float32)
 
     def replay(at: Array) -> Array:
         return replayed(task, at, np.zeros(len(at), np.int64))
 
     if difference := agreement.difference(points, replay(points), expected, replay):
-        raise NotRecordableError(f"all that the functions do: {difference}")
+        raise TapeDiffersError(difference)
     if expected.dtype == np.float32 and task.model.n_eq:
-        check_band(plain, expected[:, -task.model.n_eq :])
-    return Fast(task, agreement, tape.hides_slopes)
+        # A tape rounds in float64. So it will not do where rounding decides whether an equality holds.
+        equalities = expected[:, -task.model.n_eq :]
+        size = abs(equalities[np.isfinite(equalities)]).max(initial=0.0)
+        if BAND_ROUNDINGS * np.finfo(np.float32).eps * size > plain.problem.tolerances(torch.float32).eq:
+            raise NotRecordableError("the rounding of an equality in float32")
+    return Accepted(task, agreement, tape.hides_slopes)
 
 
 def replayed(task: Task, x: Array, instances: Array) -> Array:
@@ -64,7 +80,7 @@ def replayed(task: Task, x: Array, instances: Array) -> Array:
     return task.model.tape.values(x, params)
 
 
-def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
+def by_batch(plain: PlainCalls, x: Tensor) -> Accepted:
     """Batches, or `vmap`, are compared at `x` [points, n]. Raises `NoBatchError`."""
     calls = [_for_many(plain, *each) for each in zip(plain.problem.statements, plain.calls, strict=True)]
     params = None if plain.params is None else plain.params.expand(len(x), *plain.params.shape)
@@ -74,15 +90,16 @@ def by_batch(plain: PlainCalls, x: Tensor) -> Fast:
         raise NoBatchError("they return another number of values for many points at once", differs=True)
     task = with_rows(plain.problem, plain.task, calls, plain.sizes)[0]
     if all(isinstance(call.function, TapedFunction) for call in calls):
-        return Fast(task, None)
+        return Accepted(task, None)
     points, expected = _plain_rows(plain, task, x)
-    agreement = _agreement("batch", task, expected, has_float32=False)
-    if difference := agreement.difference(points, _rows(task, outputs), expected):
-        plain.at(x[0])
-        if all(map(_are_equal, plain.seen[0].outputs, plain.seen[-1].outputs)):
+    agreement = Agreement.of("batch", task.model, expected)
+    if difference := agreement.difference(points, rows_of(task, zip(*outputs, strict=True)), expected):
+        plain.at(x[0])  # if this differs from the first call there, noise explains the difference
+        first, again = (torch.cat(plain.seen[index].outputs).nan_to_num() for index in (0, -1))
+        if torch.equal(first, again):
             raise NoBatchError(difference, differs=True)
-        return Fast(task, None)
-    return Fast(task, agreement)
+        return Accepted(task, None)
+    return Accepted(task, agreement)
 
 
 def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
@@ -94,7 +111,7 @@ def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
         return replace(call, way="batch")
     if call.uses_autograd:
         raise NoBatchError(f"{call.name} must be called point by point (it uses autograd itself)")
-    reaches_out = plain.effect not in ("", CHANGE, RANDOM)  # a simulator is not run on stand-ins
+    reaches_out = plain.effect not in ("", CHANGE, RANDOM)  # it may be a simulator, which must get real numbers
     if call.takes_arrays and (reaches_out or not may_take_the_other_kind(statement, plain.reach_of(statement), True)):
         raise NoBatchError(f"{call.name} must be called point by point (it takes NumPy arrays)")
     return replace(call, way="vmap", takes_arrays=False)
@@ -102,16 +119,18 @@ def _for_many(plain: PlainCalls, statement: Statement, call: Call) -> Call:
 
 def _try(plain: PlainCalls, call: Call, x: Tensor, params: Tensor | None) -> Tensor:
     """The outputs [points, size]."""
-    if call.way == "batch" and plain.problem.batched:  # as the user has promised
+    if call.way == "batch" and plain.problem.batched:  # the user has promised that this works, so any error is theirs
         return call.many(x, params)
     before = reach_of_all(plain.problem.statements[:1]) if plain.effect == CHANGE and call.name == "fun" else None
     try:
         with leaving_no_stand_in(plain.reach):
-            return (
-                call.by_vmap(*(x,) if params is None else (x, params)) if call.way == "vmap" else call.many(x, params)
-            )
+            return call.by_vmap(x, params) if call.way == "vmap" else call.many(x, params)
     except Exception as error:
-        if not isinstance(error, OutputError | NotRecordableError) and is_deliberate(error) and not is_of_dtypes(error):
+        if (
+            not isinstance(error, OutputError | NotRecordableError)
+            and is_deliberate(error)
+            and not complains_of_dtypes(error)
+        ):
             raise
         plain.nfev += before is not None and before.has_changed()  # the function has counted this call
         raise NoBatchError(f"{call.name} must be called point by point ({first_line(error)})") from None
@@ -121,19 +140,10 @@ def _plain_rows(plain: PlainCalls, task: Task, x: Tensor) -> tuple[Array, Array]
     """The points `x`, and the rows of plain calls there. Those at the first of them have been made already."""
     for point in x[len(plain.seen) :]:
         plain.at(point)
-    return x.cpu().numpy(), np.array([_rows(task, each.outputs) for each in plain.seen[: len(x)]])
+    return x.cpu().numpy(), rows_of(task, (each.outputs for each in plain.seen[: len(x)]))
 
 
-def _rows(task: Task, outputs: Sequence[Tensor]) -> Array:
-    """From each function's `outputs` [..., size]."""
-    return task.model.rows_from(np.concatenate([part.numpy(force=True) for part in outputs], axis=-1))
-
-
-def _agreement(path: FastPath, task: Task, plain: Array, has_float32: bool) -> Agreement:
-    model = task.model
-    offsets = model.layout.offset.cpu().numpy() if model.layout else np.zeros(model.rows)
-    return Agreement.of(path, ("fun", *model.names), plain, offsets, has_float32)
-
-
-def _are_equal(first: Tensor, second: Tensor) -> bool:
-    return torch.equal(first.nan_to_num(), second.nan_to_num())
+def rows_of(task: Task, points: Iterable[Sequence[Tensor]]) -> Array:
+    """The rows [points, 1 + m], given each function's outputs at each of the `points`."""
+    outputs = [task.model.joined([part.numpy(force=True) for part in point]) for point in points]
+    return task.model.rows_from(np.array(outputs))

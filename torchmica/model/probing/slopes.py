@@ -7,24 +7,25 @@ import torch
 from torch import Tensor
 
 from ...base.names import first_line
-from ..calling.errors import is_deliberate
+from ..calling.errors import complains_of_inference_mode, is_deliberate
 from ..task import Task
 from ..tasks import TRIAL_REACH
 
-CENTRAL_POWER, LONGER = 0.33, 4  # central differences are best at eps to this power; a second pair is longer
-# A slope is wrong if it misses by more than these shares of its size, of the two pairs' disagreement and of eps.
+CENTRAL_POWER, LONGER = 0.33, 4  # a central difference steps by eps to this power, and a second one 4 times as far
+# A slope may miss by these multiples of its size, of the gap between the two differences, and of the value's rounding.
 SLOPE_SLACK, DISAGREEMENT_SLACK, ROUNDING_SLACK = 1e-3, 20, 100
-WRONG_POINTS = 2  # one may lie on a kink
+WRONG_POINTS = 2  # a slope must miss at so many points, since one may lie on a kink
 LENGTHS = (1, -1, LONGER, -LONGER)
 
 
-class Finding(NamedTuple):
+class AutogradCheck(NamedTuple):
     flaw: str = ""  # what is wrong, if anything
-    nfev: int = 0  # of finding out
+    nfev: int = 0  # what the check has cost
     njev: int = 0
+    needs_functional: bool = False  # the functions hold tensors that only `torch.func` can differentiate through
 
 
-def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
+def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> AutogradCheck:
     """Try the derivatives at `x` [1, points, n]. Functions that `may_hide_slopes` may have detached a term."""
     count, params = x.shape[1], None if task.params is None else task.params[:1]
     try:
@@ -32,8 +33,10 @@ def check_autograd(task: Task, x: Tensor, may_hide_slopes: bool) -> Finding:
     except Exception as error:
         if is_deliberate(error):
             raise
-        return Finding(f"autograd failed ({first_line(error)})")
-    clean = Finding(nfev=count, njev=count)
+        return AutogradCheck(
+            f"autograd failed ({first_line(error)})", needs_functional=complains_of_inference_mode(error)
+        )
+    clean = AutogradCheck(nfev=count, njev=count)
     if not may_hide_slopes and not np.isnan(jacobian.numpy()).any():  # the usual case on a tape, made quick
         return clean
     low, high = (side[:1] for side in task.box(TRIAL_REACH))

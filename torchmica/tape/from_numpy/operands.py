@@ -43,7 +43,7 @@ def nodes_of(value: Any, tape: Tape) -> Any:
     if isinstance(value, (list, tuple)) and holds_traced(value):
         return np.stack([as_array(nodes_of(part, tape)) for part in value])
     array = np.asarray(value) if _has_objects(value) else numbers_of(value)
-    tape.make_room(array.size)
+    tape.check_room(array.size)
     if array.dtype == object:
         nodes = (nodes_of(entry, tape) for entry in array.flat)
     else:
@@ -75,7 +75,7 @@ def _has_objects(value: Any) -> bool:
 
 
 def numbers_of(value: Any) -> Any:
-    """Subclasses of arrays, and classes with hooks of their own, have their own arithmetic."""
+    """A constant as a float64 array. Subclasses and classes with hooks are refused, as their arithmetic differs."""
     kind = type(value)
     has_hooks = hasattr(kind, "__array_ufunc__") or hasattr(kind, "__array_priority__")
     if has_hooks and kind not in (np.ndarray, np.memmap) and not (isinstance(value, np.generic) or is_pandas(value)):
