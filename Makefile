@@ -8,7 +8,7 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: run test lint header peers cuda
 
-run: .venv/stats.installed
+run: .venv/plot.installed
 	$(BIN)/torchmica reproduce --methods mica-sqp mica
 
 test:

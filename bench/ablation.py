@@ -17,7 +17,8 @@ from torchmica.operators.archive import best_of
 from torchmica.operators.assimilation import Draws, assimilate
 from torchmica.operators.exchange import exchange
 from torchmica.search.exploration import grade_countries
-from torchmica.studies.paper import SUCCESS, successes
+from torchmica.studies.paper import successes
+from torchmica.studies.sample import SUCCESS
 
 
 def papers_move(state, task):

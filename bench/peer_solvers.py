@@ -11,7 +11,7 @@ import torch
 from common import stated
 
 import torchmica
-from torchmica.studies.paper import SUCCESS
+from torchmica.studies.sample import SUCCESS
 
 BAND = 1e-4
 

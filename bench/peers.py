@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from peer_solvers import PEERS, Evox
 
 import torchmica
-from torchmica.studies.paper import SUCCESS
+from torchmica.studies.sample import SUCCESS
 from torchmica.studies.throughput import timed
 
 app = cyclopts.App(default_parameter=cyclopts.Parameter(consume_multiple=True))

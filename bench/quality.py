@@ -7,7 +7,8 @@ import torch
 from common import PAPER, evaluations, geometric_mean, report, stated
 
 import torchmica
-from torchmica.studies.paper import SUCCESS, successes
+from torchmica.studies.paper import successes
+from torchmica.studies.sample import SUCCESS
 
 app = cyclopts.App()
 

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from .result import Result as Result
     from .result import load as load
     from .solve import minimize as minimize
+    from .studies.compare import compare as compare
+    from .studies.study import Study as Study
     from .suites import get_problem as get_problem
     from .suites import list_problems as list_problems
 
@@ -44,7 +46,9 @@ _HOMES = {
     "Smes": "methods.rivals.smes",
     "Sres": "methods.rivals.sres",
     "Status": "base.status",
+    "Study": "studies.study",
     "Values": "base.outputs",
+    "compare": "studies.compare",
     "get_problem": "suites",
     "list_problems": "suites",
     "load": "result",

@@ -3,6 +3,7 @@
 import enum
 import importlib
 import itertools
+import os
 import signal
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
@@ -33,8 +34,12 @@ class UserCodeError(Exception):
 
 
 def names(given: Sequence[str] | None, default: Sequence[str]) -> list[str]:
-    """Names may be parted by spaces or by commas."""
-    return list(dict.fromkeys(name for item in given or default for name in item.split(",") if name))
+    """Names may be parted by spaces or by commas. A comma in the path of a file parts nothing."""
+    found: list[str] = []
+    for item in given or default:
+        is_file = os.path.isfile(item) or os.path.isfile(item.rpartition(":")[0])
+        found += [item] if is_file and "," not in item.partition(".py:")[2] else filter(None, item.split(","))
+    return list(dict.fromkeys(found))
 
 
 def check_output(path: Path | None, suffixes: Collection[str] | None = None) -> None:

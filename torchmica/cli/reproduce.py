@@ -1,11 +1,27 @@
 """`torchmica reproduce`."""
 
-import importlib.util
 import sys
+import traceback
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .common import COMPILE, PICTURES, Compile, Dtype, Exit, Files, Names, check_apart, check_output, names, stopped_by
+from .common import (
+    COMPILE,
+    PICTURES,
+    Compile,
+    Dtype,
+    Exit,
+    Files,
+    Names,
+    UserCodeError,
+    check_apart,
+    check_output,
+    names,
+    stopped_by,
+)
+
+if TYPE_CHECKING:
+    from ..studies.study import Study
 
 
 def reproduce(
@@ -21,14 +37,16 @@ def reproduce(
     compile: Compile = "auto",
     out: Files = None,
     plot: Path | None = None,
+    convergence: Path | None = None,
+    checkpoint: Path | None = None,
 ) -> int:
     """Run the paper's study, and print it beside the published figures.
 
     Under torchrun, the ranks share the runs.
 
     Args:
-        problems: By default g01 to g13.
-        methods: Any of mica-sqp (the default), mica, ica, sres, smes, saff and ispaes, or all.
+        problems: Built-in names, FILE.py:NAME or MODEL.nl. By default g01 to g13.
+        methods: Any of mica-sqp (the default), mica, ica, sres, smes, saff and ispaes, or all; or FILE.py:NAME.
         runs: Runs of each problem, in one batch.
         cycles: A limit for each run. With no limit, each method stops by its own rule or published budget.
         evals: An equal budget for each run, on nfev + n * njev.
@@ -36,48 +54,74 @@ def reproduce(
         device: auto, cpu, cuda, cuda:N or mps.
         dtype: By default float64.
         compile: auto compiles when that will pay.
-        out: Files to write as the study goes: .json, .csv or .md.
+        out: Files to write as the study goes: .json, .csv, .md or .tex.
         plot: Draw the share of runs solved against evaluations, to a .png, .svg or .pdf file.
+        convergence: Draw each method's distance from the optimum against evaluations, likewise.
+        checkpoint: A file to save to and resume from.
     """
-    from ..base.status import Status
     from ..driver.ranks import current_ranks
-    from ..methods.registry import METHODS, get_method
+    from ..methods.registry import METHODS
+    from ..report.paper import paper_tables, write_paper_study
     from ..report.published import PROBLEMS
-    from ..report.tables import WRITERS, study_tables, write_study
-    from ..studies.paper import measure, rank_tests
-    from ..suites import get_problem
+    from ..report.study import SUFFIXES
+    from ..studies.compare import announce
+    from ..studies.paper import PaperComparison
+    from .problem_file import UserFiles, split_spec
 
     for path in out or []:
-        check_output(path, WRITERS)
-    check_output(plot, PICTURES)
-    check_apart([*(out or []), plot])
+        check_output(path, SUFFIXES)
+    for picture in (plot, convergence):
+        check_output(picture, PICTURES)
     batched = [name for name in METHODS if name != "portfolio"]  # which is not made for the paper's budgets
-    chosen = [get_method(name).name for name in names(batched if methods == ["all"] else methods, ["mica-sqp"])]
-    cases = [(problem, method) for problem in map(get_problem, names(problems, PROBLEMS)) for method in chosen]
-    can_test = importlib.util.find_spec("scipy") is not None
-    if len(chosen) > 1 and not can_test:
-        print("warning: the rank tests need SciPy; install the stats extra", file=sys.stderr)
-    settings = {"runs": runs, "seed": seed, "max_evals": evals, "device": device, "dtype": dtype}
-    study: dict[str, Any] = {"version": 1, "settings": settings | {"cycles": cycles}, "rows": []}
+    listed = [name for each in names(methods, ["mica-sqp"]) for name in (batched if each == "all" else [each])]
+    files = UserFiles()
+    found = {spec: files.problem(spec, named_by_variable=True) for spec in names(problems, PROBLEMS)}
+    chosen = list(map(files.method, dict.fromkeys(listed)))
+    check_apart([*{path.resolve() for path in files.read}, checkpoint, *(out or []), plot, convergence])
+    if plot and all(problem.optimum is None for problem in found.values()):
+        raise ValueError("--plot counts the optimal runs, but no problem has an optimum; draw with --convergence")
+    built_in = [problem for spec, problem in found.items() if split_spec(spec)[0] is None]
+    keywords = {"runs": runs, "seed": seed, "max_evals": evals, "max_cycles": cycles, "device": device, "dtype": dtype}
+    keywords |= {"compile": COMPILE[compile], "distributed": True}
+    comparison = PaperComparison(found.values(), chosen, keywords, built_in)
 
-    code = Exit.SOLVED
-    for problem, method in cases:
-        row, result = measure(problem, method, cycles, compile=COMPILE[compile], distributed=True, **settings)
-        if result.status == Status.INTERRUPTED:
-            code = stopped_by(result.info["signal"])
-            break
-        if current_ranks().rank == 0:
-            study["rows"].append(row)
-            study["versions"], study["device"] = result.info["versions"], result.info["device"]
-            study["rank_tests"] = rank_tests(study["rows"]) if can_test and len(chosen) > 1 else []
-            for path in out or []:
-                write_study(study, path)
-            print(f"{problem.name} {method}: {row['successful']}/{runs} in {row['seconds']:.1f} s", file=sys.stderr)
-    if study["rows"]:
-        if plot is not None:
-            from ..plot import solved_share
+    def on_solve(study: "Study") -> None:
+        for path in out or []:
+            write_paper_study(comparison.summary(study), path)
+        announce(study)
 
-            solved_share(study["rows"]).savefig(plot)
-        for table in study_tables(study):
-            table.show()
-    return code
+    def present(study: "Study") -> None:
+        if not study.samples or current_ranks().rank:
+            return
+        try:
+            _draw(study, plot, convergence)
+        finally:
+            print("\n".join(table.text() for table in paper_tables(comparison.summary(study))), end="")
+
+    try:
+        study = comparison.run(checkpoint, on_solve)
+    except (Exception, SystemExit) as error:
+        if hasattr(error, "partial_result"):
+            present(error.partial_result)
+        if _is_raised_in(error, files.read):
+            raise UserCodeError from error
+        for note in getattr(error, "__notes__", []):
+            print(note.partition(";")[0], file=sys.stderr)
+        raise
+    present(study)
+    return stopped_by(study.signal) if study.signal else Exit.SOLVED
+
+
+def _draw(study: "Study", solved: Path | None, convergence: Path | None) -> None:
+    if solved or convergence:
+        from .. import plot
+
+        if solved and any(sample.info["optimum"] is not None for sample in study.samples.values()):
+            plot.solved_share(study).savefig(solved)
+        if convergence:
+            plot.convergence(study).savefig(convergence)
+
+
+def _is_raised_in(error: BaseException, files: list[Path]) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return not {str(path.resolve()) for path in files}.isdisjoint(frame.f_code.co_filename for frame, _ in frames)

@@ -10,19 +10,28 @@ from typing import Any
 
 from ..base.status import Status
 from ..base.system.storage import replace_file
-from ..optimality.answer import Answer, is_family
+from ..optimality.answer import Answer, Runs, is_family
 from .text import cell
 
 
 def run_records(result: Answer) -> list[dict[str, Any]]:
-    family, runs = is_family(result), result.runs.fun.shape[-1]
-    columns = {name: (part.flatten(0, 1) if family else part).tolist() for name, part in result.runs._asdict().items()}
-    points, columns["status"] = columns.pop("x"), [str(Status(code)) for code in columns["status"]]
+    family, count = is_family(result), result.runs.fun.shape[-1]
+    runs = Runs._make(part.flatten(0, 1) for part in result.runs) if family else result.runs
     return [
         {"problem": result.info["problem"]}
-        | ({"instance": row // runs} if family else {})
-        | {"run": row % runs}
-        | {name: column[row] for name, column in columns.items()}
+        | ({"instance": row // count} if family else {})
+        | {"run": row % count}
+        | record
+        for row, record in enumerate(records_of_runs(runs))
+    ]
+
+
+def records_of_runs(runs: Runs) -> list[dict[str, Any]]:
+    """The fields of each run, with its point as x0, x1 and so on."""
+    columns = {name: part.tolist() for name, part in runs._asdict().items()}
+    points, columns["status"] = columns.pop("x"), [str(Status(code)) for code in columns["status"]]
+    return [
+        {name: column[row] for name, column in columns.items()}
         | {f"x{axis}": value for axis, value in enumerate(point)}
         for row, point in enumerate(points)
     ]

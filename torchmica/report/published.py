@@ -4,7 +4,8 @@ import csv
 import functools
 from importlib import resources
 
-STATISTICS = ("best", "mean", "worst", "deviation")
+from .study import STATISTICS
+
 COLUMNS = {"ica": "OICA", "saff": "SAEA", "smes": "SMEA", "sres": "RCEA", "ispaes": "ISEA", "mica": "MICA"}
 PROBLEMS = [f"g{number:02}" for number in range(1, 14)]
 

@@ -1,1 +1,1 @@
-"""What the commands measure: the paper's study, and throughput."""
+"""What is built on many solves: comparisons of methods, the paper's study, throughput and the check of a machine."""

@@ -23,7 +23,8 @@ from ..report.tables import Table, number
 from ..result import Result
 from ..solve import minimize
 from ..suites import get_problem
-from .paper import SUCCESS, successes
+from .paper import successes
+from .sample import SUCCESS
 
 COUNTRIES_AN_EMPIRE = 20  # as in the paper
 SOLVE_CYCLES = 40  # and one for each variable: ample for the chain, and a limit where float32 cannot meet the target

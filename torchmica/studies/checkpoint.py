@@ -1,0 +1,205 @@
+"""A study's file. It holds the solves that have ended, and what tells them from those of another study."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import types
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..base.records import flatten, rebuild
+from ..base.system.storage import VERSIONS, BadFileError, Contents, checksum, read_file, reading, write_file
+from ..base.system.warning import warn
+from ..driver.checkpoints.identity import Fingerprint
+from ..driver.settings import read_device, read_dtype
+from ..methods.base import Method
+from ..model.calling.networks import Networks
+from ..model.calling.workers import Workers
+from ..model.probing.placement import RequestedPlace, place_and_probe
+from ..model.probing.probe import Options, probe
+from ..model.task import Task
+from ..optimality.answer import History, Runs
+from ..problem import Problem
+from .sample import Sample
+
+VERSIONS["study"] = 1
+
+Key = tuple[str, str, int]  # the labels of a problem and a method, and a checksum of the method's own code
+
+
+class StudyFile:
+    """It only grows: a solve that the study at hand has no use for stays in it."""
+
+    def __init__(
+        self, path: Path, problems: Mapping[str, Problem], methods: Mapping[str, Method], keywords: Mapping[str, Any]
+    ) -> None:
+        """Read the file, if there is one. `keywords` are those for `minimize`."""
+        self.path, self.problems, self.methods, self.keywords = path, problems, methods, keywords
+        self.codes = {label: _code_checksum(method) for label, method in methods.items()}
+        self.identity: dict[str, dict[str, Any]] = {}
+        self.samples: dict[Key, Sample] = {}
+        self.fingerprints: dict[str, Fingerprint] = {}
+        self.seed: int | None = None
+        if path.exists():
+            self._read()
+
+    def begin(self, settings: Mapping[str, Any]) -> None:
+        """Refuse the file of another study. A study may add problems or methods, and leave some out."""
+        present = {
+            "settings": _as_json(settings),
+            "problems": {label: _describe(problem) for label, problem in self.problems.items()},
+            "methods": {label: _as_json(method.describe()) for label, method in self.methods.items()},
+        }
+        stored = self.identity or present
+        for label in stored["methods"].keys() & self.methods.keys():  # a setting newer than the file has its default
+            defaults = {field.name: field.default for field in dataclasses.fields(self.methods[label])}
+            newer = [name for name in present["methods"][label] if name not in stored["methods"][label]]
+            stored["methods"][label] |= _as_json({name: defaults.get(name) for name in newer})
+        self._require_same(stored["settings"], present["settings"], "")
+        for kind in ("problems", "methods"):
+            if not (shared := [label for label in present[kind] if label in stored[kind]]):
+                raise self._refusal(f"its {kind} are {', '.join(stored[kind])}")
+            for label in shared:
+                self._require_same(stored[kind][label], present[kind][label], f" of {label}")
+        for label in self.problems.keys() & self.fingerprints.keys():
+            fingerprint = self.fingerprints[label]
+            with self._task(label, fingerprint.x.dtype) as task:
+                if not Fingerprint(*(part.to(task.low.device) for part in fingerprint)).matches(task):
+                    raise self._refusal(f"the functions of {label} differ")
+        solved = {(method, code) for _, method, code in self.samples}
+        for label, code in self.codes.items():
+            if (label, code) not in solved and any(method == label for method, _ in solved):
+                warn(f"torchmica runs {label} again, because its code has changed since {self.path}", UserWarning)
+        self.identity = {kind: stored[kind] | present[kind] for kind in present}
+        if not self.path.exists() or self.identity != stored:
+            self._write()
+
+    def find(self, problem: str, method: str) -> Sample | None:
+        """The solve, if it has ended. No method reads the optimum, so that may have been added or corrected since."""
+        sample, optimum = self.samples.get((problem, method, self.codes[method])), self.problems[problem].optimum
+        return sample and sample._replace(info=sample.info | {"optimum": None if optimum is None else float(optimum)})
+
+    def add(self, problem: str, method: str, sample: Sample) -> None:
+        if problem not in self.fingerprints:
+            self.fingerprints[problem] = self._take_fingerprint(problem, sample)
+        self.samples[problem, method, self.codes[method]] = sample
+        try:
+            self._write()
+        except OSError as error:
+            warn(f"torchmica could not save its study, and goes on ({error})", RuntimeWarning)
+            return
+        for path in self._beside(self._solve_prefix(problem, method)):
+            path.unlink(missing_ok=True)
+
+    def solve_path(self, problem: str, method: str) -> Path:
+        """The checkpoint of a solve that is under way. Another study, or another version of the method, has another."""
+        identity = [self.identity["settings"], self.identity["problems"][problem], self.identity["methods"][method]]
+        version = _text_checksum([identity, self.codes[method]])
+        return self.path.with_name(f"{self._solve_prefix(problem, method)}{version:08x}")
+
+    def discard_if_empty(self) -> None:
+        """A call that was refused must leave no file that would refuse the corrected call."""
+        if not self.samples and not self._beside(f"{self.path.name}.solve-"):
+            self.path.unlink(missing_ok=True)
+
+    def _solve_prefix(self, problem: str, method: str) -> str:
+        return f"{self.path.name}.solve-{_text_checksum([problem, method]):08x}-"
+
+    def _beside(self, prefix: str) -> list[Path]:
+        return [path for path in self.path.parent.iterdir() if path.name.startswith(prefix)]
+
+    def _take_fingerprint(self, problem: str, sample: Sample) -> Fingerprint:
+        """The functions at fixed points, and at the best point found."""
+        with self._task(problem, sample.runs.x.dtype) as task:
+            best = sample.runs.x[int(sample.costs().argmin())].to(task.low.device)[None, None]
+            fixed = Fingerprint.take(task)
+            return Fingerprint(torch.cat([fixed.x, best], 1), torch.cat([fixed.values, task.values(best)], 1))
+
+    @contextlib.contextmanager
+    def _task(self, problem: str, dtype: torch.dtype) -> Iterator[Task]:
+        """The problem's functions, called as a solve calls them."""
+        device = read_device(self.keywords.get("device", "auto"))
+        place = RequestedPlace(read_dtype(dtype, device), device, any_dtype=False, any_device=True)
+        options = Options(
+            workers=Workers(self.keywords.get("workers"), self.keywords.get("on_error", "raise")),
+            networks=Networks(),
+            is_short_of_calls=True,
+        )
+        with contextlib.closing(options.workers), contextlib.closing(options.networks), torch.no_grad():
+            probe_at = functools.partial(probe, self.problems[problem], options=options)
+            yield place_and_probe(probe_at, options.networks, place).task
+
+    def _require_same(self, stored: Mapping[str, Any], present: Mapping[str, Any], whose: str) -> None:
+        for name in {**stored, **present}:
+            if repr(stored.get(name)) != repr(present.get(name)) and stored.get(name) != present.get(name):
+                raise self._refusal(f"it has {stored.get(name)}, not {present.get(name)}, for {name}{whose}")
+
+    def _refusal(self, difference: str) -> BadFileError:
+        advice = "pass the same problems, methods and settings, or another path"
+        return BadFileError(f"checkpoint {self.path} is of another study: {difference}; {advice}")
+
+    def _write(self) -> None:
+        tensors: dict[str, torch.Tensor] = {}
+        for k, sample in enumerate(self.samples.values()):
+            tensors |= flatten(sample.runs, f"solves.{k}.runs") | flatten(sample.history, f"solves.{k}.history")
+        for k, fingerprint in enumerate(self.fingerprints.values()):
+            tensors |= flatten(fingerprint, f"fingerprints.{k}")
+        solves = [{"key": key, "info": _as_json(sample.info)} for key, sample in self.samples.items()]
+        info = {"identity": self.identity, "solves": solves, "fingerprints": list(self.fingerprints)}
+        write_file(self.path, "study", Contents(tensors, info))
+
+    def _read(self) -> None:
+        tensors, info = read_file(self.path, "study")
+        with reading(self.path):
+            self.identity, self.seed = info["identity"], int(info["identity"]["settings"]["seed"])
+            for k, solve in enumerate(info["solves"]):
+                runs = rebuild(Runs, tensors, f"solves.{k}.runs")
+                history = rebuild(History, tensors, f"solves.{k}.history")
+                self.samples[tuple(solve["key"])] = Sample(runs, history, solve["info"])
+            for k, label in enumerate(info["fingerprints"]):
+                self.fingerprints[label] = rebuild(Fingerprint, tensors, f"fingerprints.{k}")
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    """All that decides a solve, except for the functions. The keys belong to the format."""
+    return {
+        "variables": problem.n,
+        "maximize": bool(problem.maximize),
+        "gradient": problem.gradient,
+        "eq_tol": problem.given_eq_tol,
+        "ineq_tol": problem.given_ineq_tol,
+        "the checksum of bounds, integrality and x0": checksum([problem.bounds, problem.integrality, problem.x0]),
+    }
+
+
+def _code_checksum(method: Method) -> int:
+    """Of the functions and constants in the user's own classes, so that an edited method is not taken for the old."""
+    own = [kind for kind in type(method).__mro__ if kind.__module__.partition(".")[0] not in ("torchmica", "abc")]
+    members = [pair for kind in own[:-1] for pair in vars(kind).items()]
+    return _text_checksum([(name, _content(value)) for name, value in members if not name.startswith("__")])
+
+
+def _content(value: Any) -> Any:
+    """What a function or a constant is made of, as JSON takes it. Line numbers and addresses are left out."""
+    value = getattr(value, "__func__", value)  # of a static method
+    if isinstance(value, types.FunctionType):
+        return _content((value.__code__, value.__defaults__))
+    if isinstance(value, types.CodeType):
+        return [value.co_code.hex(), value.co_names, _content(value.co_consts)]
+    if isinstance(value, tuple):
+        return list(map(_content, value))
+    return value if isinstance(value, int | float | str) else None
+
+
+def _text_checksum(value: object) -> int:
+    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
+
+
+def _as_json(value: Mapping[str, Any]) -> Any:
+    """The value as it is read back from a file."""
+    return json.loads(json.dumps(value, default=str))
