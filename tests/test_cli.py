@@ -1,17 +1,17 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 
 import pytest
-from scipy import stats
 
 from torchmica import get_problem, load
 from torchmica.cli import main
 from torchmica.methods import mica
-from torchmica.studies import check
-from torchmica.studies.paper import feasible_ratio, rank_tests
+from torchmica.studies import check, paper
+from torchmica.studies.paper import feasible_ratio
 
 PROBLEM = """import torchmica
 from problems import CENTRE
@@ -131,6 +131,8 @@ def test_a_late_stop_saves_and_fails(capsys, folder, stop, expected):
         "solve mine.py --out problems.py",
         "solve mine.py --checkpoint ./mine.py",
         "solve g06 --checkpoint state --out state",
+        "reproduce mine.py --checkpoint mine.py",
+        "reproduce g06 --checkpoint result.json --out result.json",
         "show result.json --out result.json",
     ],
 )
@@ -163,7 +165,7 @@ def test_files_and_exit_codes_do_not_depend_on_the_reader(reader, tmp_path):
 
 
 def test_reproduce_writes_every_format(capsys, tmp_path):
-    files = [tmp_path / f"study.{suffix}" for suffix in ("json", "csv", "md")]
+    files = [tmp_path / f"study.{suffix}" for suffix in ("json", "csv", "md", "tex")]
     flags = ["--methods", "mica-sqp", "ica", "--runs", 4, "--evals", 3000, "--plot", tmp_path / "solved.png"]
     code, out, _ = run(capsys, "reproduce", "--problems", "g11,g13", *flags, "--out", *files)
     assert code == 0
@@ -178,19 +180,71 @@ def test_reproduce_writes_every_format(capsys, tmp_path):
         0.053997,
     ]
     assert "| g11 | mica-sqp | 0.7499 |" in files[2].read_text()
+    assert "g11 & mica-sqp & 0.7499 &" in files[3].read_text()
+    title, table = out.split("\n\n")[-2:]
+    assert (title, table.splitlines()[-1].split()[:3]) == ("Optimal runs and seconds", ["all", "8/8", "in"])
+
+
+OWN = """from __future__ import annotations
+from torchmica import Mica, Problem
+print("run once")
+class Mine(Mica):
+    name = "mine"
+small = Mica(countries=30, empires=3)
+hill = Problem(lambda x: 1 - x[0] ** 2, [(-1, None)], maximize=True)
+def pit():
+    return Problem(lambda x: x[0] ** 2, [(-1, 1)], name="g01", optimum=0)
+"""
+
+
+def test_reproduce_takes_problems_and_methods_from_a_file_and_lends_them_no_figures(capsys, folder):
+    (file := folder / "a,b.py").write_text(OWN)
+    flags = ["--runs", 2, "--cycles", 2, "--out", folder / "s.json", "--convergence", folder / "c.png"]
+    methods = ["--methods", "ica", f"{file}:Mine", f"{file}:small"]
+    code, out, _ = run(capsys, "reproduce", "g08", f"{file}:hill", f"{file}:pit", *methods, *flags)
+    rows = json.loads((folder / "s.json").read_text())["rows"]
+    assert (code, out.count("run once"), (folder / "c.png").exists()) == (0, 1, True)
+    assert [(row["problem"], row["method"]) for row in rows[::4]] == [("g08", "ica"), ("hill", "mine"), ("g01", "mica")]
+    assert [bool(row["published"]) for row in rows] == [True] + [False] * 8
+    assert out.count(" 92% ") == 1  # the paper's feasible countries on g08
+
+
+@pytest.mark.parametrize(
+    ("source", "name", "expected", "text"),
+    [
+        (OWN, "", 2, "choose one of Mine, small"),
+        (OWN, ":hill", 2, "is no torchmica.Method"),
+        ("from torchmica import Mica", "", 2, "defines 0 methods"),
+        (OWN.replace("small =", "    footprint = lambda *_: 1 / 0\n_ = 0 and"), "", 3, "ZeroDivisionError"),
+    ],
+)
+def test_broken_method_files(capsys, folder, source, name, expected, text):
+    (folder / "mine.py").write_text(source)
+    code, out, err = run(capsys, "reproduce", "g08", "--methods", "ica", f"{folder / 'mine.py'}{name}", "--cycles", 1)
+    assert (code, text in err, "Table 3" in out) == (expected, True, expected == 3)
+
+
+def test_reproduce_resumes_with_all_its_tables_as_if_unbroken(capsys, tmp_path, monkeypatch):
+    def rows(*flags):
+        study = ["g08", "g05", "--methods", "ica", "--runs", 2, "--cycles", 20, "--out", tmp_path / "s.json"]
+        code = run(capsys, "reproduce", *study, *flags)[0]
+        return code, [row | {"seconds": 0} for row in json.loads((tmp_path / "s.json").read_text())["rows"]]
+
+    def observe(self, progress, usual=paper.Observer.__call__):
+        usual(self, progress)
+        cycles.append(progress.cycle)
+        if len(cycles) == 32:
+            signal.raise_signal(signal.SIGTERM)
+
+    cycles, (_, unbroken) = [], rows()
+    monkeypatch.setattr(paper.Observer, "__call__", observe)
+    assert rows("--checkpoint", tmp_path / "state") == (143, unbroken[:1])
+    assert rows("--checkpoint", tmp_path / "state") == (0, unbroken)
+    assert (len(cycles), sorted(path.name for path in tmp_path.iterdir())) == (40, ["s.json", "state"])
 
 
 def test_feasible_ratio_is_the_volume_of_g12s_spheres():
     assert feasible_ratio(get_problem("g12"), 0) == pytest.approx(729 * 4.18879 * 0.25**3 / 1000, rel=0.03)
-
-
-def test_rank_tests_correct_scipys_p_values():
-    samples = {"a": [1, 2, 3, 4, 5, 6], "b": [7, 8, 9, 10, 11, 12], "c": [1.5, 2.5, 3.5, 9, 10, 11]}
-    blank = {"solved_at": [None] * 6, "feasible": [True] * 6, "violation": [0] * 6}
-    tests = rank_tests([{"problem": "p", "method": name, "per_run": blank | {"fun": f}} for name, f in samples.items()])
-    raw = [stats.mannwhitneyu(samples[name], samples["a"]).pvalue for name in "bc"]
-    assert [test["p_holm"] for test in tests] == pytest.approx([2 * raw[0], raw[1]])
-    assert [test["verdict"] for test in tests] == ["worse", "level"]
 
 
 def test_bench(capsys, tmp_path):

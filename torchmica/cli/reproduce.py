@@ -78,8 +78,6 @@ def reproduce(
     found = {spec: files.problem(spec, named_by_variable=True) for spec in names(problems, PROBLEMS)}
     chosen = list(map(files.method, dict.fromkeys(listed)))
     check_apart([*{path.resolve() for path in files.read}, checkpoint, *(out or []), plot, convergence])
-    if plot and all(problem.optimum is None for problem in found.values()):
-        raise ValueError("--plot counts the optimal runs, but no problem has an optimum; draw with --convergence")
     built_in = [problem for spec, problem in found.items() if split_spec(spec)[0] is None]
     keywords = {"runs": runs, "seed": seed, "max_evals": evals, "max_cycles": cycles, "device": device, "dtype": dtype}
     keywords |= {"compile": COMPILE[compile], "distributed": True}
@@ -116,7 +114,7 @@ def _draw(study: "Study", solved: Path | None, convergence: Path | None) -> None
     if solved or convergence:
         from .. import plot
 
-        if solved and any(sample.info["optimum"] is not None for sample in study.samples.values()):
+        if solved:
             plot.solved_share(study).savefig(solved)
         if convergence:
             plot.convergence(study).savefig(convergence)

@@ -33,7 +33,8 @@ def set_title(axes: Axes, name: str | None, text: str) -> None:
 
 def add_legend(holder: Axes | Figure, entries: Sequence[tuple[Artist, str]], **options: Any) -> None:
     """The labels stay text. Matplotlib would read `$x$` as a formula, and hide one that begins with an underscore."""
-    legend = holder.legend([artist for artist, _ in entries], ["label"] * len(entries), frameon=False, **options)
+    artists = [artist for artist, _ in entries]
+    legend = holder.legend(artists, ["label"] * len(entries), frameon=False, handlelength=3, **options)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=printable(label), parse_math=False, usetex=False)
 

@@ -22,6 +22,7 @@ EVALUATIONS = "evaluations (nfev + n * njev)"
 STEPS = 400  # of a curve by evaluations
 FLOOR = 1e-12  # of the reference. A smaller distance is drawn as this, since a logarithmic axis has no zero.
 MOST_COLUMNS, PANEL_WIDTH, PANEL_HEIGHT = 4, 3.3, 2.6
+LONE_PANEL = (5.0, 3.6)
 LETTER_WIDTH, LEGEND_MARGIN, LEGEND_HEIGHT = 0.08, 0.75, 0.25  # inches
 
 Entries = list[tuple[Artist, str]]  # of a legend
@@ -95,9 +96,11 @@ def solved_share(rows: Study | list[dict[str, Any]]) -> Figure:
             | {"method": method, "per_run": {"solved_at": sample.solved_at(rows.success_tol)}}
             for (_, method), sample in rows.samples.items()
         ]
-    if not (rows := [row for row in rows if row.get("optimum", 0.0) is not None]):
-        raise ValueError("no run can be called optimal, as no problem has a known optimum; give Problem(optimum=...)")
     figure, axes = canvas(None, (7, 4.2))
+    axes.set(xscale="log", xlabel=EVALUATIONS, ylabel="runs solved, %", ylim=(-2, 102))
+    if not (rows := [row for row in rows if row.get("optimum", 0.0) is not None]):
+        axes.set(title="no problem has a known optimum", xlim=(1, 10))
+        return figure
     spent = [count for row in rows for count in row["per_run"]["solved_at"] if count is not None]
     start, end = max(min([10, *spent]), 1), max(*spent, *[row["evaluations"] for row in rows], 10)
     methods = list(dict.fromkeys(row["method"] for row in rows))
@@ -106,7 +109,6 @@ def solved_share(rows: Study | list[dict[str, Any]]) -> Figure:
         solved = sorted(count for count in counts if count is not None)
         shares = 100 * np.arange(len(solved) + 1) / len(counts)
         axes.step([start, *solved, end], [*shares, shares[-1]], where="post", label=method, **line_style(place))
-    axes.set(xscale="log", xlabel=EVALUATIONS, ylabel="runs solved, %", ylim=(-2, 102))
     add_legend(axes, _entries(methods, has_marks=False))
     return figure
 
@@ -121,11 +123,8 @@ def _of_study(study: Study, only: str | None, axes: Axes | None) -> Figure:
         raise ValueError(f"axes hold one problem, and the study has {len(problems)}; choose one with problem=")
     columns = math.ceil(len(problems) / math.ceil(len(problems) / MOST_COLUMNS))
     rows = math.ceil(len(problems) / columns)
-    figure = (
-        canvas(axes)[0]
-        if axes
-        else new_figure(max(PANEL_WIDTH * columns, 6), max(PANEL_HEIGHT * rows, 3.6 - columns / 4))
-    )
+    size = (PANEL_WIDTH * columns, PANEL_HEIGHT * rows) if len(problems) > 1 else LONE_PANEL
+    figure = canvas(axes)[0] if axes else new_figure(*size)
     has_marks = False
     for place, problem in enumerate(problems, 1):
         panel = axes or figure.add_subplot(rows, columns, place)
@@ -138,17 +137,21 @@ def _of_study(study: Study, only: str | None, axes: Axes | None) -> Figure:
     if axes:
         add_legend(axes, entries)
     else:
-        _legend_below(figure, entries)
+        _legend_outside(figure, entries)
     return figure
 
 
-def _legend_below(figure: Figure, entries: Entries) -> None:
-    """In as many columns as fit. The figure grows to hold it."""
+def _legend_outside(figure: Figure, entries: Entries) -> None:
+    """Beside one panel, or below several in as many columns as fit. The figure grows to hold it."""
     width, height = figure.get_size_inches()
     widest = LEGEND_MARGIN + LETTER_WIDTH * max(len(label) for _, label in entries)
-    lines = math.ceil(len(entries) / max(width // widest, 1))
-    figure.set_size_inches(max(width, widest), height + LEGEND_HEIGHT * lines)
-    add_legend(figure, entries, loc="outside lower center", ncols=math.ceil(len(entries) / lines), handlelength=3)
+    if len(figure.axes) == 1:
+        figure.set_size_inches(width + widest, max(height, LEGEND_HEIGHT * len(entries)))
+        add_legend(figure, entries, loc="outside right center")
+    else:
+        lines = math.ceil(len(entries) / max(width // widest, 1))
+        figure.set_size_inches(max(width, widest), height + LEGEND_HEIGHT * lines)
+        add_legend(figure, entries, loc="outside lower center", ncols=math.ceil(len(entries) / lines))
 
 
 def _entries(labels: Sequence[str], has_marks: bool) -> Entries:
@@ -190,7 +193,7 @@ def _by_cycle(axes: Axes, sample: Sample) -> None:
 
 
 def _by_evaluations(axes: Axes, samples: Sequence[Sample], success_tol: float = 0.0) -> bool:
-    """Returns whether any sample has no curve, and is marked at the top instead."""
+    """Returns whether any sample has no curve, and is marked above the frame instead."""
     measured, name = _measure(samples, floor=success_tol / 100 or math.inf)
     curves = [_quartiles(sample, values) for sample, values in zip(samples, measured, strict=True)]
     top = max(quartiles[np.isfinite(quartiles)].max(initial=0.0) for _, quartiles in curves)
@@ -203,11 +206,14 @@ def _by_evaluations(axes: Axes, samples: Sequence[Sample], success_tol: float = 
         axes.fill_between(spent, low, high.clip(max=top), shown, step="post", alpha=0.15, lw=0, color=style["color"])
         if not shown[-1]:
             marks += 1
-            axes.plot(1 - 0.04 * marks, 1, "x", color=style["color"], mew=2, transform=axes.transAxes, clip_on=False)
+            axes.plot(
+                1.02 - 0.04 * marks, 1.05, "x", color=style["color"], mew=2, transform=axes.transAxes, clip_on=False
+            )
     if success_tol and "optimum" in name and top:
         axes.axhline(success_tol, color="0.6", lw=0.7, zorder=0)
-    first, last = min(spent[0] for spent, _ in curves), max(spent[-1] for spent, _ in curves)
-    axes.set_xlim(min(first, last / 10) / 1.2, last * 1.3)
+    last = max(spent[-1] for spent, _ in curves)
+    first = min(spent[np.isfinite(quartiles[1])].min(initial=last / 10) for spent, quartiles in curves)
+    axes.set_xlim(first / 1.2, last * 1.3)
     return bool(marks)
 
 

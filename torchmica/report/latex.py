@@ -33,11 +33,11 @@ _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
 _SPELLED = (
-    {char: f"\\{char}" for char in "#$%&_{}"}
+    {char: f"\\{char}" for char in "#%&_{}"}
     | {char: f"{{{char}}}" for char in "[*"}  # which a line break before them would take for its argument
     | {char: f"$\\{name}$" for char, name in _MATHS.items()}
     | {char: f"\\{name}{{}}" for char, name in _LETTERS.items()}
-    | {char: f"\\texttt{{\\char{ord(char)}}}" for char in '"^~'}  # which the usual font has only as quotes or accents
+    | {char: f"\\texttt{{\\char{ord(char)}}}" for char in '"$^~'}  # which the usual font lacks
     | {"\\": r"\textbackslash{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"}
     | {"\u2013": r"\textendash{}", "\u2014": r"\textemdash{}", "\u2212": "$-$", "²": "$^2$", "³": "$^3$"}
 )
@@ -61,12 +61,13 @@ def _spell(char: str) -> str:
 
 def table(title: str, lines: Sequence[Sequence[str]], is_numeric: Sequence[bool], note: str) -> str:
     """The first of the `lines` is the header. A long table is cut into pages, and a wide one is scaled to fit."""
+    title = re.sub(r"^(Table \d+): (.*)", r"\2 (the paper's \1)", title)  # LaTeX numbers its tables itself
     header = _row(map(escape, lines[0]))
     rows = [_row(map(_cell, line, is_numeric)) for line in lines[1:]]
     starts, pages = range(0, len(rows) or 1, ROWS_A_PAGE), []
     for start in starts:
         page = [
-            r"\begin{table}[htbp]\centering\small",
+            r"\begin{table}[!htbp]\centering\small",
             rf"\caption{{{escape(title)}{' (continued)' * bool(start)}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{''.join('r' if numeric else 'l' for numeric in is_numeric)}}}",

@@ -78,6 +78,7 @@ def _rank_tests(summary: Summary) -> Table:
     tests = summary["rank_tests"]
     header, *lines = _grid(tests, lambda found: f"{found[0]['verdict']} ({found[0]['p_holm']:.2g})", tally)
     note = f"The verdict at 5%, and the two-sided p after Holm's correction for {counted(len(tests), 'test')}."
+    note += " Level means that no difference was shown."
     note += " The last line counts better / level / worse." * (len(lines) > 1)
     return Table(f"Mann-Whitney tests against {tests[0]['against']}", header, lines, note)
 

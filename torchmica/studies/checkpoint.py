@@ -55,28 +55,15 @@ class StudyFile:
             "problems": {label: _describe(problem) for label, problem in self.problems.items()},
             "methods": {label: _as_json(method.describe()) for label, method in self.methods.items()},
         }
-        stored = self.identity or present
-        for label in stored["methods"].keys() & self.methods.keys():  # a setting newer than the file has its default
-            defaults = {field.name: field.default for field in dataclasses.fields(self.methods[label])}
-            newer = [name for name in present["methods"][label] if name not in stored["methods"][label]]
-            stored["methods"][label] |= _as_json({name: defaults.get(name) for name in newer})
-        self._require_same(stored["settings"], present["settings"], "")
-        for kind in ("problems", "methods"):
-            if not (shared := [label for label in present[kind] if label in stored[kind]]):
-                raise self._refusal(f"its {kind} are {', '.join(stored[kind])}")
-            for label in shared:
-                self._require_same(stored[kind][label], present[kind][label], f" of {label}")
-        for label in self.problems.keys() & self.fingerprints.keys():
-            fingerprint = self.fingerprints[label]
-            with self._task(label, fingerprint.x.dtype) as task:
-                if not Fingerprint(*(part.to(task.low.device) for part in fingerprint)).matches(task):
-                    raise self._refusal(f"the functions of {label} differ")
+        if self.identity:
+            self._check_identity(present)
+            self._check_functions()
         solved = {(method, code) for _, method, code in self.samples}
         for label, code in self.codes.items():
             if (label, code) not in solved and any(method == label for method, _ in solved):
-                warn(f"torchmica runs {label} again, because its code has changed since {self.path}", UserWarning)
-        self.identity = {kind: stored[kind] | present[kind] for kind in present}
-        if not self.path.exists() or self.identity != stored:
+                warn(f"torchmica runs {label} again, as its code has changed since {self.path} was saved", UserWarning)
+        self.identity = {kind: self.identity.get(kind, {}) | present[kind] for kind in present}
+        if not self.path.exists():
             self._write()
 
     def find(self, problem: str, method: str) -> Sample | None:
@@ -134,9 +121,29 @@ class StudyFile:
             probe_at = functools.partial(probe, self.problems[problem], options=options)
             yield place_and_probe(probe_at, options.networks, place).task
 
+    def _check_identity(self, present: dict[str, dict[str, Any]]) -> None:
+        self._require_same(self.identity["settings"], present["settings"], "")
+        for place, kind in enumerate(("problems", "methods")):
+            stored, solved = self.identity[kind], {key[place] for key in self.samples}
+            if not (shared := [label for label in present[kind] if label in stored]):
+                raise self._refusal(f"its {kind} are {', '.join(stored)}")
+            for label in shared:
+                if solved and label not in solved:  # it may have failed, and have been mended since
+                    continue
+                newer = _defaults(self.methods[label], present[kind][label]) if kind == "methods" else {}
+                self._require_same(newer | stored[label], present[kind][label], f" of {label}")
+
+    def _check_functions(self) -> None:
+        for label in self.problems.keys() & self.fingerprints.keys():
+            x, values = self.fingerprints[label]
+            with self._task(label, x.dtype) as task:
+                fingerprint = Fingerprint(x.to(task.low.device), values)
+                if values.shape[-1] != task.model.rows or not fingerprint.matches(task):
+                    raise self._refusal(f"the functions of {label} differ")
+
     def _require_same(self, stored: Mapping[str, Any], present: Mapping[str, Any], whose: str) -> None:
         for name in {**stored, **present}:
-            if repr(stored.get(name)) != repr(present.get(name)) and stored.get(name) != present.get(name):
+            if stored.get(name) != present.get(name):
                 raise self._refusal(f"it has {stored.get(name)}, not {present.get(name)}, for {name}{whose}")
 
     def _refusal(self, difference: str) -> BadFileError:
@@ -175,6 +182,11 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "ineq_tol": problem.given_ineq_tol,
         "the checksum of bounds, integrality and x0": checksum([problem.bounds, problem.integrality, problem.x0]),
     }
+
+
+def _defaults(method: Method, described: Mapping[str, Any]) -> Any:
+    """They stand in for the settings that are newer than a file."""
+    return _as_json({field.name: field.default for field in dataclasses.fields(method) if field.name in described})
 
 
 def _code_checksum(method: Method) -> int:
