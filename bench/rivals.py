@@ -60,9 +60,9 @@ def with_pygmo(inner: Callable[..., Any], name: str, runs: int, evals: int) -> l
 
 
 SOLVERS: dict[str, Solver] = {
-    "`sres`": functools.partial(ours, "sres"),
+    "sres": functools.partial(ours, "sres"),
     "pymoo SRES": with_pymoo,
-    "`saff`": functools.partial(ours, "saff"),
+    "saff": functools.partial(ours, "saff"),
     "pygmo, GA inside": functools.partial(with_pygmo, pygmo.sga),
     "pygmo, DE inside": functools.partial(with_pygmo, pygmo.de),
 }

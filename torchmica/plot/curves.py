@@ -21,6 +21,7 @@ from .canvas import add_legend, canvas, line_style, new_figure, set_title
 EVALUATIONS = "evaluations (nfev + n * njev)"
 STEPS = 400  # of a curve by evaluations
 FLOOR = 1e-12  # of the reference. A smaller distance is drawn as this, since a logarithmic axis has no zero.
+FLOOR_AT_ZERO = 1e-16
 MOST_COLUMNS, PANEL_WIDTH, PANEL_HEIGHT = 4, 3.3, 2.6
 LONE_PANEL = (5.0, 3.6)
 LETTER_WIDTH, LEGEND_MARGIN, LEGEND_HEIGHT = 0.08, 0.75, 0.25  # inches
@@ -174,7 +175,7 @@ def _measure(samples: Sequence[Sample], floor: float = math.inf) -> tuple[list[A
         else:
             reference = sample.sign * sample.info["optimum"]
             names.add("the optimum")
-        distances.append((sample.cost_history() - reference).clip(min(FLOOR * (abs(reference) or 1.0), floor)))
+        distances.append((sample.cost_history() - reference).clip(min(FLOOR * abs(reference) or FLOOR_AT_ZERO, floor)))
     return distances, f"distance from {names.pop() if len(names) == 1 else 'the best known value'}"
 
 

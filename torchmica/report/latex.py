@@ -67,7 +67,7 @@ def table(title: str, lines: Sequence[Sequence[str]], is_numeric: Sequence[bool]
     starts, pages = range(0, len(rows) or 1, ROWS_A_PAGE), []
     for start in starts:
         page = [
-            r"\begin{table}[!htbp]\centering\small",
+            r"\begin{table}[!htbp]\centering\small" + r"\addtocounter{table}{-1}" * bool(start),
             rf"\caption{{{escape(title)}{' (continued)' * bool(start)}}}\smallskip",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{''.join('r' if numeric else 'l' for numeric in is_numeric)}}}",
