@@ -226,4 +226,5 @@ def _quartiles(sample: Sample, values: Array) -> tuple[Array, Array]:
     reached = [
         row[np.searchsorted(counts, spent, side="right")] for row, counts in zip(padded, evaluations, strict=True)
     ]
-    return spent, np.quantile(reached, [0.25, 0.5, 0.75], axis=0, method="higher")
+    quarter = (len(values) - 1) // 4
+    return spent, np.sort(reached, axis=0)[[quarter, len(values) // 2, -1 - quarter]]

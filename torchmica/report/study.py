@@ -40,7 +40,7 @@ def result_cells(row: Row) -> list[str]:
 def results_note(summary: Summary) -> str:
     settings, rows = summary["settings"], summary["rows"]
     limits = [f"{settings[name]:,} {unit}" for name, unit in LIMITS.items() if settings.get(name) is not None]
-    limits += [f"{settings['max_time']:g} s for all runs"] if settings.get("max_time") else []
+    limits += [f"{settings['max_time']:g} s"] if settings.get("max_time") else []
     budget = f"each of at most {' and '.join(limits)}" if limits else "with no common budget"
     sentences = [
         f"{counted(settings['runs'], 'run')} from seed {settings['seed']}, {budget}.",
