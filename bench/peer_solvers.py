@@ -10,7 +10,7 @@ import scipy.optimize as so
 import torch
 
 import torchmica
-from torchmica.studies.paper import SUCCESS
+from torchmica.studies.sample import SUCCESS
 
 BAND = 1e-4
 
