@@ -129,7 +129,7 @@ def launches(name: str = "g07") -> None:
             get_method(label),
             with_searches(probe(get_problem(name), torch.float64, torch.device("cpu")).task),
         )
-        state = method.init(Key.start(0, torch.arange(1)), task)
+        state = method.start(Key.start(0, torch.arange(1)), task)
         state, task = (apply(lambda tensor: tensor.to("meta"), record) for record in (state, task))
         with torch.no_grad(), Count() as count:
             for stage in method.stages(task, 0):

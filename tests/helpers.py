@@ -8,6 +8,7 @@ from torchmica.base.rng import Key
 from torchmica.core.library import load_core
 from torchmica.core.recording import Recording
 from torchmica.driver.plan import with_searches
+from torchmica.methods.stepped import staged
 from torchmica.model.probing.probe import Options, probe
 from torchmica.model.tasks import task_without_rows
 from torchmica.search.solvers.qp import Programme
@@ -28,11 +29,11 @@ def recorded_task(problem, dtype=torch.float64):
 
 
 def start(method, task, seed=0):
-    return method.init(Key.start(seed, torch.arange(len(task.low), device=task.low.device)), task)
+    return staged(method).start(Key.start(seed, torch.arange(len(task.low), device=task.low.device)), task)
 
 
 def run_cycle(method, state, task, cycle):
-    for stage in method.stages(task, cycle):
+    for stage in staged(method).stages(task, cycle):
         state = stage.update(state, task)
     return state
 
