@@ -11,13 +11,11 @@ namespace {
 void compile(const Arguments& given) {
     auto** handle = given.array<const Recording*>("handle", {1});
     bool* is_sparse = given.array<bool>("is_sparse", {1});
-    *handle = new Recording(given);  // NOLINT(*-owning-memory): Python calls `release`
+    *handle = new Recording(given);  // until Python calls `release`
     *is_sparse = (*handle)->is_sparse();
 }
 
-void release(const Arguments& given) {
-    delete given.address<const Recording*>("recording");
-}  // NOLINT(*-owning-memory)
+void release(const Arguments& given) { delete given.address<const Recording*>("recording"); }
 
 // The "values" [points, rows] at "x" [points, n], and the "jacobians" [points, rows, n] if those are given.
 void evaluate(const Arguments& given) {
@@ -33,7 +31,7 @@ void evaluate(const Arguments& given) {
         const Index size = std::min(VECTORS_AT_ONCE * LANES, count - first);
         const Trials trials = make_trials(memory, size, n, rows);
         const auto params_of = [&](Index i) { return params + (first + i) * recording.param_count(); };
-        for (Index k = 0; k < size * n; ++k) trials.point(k / n)[k % n] = x[first * n + k];
+        for (Index i = 0; i < size; ++i) trials.put(i, x + (first + i) * n, n);
         if (jacobians == nullptr) {
             recording.values(trials, size, params_of, memory);
         } else {
@@ -52,7 +50,8 @@ void second_derivatives(const Arguments& given) {
                                  given.array("hessian", {n, n}));
 }
 
-// The fields of `Kkt` for each instance at "x", and the "gradient" of f. Given an "adjoint", it works on that instead.
+// The "multipliers", "active" sides, KKT "residual" and "gradient" of f, for each instance at "x". Given an "adjoint",
+// it solves the KKT system for that instead.
 void sparse_kkt(const Arguments& given) {
     const Recording& recording = *given.address<const Recording*>("recording");
     const Index count = given.length<double>("x") / recording.n();
@@ -62,7 +61,7 @@ void sparse_kkt(const Arguments& given) {
     const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
     const newton::Structure* structure =
         recording.plain_structure(given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST);
-    if (structure == nullptr && given.has("adjoint")) {  // an answer with so dense a Hessian has no derivatives
+    if (structure == nullptr && given.has("adjoint")) {  // the Hessian is too dense, so the answer gets no derivatives
         std::fill_n(given.array<bool>("is_regular", {count}), count, false);
         return;
     }
@@ -74,10 +73,9 @@ void sparse_kkt(const Arguments& given) {
             given.array<bool>("is_regular", {count})[k] =
                 optimum.differentiate(given.array("adjoint", {count, n + m}) + k * (n + m));
         } else {
-            const newton::Kkt own = {given.array("multipliers", {count, sides}) + k * sides,
-                                     given.array<bool>("active", {count, sides}) + k * sides,
-                                     given.array("residual", {count}) + k};
-            optimum.report(own, given.array("gradient", {count, n}) + k * n);
+            given.array("residual", {count})[k] = optimum.report(
+                given.array("multipliers", {count, sides}) + k * sides,
+                given.array<bool>("active", {count, sides}) + k * sides, given.array("gradient", {count, n}) + k * n);
         }
     }
 }
@@ -87,7 +85,7 @@ void solve_qp(const Arguments& given) {
     const Index n = given.length<double>("gradient"), m = given.length<double>("values");
     Arena arena;
     Memory memory(arena);
-    Programme programme = make_programme(n, m, memory);
+    QuadraticProgramme programme = make_programme(n, m, memory);
     const auto read = [&](Padded to, const char* name, Index count, Index size) {
         const double* from = given.array(name, {count, size});
         for (Index i = 0; i < count; ++i) to.row(i, size).set(size, [&](Index j) { return from[i * size + j]; });
@@ -100,12 +98,12 @@ void solve_qp(const Arguments& given) {
     read(programme.upper, "upper", 1, n);
     programme.penalty = given.number("penalty");
     ActiveSet solver(n, m, memory);
-    solver.solve(programme, [] { return false; });
+    solver.solve(programme, NeverHalt());
     for (Index j = 0; j < n; ++j) given.array("step", {n})[j] = solver.step()[j];
     solver.multipliers(given.array("multipliers", {m}));
 }
 
-// Answers with the bytes of a program's instructions and with its slots, and copies it to "steps" if that is given.
+// Answers with a program's size in bytes and its number of slots. Copies it to "steps" if that is given.
 std::string program(const Arguments& given) {
     const Program found = given.address<const Recording*>("recording")->program(given.flag("with_slopes"));
     const auto count = static_cast<Index>(found.steps.size());
@@ -120,21 +118,14 @@ std::string prepare_job(const Arguments& given) {
     if (given.length<cuda::Job>("job") < 1) Arguments::refuse("job", "has the wrong size");
     *given.address<cuda::Job*>("job") = job;
     const std::string kernel = job.runs.first.roles.count > 0 ? "advance_mica_sqp " : "advance_imperial ";
-    return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.room.total());
-}
-
-// The names of the stages, in the order of their codes.
-std::string stage_names() {
-    std::string names;
-    for (const Stage& stage : STAGES) names += std::string(stage.name) + " ";
-    return names;
+    return kernel + std::to_string(cuda::THREADS) + " " + std::to_string(job.scratch.total());
 }
 
 void call(std::string_view entry, const Arguments& given, std::string& message) {
-    Watch watch(given.has("poll") ? given.address<Watch::Poll>("poll") : nullptr);
-    const Watching watching(watch);
+    Cancellation cancellation(given.has("poll") ? given.address<Cancellation::Poll>("poll") : nullptr);
+    const CancellationScope scope(cancellation);
     if (entry == "advance") {
-        Cycles(given).run(watch);
+        Cycles(given).run(cancellation);
     } else if (entry == "advance_searches") {
         LoneSearches(given).advance();
     } else if (entry == "dive") {
@@ -155,8 +146,6 @@ void call(std::string_view entry, const Arguments& given, std::string& message) 
         message = program(given);
     } else if (entry == "prepare_job") {
         message = prepare_job(given);
-    } else if (entry == "stages") {
-        message = stage_names();
     } else {
         Arguments::refuse(entry, "is no entry point");
     }

@@ -10,40 +10,41 @@ namespace torchmica {
 class LoneSearches {
    public:
     explicit LoneSearches(const Arguments& given)
-        : given_(&given),
+        : given_(given),
           functions_{nullptr, given.address<Functions::Callback>("callback"), true, given.flag("by_differences")},
-          watch_(nullptr),
-          block_{&given, &functions_, &watch_, -INFINITE, INFINITE, {Run{}}},
+          cancellation_(nullptr),
+          block_{&given, &functions_, &cancellation_, -INFINITE, INFINITE, {Run{}}},
           memory_(arena_) {
         if (functions_.callback == nullptr) Arguments::refuse("callback", "is missing");
         block_.runs[0].task = read_task(given, 1);
         if (task().is_sparse) Arguments::refuse("is_sparse", "must be false");
     }
 
-    // One iteration of each. The "reports" [searches, 4] get what it predicted, and whether it is blocked, has ended
-    // and stands on a plateau; "found" gets its point, and "scales" its scale.
+    // One iteration of each search. "found" gets its point, and "scales" its scale. "reports" [searches, 4] gets the
+    // predicted decrease, and whether it is blocked, has ended, and has an objective with no slope.
     void advance() {
-        const Index count = given_->count("count", 1), n = task().n, entries = task().rows() * n;
-        const Search searches = read_searches(*given_, "searches", task(), 1, count);
-        double *scales = given_->array("scales", {count, n}), *reports = given_->array("reports", {count, 4});
+        const Index count = given_.count("count", 1), n = task().n, entries = task().rows() * n;
+        const Search searches = read_searches(given_, "searches", task(), 1, count);
+        double *scales = given_.array("scales", {count, n}), *reports = given_.array("reports", {count, 4});
         const Trials start = block_.trials(count, memory_), plain = block_.trials(count, memory_);
         const Trials arc = block_.trials(count * RUNGS, memory_);
         double* jacobians = memory_.reals(count * entries);
         std::vector<SqpStep> steps;
         steps.reserve(count);
         for (Index i = 0; i < count; ++i) {
-            steps.emplace_back(task(), memory_).begin(task(), searches.next(task(), i), start.from(i), scales + i * n);
+            steps.emplace_back(task(), memory_)
+                .begin(task(), searches.offset(task(), i), start.from(i), scales + i * n);
         }
-        linearise(start, count, scales, jacobians);
+        block_.linearise(start, block_.for_each_run(count), scales, jacobians, memory_);
         for (Index i = 0; i < count; ++i) {
             reports[4 * i + 3] = largest_size(jacobians + i * entries, n) == 0 ? 1 : 0;
-            steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, [] { return false; });
+            steps[i].propose_step(start.from(i), jacobians + i * entries, plain.from(i), memory_, NeverHalt());
         }
-        evaluate(plain, count);
-        climb_down(steps, start, plain, arc);
+        block_.evaluate(plain, block_.for_each_run(count), memory_);
+        backtrack(steps, start, plain, arc);
         for (Index i = 0; i < count; ++i) {
             const StepReport report = steps[i].finish(start.from(i), plain.from(i), arc.from(i * RUNGS),
-                                                      given_->array("found", {count, n}) + i * n);
+                                                      given_.array("found", {count, n}) + i * n);
             reports[4 * i] = report.predicted_decrease;
             reports[4 * i + 1] = report.blocked ? 1 : 0;
             reports[4 * i + 2] = report.ended ? 1 : 0;
@@ -53,28 +54,24 @@ class LoneSearches {
     // Move the integers of "x".
     void dive() {
         const Index n = task().n;
-        double *x = given_->array("x", {n}), *scale = given_->array("scale", {n}),
+        double *x = given_.array("x", {n}), *scale = given_.array("scale", {n}),
                *jacobian = memory_.reals(task().rows() * n);
         const Trials start = block_.trials(1, memory_);
-        for (Index j = 0; j < n; ++j) start.point(0)[j] = x[j];
-        linearise(start, 1, scale, jacobian);
-        const Key key = {given_->array<Index>("counter", {2}), given_->array<Index>("stream", {2}),
+        start.put(0, x, n);
+        block_.linearise(start, block_.for_each_run(1), scale, jacobian, memory_);
+        const Key key = {given_.array<Index>("counter", {2}), given_.array<Index>("stream", {2}),
                          task().precision.single};
-        torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, [] { return false; });
+        torchmica::dive(task(), key, 0, x, scale, true, start.values_at(0), jacobian, memory_, NeverHalt());
     }
 
    private:
     const Task& task() const { return block_.task(); }
-    void evaluate(const Trials& trials, Index count) const { block_.evaluate(trials, {count, count, 1, 0}, memory_); }
 
-    void linearise(const Trials& at, Index count, const double* scales, double* jacobians) const {
-        block_.linearise(at, {count, count, 1, 0}, scales, jacobians, memory_);
-    }
-
-    // Try the rungs of the searches whose step was not enough: one at a time, unless workers would stand idle.
-    void climb_down(std::vector<SqpStep>& steps, const Trials& start, const Trials& plain, const Trials& arc) {
+    // Try shorter steps for the searches whose full step gained too little. Calls are costly, so the rungs of the arc
+    // are tried one at a time, unless parallel workers would stand idle.
+    void backtrack(std::vector<SqpStep>& steps, const Trials& start, const Trials& plain, const Trials& arc) {
         const auto count = static_cast<Index>(steps.size());
-        const Index at_once = given_->flag("is_parallel") ? RUNGS : 1;
+        const Index at_once = given_.flag("is_parallel") ? RUNGS : 1;
         std::vector<bool> is_done(count);
         for (Index i = 0; i < count; ++i) {
             steps[i].propose_arc(plain.from(i), arc.from(i * RUNGS), memory_);
@@ -89,8 +86,9 @@ class LoneSearches {
                 for (Index j = 0; j < task().n; ++j) wanted.axis(j)[places.size()] = arc.axis(j)[k];
                 places.push_back(k);
             }
-            if (!places.empty()) evaluate(wanted, static_cast<Index>(places.size()));
-            for (Index w = 0; w < static_cast<Index>(places.size()); ++w) {
+            const auto size = static_cast<Index>(places.size());
+            if (size > 0) block_.evaluate(wanted, block_.for_each_run(size), memory_);
+            for (Index w = 0; w < size; ++w) {
                 const Index k = places[w], i = k / RUNGS;
                 for (Index row = 0; row < task().rows(); ++row) arc.values_at(k)[row] = wanted.values_at(w)[row];
                 is_done[i] = steps[i].is_enough(start.values_at(i), arc.values_at(k), rung_length(k % RUNGS));
@@ -98,9 +96,9 @@ class LoneSearches {
         }
     }
 
-    const Arguments* given_;
+    const Arguments& given_;
     Functions functions_;
-    Watch watch_;
+    Cancellation cancellation_;
     Block block_;
     Arena arena_;
     Memory memory_;

@@ -3,12 +3,12 @@
 
 #include <string>
 
-#include "../kernels/runs.h"
-#include "arguments.h"
+#include "../kernels/search/launch.h"
+#include "../runtime/arguments.h"
 
 namespace torchmica {
 
-// Each `read` gives the first run's part.
+// Each `read` function checks whole arrays, and returns the first run's part of them.
 
 inline Task read_task(const Arguments& given, Index runs) {
     const Index n = given.count("n", 1), n_ineq = given.count("n_ineq"), n_eq = given.count("n_eq");
@@ -87,6 +87,11 @@ inline Runs read_runs(const Arguments& given) {
     first.roles = read_roles(given, "roles", runs, searches);
     first.evidence = read_evidence(given, "evidence", runs, 1);
     return all;
+}
+
+inline const Index* read_seed(const Arguments& given, const Run& run) {
+    if (run.task.x0_count > run.countries.count) Arguments::refuse("x0", "has too many points");
+    return given.array<Index>("seed", {2});
 }
 
 inline OldSearches read_old_searches(const Arguments& given, const Task& task) {

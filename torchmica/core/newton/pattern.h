@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "../host/graph.h"
+#include "../compiler/graph.h"
 
 namespace torchmica::newton {
 
@@ -16,7 +16,7 @@ struct Span {
     Index size() const { return last - first; }
 };
 
-// Rows of ascending indices, end to end.
+// Compressed sparse rows. The columns of each row ascend.
 struct Pattern {
     std::vector<Index> starts{0};
     std::vector<Id> columns;
@@ -25,12 +25,18 @@ struct Pattern {
     Index size() const { return static_cast<Index>(columns.size()); }
     Span row(Index i) const { return {starts[i], starts[i + 1]}; }
 
+    // `visit(place, column)` gets each entry of row i.
+    template <class Visit>
+    void for_each(Index i, Visit visit) const {
+        for (Index p = starts[i], last = starts[i + 1]; p < last; ++p) visit(p, columns[p]);
+    }
+
     // Whether that part of a row has no gaps, and is long enough for the lanes.
     bool is_unbroken(Span part) const {
         return part.size() > LANES && columns[part.last - 1] - columns[part.first] == part.size() - 1;
     }
 
-    // Of the `values` on that part of a row, with a `vector`.
+    // The dot product of a `vector` with the `values` on that part of a row.
     double times(Span part, const Reals& values, const Reals& vector) const {
         if (is_unbroken(part)) return dot(&values[part.first], &vector[columns[part.first]], part.size());
         double sum = 0;

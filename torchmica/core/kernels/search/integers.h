@@ -6,6 +6,11 @@
 
 namespace torchmica {
 
+// Whether a search is to dive, and whether one of its integers must then change.
+struct Dive {
+    bool is_wanted, must_move;
+};
+
 // The draws of one search.
 struct DiveDraws {
     Draws draws;
@@ -23,7 +28,7 @@ struct DiveDraws {
 
 KERNEL bool is_free_integer(const Task& task, Index j) { return task.is_integer[j] && task.high[j] > task.low[j]; }
 
-// It is random: how far the integers may go, which of them stay, and which one is forced to move.
+// Draw the `bounds` of a dive's step: how far the integers may go, which of them stay, and which is forced to move.
 KERNEL void neighbourhood(const Task& task, const double* x, bool must_move, const DiveDraws& draws,
                           const StepBounds& bounds) {
     double greatest = 0;
