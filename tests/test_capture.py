@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 from helpers import assert_same
+from own_methods import Overshooting, Particles, Walk
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Ica, MicaSqp, Problem, get_problem, minimize
@@ -61,7 +62,7 @@ def cuda(monkeypatch):
     stand_ins |= {"Stream": lambda _: stream, "current_stream": lambda _: stream, "graph_pool_handle": tuple}
     for name, stand_in in (stand_ins | {"get_sync_debug_mode": lambda: seen.mode}).items():
         monkeypatch.setattr(torch.cuda, name, stand_in)
-    monkeypatch.setattr(choice, "has_twin", lambda _: False)
+    monkeypatch.setattr(choice, "uses_core", lambda _: False)
     monkeypatch.setattr(choice, "is_cuda", lambda _: True)
     yield seen
     assert (seen.stream, seen.mode) == ("main", 0)
@@ -70,6 +71,15 @@ def cuda(monkeypatch):
 def same_as_eager(problem, **options):
     found, eager = (minimize(problem, seed=0, compile=mode, **options) for mode in ("auto", False))
     assert_same(found.archive, eager.archive)
+
+
+@pytest.mark.parametrize("method", [Walk(), Particles(), Overshooting()], ids=lambda method: method.name)
+def test_an_own_method_is_replayed_within_its_budget(cuda, method):
+    settings = {"method": method, "runs": 3, "seed": 0, "max_evals": 3000}
+    replayed, eager = (minimize(get_problem("g06"), compile=mode, **settings) for mode in ("auto", False))
+    assert (cuda.captures, cuda.replays) == (1, eager.runs.cycles[1] - capture.REHEARSAL - 1)
+    assert_same(replayed.archive, eager.archive)
+    assert replayed.runs.nfev[1] == eager.runs.nfev[1]
 
 
 def test_a_replay_equals_the_stage_and_compile_false_captures_nothing(cuda):

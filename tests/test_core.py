@@ -46,12 +46,9 @@ def test_a_solve_starts_no_process(monkeypatch):
         assert minimize(bowl, BOX, method=method, compile=compiled, **QUICK).info["recorded"]
 
 
-def test_compile_false_and_subclasses_take_the_tensor_engine():
-    class Changed(Ica):
-        pass
-
-    for settings in ({"compile": False}, {"method": Changed(countries=9, empires=2)}, {"method": "smes"}):
-        info = minimize(bowl, BOX, seed=0, max_cycles=1, **settings).info
+def test_compile_false_takes_the_tensor_engine():
+    for method in ("mica-sqp", "ica", "smes"):
+        info = minimize(bowl, BOX, method=method, seed=0, max_cycles=1, compile=False).info
         assert (info["engine"], info["recorded"], info["compiled"]) == ("tensor", False, False)
 
 

@@ -5,6 +5,7 @@ import warnings
 import pytest
 import torch
 from helpers import assert_same, make_task, run_cycle, start
+from own_methods import Overshooting, Particles, Walk
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchmica import Ica, Mica, MicaSqp, Problem, Smes, get_problem, load, minimize
@@ -75,6 +76,17 @@ def test_a_cycle_never_waits_and_keeps_its_shapes(name, problem, record_property
     assert shapes[0] == shapes[1]
 
 
+def test_the_tensors_that_an_own_method_makes_are_on_the_device():
+    class Making(Particles):
+        def step(self, swarm, task, key):
+            return super().step(swarm._replace(x=swarm.x + torch.zeros(task.n)), task, key)
+
+    task = make_task("g05")
+    state, task = (apply(lambda tensor: tensor.to("meta"), record) for record in (start(Making(), task), task))
+    with torch.no_grad(), NoWaits():
+        assert run_cycle(Making(), state, task, 0).own.x.is_meta
+
+
 def test_forming_the_empires_repeats_on_a_gpu():
     countries = apply(lambda tensor: tensor.to("meta"), start(Mica(), make_task("g05")).countries)
     with NoWaits():
@@ -84,7 +96,7 @@ def test_forming_the_empires_repeats_on_a_gpu():
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Without the core, stages go to `torch.compile`."""
-    monkeypatch.setattr(choice, "has_twin", lambda _: False)
+    monkeypatch.setattr(choice, "uses_core", lambda _: False)
 
 
 @pytest.fixture
@@ -107,7 +119,11 @@ def traced(monkeypatch, as_on_a_gpu):
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("method", [Mica(countries=30, empires=4), MicaSqp()], ids=["mica", "mica-sqp"])
+@pytest.mark.parametrize(
+    "method",
+    [Mica(countries=30, empires=4), MicaSqp()],
+    ids=lambda method: method.name,
+)
 def test_a_few_graphs_serve_any_seed_limit_or_batch(traced, method):
     problem, settings = get_problem("g08"), {"method": method, "target": -0.0958, "runs": 7}
     compiled = minimize(problem, seed=0, max_cycles=22, compile=True, **settings)
@@ -117,6 +133,17 @@ def test_a_few_graphs_serve_any_seed_limit_or_batch(traced, method):
     assert len(traced) == count
     eager = minimize(problem, seed=0, max_cycles=22, compile=False, **settings)
     assert_same(compiled.runs, eager.runs, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [Walk(), Particles(), Overshooting()], ids=lambda method: method.name)
+def test_an_own_method_is_one_graph_and_keeps_its_budget(traced, method):
+    settings = {"method": method, "seed": 0, "max_evals": 400}
+    compiled, eager = (minimize(get_problem("g08"), runs=5, compile=mode, **settings) for mode in (True, False))
+    assert len(traced) == 1
+    assert_same(compiled.runs, eager.runs, rtol=1e-6, atol=1e-6)
+    for runs in (2, 3, 4):
+        minimize(get_problem("g08"), runs=runs, compile=True, **settings)
+    assert len(traced) == 2
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -133,7 +160,7 @@ def test_without_a_compiler_auto_says_so_once(monkeypatch, traced):
         raise OSError("no C++ compiler")
 
     monkeypatch.undo()
-    monkeypatch.setattr(choice, "has_twin", lambda _: False)
+    monkeypatch.setattr(choice, "uses_core", lambda _: False)
     monkeypatch.setattr(tensor_engine, "COMPILING_PAYS", 0.01)
     compile = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options=None, **more: compile(f, backend=broken, **more))

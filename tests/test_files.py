@@ -21,6 +21,8 @@ import torchmica
 from torchmica import Ica, Mica, Problem, Saff, Smes, Sres, Status, get_problem, minimize
 from torchmica.base.system import storage
 from torchmica.driver.checkpoints import checkpoint
+from torchmica.methods.registry import get_method
+from torchmica.methods.stepped import staged
 
 DATA = Path(__file__).parent / "data"
 SMALL = Mica(countries=12, empires=3)
@@ -74,7 +76,9 @@ def test_each_format_resumes_to_the_values_that_its_release_reached(
     assert result.history.cycles.tolist() == list(range(cycles[1] + 1))
     assert result.runs.fun.tolist() == pytest.approx(values, rel=1e-10)
     assert result.info["method"].get("keep_feasible", True)
-    before, after = (checkpoint.read_checkpoint(Path(at)) for at in (DATA / Path(path).name, path))
+    before, after = (
+        checkpoint.read_checkpoint(Path(at), staged(get_method(method))) for at in (DATA / Path(path).name, path)
+    )
     assert set(after.tensors) - {"fingerprint.x"} == set(before.tensors) - {"fingerprint.x"}
 
 

@@ -5,12 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import make_task, start
+from helpers import make_task, run_cycle, start
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchmica import Ica, Mica, Problem
 from torchmica.base.points import Points
+from torchmica.operators import CountingTask, KeyStream
 from torchmica.operators.archive import SLOTS, best_of, update_archive
 from torchmica.operators.assimilation import Draws, assimilate, assimilate_originally
 from torchmica.operators.competition import compete
@@ -155,7 +156,9 @@ def test_local_search_that_keeps_feasible(gradient, seed):
     task = make_task(problem, runs=1)
     torch.manual_seed(seed)
     state, draws = start(Mica(countries=COUNTRIES, empires=EMPIRES), task, seed), rand(1, EMPIRES)
-    found = local_search(task, state.countries, state.empires, draws, keep_feasible=True).x[0].numpy()
+    found = (
+        local_search(CountingTask(task, None), state.countries, state.empires, draws, keep_feasible=True).x[0].numpy()
+    )
     expected = state.countries.x[0].numpy().copy()
     for i, shift in zip(state.empires.imperialist[0].tolist(), draws[0].tolist(), strict=True):
         x = expected[i]
@@ -174,7 +177,7 @@ def test_local_search_finds_the_minimum_on_its_line(seed):
     task = make_task(problem, runs=1)
     torch.manual_seed(seed)
     state = start(Mica(countries=COUNTRIES, empires=8), task, seed)
-    found = local_search(task, state.countries, state.empires, rand(1, 8) / 2, keep_feasible=False)
+    found = local_search(CountingTask(task, None), state.countries, state.empires, rand(1, 8) / 2, keep_feasible=False)
     for i in state.empires.imperialist[0].tolist():
         before, after = state.countries.x[0, i].numpy(), found.x[0, i].numpy()
         if before @ before <= 2.5:
@@ -211,7 +214,7 @@ def test_what_every_cycle_keeps(method, seed, name):
     task = make_task(name, runs=3)
     state = start(method, task, seed)
     for _ in range(6):
-        before, state = best_of(state.archive), method.step(state, task)
+        before, state = best_of(state.archive), run_cycle(method, state, task, 0)
         countries, (owner, imperialist, alive) = state.countries, state.empires
         assert ((countries.x >= task.low) & (countries.x <= task.high)).all()
         assert alive.gather(1, owner).all()
@@ -226,9 +229,9 @@ def test_what_every_cycle_keeps(method, seed, name):
 def test_the_literal_search_loses_no_feasible_point(seed):
     task, method = make_task("g04", runs=3), Mica(countries=12, empires=3)
     state = start(method, task, seed)
-    draws = Draws.make(state.key, state.countries.x)
+    draws = Draws.make(KeyStream(state.key, task.low), state.countries.x)
     moved = task.evaluate(assimilate(state.countries, state.empires, best_of(state.archive), draws, 0.75, 0.45))
-    assert not moved.beats(best_of(method.step(state, task).archive)).any()
+    assert not moved.beats(best_of(run_cycle(method, state, task, 0).archive)).any()
 
 
 def test_what_is_not_finite_ranks_last_and_underflow_is_not_feasible():

@@ -9,7 +9,7 @@ from scipy import stats
 
 import torchmica
 from torchmica.base.points import Points
-from torchmica.base.rng import Key
+from torchmica.base.rng import Key, KeyStream
 from torchmica.methods.registry import get_method
 from torchmica.methods.rivals import ispaes, saff, smes, sres, strategy
 
@@ -23,6 +23,10 @@ def uniform(use, *shape):
     return KEY.uniform(use, LIKE, *shape)
 
 
+def keys():
+    return KeyStream(KEY, LIKE)
+
+
 def some_points(count, feasible=0.4):
     f2 = (uniform(2, count) - feasible).clamp(min=0)
     return Points(uniform(0, count, 3), uniform(1, count) - 0.5, f2, f2)
@@ -30,7 +34,7 @@ def some_points(count, feasible=0.4):
 
 @pytest.mark.parametrize(("count", "top"), [(2, 1), (7, 7), (20, 3), (31, 10)])
 def test_waves_equal_one_sweep_after_another(count, top):
-    points, masks = some_points(count), sres.toss(KEY, LIKE, count, top, 0.45)
+    points, masks = some_points(count), sres.toss(keys(), count, top, 0.45)
     ranked = sres.bubble_sort(points, masks, top)
     for run in range(RUNS):
         f, f2, coins = points.f[run].tolist(), points.infeasibility[run].tolist(), masks[:, run].tolist()
@@ -47,14 +51,14 @@ def test_waves_equal_one_sweep_after_another(count, top):
 
 
 def test_coins_fall_as_pf_says():
-    masks = sres.toss(KEY, LIKE, 200, 200, 0.45)
+    masks = sres.toss(keys(), 200, 200, 0.45)
     assert (masks != 0).sum() == RUNS * 200 * 199
     assert (masks == sres.BY_F).sum() / (masks != 0).sum() == pytest.approx(0.45, abs=0.02)
 
 
 def test_mutation_is_a_truncated_normal():
     x = torch.full((RUNS, 1000, 1), 0.2, dtype=torch.float64)
-    moved = strategy.mutate(KEY, x, x * 0 + 0.5, x[:, :1] * 0, x[:, :1] * 5)
+    moved = strategy.mutate(keys(), x, x * 0 + 0.5, x[:, :1] * 0, x[:, :1] * 5)
     assert stats.kstest(moved.flatten(), stats.truncnorm(-0.4, 1.6, 0.2, 0.5).cdf).pvalue > 0.01
 
 
@@ -121,7 +125,7 @@ def test_crossover_cuts_the_whole_string():
 
 
 def test_every_bit_flips_at_the_rate():
-    masks = saff.flips(KEY, LIKE, 1000, 5, 0.1)
+    masks = saff.flips(keys(), 1000, LIKE.shape[2], 5, 0.1)
     rates = ((masks[..., None] >> torch.arange(6)) & 1).double().mean((0, 1))
     assert (rates[:, :5] - 0.1).abs().max() < 0.02
     assert not rates[:, 5].any()

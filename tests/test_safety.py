@@ -16,6 +16,7 @@ from torchmica.core.library import Address, load_core, pack
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine
 from torchmica.driver.runs.standings import CycleLimits
+from torchmica.methods.stepped import staged
 from torchmica.tape.nodes import Op
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore")]
@@ -88,7 +89,7 @@ def problem(kind):
 @given(SEEDS, st.sampled_from(METHODS), st.integers(0, 4), st.booleans())
 def test_any_state_task_and_settings(seed, method, kind, spoils_the_task):
     random, core = np.random.default_rng(seed), load_core()
-    task = recorded_task(problem(kind))
+    task, method = recorded_task(problem(kind)), staged(method)
     piece = Piece(
         method, select(task, torch.zeros(2, dtype=torch.long)), torch.arange(2), 0, CycleLimits(-np.inf, True)
     )

@@ -21,6 +21,7 @@ from torchmica.driver.engines.core import CoreEngine
 from torchmica.driver.plan import with_searches
 from torchmica.driver.runs.standings import CycleLimits, horizon, judge
 from torchmica.methods.default import searching
+from torchmica.methods.stepped import staged
 from torchmica.model.probing.probe import probe
 from torchmica.model.tasks import with_model
 from torchmica.optimality.kkt import kkt_at, kkt_by_core
@@ -76,11 +77,11 @@ class Twins:
     def __init__(self, method, problem, recorded=True, dtype=torch.float64, seed=0):
         core, task = load_core(), with_searches(probe(problem, dtype, torch.device("cpu")).task)
         self.tape = recorded_task(problem, dtype).model.tape if recorded else None
-        self.method, self.task = method, select(task, torch.arange(RUNS) % len(task.low))
+        self.method, self.task = (method := staged(method)), select(task, torch.arange(RUNS) % len(task.low))
         piece = Piece(method, self.task, torch.arange(RUNS), seed, LIMITS)
         runner = CoreEngine(core, self.tape, 1).open(piece)
         self.log, self.batch = runner.log, runner.start()
-        self.expected = method.init(Key.start(seed, torch.arange(RUNS)), self.task)
+        self.expected = method.start(Key.start(seed, torch.arange(RUNS)), self.task)
 
     def stages(self, cycle):
         """Those that a solve plans. The trees of branch and bound have no twin."""
@@ -263,7 +264,7 @@ def test_the_review_and_the_own_rule_as_searches_end(problem):
             twins.run([stage])
             twins.check(1e-5)
         state = twins.state()
-        expected = judge(twins.task, state.archive, twins.method.converged(state, twins.task), -np.inf, None)
+        expected = judge(twins.task, state.archive, twins.method.stopped_runs(state, twins.task), -np.inf, None)
         assert torch.equal(twins.log.standings.status, expected)
         verdicts |= set(expected.tolist())
     assert 0 in verdicts
@@ -287,7 +288,7 @@ def test_both_give_up_at_the_same_evidence(problem, tried, hits, eras, stops):
         twins.batch.arrays[f"evidence.{name}"][:] = value
     twins.batch.arrays["roles.leading"][:] = False
     twins.run([])
-    assert twins.method.converged(twins.state(), twins.task).tolist() == [stops] * RUNS
+    assert twins.method.stopped_runs(twins.state(), twins.task).tolist() == [stops] * RUNS
     assert (twins.log.standings.status == Status.CONVERGED).tolist() == [stops] * RUNS
 
 

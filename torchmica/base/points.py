@@ -10,7 +10,16 @@ from .system.compiler import stored
 
 
 class Points(NamedTuple):
-    """A point with any NaN or infinite value has infinity for f, infeasibility and violation."""
+    """Evaluated points of all runs, as a `Method` gets them from `task.evaluate`.
+
+    Attributes:
+        x: Their places.
+        f, infeasibility, violation: All three are infinite at a point that has any NaN or infinite value.
+
+    >>> f, infeasibility = torch.tensor([[1.0, 3.0, 2.0]]), torch.tensor([[0.25, 0.0, 0.0]])
+    >>> Points(torch.zeros(1, 3, 2), f, infeasibility, infeasibility.sqrt()).order().tolist()
+    [[2, 1, 0]]
+    """
 
     x: Tensor  # [runs, points, n]
     f: Tensor  # [runs, points]: the paper's f1

@@ -115,8 +115,7 @@ class Choice:
         """Learn how the functions can be called. The device may still change."""
         self.core, self.unavailable = None, ""
         workers = self.settings.workers
-        compiles_steps = self.settings.compile is True and type(self.settings.method) is Stepped
-        if device.type == "cpu" and self.settings.compile is not False and not compiles_steps:
+        if device.type == "cpu" and uses_core(self.settings):
             try:
                 self.core = load_core()
             except CoreUnavailableError as error:
@@ -221,6 +220,11 @@ class Choice:
     def _warn(self, message: str) -> None:
         if not self.settings.is_quiet:
             warn(message, RuntimeWarning)
+
+
+def uses_core(settings: Settings) -> bool:
+    """On a CPU. For a method whose steps are in torch, compile=True asks for `torch.compile` instead."""
+    return settings.compile == "auto" or (settings.compile is True and type(settings.method) is not Stepped)
 
 
 def is_cuda(device: torch.device) -> bool:

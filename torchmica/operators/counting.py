@@ -31,7 +31,7 @@ class CountingTask:
 
     def __init__(self, task: Task, archive: Points | None, allowance: float = math.inf) -> None:
         """With no `archive` the run is new. The `allowance` is for nfev + n * njev."""
-        self.runs, self.n, self.is_integer = len(task.low), task.n, task.is_integer
+        self.runs, self.n, self.is_integer = task.low.shape[0], task.n, task.is_integer
         self.uncounted, self.archive, self.allowance = task, archive, allowance
         self.nfev = self.njev = self.refused = 0
 
@@ -100,11 +100,10 @@ class CountingTask:
         return self.uncounted.with_x0(x) if self.archive is None else x
 
     def _checked(self, x: Any, caller: str) -> Tensor:
-        wanted = f"task.{caller} needs a tensor of shape [runs, points, n], here [{self.runs}, points, {self.n}]"
-        if not isinstance(x, Tensor):
-            advice = "; pass their .x" * isinstance(x, Points)
-            raise TypeError(f"{wanted}, but got {type(x).__name__}{advice}")
-        if x.ndim != 3 or x.shape[0] != self.runs or x.shape[2] != self.n or not x.shape[1]:
+        if not (isinstance(x, Tensor) and x.ndim == 3 and x.shape[::2] == (self.runs, self.n) and x.shape[1]):
+            wanted = f"task.{caller} needs a tensor of shape [runs, points, n], here [{self.runs}, points, {self.n}]"
+            if not isinstance(x, Tensor):
+                raise TypeError(f"{wanted}, but got {type(x).__name__}{'; pass their .x' * isinstance(x, Points)}")
             advice = ": the run axis or the points axis is missing" * (x.ndim < 3)
             raise ValueError(f"{wanted}, but got {list(x.shape)}{advice}")
         return x.detach().to(self.uncounted.low)

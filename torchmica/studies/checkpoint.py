@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from ..base.records import flatten, rebuild
-from ..base.system.storage import VERSIONS, BadFileError, Contents, checksum, read_file, reading, write_file
+from ..base.system.storage import BadFileError, Contents, checksum, read_file, reading, write_file
 from ..base.system.warning import warn
 from ..driver.checkpoints.identity import Fingerprint
 from ..driver.settings import read_device, read_dtype
@@ -26,8 +26,6 @@ from ..model.task import Task
 from ..optimality.answer import History, Runs
 from ..problem import Problem
 from .sample import Sample
-
-VERSIONS["study"] = 1
 
 Key = tuple[str, str, int]  # the labels of a problem and a method, and a checksum of the method's own code
 
@@ -186,7 +184,8 @@ def _describe(problem: Problem) -> dict[str, Any]:
 
 def _defaults(method: Method, described: Mapping[str, Any]) -> Any:
     """They stand in for the settings that are newer than a file."""
-    return _as_json({field.name: field.default for field in dataclasses.fields(method) if field.name in described})
+    fields: Any = dataclasses.fields(method) if dataclasses.is_dataclass(method) else ()
+    return _as_json({field.name: field.default for field in fields if field.name in described})
 
 
 def _code_checksum(method: Method) -> int:

@@ -21,6 +21,7 @@ from ..driver.settings import Settings
 from ..methods.base import Method
 from ..methods.default.mica_sqp import MicaSqp
 from ..methods.registry import get_method
+from ..methods.stepped import staged
 from ..model.tasks import task_without_rows
 from ..problem import Problem
 from ..report.study import outcome
@@ -166,10 +167,7 @@ class Comparison:
         for problem_label, problem in self.problems.items():
             task = task_without_rows(problem, torch.float64, torch.device("cpu"))
             for label, method in self.methods.items():
-                cost = 0
-                with contextlib.suppress(Exception):  # a method may need the functions to tell, and then its solve will
-                    cost = 0 if type(method) is MicaSqp else method.init_cost(task)
-                if cost >= budget:
+                if not isinstance(method, MicaSqp) and (cost := method.init_cost(task)) >= budget:
                     raise ValueError(
                         f"max_evals={budget} is too small for {label} on {problem_label}: "
                         f"its first sample alone takes {cost} evaluations"
@@ -213,7 +211,9 @@ def _describe_problem(problem: Problem, place: int) -> dict[str, Any]:
 
 
 def _read_method(given: Any) -> Method:
-    return get_method(given() if isinstance(given, type) and issubclass(given, Method) else given)
+    """A mistake in its definition is told before any solve."""
+    staged(method := get_method(given))
+    return method
 
 
 def _checked(keywords: dict[str, Any]) -> dict[str, Any]:

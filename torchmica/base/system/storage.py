@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-VERSIONS = {"result": 2, "checkpoint": 3, "ask-and-tell checkpoint": 2}
+VERSIONS = {"result": 2, "checkpoint": 3, "ask-and-tell checkpoint": 2, "study": 1}
 LENGTH_BYTES = 8  # a safetensors file begins with the length of its header
 # The seal is the CRC-32 of the whole file, with these zeros in its place. JSON escapes the quotes in any user's text.
 SEAL, UNSEALED = b'"crc32":"', b"00000000"
