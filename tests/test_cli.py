@@ -9,7 +9,7 @@ import pytest
 
 from torchmica import get_problem, load
 from torchmica.cli import main
-from torchmica.methods import mica
+from torchmica.methods import imperial
 from torchmica.studies import check, paper
 from torchmica.studies.paper import feasible_ratio
 
@@ -263,7 +263,7 @@ def test_check_passes_here_and_catches_an_engine_that_is_wrong(capsys, monkeypat
     monkeypatch.setattr(check, "SOLVED", ("g08", "g06"))
     code, out, _ = run(capsys, "check")
     assert (code, out.count("\nok "), "core: " in out, "FAILED" in out) == (0, 6, True, False)
-    monkeypatch.setattr(mica, "exchange", lambda _, empires: empires)
+    monkeypatch.setattr(imperial, "exchange", lambda _, empires: empires)
     monkeypatch.setattr(check, "SOLVED", ("no such problem",))
     code, out, _ = run(capsys, "check")
     assert code == 1

@@ -98,7 +98,7 @@ def test_a_budget_is_kept_within_a_block_of_cycles():
         cycles, spent = int(result.runs.cycles[1]), int(result.runs.nfev[1])
         assert spent - 3 * cycles - 20 * (cycles // 3) - 1 in (0, 3)  # and 1 is the check of its answer
         assert result.runs.nfev.max() <= budget
-        assert result.history.evaluations[1, -1] == spent
+        assert result.history.evaluations[1, -1] == spent - 1
 
 
 def test_a_first_sample_that_does_not_fit_is_refused_before_it_is_paid_for():

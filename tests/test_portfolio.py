@@ -166,7 +166,7 @@ def test_a_resume_takes_no_step_again(tmp_path, monkeypatch):
 @pytest.mark.parametrize("file", ["2-frugal", "3-portfolio"])
 def test_each_format_resumes_with_every_paid_point(file, method, tmp_path):
     path, points = Path(shutil.copy(DATA / f"checkpoint-{file}.safetensors", tmp_path)), []
-    paid = set(map(tuple, checkpoint.read_checkpoint(path).tensors["cohorts.0.state.paid.x"][0].tolist()))
+    paid = set(map(tuple, checkpoint.read_checkpoint(path, Portfolio()).tensors["cohorts.0.state.paid.x"][0].tolist()))
     bowl = noting(lambda x: float(np.sum((x - 1) ** 2)), points)
     result = minimize(bowl, [(-2, 2)] * 4, method=method, checkpoint=path)
     assert (result.seed, result.status, result.fun < 1e-12) == (5, Status.CONVERGED, True)

@@ -214,7 +214,9 @@ def _by_evaluations(axes: Axes, samples: Sequence[Sample], success_tol: float = 
         axes.axhline(success_tol, color="0.6", lw=0.7, zorder=0)
     last = max(spent[-1] for spent, _ in curves)
     first = min(spent[np.isfinite(quartiles[1])].min(initial=last / 10) for spent, quartiles in curves)
-    axes.set_xlim(first / 1.2, last * 1.3)
+    # With two powers of ten in view, the ticks between them need no labels, which would overlap.
+    axes.set_xlim(min(first, 10 ** math.floor(math.log10(last) - 1)) / 1.2, last * 1.3)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     return bool(marks)
 
 
