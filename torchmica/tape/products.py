@@ -14,7 +14,8 @@ FEW = 200  # so few products are quicker to write one by one
 
 def matmul(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
     """One of them may be an array of numbers. If that `is_sparse`, its zeros give 0 even times infinity or NaN."""
-    a, b = np.asarray(a), np.asarray(b)
+    is_sparse |= hasattr(a, "toarray") or hasattr(b, "toarray")
+    a, b = (np.asarray(part.toarray() if hasattr(part, "toarray") else part) for part in (a, b))
     tape: Tape = next(part.flat[0].tape for part in (a, b) if part.dtype == object)
     rows, columns = np.atleast_2d(a), b[:, None] if b.ndim == 1 else b
     if rows.shape[-1] != columns.shape[-2]:
