@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..model.task import LARGEST_DENSE, Task
 from ..tape.nodes import Node, Tape
 from .callbacks import Callbacks
+from .blas import matrix_product
 from .library import Address, Core, pack
 
 Array = NDArray[np.float64]
@@ -31,6 +32,8 @@ class Recording:
         given = {
             "nodes": np.frombuffer(tape.nodes, np.int64),
             "constants": np.frombuffer(tape.constants, np.float64),
+            "lists": np.frombuffer(tape.lists, np.int64),
+            **matrix_product(),
             "outputs": np.array([node.index for node in outputs], np.int64),
             "positive": (task.low.numpy() >= 0).all((0, 1)),
             "n": task.n,

@@ -5,6 +5,7 @@ A tensor stands for a NumPy array of nodes, or for one node if it has no axes. N
 
 import contextlib
 import enum
+import functools
 import inspect
 import os
 import sys
@@ -24,13 +25,14 @@ class Room(NamedTuple):
     """How long a tape may be."""
 
     nodes: int
-    products: int  # in matrix products
+    products: int  # in matrix products that are written out
+    weights: int  # in the large constant matrices, whose rows are one node each
 
 
 # So many nodes take about half a second to record. On larger tensors, torch itself is faster than a tape.
-USUAL_ROOM = Room(nodes=200_000, products=20_000)
+USUAL_ROOM = Room(nodes=200_000, products=20_000, weights=20_000)
 # For problems that would be far slower without a tape: NumPy code, and those with many variables.
-LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000)
+LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000, weights=30_000_000)
 BETWEEN_CHECKS = 4096  # after so many nodes, recording checks whether the solve was cancelled
 USE_TORCH = "write it with torch operations, which need no recording to be vectorised and differentiated"
 
@@ -137,6 +139,10 @@ class Op(enum.IntEnum):
     EQUAL = "00"
     WITH_SLOPE_OF = "0?"  # the value of its first operand, and the derivative of its second
     WHERE = "0??"
+    # The next two take a list of any length in place of operands, which a GPU cannot replay.
+    DOT = ""  # the sum of its items, times constant weights
+    SORTED = ""  # its items in rising order, with NaN last. Only PICK reads it.
+    PICK = "+0"  # the entry of a SORTED that has a constant rank
 
 
 class Tape:
@@ -145,7 +151,8 @@ class Tape:
         # the constants, the variables or the parameters instead.
         self.nodes = array("q")
         self.constants = array("d")
-        self.products = 0
+        self.lists = array("q")  # of nodes. A node that takes one has its start and length, and the start of its weights.
+        self.products = self.weights = 0
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
         self.room = USUAL_ROOM
@@ -179,6 +186,19 @@ class Tape:
         self.nodes.frombytes(nodes.tobytes())
         return np.arange(first, len(self))
 
+    def add_list(self, indices: Any) -> int:
+        """Store an int64 array of nodes' indices, and return where it starts."""
+        self.lists.frombytes(indices.tobytes())
+        return len(self.lists) - indices.size
+
+    def add_rows(self, rows: Any, is_finite: bool) -> Any:
+        """Add a node for each of the `rows` [count, 4], and return them. They may be known to be finite."""
+        first = len(self)
+        self.nodes.frombytes(rows.tobytes())
+        if len(self.finite) == first:  # this spares finite.py a look at each of them
+            self.finite.extend(bytes([is_finite]) * len(rows))
+        return np.fromiter(map(functools.partial(Node, self), range(first, len(self))), object, len(rows))
+
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Surrounds one call. It raises the call's obstacle, even if the user's code has caught the refusal."""
@@ -200,10 +220,10 @@ class Tape:
         self.note_obstacle(cause, place_of(traceback.walk_stack(inspect.currentframe())))
         raise Refused
 
-    def check_room(self, nodes: int = 0, products: int = 0) -> None:
-        """Raise unless so many more `nodes` and `products` fit. Call it before the work of writing them."""
-        self.products += products
-        if len(self) + nodes > self.room.nodes or self.products > self.room.products:
+    def check_room(self, nodes: int = 0, products: int = 0, weights: int = 0) -> None:
+        """Raise unless so many more of each fit. Call it before the work of writing them."""
+        self.products, self.weights = self.products + products, self.weights + weights
+        if len(self) + nodes > self.room.nodes or self.products > self.room.products or self.weights > self.room.weights:
             raise TapeFullError
         if nodes > BETWEEN_CHECKS:
             self._stop_if_cancelled()

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 
@@ -37,9 +38,12 @@ def _set_threads(count: int) -> None:
 
 @functools.cache
 def _local_setters() -> list[Callable[[int], object]]:
+    return list(filter(None, map(torch_symbol, ("omp_set_num_threads", "MKL_Set_Num_Threads_Local"))))
+
+
+def torch_symbol(name: str) -> Any:
+    """A C function of torch's or of a library that it links, or None."""
     try:
-        library = ctypes.CDLL(torch._C.__file__)
+        return getattr(ctypes.CDLL(torch._C.__file__), name, None)
     except OSError:
-        return []
-    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
-    return [getattr(library, name) for name in names if hasattr(library, name)]
+        return None

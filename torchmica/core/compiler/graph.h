@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstring>
+#include <deque>
 #include <stdexcept>
 #include <vector>
 
@@ -21,10 +22,13 @@ constexpr bool has_slope(Op op, int k) { return operation(op).trends[k] != '0'; 
 constexpr bool rises(Op op, int k) { return operation(op).trends[k] == '+'; }
 constexpr bool falls(Op op, int k) { return operation(op).trends[k] == '-'; }
 
+constexpr bool takes_list(Op op) { return op == Op::DOT || op == Op::SORTED; }
+
+// One that takes a list has the list's number as its first operand.
 struct Node {
     Op op;
     std::array<Id, 3> operands;
-    double number;  // a constant's value, or an input's place
+    double number;  // a constant's value, an input's place, or where the weights of a DOT start
 };
 
 class Graph {
@@ -33,6 +37,20 @@ class Graph {
     Id size() const { return static_cast<Id>(nodes_.size()); }
     bool is_constant(Id id) const { return nodes_[id].op == Op::CONSTANT; }
     bool equals(Id id, double value) const { return is_constant(id) && nodes_[id].number == value; }
+
+    bool has_lists() const { return !lists_.empty(); }
+    Index list_count() const { return static_cast<Index>(lists_.size()); }
+    const std::vector<Id>& items(const Node& node) const { return lists_[node.operands[0]]; }
+    Index size_of_list(Id list) const { return static_cast<Index>(lists_[list].size()); }
+    const double* weights(const Node& node) const { return weights_.data() + static_cast<Index>(node.number); }
+    Index rank(const Node& pick) const { return static_cast<Index>(nodes_[pick.operands[1]].number); }
+
+    void keep_weights(const double* weights, Index count) { weights_.assign(weights, weights + count); }
+    Id add_list(std::vector<Id> items) {
+        lists_.push_back(std::move(items));
+        return static_cast<Id>(lists_.size() - 1);
+    }
+    Id of_list(Op op, Id list, double first_weight = 0) { return intern({op, {list, NONE, NONE}, first_weight}); }
 
     void reserve(Index count) {
         std::size_t room = 1;
@@ -103,6 +121,8 @@ class Graph {
     }
 
     std::vector<Node> nodes_;
+    std::deque<std::vector<Id>> lists_;  // which stay in place as others are added
+    std::vector<double> weights_;
     std::vector<Id> table_;  // by hash; at most half full
 };
 

@@ -9,9 +9,19 @@ namespace torchmica {
 
 constexpr double MOST_WHOLE_POWER = 16;  // beyond it, repeated products lose too many digits
 
+// What a DOT or a SORTED instruction reads. Its `place` is the number of its list.
+struct SlotList {
+    std::vector<Id> slots;
+    Index first_sorted = 0;                  // the slot of the least item, which the others follow
+    Index least_rank = 0, most_rank = NONE;  // that are picked
+};
+
 struct Program {
     std::vector<Instruction> steps;
     Index slots = 1, outputs = 0;
+    std::vector<Index> list_steps;  // the places of the steps that take a list
+    std::vector<SlotList> lists;
+    const double* weights = nullptr;
 };
 
 // The instruction for a node, still with nodes for operands. A constant operand becomes its `number` where it can.
@@ -31,6 +41,8 @@ inline Instruction lower(const Graph& graph, Id id, const std::vector<Id>& uses)
     if (node.op == Op::VARIABLE || node.op == Op::PARAMETER) {
         return {node.op, id, NONE, NONE, NONE, static_cast<Id>(node.number), 0.0};
     }
+    if (takes_list(node.op)) return {node.op, id, NONE, NONE, NONE, a, node.number};
+    if (node.op == Op::PICK) return {node.op, id, NONE, NONE, NONE, graph[a].operands[0], graph[b].number};
     if (node.op == Op::WITH_SLOPE_OF) return unary(node.op, a, 0);
     if (operand_count(node.op) == 2 && graph.is_constant(b)) {
         const double number = graph[b].number;
@@ -58,8 +70,18 @@ inline std::vector<Instruction> needed_steps(const Graph& graph, const std::vect
         needed[outputs[place]] = true;
         ++uses[outputs[place]];
     }
+    std::vector<bool> is_list_used(graph.list_count());
     for (Id id = graph.size() - 1; id >= 0; --id) {
-        for (int k = 0; uses[id] > 0 && k < operand_count(graph[id].op); ++k) ++uses[graph[id].operands[k]];
+        const Node& node = graph[id];
+        for (int k = 0; uses[id] > 0 && k < operand_count(node.op); ++k) ++uses[node.operands[k]];
+        if (uses[id] == 0 || !takes_list(node.op)) continue;
+        needed[id] = true;
+        if (is_list_used[node.operands[0]]) continue;
+        is_list_used[node.operands[0]] = true;
+        for (const Id item : graph.items(node)) {
+            ++uses[item];
+            needed[item] = true;
+        }
     }
     std::sort(order.begin(), order.end(), [&](Id a, Id b) { return outputs[a] < outputs[b]; });
     std::vector<Instruction> steps;
@@ -79,21 +101,42 @@ inline std::vector<Instruction> needed_steps(const Graph& graph, const std::vect
 
 // Going backwards, a node takes a slot at its last use, and gives it up where it is computed.
 inline Program make_program(const Graph& graph, const std::vector<Id>& outputs) {
-    Program program = {needed_steps(graph, outputs), 0, static_cast<Index>(outputs.size())};
+    Program program = {needed_steps(graph, outputs), 0, static_cast<Index>(outputs.size()), {}, {}, nullptr};
+    program.lists.resize(graph.list_count());
+    program.weights = graph.weights({});
     std::vector<Id> slot_of(graph.size(), NONE), spare;
-    for (Instruction& step : program.steps) {
-        if (step.to != NONE) spare.push_back(slot_of[step.to]);
-        step.to = step.to == NONE ? 0 : spare.back();
-        for (Id* operand : {&step.a, &step.b, &step.c}) {
-            if (*operand != NONE && slot_of[*operand] == NONE) {
-                if (spare.empty()) spare.push_back(static_cast<Id>(program.slots++));
-                slot_of[*operand] = spare.back();
-                spare.pop_back();
-            }
-            *operand = *operand == NONE ? 0 : slot_of[*operand];
+    const auto slot_for = [&](Id node) {
+        if (slot_of[node] == NONE) {
+            if (spare.empty()) spare.push_back(static_cast<Id>(program.slots++));
+            slot_of[node] = spare.back();
+            spare.pop_back();
         }
+        return slot_of[node];
+    };
+    for (Instruction& step : program.steps) {
+        const Id id = step.to;
+        const bool has_result = id != NONE && step.op != Op::SORTED;
+        if (has_result) spare.push_back(slot_of[id]);
+        step.to = has_result ? spare.back() : 0;
+        for (Id* operand : {&step.a, &step.b, &step.c}) *operand = *operand == NONE ? 0 : slot_for(*operand);
+        if (takes_list(step.op) && program.lists[step.place].slots.empty()) {
+            for (const Id item : graph.items(graph[id])) program.lists[step.place].slots.push_back(slot_for(item));
+        }
+        if (step.op != Op::PICK) continue;
+        SlotList& list = program.lists[step.place];
+        const auto rank = static_cast<Index>(step.number);
+        if (list.most_rank == NONE) {
+            list.first_sorted = std::exchange(program.slots, program.slots + graph.size_of_list(step.place));
+            list.least_rank = rank;
+        }
+        list.least_rank = std::min(list.least_rank, rank);
+        list.most_rank = std::max(list.most_rank, rank);
+        step = {Op::WITH_SLOPE_OF, step.to, static_cast<Id>(list.first_sorted + rank), 0, 0, 0, 0.0};  // a copy
     }
     std::reverse(program.steps.begin(), program.steps.end());
+    for (Index k = 0; k < static_cast<Index>(program.steps.size()); ++k) {
+        if (takes_list(program.steps[k].op)) program.list_steps.push_back(k);
+    }
     return program;
 }
 

@@ -2,12 +2,13 @@
 #pragma once
 
 #include "../compiler/derivatives.h"
-#include "../compiler/program.h"
+#include "../compiler/lists.h"
 #include "../kernels/model/task.h"
 #include "../newton/structure.h"
 #include "../runtime/arguments.h"
 #include "../runtime/memory.h"
 #include "on_demand.h"
+#include "tape_reader.h"
 
 namespace torchmica {
 
@@ -23,12 +24,16 @@ inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
 class Recording {
    public:
     explicit Recording(const Arguments& given)
-        : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")) {
-        const std::vector<Id> ids = read_nodes(given);
+        : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")),
+          blas_{given.address<newton::Blas::Gemm>("gemm"), given.address<newton::Blas::SetThreads>("gemm_threads")} {
+        const std::vector<Id> ids = TapeReader(given, n_, params_, graph_).read();
         const Index rows = given.length<Index>("outputs");
         if (n_ineq_ >= rows) Arguments::refuse("n_ineq", "is out of range");
         const Index* wanted = given.indices("outputs", {rows}, static_cast<Index>(ids.size()));
-        for (Index row = 0; row < rows; ++row) outputs_.push_back(ids[wanted[row]]);
+        for (Index row = 0; row < rows; ++row) {
+            outputs_.push_back(ids[wanted[row]]);
+            if (graph_[outputs_.back()].op == Op::SORTED) Arguments::refuse("outputs", "holds a sorted list");
+        }
         const auto* positive = given.array<bool>("positive", {n_});
         positive_.assign(positive, positive + n_);
         recorded_ = graph_.size();
@@ -40,20 +45,21 @@ class Recording {
         if (!given.flag("differentiate")) return;
         may_be_sparse_ = given.flag("may_be_sparse");
         is_sparse_ = may_be_sparse_ && structure() != nullptr;
+        has_jacobian_ = true;
         if (!is_sparse_) differentiate();
     }
 
     Index n() const { return n_; }
     Index rows() const { return values_.outputs; }
     Index param_count() const { return params_; }
-    bool has_jacobian() const { return is_sparse_ || slopes_.outputs > 0; }
+    bool has_jacobian() const { return has_jacobian_; }
     bool fits(const Task& task) const { return n_ == task.n && rows() == task.rows() && n_ineq_ == task.n_ineq; }
     bool is_sparse() const { return is_sparse_; }
 
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
     const newton::Structure* structure() const {
         return structure_.get([&](auto& place) {
-            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, params_, newton::Order::SECOND);
+            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, params_, newton::Order::SECOND, blas_);
         });
     }
 
@@ -69,7 +75,7 @@ class Recording {
         return edged_.get([&](auto& place) {
             if (structure() == nullptr) return;  // wait for it, since lifting adds to the graph that it reads
             if (newton::Lifted all = lift(true); all.has_edges)
-                place.emplace(graph_, std::move(all), n_, params_, newton::Order::SECOND);
+                place.emplace(graph_, std::move(all), n_, params_, newton::Order::SECOND, blas_);
         });
     }
 
@@ -77,7 +83,7 @@ class Recording {
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
-            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, params_, order);
+            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, params_, order, blas_);
         });
     }
 
@@ -108,6 +114,10 @@ class Recording {
     template <class Params>
     void linearise(const Trials& trials, Index count, Params params_of, double* jacobians, Memory memory) const {
         if (is_sparse_) return linearise_elements(trials, count, params_of, jacobians);
+        if (!values_.list_steps.empty()) {
+            linearise_elements(trials, count, params_of, jacobians);
+            return values(trials, count, params_of, memory);  // a line search needs them rounded alike
+        }
         const Trials all = {trials.x, memory.reals(slopes_.outputs * trials.stride), trials.stride};
         run(slopes_, all, count, params_of, memory);
         copy(trials.values, all.values, rows() * trials.stride);
@@ -122,6 +132,7 @@ class Recording {
 
     // For a GPU. `with_slopes`, the outputs [rows + rows * n] are the values and the Jacobian's entries that are not 0.
     Program program(bool with_slopes) const {
+        if (!values_.list_steps.empty()) throw std::length_error("its kernels have no sorting and no large matrices");
         if (!with_slopes) return values_;
         const std::vector<Entry> entries = Differentiator(graph_, outputs_, n_).jacobian();
         std::vector<Id> outputs = outputs_;
@@ -154,7 +165,17 @@ class Recording {
         return all.variables.empty() && !all.has_kinks && (order == newton::Order::SECOND || !has_given_slopes_);
     }
 
+    // With nothing lifted, and to the first order. Throws if they are too large.
+    const newton::Elements& plain_elements() const {
+        if (is_sparse_ && is_plain(newton::Order::FIRST)) return structure()->elements;
+        const auto make = [&](auto& place) { place.emplace(graph_, outputs_, n_, newton::Order::FIRST); };
+        if (const newton::Elements* all = elements_.get(make)) return *all;
+        throw std::length_error("its Jacobian is too long");
+    }
+
+    // The Jacobian of a graph with lists comes from its elements, and that of any other from a program.
     void differentiate() {
+        if (!values_.list_steps.empty()) return static_cast<void>(plain_elements());
         std::vector<Id> outputs = outputs_;
         for (const auto [node, place] : Differentiator(graph_, outputs_, n_).jacobian()) {
             if (graph_.is_constant(node)) {
@@ -169,11 +190,7 @@ class Recording {
 
     template <class Params>
     void linearise_elements(const Trials& trials, Index count, Params params_of, double* jacobians) const {
-        const newton::Elements* all =
-            is_plain(newton::Order::FIRST)
-                ? &structure()->elements
-                : elements_.get([&](auto& place) { place.emplace(graph_, outputs_, n_, newton::Order::FIRST); });
-        if (all == nullptr) throw std::length_error("its Jacobian is too long");
+        const newton::Elements* all = &plain_elements();
         newton::ElementValues at = all->make_values();
         newton::Reals x(n_);
         all->seed(newton::Reals(n_, 1.0).data(), at);
@@ -195,40 +212,11 @@ class Recording {
         }
     }
 
-    // Each row of "nodes" is an operation and three operands, which are earlier rows; a leaf has its place instead.
-    std::vector<Id> read_nodes(const Arguments& given) {
-        const Index count = given.length<Index>("nodes") / 4, constant_count = given.length<double>("constants");
-        const auto* nodes = given.array<Index>("nodes", {count, 4});
-        const double* constants = given.array("constants", {constant_count});
-        const auto within = [](Index index, Index limit) {
-            if (index < 0 || index >= limit) Arguments::refuse("nodes", "holds an index out of range");
-            return index;
-        };
-        std::vector<Id> ids;
-        ids.reserve(count);
-        graph_.reserve(count);
-        for (const Index* row = nodes; row != nodes + 4 * count; row += 4) {
-            const auto op = static_cast<Op>(within(row[0], std::size(OPERATIONS)));
-            const auto operand = [&](int k) {
-                return k < operand_count(op) ? ids[within(row[1 + k], static_cast<Index>(ids.size()))] : NONE;
-            };
-            if (op == Op::CONSTANT) {
-                ids.push_back(graph_.constant(constants[within(row[1], constant_count)]));
-            } else if (operand_count(op) == 0) {
-                ids.push_back(graph_.leaf(op, static_cast<double>(within(row[1], op == Op::VARIABLE ? n_ : params_))));
-            } else {
-                ids.push_back(graph_.make(op, operand(0), operand(1), operand(2)));
-            }
-        }
-        return ids;
-    }
-
     template <class Params>
     void run(const Program& program, const Trials& trials, Index count, Params params_of, Memory memory) const {
         // Spare lanes repeat the last point, since uninitialised numbers could be denormal and slow.
         const Index few = VECTORS_AT_ONCE * LANES,
                     whole = count % few > LANES ? (count / few + 1) * few : padded(count);
-        const auto steps = static_cast<Index>(program.steps.size());
         for (Index j = 0; whole > count && j < n_; ++j)
             fill(trials.axis(j) + count, trials.axis(j)[count - 1], whole - count);
         const Index widest =
@@ -241,17 +229,18 @@ class Recording {
             for (Index k = 0; params_ > 0 && k < width * LANES; ++k)
                 params[k] = params_of(std::min(first + k, count - 1));
             const ReplayArrays arrays = {trials.x + first, trials.values + first, trials.stride, params.data()};
-            const auto narrower = width == 1 ? replay<1> : replay<VECTORS_AT_ONCE>;
-            (width == MOST_VECTORS ? replay<MOST_VECTORS> : narrower)(program.steps.data(), steps, arrays, slots);
+            const auto narrower = width == 1 ? replay_program<1> : replay_program<VECTORS_AT_ONCE>;
+            (width == MOST_VECTORS ? replay_program<MOST_VECTORS> : narrower)(program, arrays, count - first, slots);
             first += width * LANES;
         }
     }
 
     Index n_, params_, n_ineq_;
+    newton::Blas blas_;
     std::vector<Id> outputs_;
     std::vector<bool> positive_;  // the variables that cannot be negative
     Id recorded_ = 0;             // how many nodes come from the tape
-    bool may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
+    bool has_jacobian_ = false, may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
     mutable Graph graph_;
     mutable OnDemand<newton::Lifted> lifted_;
     mutable OnDemand<newton::Structure> structure_, edged_, first_order_, second_order_;

@@ -135,7 +135,7 @@ enum class Stage : Index { IMPERIAL_INIT, MICA_STEP, ICA_STEP, MICASQP_INIT, ASS
 #define TORCHMICA_OPERATIONS CONSTANT, VARIABLE, PARAMETER, NEGATE, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ASIN, ACOS, \
     ATAN, SINH, COSH, TANH, ASINH, ACOSH, ATANH, EXPM1, LOG1P, ERF, ERFC, ERFINV, LGAMMA, DIGAMMA, TRIGAMMA, FLOOR, \
     ROUND, SIGN, TO_FLOAT32, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, ATAN2, FMOD, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, \
-    EQUAL, WITH_SLOPE_OF, WHERE
+    EQUAL, WITH_SLOPE_OF, WHERE, DOT, SORTED, PICK
 struct Operation { int operands; char trends[4]; bool bends[3]; };
 constexpr Operation OPERATIONS[] = {{0, "000", {false, false, false}}, {0, "000", {false, false, false}},
     {0, "000", {false, false, false}}, {1, "-00", {false, false, false}}, {1, "?00", {false, false, false}},
@@ -152,7 +152,8 @@ constexpr Operation OPERATIONS[] = {{0, "000", {false, false, false}}, {0, "000"
     {2, "??0", {false, true, true}}, {2, "??0", {true, true, true}}, {2, "??0", {true, true, true}},
     {2, "??0", {false, false, false}}, {2, "++0", {false, false, false}}, {2, "++0", {false, false, false}},
     {2, "000", {false, false, false}}, {2, "000", {false, false, false}}, {2, "000", {false, false, false}},
-    {2, "0?0", {false, false, false}}, {3, "0??", {false, false, false}}};
+    {2, "0?0", {false, false, false}}, {3, "0??", {false, false, false}}, {0, "000", {false, false, false}},
+    {0, "000", {false, false, false}}, {2, "+00", {false, false, false}}};
 
 // core/state.py
 #define TORCHMICA_SEARCHES(FIELD) FIELD(double, x, task.n) FIELD(double, previous, task.n) \

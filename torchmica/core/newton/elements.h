@@ -7,6 +7,7 @@
 
 #include <algorithm>
 
+#include "../compiler/lists.h"
 #include "forms.h"
 #include "partials.h"
 #include "pattern.h"
@@ -30,6 +31,7 @@ struct ElementValues {
     Reals bends;             // [elements, 3]
     Reals slopes;            // on the pattern of the gradients
     Reals row;               // [variables], which holds zeros between uses
+    std::vector<Id> ranked;  // for each SORTED, from its `number` on: its operands in rising order
 };
 
 class Elements {
@@ -65,7 +67,7 @@ class Elements {
 
     ElementValues make_values() const {
         const std::size_t count = elements_.size();
-        return {Reals(count), Reals(count), factors_, Reals(3 * count), Reals(gradients_.size()), Reals(variables_)};
+        return {Reals(count), Reals(count), factors_, Reals(3 * count), Reals(gradients_.size()), Reals(variables_), std::vector<Id>(sorted_items_)};
     }
 
     void evaluate(const double* x, const double* params, ElementValues& at) const {
@@ -75,6 +77,14 @@ class Elements {
             const Span links = span;  // C++17 cannot capture a binding
             if (op == Op::PARAMETER) {
                 at.values[e] = params[static_cast<Index>(number)];
+            } else if (op == Op::SORTED) {
+                Id* ranked = at.ranked.data() + static_cast<Index>(number);
+                copy(ranked, operands_.data() + links.first, links.size());
+                std::sort(ranked, ranked + links.size(), [&](Id a, Id b) { return sorts_before(at.values[a], at.values[b]); });
+            } else if (op == Op::PICK) {
+                at.values[e] = at.values[picked(e, at)];
+            } else if (op == Op::ADD && is_run_[e]) {
+                at.values[e] = number + dot(&factors_[links.first], &at.values[operands_[links.first]], links.size());
             } else if (op == Op::ADD) {
                 at.values[e] =
                     number + sum_of(links.size(), [&, first = links.first](auto zero, Index k) {
@@ -109,7 +119,11 @@ class Elements {
     // After `seed` and `evaluate`.
     void differentiate(ElementValues& at) const {
         for (Index e = variables_; e < count(); ++e) {
-            if (!is_linear_[e]) gather_slopes(e, at);
+            if (elements_[e].op == Op::PICK) {
+                copy_picked_slopes(e, at);
+            } else if (!is_linear_[e] && elements_[e].op != Op::SORTED) {
+                gather_slopes(e, at);
+            }
         }
     }
 
@@ -172,7 +186,9 @@ class Elements {
         for (const Id output : outputs) ask(output, Need::GRADIENT);
         for (Id id = graph.size() - 1; id >= 0; --id) {
             if (needs[id] == Need::NOTHING) continue;
-            if (is_sum(graph, id)) {
+            if (takes_list(graph[id].op)) {
+                for (const Id item : graph.items(graph[id])) ask(item, needs[id]);
+            } else if (is_sum(graph, id)) {
                 sums[id] = forms.of(id);
                 for (const Multiple& term : sums[id].terms) ask(term.id, needs[id]);
             } else {
@@ -192,6 +208,15 @@ class Elements {
             factors_.push_back(factor);
             carries_slope_.push_back(carries_slope && need == Need::GRADIENT ? 1 : 0);
         };
+        if (takes_list(node.op)) {
+            const std::vector<Id>& items = graph.items(node);
+            const auto count = static_cast<Index>(items.size());
+            stop_if_cancelled(count);
+            for (Index k = 0; k < count; ++k) link(items[k], node.op == Op::DOT ? graph.weights(node)[k] : 0.0, true);
+            const double first_ranked = node.op == Op::DOT ? 0 : static_cast<double>(std::exchange(sorted_items_, sorted_items_ + count));
+            elements_.push_back({node.op == Op::DOT ? Op::ADD : node.op, {first, first + count}, first_ranked});
+            return static_cast<Id>(this->count() - 1);
+        }
         const bool adds = is_sum(graph, id);
         stop_if_cancelled(1 + static_cast<Index>(sum.terms.size()));
         for (const Multiple& term : sum.terms) link(term.id, term.factor, true);
@@ -199,6 +224,19 @@ class Elements {
         const Span links = {first, static_cast<Index>(operands_.size())};
         elements_.push_back(adds ? Element{Op::ADD, links, sum.constant} : Element{node.op, links, node.number});
         return static_cast<Id>(count() - 1);
+    }
+
+    // The operand of a SORTED that the PICK `e` has chosen.
+    Id picked(Index e, const ElementValues& at) const {
+        const Index first = elements_[e].links.first;
+        return at.ranked[static_cast<Index>(elements_[operands_[first]].number + elements_[operands_[first + 1]].number)];
+    }
+
+    // A PICK has the pattern of all that it may choose.
+    void copy_picked_slopes(Index e, ElementValues& at) const {
+        const Span own = gradients_.row(e), from = own.size() > 0 ? gradients_.row(picked(e, at)) : Span{};
+        for (Index p = own.first, i = from.first; p < own.last; ++p)
+            at.slopes[p] = i < from.last && gradients_.columns[i] == gradients_.columns[p] ? at.slopes[i++] : 0.0;
     }
 
     // A factor of 0 passes on no slope, not even a NaN from a branch that is not taken.
@@ -240,8 +278,10 @@ class Elements {
             gradients_.for_each(e, [&](Index p, Id j) { place_of[j] = static_cast<Id>(p - gradients_.starts[e]); });
             const auto first = operands_.begin() + elements_[e].links.first,
                        last = operands_.begin() + elements_[e].links.last;
-            is_linear_.push_back(elements_[e].op == Op::ADD &&
-                                 std::all_of(first, last, [&](Id other) { return other < variables_; }));
+            const auto is_fixed = [&](Id other) { return other < variables_ || is_linear_[other]; };
+            const auto is_gap = [](Id a, Id b) { return b != a + 1; };
+            is_linear_.push_back(elements_[e].op == Op::ADD && std::all_of(first, last, is_fixed));
+            is_run_.push_back(last - first > LANES && std::adjacent_find(first, last, is_gap) == last);
             place_starts_.push_back(static_cast<Index>(places_.size()));
             for_each_inflow(e, [&](Id j) { places_.push_back(place_of[j]); });
             if (static_cast<Index>(places_.size()) > MOST_SLOPES) throw TooLarge();
@@ -299,13 +339,17 @@ class Elements {
         for (std::size_t k = 0; k < outputs_.size(); ++k) at.adjoints[outputs_[k]] += weights[k];
         for (Index e = count() - 1; e >= variables_; --e) {
             const double adjoint = is_linear_[e] ? 0.0 : at.adjoints[e];
+            if (elements_[e].op == Op::PICK) {
+                at.adjoints[picked(e, at)] += adjoint;
+                continue;
+            }
             for (Index k = elements_[e].links.first; adjoint != 0 && k < elements_[e].links.last; ++k) {
                 if (at.factors[k] != 0) at.adjoints[operands_[k]] += adjoint * at.factors[k];
             }
         }
     }
 
-    Index variables_;
+    Index variables_, sorted_items_ = 0;
     Order order_;
     std::vector<Element> elements_;  // the variables first
     std::vector<Id> outputs_;
@@ -316,6 +360,7 @@ class Elements {
     std::vector<Id> places_;  // where each slope that flows into an element goes in its gradient
     std::vector<Index> place_starts_;
     std::vector<bool> is_linear_;  // in the variables
+    std::vector<bool> is_run_;     // its operands are consecutive elements
     std::vector<Product> products_;
     std::vector<Index> product_starts_;  // for each row of the Hessian
 };

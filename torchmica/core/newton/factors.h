@@ -1,21 +1,25 @@
 // L D L' of a sparse symmetric matrix, in a fixed order, so that all searches share the pattern.
 #pragma once
 
+#include "dense.h"
 #include "ordering.h"
 
 namespace torchmica::newton {
 
 constexpr Index MOST_FILL = 50000000, MOST_OPERATIONS = 20000000000;
+constexpr Index LEAST_DENSE = 128;  // full columns at the end, from which they go to the BLAS
+constexpr Index DENSE_SPEED = 8;    // how many times as fast it is
 
 struct FactorValues {
     Reals below, pivots;
-    Reals work;  // [size]
+    Reals work;            // [size]
+    Reals dense, scratch;  // for the full columns at the end
 };
 
 class Factors {
    public:
     // The `entries` lie below the diagonal.
-    explicit Factors(const Pattern& entries) : size_(entries.rows()), rank_(size_) {
+    Factors(const Pattern& entries, const Blas& blas) : blas_(blas), size_(entries.rows()), rank_(size_) {
         Neighbours neighbours(size_);
         const auto for_each_entry = [&](auto visit) {
             for (Id i = 0; i < size_; ++i) {
@@ -37,7 +41,7 @@ class Factors {
         });
     }
 
-    FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_)}; }
+    FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_), {}, {}}; }
 
     // Tells whether exactly so many pivots are `negative`, and the others positive. `halt()` may end it early.
     template <class Halt>
@@ -45,14 +49,31 @@ class Factors {
         constexpr Index SLOW_ROW = 256;  // entries, from which a row is slow enough to call `halt`
         fill(to.below.data(), 0, columns_.size());
         for (std::size_t k = 0; k < places_.size(); ++k) to.below[places_[k]] = entries[k];
+        const auto accept = [&](double pivot) {
+            return is_finite(pivot) && is_finite(1 / pivot) && !(pivot < 0 && --negative < 0);
+        };
+        const Index dense = size_ - first_dense_;
+        to.dense.resize(dense * dense);
         for (Index j = 0; j < size_; ++j) {
-            columns_.for_each(j, [&](Index p, Id i) { to.work[i] = to.below[p]; });
+            columns_.scatter(j, to.below, to.work);
             to.work[j] = diagonal[order_[j]];
             for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += subtract_columns(k, row_starts_[j + 1], to);
-            const double pivot = to.pivots[j] = to.work[j], inverse = 1 / pivot;
-            if (!is_finite(pivot) || !is_finite(inverse) || (pivot < 0 && --negative < 0)) return false;
             if (row_starts_[j + 1] - row_starts_[j] > SLOW_ROW && halt()) return false;
+            if (j >= first_dense_) {
+                std::copy(&to.work[j], to.work.data() + size_, &to.dense[(j - first_dense_) * (dense + 1)]);
+                continue;
+            }
+            if (!accept(to.pivots[j] = to.work[j])) return false;
+            const double inverse = 1 / to.work[j];
             columns_.for_each(j, [&](Index p, Id i) { to.below[p] = to.work[i] * inverse; });
+        }
+        auto goes_on = [&](double pivot) { return accept(pivot) && !halt(); };
+        if (dense > 0 && !DenseFactoriser(blas_, dense, to.dense.data(), to.scratch).factorise(0, dense, goes_on))
+            return false;
+        for (Index j = first_dense_; j < size_; ++j) {
+            const double* column = &to.dense[(j - first_dense_) * (dense + 1)];
+            to.pivots[j] = *column;
+            std::copy(column + 1, column + size_ - j, to.below.begin() + columns_.starts[j]);
         }
         return negative == 0;
     }
@@ -116,7 +137,9 @@ class Factors {
             columns_.end_row();
             const Span own = columns_.row(j);
             if (own.size() > 0) children[columns_.columns[own.first]].push_back(static_cast<Id>(j));
-            operations += own.size() * own.size();
+            const bool is_full = own.size() == size_ - 1 - j && own.size() >= LEAST_DENSE && blas_.gemm != nullptr;
+            if (is_full) first_dense_ = std::min(first_dense_, j);
+            operations += own.size() * own.size() / (is_full ? DENSE_SPEED : 1);
             if (columns_.size() > MOST_FILL || operations > MOST_OPERATIONS) throw TooLarge();
             stop_if_cancelled(1 + own.size());
         }
@@ -124,20 +147,21 @@ class Factors {
 
     void find_rows() {
         row_starts_.assign(size_ + 1, 0);
-        for (const Id i : columns_.columns) ++row_starts_[i + 1];
+        for (Index p = 0; p < columns_.starts[first_dense_]; ++p) ++row_starts_[columns_.columns[p] + 1];
         for (Index j = 0; j < size_; ++j) row_starts_[j + 1] += row_starts_[j];
         std::vector<Index> next = row_starts_;
-        rows_.resize(columns_.size());
-        for (Index j = 0; j < size_; ++j) {
+        rows_.resize(row_starts_.back());
+        for (Index j = 0; j < first_dense_; ++j) {
             columns_.for_each(j, [&](Index p, Id i) { rows_[next[i]++] = {static_cast<Id>(p), static_cast<Id>(j)}; });
             stop_if_cancelled(1 + columns_.row(j).size());
         }
     }
 
-    Index size_;
+    Blas blas_;
+    Index size_, first_dense_ = size_;
     std::vector<Id> order_, rank_;
     Pattern columns_;                      // of L, below the diagonal
-    std::vector<std::pair<Id, Id>> rows_;  // the same entries by rows, each as its place and its column
+    std::vector<std::pair<Id, Id>> rows_;  // the entries of the sparse columns by rows, each as its place and its column
     std::vector<Index> row_starts_;
     std::vector<Id> places_;  // in L, of the matrix's entries
 };

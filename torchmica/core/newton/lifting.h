@@ -3,6 +3,7 @@
 //     max(a, b, ...), where less is better:  t, with a <= t, b <= t, ...
 //     max(a, b), where that is not known:    a + p, with a + p = b + q, p >= 0, q >= 0, and a penalty on p q
 //     a norm sqrt(s), where less is better:  (s / t + t) / 2, with t >= 0, which is least at t = sqrt(s)
+//     the sum of the k largest of a list, where less is better:  k t + sum(s), with item - t <= s, and s >= 0
 //     sqrt(u), log(u) or a root of u:        the same of v, with v = u and v >= 0; asin and acos likewise
 //     where(a < b, infinity, f):             f, with b <= a
 //
@@ -10,7 +11,10 @@
 #pragma once
 
 #include "../compiler/derivatives.h"
+#include <map>
+
 #include "../kernels/model/task.h"
+#include "pattern.h"
 #include "trends.h"
 
 namespace torchmica::newton {
@@ -26,6 +30,9 @@ struct NewVariable {
     Id measure;  // a node whose value and slopes give its scale
     Interval range;
 };
+
+// A sorted list is lifted at so many ranks, or at as many as take so many new variables.
+constexpr Index TOP_SUMS = 4, TOP_VARIABLES = 10000;
 
 constexpr Interval ANY = {-INFINITE, INFINITE}, POSITIVE = {0, INFINITE}, SINES = {-1, 1};
 
@@ -51,12 +58,17 @@ class Lifter {
           uses_(count),
           pieces_(count),
           is_inner_(count),
+          adds_picks_(count),
+          ends_sum_(count),
           rewritten_(count) {
         for (Id id = 0; id < count; ++id) {
             const Node& node = graph[id];
             const bool is_positive = node.op == Op::VARIABLE && positive[static_cast<Index>(node.number)];
             signs_[id] = is_positive ? UP : sign_of(graph, node, signs_);
             rewritten_[id] = id;
+            const auto [first, second] = linear_factors(graph, node, Order::SECOND);
+            adds_picks_[id] = node.op == Op::PICK || (first != 0 && adds_picks_[node.operands[0]]) ||
+                              (second != 0 && adds_picks_[node.operands[1]]);
         }
     }
 
@@ -100,12 +112,21 @@ class Lifter {
             stop_if_cancelled(1);
             const Node& node = graph_[id];
             pieces_[id] = pieces_of(node);
-            for (int k = 0; k < operand_count(node.op); ++k) push(node.operands[k], trend_of_operand(id, k));
+            const bool is_sum = linear_factors(graph_, node, Order::SECOND)[0] != 0;
+            for (int k = 0; k < operand_count(node.op); ++k) push(node.operands[k], trend_of_operand(id, k), !is_sum);
+            if (!takes_list(node.op)) continue;
+            const std::vector<Id>& items = graph_.items(node);
+            stop_if_cancelled(static_cast<Index>(items.size()));
+            for (std::size_t k = 0; k < items.size(); ++k) {
+                if (graph_[items[k]].op == Op::VARIABLE) continue;
+                push(items[k], times(trends_[id], sign_of_item(graph_, node, k)) | (trends_[id] & GUARDED));
+            }
         }
         for (Id id = 0; id < static_cast<Id>(trends_.size()); ++id) gather_inner(id);
     }
 
-    void push(Id id, Signs trend) {
+    void push(Id id, Signs trend, bool ends_sum = true) {
+        if (ends_sum) ends_sum_[id] = true;
         trends_[id] |= trend;
         uses_[id] += trend & EITHER ? 1 : 0;
     }
@@ -174,17 +195,26 @@ class Lifter {
         return is_safe && test.op == Op::EQUAL && graph_.equals(test.operands[1], 0) ? test.operands[0] : NONE;
     }
 
+    bool adds_squares(const Node& node) const {
+        if (node.op != Op::DOT) return is_even_power(graph_, node);
+        const std::vector<Id>& items = graph_.items(node);
+        return *std::min_element(graph_.weights(node), graph_.weights(node) + items.size()) >= 0 &&
+               std::all_of(items.begin(), items.end(), [&](Id item) { return is_even_power(graph_, graph_[item]); });
+    }
+
     bool is_sum_of_squares(Id id) {
         const LinearForm form = forms_.of(id);
         return form.constant == 0 && std::all_of(form.terms.begin(), form.terms.end(), [&](const Multiple& each) {
-                   return each.factor > 0 && is_even_power(graph_, graph_[each.id]);
+                   return each.factor > 0 && adds_squares(graph_[each.id]);
                });
     }
 
     Id rewrite(Id id) {
         stop_if_cancelled(1);
         const Node node = graph_[id];
+        if (takes_list(node.op)) return graph_.of_list(node.op, rewritten_list(node), node.number);
         if (!(trends_[id] & GUARDED)) {
+            if (adds_picks_[id] && ends_sum_[id] && trends_[id] != EITHER) return with_top_sums(id);
             if (has_epigraph(id)) return epigraph(id);
             if (trends_[id] & pieces_[id].sense) return complementary(id);
             const Id square = node.op == Op::WHERE ? safe_radicand(node) : radicand(node);
@@ -196,6 +226,78 @@ class Lifter {
         std::array<Id, 3> operands = node.operands;
         for (int k = 0; k < operand_count(node.op); ++k) operands[k] = rewritten_[operands[k]];
         return operands == node.operands ? id : graph_.make(node.op, operands[0], operands[1], operands[2]);
+    }
+
+    Id rewritten_list(const Node& node) {
+        const auto [known, is_new] = lists_.try_emplace(node.operands[0], node.operands[0]);
+        if (!is_new) return known->second;
+        std::vector<Id> items = graph_.items(node);
+        for (Id& item : items) item = rewritten_[item];
+        return known->second = items == graph_.items(node) ? node.operands[0] : graph_.add_list(std::move(items));
+    }
+
+    // A weighted sum of a list's ranks is a sum over r of (weight r - weight r-1) times the sum of the ranks from r on.
+    // Those of these sums for which less is better are lifted. The others stay, since a search moves off their kinks.
+    Id with_top_sums(Id id) {
+        const LinearForm form = forms_.of(id);
+        std::map<Id, Reals> weights;  // of each SORTED, by rank
+        Term sum = term(id).number(form.constant);
+        for (const auto [part, factor] : form.terms) {
+            const Node node = graph_[part];
+            if (node.op == Op::PICK) {
+                Reals& own = weights[node.operands[0]];
+                own.resize(graph_.items(graph_[node.operands[0]]).size());
+                own[graph_.rank(node)] = factor;
+            } else {
+                sum = sum + rewritten(part) * sum.number(factor);
+            }
+        }
+        for (const auto& [sorted, own] : weights) {
+            double left = own[0];  // the weight that the lifted sums leave to each rank
+            Reals remaining(own.size(), left);
+            for (std::size_t r = 1; r < own.size(); ++r) {
+                const double rise = own[r] - own[r - 1];
+                const bool is_convex = times(trends_[id], sign_of(rise)) == UP && absolute(rise) > 8 * EPS * absolute(own[r]);
+                const Id top = is_convex ? top_sum(sorted, static_cast<Index>(r)) : NONE;
+                if (top != NONE) sum = sum + term(top) * sum.number(rise);
+                remaining[r] = left += top == NONE ? rise : 0.0;
+            }
+            sum = sum + by_rank(rewritten_[sorted], remaining);
+        }
+        return sum.id;
+    }
+
+    // The ranks of a SORTED times their `weights`. If those are all alike, nothing need be sorted.
+    Term by_rank(Id sorted, const Reals& weights) {
+        const bool is_even = std::equal(weights.begin() + 1, weights.end(), weights.begin());
+        Term sum = term(sorted).number(0);
+        for (std::size_t r = 0; r < weights.size(); ++r) {
+            if (weights[r] == 0) continue;
+            sum = sum + (is_even ? term(graph_.items(graph_[sorted])[r]) : pick(sorted, r)) * sum.number(weights[r]);
+        }
+        return sum;
+    }
+
+    Term pick(Id sorted, std::size_t rank) { return term(sorted).apply(Op::PICK, term(sorted).number(static_cast<double>(rank))); }
+
+    // An upper bound on the sum of the items from that `rank` on, which is tight where it is least (Ogryczak and
+    // Tamir, 2003). NONE if the list has been lifted so often that it would make the problem too large.
+    Id top_sum(Id sorted, Index rank) {
+        const std::vector<Id>& items = graph_.items(graph_[sorted]);
+        const auto count = static_cast<Index>(items.size());
+        std::map<Index, Id>& known = top_sums_[sorted];
+        if (known.count(rank) > 0) return known[rank];
+        if (static_cast<Index>(known.size()) >= std::max(TOP_SUMS, TOP_VARIABLES / count)) return NONE;
+        const Term level = pick(sorted, rank), t = new_variable(level, pick(sorted, count - 1) - pick(sorted, 0), ANY);
+        Term sum = t * t.number(static_cast<double>(count - rank));
+        for (const Id item : items) {
+            const Term above = term(item) - level;
+            const Term s = new_variable(above.apply(Op::MAXIMUM, t.number(0)), above, POSITIVE);
+            lifted_.statement.inequalities.push_back((rewritten(item) - t - s).id);
+            sum = sum + s;
+        }
+        lifted_.has_kinks = true;
+        return known[rank] = sum.id;
     }
 
     Term new_variable(Term origin, Term measure, Interval range) {
@@ -263,6 +365,9 @@ class Lifter {
     std::vector<Id> uses_;
     std::vector<Pieces> pieces_;
     std::vector<bool> is_inner_;
+    std::vector<bool> adds_picks_, ends_sum_;  // it is linear in some PICK; something other than a sum uses it
+    std::map<Id, Id> lists_;                   // as they were rewritten
+    std::map<Id, std::map<Index, Id>> top_sums_;
     std::vector<Id> rewritten_;
     Id penalty_ = NONE;
     Lifted lifted_{};

@@ -44,6 +44,12 @@ struct Pattern {
         return sum;
     }
 
+    // Put the `values` of row i in their places in a `vector`.
+    void scatter(Index i, const Reals& values, Reals& vector) const {
+        if (!is_unbroken(row(i))) return for_each(i, [&](Index p, Id j) { vector[j] = values[p]; });
+        std::copy_n(&values[starts[i]], row(i).size(), &vector[columns[starts[i]]]);
+    }
+
     void subtract(Span part, double factor, const Reals& values, Reals& from) const {
         if (factor == 0) return;
         if (is_unbroken(part)) return add_scaled(&from[columns[part.first]], -factor, &values[part.first], part.size());

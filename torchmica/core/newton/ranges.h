@@ -89,6 +89,7 @@ class Ranges {
             return place < structure_.param_count ? Interval{params_[place], params_[place]} : Interval{0, 0};
         }
         Interval found = {element.number, element.number};
+        if (element.op == Op::SORTED) return ANY;
         if (element.op == Op::ADD) {
             for (Index k = element.links.first; k < element.links.last; ++k)
                 found = {found.low + term(k).low, found.high + term(k).high};
@@ -115,7 +116,7 @@ class Ranges {
 
     void backward(const Element& element, Interval own) {
         if (element.op == Op::ADD) return backward_sum(element, own);
-        if (element.op == Op::PARAMETER) return;
+        if (element.op == Op::PARAMETER || element.op == Op::SORTED) return;
         const Id i = operand(element, 0), j = operand(element, 1);
         const Interval a = ranges_[i], b = ranges_[j];
         const bool is_square = element.op == Op::MULTIPLY && i == j,

@@ -20,7 +20,7 @@ inline std::vector<Id> outputs_of(const Statement& statement) {
 }
 
 struct Structure {
-    Structure(const Graph& graph, Lifted given, Index n, Index params, Order order)
+    Structure(const Graph& graph, Lifted given, Index n, Index params, Order order, const Blas& blas)
         : lifted(std::move(given)),
           param_count(params),
           variables(n + static_cast<Index>(lifted.variables.size())),
@@ -28,7 +28,7 @@ struct Structure {
           rows(inequalities + static_cast<Index>(lifted.statement.equalities.size())),
           elements(graph, outputs_of(lifted.statement), variables, order),
           entries(find_entries()),
-          factors(entries) {
+          factors(entries, blas) {
         std::vector<Id> outputs;
         for (const NewVariable& variable : lifted.variables)
             outputs.insert(outputs.end(), {variable.origin, variable.measure});

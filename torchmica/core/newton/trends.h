@@ -25,16 +25,28 @@ inline bool is_even_power(const Graph& graph, const Node& node) {
     return node.op == Op::POWER && graph.is_constant(b) && std::fmod(graph[b].number, 2) == 0;
 }
 
+// The sign of the node's slope in item number `k` of its list.
+inline Signs sign_of_item(const Graph& graph, const Node& node, std::size_t k) {
+    return node.op == Op::DOT ? sign_of(graph.weights(node)[k]) : UP;
+}
+
 inline Signs sign_of(const Graph& graph, const Node& node, const std::vector<Signs>& signs) {
     const auto of = [&](int k) { return signs[node.operands[k]]; };
     if (is_even_power(graph, node)) return UP;
+    if (takes_list(node.op)) {
+        const std::vector<Id>& items = graph.items(node);
+        Signs found = 0;
+        for (std::size_t k = 0; k < items.size() && found != EITHER; ++k)
+            found |= times(signs[items[k]], sign_of_item(graph, node, k));
+        return found;
+    }
     // clang-format off
     switch (node.op) {
         case Op::CONSTANT: return sign_of(node.number);
         case Op::ABS: case Op::SQRT: case Op::EXP: case Op::COSH: case Op::ERFC:
         case Op::LESS: case Op::LESS_EQUAL: case Op::EQUAL: return UP;
         case Op::TANH: case Op::ATAN: case Op::EXPM1: case Op::LOG1P: case Op::TO_FLOAT32: case Op::WITH_SLOPE_OF:
-            return of(0);
+        case Op::PICK: return of(0);
         case Op::NEGATE: return opposite(of(0));
         case Op::ADD: return of(0) | of(1);
         case Op::SUBTRACT: return of(0) | opposite(of(1));
