@@ -267,4 +267,4 @@ def test_check_passes_here_and_catches_an_engine_that_is_wrong(capsys, monkeypat
     monkeypatch.setattr(check, "SOLVED", ("no such problem",))
     code, out, _ = run(capsys, "check")
     assert code == 1
-    assert [line.split()[3] for line in out.splitlines() if line.startswith("FAILED")] == ["mica", "no"]
+    assert [line.split()[3] for line in out.splitlines() if line.startswith("FAILED")] == ["mica", "ica", "no"]

@@ -102,7 +102,7 @@ def test_a_budget_is_kept_within_a_block_of_cycles():
 
 
 def test_a_first_sample_that_does_not_fit_is_refused_before_it_is_paid_for():
-    with pytest.raises(ValueError, match=r"max_evals=40 is too small.* at least 5\d"):
+    with pytest.raises(ValueError, match=r"max_evals=40 is too small for walk's init.* 50 evaluations"):
         solve(Walk(size=50), black_box(simulator := Simulator()), max_evals=40)
     assert len(simulator.seen) < 10
 
@@ -273,7 +273,10 @@ def test_the_excess_and_the_jacobian(compiled, gradient):
         ),
         (lambda self, points, task, key: key.uniform((7, 2)), "whole numbers"),
         (lambda self, points, task, key: points, "has evaluated no point in 1000 cycles"),
-        (lambda self, points, task: points, r"Mine.step must take \(self, state, task, key\)"),
+        (lambda self, points, task: points, r"Mine.step must be a function of \(self, state, task, key\)"),
+        (lambda self, points, task, key: key.integers(0, 5), r"takes \(high, \*shape\)"),
+        (lambda self, points, task, key: key.uniform(-1, 1), "a shape, not limits"),
+        (lambda self, points, task, key: points.take(points.f.argmin(1)), r"index of shape \[runs, k\]"),
         (Method.step, "Mine has no step"),
     ],
 )
@@ -287,8 +290,12 @@ def test_a_mistake_is_named(step, message):
     [
         (Mica, {"assimilate": lambda self, world, task, key: world.countries.x[0]}, "must return the countries' x"),
         (Mica, {"compete": lambda self, world, task, key: world}, "must return Empires"),
-        (Mica, {"exchange": lambda self, world: world.empires}, r"exchange must take \(self, world, task, key\)"),
-        (Mica, {"countries": 50}, "Mine.countries would be ignored"),
+        (
+            Mica,
+            {"exchange": lambda self, world: world.empires},
+            r"exchange must be a function of \(self, world, task, key\)",
+        ),
+        (Mica, {"default_cycles": 5}, "default_cycles must be a function"),
         (MicaSqp, {"assimilate": Overshooting.assimilate}, "would never be called"),
     ],
 )
@@ -303,9 +310,9 @@ def test_what_would_go_unnoticed_gets_a_warning():
             self.schedule = (0.9 * self.schedule[0], 1.4)
             return super().step(swarm, task, key)
 
-    with pytest.warns(UserWarning, match="Counting.step sets self.schedule"):
+    with pytest.warns(UserWarning, match="Counting.step changes self.schedule"):
         solve(Counting())
-    with pytest.warns(UserWarning, match="Mine.step draws from torch's or NumPy's own generator"):
+    with pytest.warns(UserWarning, match="Mine.step draws from a global generator"):
         solve(with_step(lambda self, points, task, key: task.evaluate(torch.rand_like(points.x))))
     with pytest.warns(UserWarning, match="Mine.assimilation is never called; did you mean assimilate"):
         solve(type("Mine", (Mica,), {"assimilation": Overshooting.assimilate})())
@@ -394,3 +401,84 @@ def test_a_study_of_own_methods_resumes(tmp_path):
     studies = [torchmica.compare("g06", OWN, 3, seed=0, max_evals=300, checkpoint=tmp_path / "study") for _ in range(2)]
     assert studies[0].methods == ["walk", "Particles", "Bursts", "Overshooting"]
     assert studies[0].summary() == studies[1].summary()
+
+
+@both_engines
+def test_nan_is_not_taken_for_an_optimum_at_zero(compiled):
+    def step(self, points, task, key):
+        assert task.jacobian(points.x * torch.nan).isnan().all()
+        return task.evaluate(points.x + torch.tensor([0.0] * 6 + [torch.nan])[:, None])
+
+    with pytest.warns(RuntimeWarning, match="points with NaN"):
+        result = solve(with_step(step), Problem(lambda x: x @ x, [(-1, 1)] * 2), compile=compiled)
+    assert result.fun > 1e-4
+
+
+def test_a_setting_that_is_ignored_gets_a_warning():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Small(Mica):
+        countries = 50
+
+    with pytest.warns(UserWarning, match=r"Small\.countries is ignored; a setting needs both a type"):
+        solve(Small())
+    with pytest.warns(UserWarning, match=r"Mine\.countries is ignored"):
+        solve(type("Mine", (Mica,), {"countries": 50, "__annotations__": {"countries": int}})())
+
+
+def test_state_on_self_is_noticed_from_init_and_in_place_but_a_log_is_not():
+    class Keeping(Particles):
+        def init(self, task, key):
+            self.span = task.high - task.low
+            return super().init(task, key)
+
+        def step(self, swarm, task, key):
+            self.squash["sigma"] *= 0.5
+            self.schedule.append(0)
+            return Particles().step(swarm, task, key)
+
+    with pytest.warns(UserWarning, match="changes self") as caught:
+        solve(Keeping(schedule=[], squash={"sigma": torch.ones(1)}))
+    assert [str(each.message).split(",")[0][8:] for each in caught] == [
+        "init changes self.span",
+        "step changes self.squash",
+    ]
+
+
+def scaled_by(factor):
+    return lambda x: factor * x
+
+
+class Reaching(Mica):
+    def __init__(self, reach):
+        super().__init__(countries=12, empires=3)
+        self.reach = reach
+
+
+class Config:
+    def __init__(self, size):
+        self.size = size
+
+
+@pytest.mark.parametrize("setting", [float, scaled_by, Config, lambda size: eval(f"lambda x: x * {size}")])
+def test_a_setting_of_any_kind_tells_two_methods_apart(setting):
+    assert Reaching(setting(2)).describe() == Reaching(setting(2)).describe() != Reaching(setting(3)).describe()
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "class Mine(Walk):\n @torch.no_grad()\n def step(self, *given): return abs(SIZE) and Walk().step(*given)",
+        "class Mine(Walk):\n @property\n def rate(self): return SIZE",
+        "class Mine(Walk):\n rates = {'a': torch.tensor([SIZE])}",
+        "def rate(): return SIZE\nclass Mine(Walk):\n def rates(self): return [rate() for _ in 'ab']",
+        "def make(k):\n class Mine(Walk):\n  def rates(self): return k\n return Mine\nMine = make(SIZE)",
+    ],
+)
+def test_a_study_runs_an_edited_method_again(source, tmp_path):
+    def study(size):
+        exec(source.replace("SIZE", size), names := {"Walk": Walk, "torch": torch, "__name__": "mine"})
+        return torchmica.compare("g06", names["Mine"], 2, seed=0, max_evals=200, checkpoint=tmp_path / "study")
+
+    assert study("2").summary() == study("2").summary()
+    with pytest.warns(UserWarning, match="runs Mine again"):
+        study("3")

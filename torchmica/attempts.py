@@ -182,6 +182,7 @@ def _check_fit(task: Task, settings: Settings, reserve: int, derive: bool) -> No
     if settings.max_evals is not None and settings.max_evals < least:
         raise ValueError(
             f"max_evals={settings.max_evals} is too small: the first sample and the checks take {least} evaluations"
+            + "; with gradient='none', no slopes are checked" * (task.model.gradient == "autograd")
         )
     if derive and (task.model.gradient != "autograd" or not task.model.takes_tensors):
         raise ValueError(

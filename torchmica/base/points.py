@@ -32,6 +32,8 @@ class Points(NamedTuple):
 
     def take(self, index: Tensor) -> "Points":
         """The points at `index` [runs, k]."""
+        if index.ndim != 2:
+            raise ValueError(f"Points.take needs an index of shape [runs, k], but got {list(index.shape)}")
         return apply(lambda part: take(part, index) if part.ndim == 3 else part.gather(1, index), self)
 
     def where(self, mask: Tensor, other: "Points") -> "Points":

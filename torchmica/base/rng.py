@@ -82,8 +82,10 @@ class KeyStream:
 
     def uniform(self, *shape: int, use: int | None = None) -> Tensor:
         """Draws on (0, 1) of shape [runs, *shape]."""
-        if not all(isinstance(size, int | torch.SymInt | numbers.Integral) for size in shape):
-            raise TypeError(f"key takes a shape as whole numbers, as in key.uniform(50, task.n), but got {shape!r}")
+        if not all(isinstance(size, int | torch.SymInt | numbers.Integral) and size >= 0 for size in shape):
+            raise TypeError(
+                f"key takes a shape, not limits: whole numbers as in key.uniform(50, task.n), but got {shape}"
+            )
         if use is None:
             use = self._calls = self._calls + 1
         return self._draw(self.key_for(use), use, shape)
@@ -94,6 +96,8 @@ class KeyStream:
 
     def integers(self, high: int, *shape: int, use: int | None = None) -> Tensor:
         """Whole numbers from 0 to `high` - 1, of shape [runs, *shape]."""
+        if isinstance(high, int) and high < 1:
+            raise ValueError(f"key.integers takes (high, *shape) and draws from 0 to high - 1, but high is {high}")
         return (self.uniform(*shape, use=use) * high).long().clamp(max=high - 1)
 
     def key_for(self, use: int) -> Key:

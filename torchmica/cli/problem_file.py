@@ -48,6 +48,8 @@ class UserFiles:
         """A built-in name, `file.py` or `file.py:name`."""
         path, name = split_spec(spec)
         if path is None:
+            if ":" in spec:
+                raise ValueError(f"unknown method {spec!r}; name one of your own as FILE.py:NAME")
             return get_method(spec)
         module = self._module(path)
 

@@ -91,7 +91,7 @@ class CoreTask(CountingTask):
 
     def _evaluate(self, x: Tensor, with_values: bool) -> tuple[Points, Tensor]:
         batch, count = self._batch, x.shape[1]
-        if batch.recording is None:
+        if batch.recording is None or np.isnan(x.numpy()).any():
             return super()._evaluate(x, with_values)
         stop_if_cancelled()
         arrays = _arrays("archive", self.archive or blank_archive(batch.task), copy=True)

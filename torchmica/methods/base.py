@@ -1,8 +1,10 @@
 """The base class of all methods, and of a user's own."""
 
 import dataclasses
+import inspect
 import math
 import numbers
+import types
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +15,7 @@ from ..model.task import Task
 from ..operators.counting import CountingTask
 
 USUAL_CYCLES = 1000
+DEEPEST = 3  # objects within objects that are described
 USUAL_POINTS, USUAL_COPIES = 500, 10  # that a run is taken to hold, where its method does not say
 
 
@@ -70,8 +73,9 @@ class Method:
 
     def describe(self) -> dict[str, Any]:
         """The name and the settings, as JSON takes them."""
-        names = [field.name for field in dataclasses.fields(self)] if dataclasses.is_dataclass(self) else vars(self)
-        return {"name": self.name} | {name: _plain(getattr(self, name)) for name in names}
+        names: list[str] = [field.name for field in dataclasses.fields(self)] if dataclasses.is_dataclass(self) else []
+        settings = {name: getattr(self, name) for name in names} | vars(self)
+        return {"name": self.name} | {name: _plain(setting, DEEPEST) for name, setting in settings.items()}
 
     def require_count(self, field: str, least: int) -> None:
         check_count(getattr(self, field), f"{type(self).__name__}.{field}", least)
@@ -88,16 +92,21 @@ def check_count(value: object, name: str, least: int) -> int:
     return int(value)
 
 
-def _plain(setting: Any) -> Any:
-    """A function or an object is known by its name, which is the same in the next process."""
+def _plain(setting: Any, depth: int) -> Any:
+    """A function or an object is known by its name and what it holds, which are the same in the next process."""
     setting = setting.tolist() if hasattr(setting, "tolist") and not isinstance(setting, type) else setting
     if isinstance(setting, Method):
         return setting.describe()
     if isinstance(setting, Mapping):
-        return {str(name): _plain(part) for name, part in setting.items()}
+        return {str(name): _plain(part, depth) for name, part in setting.items()}
     if isinstance(setting, list | tuple):
-        return [_plain(part) for part in setting]
+        return [_plain(part, depth) for part in setting]
     if setting is None or type(setting) in (bool, int, str) or (isinstance(setting, float) and math.isfinite(setting)):
         return setting
-    text = repr(setting)
-    return getattr(setting, "__name__", type(setting).__name__) if " at 0x" in text else text
+    if " at 0x" not in (text := repr(setting)):
+        return text
+    name, held = getattr(setting, "__name__", type(setting).__name__), getattr(setting, "__dict__", {})
+    if isinstance(setting, types.FunctionType):
+        numbers = [each for each in setting.__code__.co_consts if isinstance(each, int | float)]
+        held = [*numbers, *(setting.__defaults__ or ()), *inspect.getclosurevars(setting).nonlocals.values()]
+    return {name: _plain(held, depth - 1)} if held and depth else name

@@ -1,9 +1,10 @@
 """Messages for the usual mistakes in a method of one's own."""
 
 import contextlib
-import dataclasses
 import difflib
 import inspect
+import itertools
+import random
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
@@ -30,20 +31,20 @@ def check_definition(method: Method, operators: Collection[str]) -> None:
     if not (isinstance(method.name, str) and method.name):
         raise TypeError(f"{kind.__name__}.name must be a text, but is {method.name!r}")
     wanted = {"init": "task, key", "step": "state, task, key"} | dict.fromkeys(operators, "world, task, key")
+    wanted |= {"converged": "state, task", "default_cycles": "task", "footprint": "task"}
     for name, arguments in wanted.items():
         function = getattr(method, name)
-        if getattr(kind, name) is getattr(Method, name, None):
+        if getattr(function, "__func__", None) in (Method.init, Method.step):
             raise TypeError(f"{kind.__name__} has no {name}; write `def {name}(self, {arguments})`")
         try:
             inspect.signature(function).bind(*arguments.split())
         except TypeError:
-            raise TypeError(f"{kind.__name__}.{name} must take (self, {arguments})") from None
-    if dataclasses.is_dataclass(kind) and "__init__" not in vars(kind):
-        for name in vars(kind).keys() & {field.name for field in dataclasses.fields(kind)} - {"name"}:
-            raise TypeError(
-                f"{kind.__name__}.{name} would be ignored; put @dataclass(frozen=True, kw_only=True) on the class, "
-                "and give the setting a type"
-            )
+            raise TypeError(f"{kind.__name__}.{name} must be a function of (self, {arguments})") from None
+    for base, name in itertools.product(kind.__mro__, getattr(kind, "__dataclass_fields__", {}).keys() - {"name"}):
+        is_field = "__dataclass_fields__" in vars(base) and name in inspect.get_annotations(base)
+        if name in vars(base) and not is_field and vars(base)[name] is not getattr(method, name):
+            needs = f"a type, as in `{name}: int = ...`, and @dataclass(frozen=True, kw_only=True) on the class"
+            warn(f"{base.__name__}.{name} is ignored; a setting needs both {needs}", UserWarning)
 
 
 def warn_of_near_names(method: Method, operators: Collection[str]) -> None:
@@ -89,21 +90,20 @@ def check_same_shapes(before: dict[str, torch.Size], state: Any, runs: int, sour
 def warning_of_hidden_state(method: Method, name: str, sees_draws: bool) -> Iterator[None]:
     """Around a call of its function `name`. It `sees_draws` if a tape stands for the problem, which may draw."""
 
-    def generators() -> tuple[bytes, bytes, int]:
+    def generators() -> tuple[Any, ...]:
         numpy_state: Any = np.random.get_state()
-        return torch.get_rng_state().numpy().tobytes(), numpy_state[1].tobytes(), numpy_state[2]
+        return torch.get_rng_state().numpy().tobytes(), numpy_state[1].tobytes(), numpy_state[2], random.getstate()
 
-    source, attributes, drawn = f"{type(method).__name__}.{name}", dict(vars(method)), generators()
+    source, before, drawn = f"{type(method).__name__}.{name}", method.describe(), generators()
     yield
     lost = "so its runs depend on their batch, and a seed or a checkpoint does not repeat them"
     if sees_draws and generators() != drawn:
-        warn(
-            f"{source} draws from torch's or NumPy's own generator, {lost}; use key.uniform or key.normal", UserWarning
-        )
-    if name == "step" and (
-        changed := [each for each, value in vars(method).items() if attributes.get(each) is not value]
-    ):
-        warn(f"{source} sets self.{changed[0]}, {lost}; keep it in the state", UserWarning)
+        warn(f"{source} draws from a global generator, {lost}; use key.uniform or key.normal", UserWarning)
+    for each, value in method.describe().items():
+        old = before.get(each, Ellipsis)
+        is_log = isinstance(getattr(method, each), list) and isinstance(old, list) and value[: len(old)] == old
+        if value != old and not is_log:
+            warn(f"{source} changes self.{each}, {lost}; keep it in the state", UserWarning)
 
 
 def checked_countries(operator: Operator, world: World, task: CountingTask, key: KeyStream) -> Points:

@@ -52,6 +52,7 @@ def deviate(segment: Tensor, angle: Tensor, share: Tensor, plane: Tensor) -> Ten
 
 def assimilate(countries: Points, empires: Empires, best: Points, draws: Draws, phi: float, tau: float) -> Tensor:
     """MICA's three cases. `best` [runs, 1] is the archive's best point."""
+    _check(draws)
     x, feasible, leader = countries.x, countries.feasible, empires.leader()
     imperialist, led_feasibly = take(x, leader), stored(feasible.gather(1, leader))
     both, neither = feasible & led_feasibly, ~(feasible | led_feasibly)
@@ -72,5 +73,11 @@ def assimilate(countries: Points, empires: Empires, best: Points, draws: Draws, 
 
 def assimilate_originally(x: Tensor, empires: Empires, draws: Draws, beta: float, gamma: float) -> Tensor:
     """The original ICA's move, formula (8): U(0, beta d) towards the imperialist, up to `gamma` off course."""
+    _check(draws)
     segment = take(x, empires.leader()) - x
     return x + deviate(segment, gamma * (2 * draws.angle - 1), beta * draws.length, draws.plane)
+
+
+def _check(draws: object) -> None:
+    if not isinstance(draws, Draws):
+        raise TypeError(f"an assimilation's draws must be Draws.make(key, x), but got a {type(draws).__name__}")

@@ -13,6 +13,8 @@ def compete(countries: Points, empires: Empires, draws: Tensor, sigma: float, we
 
     `draws` [runs, empires + 1] holds the vector V of formula (17), then the draw of the colony.
     """
+    if draws.shape[1:] != (empires.alive.shape[1] + 1,):
+        raise ValueError(f"compete needs draws of shape [runs, empires + 1], but got {list(draws.shape)}")
     owner, alive, colony, cost = empires.owner, empires.alive, empires.is_colony(), countries.cost()
     label = torch.arange(alive.shape[1], device=owner.device)
     # Masked sums, since a floating scatter_add is not repeatable on CUDA.

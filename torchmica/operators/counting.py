@@ -34,6 +34,7 @@ class CountingTask:
         self.runs, self.n, self.is_integer = task.low.shape[0], task.n, task.is_integer
         self.uncounted, self.archive, self.allowance = task, archive, allowance
         self.nfev = self.njev = self.refused = 0
+        self.nan_masks: list[Tensor] = []  # of what it was given, which only the driver may wait for
 
     @property
     def low(self) -> Tensor:
@@ -73,9 +74,10 @@ class CountingTask:
         if task.model.gradient == "none":
             raise ValueError("the method asks for task.jacobian, but the problem has gradient='none'")
         self.spend(*task.linearise_cost(x.shape[1]))
-        values, slopes = task.linearise(x := task.confine(x), self.high - self.low)
-        self.keep(task.grade(x, values))
-        return slopes
+        values, slopes = task.linearise(confined := task.confine(x), self.high - self.low)
+        is_nan = x.isnan().any(-1, keepdim=True)
+        self.keep(task.grade(confined, values.masked_fill(is_nan, torch.nan)))
+        return slopes.masked_fill(is_nan[..., None], torch.nan)
 
     def spend(self, nfev: int, njev: int = 0) -> None:
         """Count evaluations, before they are made."""
@@ -90,9 +92,13 @@ class CountingTask:
 
     def _evaluate(self, x: Tensor, with_values: bool) -> tuple[Points, Tensor]:
         """The points, and their values [runs, points, 1 + m]. The core leaves those out unless they are wanted."""
-        values = self.uncounted.values(x := across(self.uncounted.confine(x)))
-        self.keep(points := self.uncounted.grade(x, values))
-        return points, values
+        task, is_nan = self.uncounted, x.isnan()
+        values = task.values(confined := across(task.confine(x)))
+        # The functions get 0 for NaN, which is often the optimum, so the values there must not count.
+        values = values.masked_fill(is_nan.any(-1, keepdim=True), torch.nan)
+        self.keep(points := task.grade(confined, values))
+        self.nan_masks.append(is_nan)
+        return points._replace(x=confined.masked_fill(is_nan, torch.nan)), values
 
     def _admit(self, x: Tensor) -> Tensor:
         x = self._checked(x, "evaluate")

@@ -85,7 +85,10 @@ def _rank_tests(summary: Summary) -> Table:
 
 def _friedman(friedman: dict[str, Any]) -> Table:
     ranks = sorted(friedman["mean_ranks"].items(), key=lambda pair: pair[1])
-    note = "Rank 1 is best: by the number of feasible runs, then by their mean f, then by the others' violation."
+    note = (
+        "Rank 1 is best: by the number of feasible runs, then by their mean f with optimal runs taken at the optimum, "
+        "then by the others' violation."
+    )
     if friedman["p"] is not None:
         note += f" Friedman's chi-square is {friedman['statistic']:.4g}, with p = {friedman['p']:.2g}."
     title = f"Friedman ranks on {counted(friedman['problems'], 'problem')}"

@@ -6,10 +6,11 @@ import functools
 import json
 import types
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..base.records import flatten, rebuild
@@ -189,22 +190,40 @@ def _defaults(method: Method, described: Mapping[str, Any]) -> Any:
 
 
 def _code_checksum(method: Method) -> int:
-    """Of the functions and constants in the user's own classes, so that an edited method is not taken for the old."""
+    """Of the user's own classes and of what they call, so that an edited method is not taken for the old."""
     own = [kind for kind in type(method).__mro__ if kind.__module__.partition(".")[0] not in ("torchmica", "abc")]
-    members = [pair for kind in own[:-1] for pair in vars(kind).items()]
-    return _text_checksum([(name, _content(value)) for name, value in members if not name.startswith("__")])
+    members = [pair for kind in own[:-1] for pair in vars(kind).items() if not pair[0].startswith("__")]
+    members += [pair for pair in vars(method).items() if callable(pair[1])]
+    modules = {kind.__module__ for kind in own}
+    return _text_checksum([(name, _content(value, modules, set())) for name, value in members])
 
 
-def _content(value: Any) -> Any:
+def _content(value: Any, modules: set[str], seen: set[int]) -> Any:
     """What a function or a constant is made of, as JSON takes it. Line numbers and addresses are left out."""
-    value = getattr(value, "__func__", value)  # of a static method
-    if isinstance(value, types.FunctionType):
-        return _content((value.__code__, value.__defaults__))
-    if isinstance(value, types.CodeType):
-        return [value.co_code.hex(), value.co_names, _content(value.co_consts)]
-    if isinstance(value, tuple):
-        return list(map(_content, value))
-    return value if isinstance(value, int | float | str) else None
+    value = value.fget if isinstance(value, property) else getattr(value, "__func__", value)  # as of a static method
+    parts: Iterable[Any]
+    if isinstance(value, types.FunctionType) and id(value) not in seen:
+        seen.add(id(value))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        named = [value.__globals__.get(name) for name in _names(value.__code__)] if value.__module__ in modules else []
+        # Lists and dicts outside the class are more often logs than settings.
+        outside = [each for each in cells + named if isinstance(each, int | float | str | tuple | types.FunctionType)]
+        parts = (value.__code__, value.__defaults__, *outside)
+    elif isinstance(value, types.CodeType):
+        parts = (value.co_code.hex(), value.co_names, value.co_consts)
+    elif isinstance(value, torch.Tensor | np.ndarray):
+        parts = [str(value.tolist())]
+    elif isinstance(value, tuple | list | dict):
+        parts = value.items() if isinstance(value, dict) else value
+    else:
+        return value if isinstance(value, int | float | str) else None
+    return [_content(part, modules, seen) for part in parts]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    """With those in its comprehensions and inner functions."""
+    inner = [name for each in code.co_consts if isinstance(each, types.CodeType) for name in _names(each)]
+    return [*code.co_names, *inner]
 
 
 def _text_checksum(value: object) -> int:

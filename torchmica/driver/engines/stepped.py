@@ -11,6 +11,7 @@ from ...base.points import Points
 from ...base.records import apply, fields
 from ...base.rng import Key, KeyStream
 from ...base.status import Status
+from ...base.system.warning import warn
 from ...core.library import Core
 from ...core.twins import CoreHelp, CoreKeyStream, CoreTask
 from ...methods.mistakes import check_same_shapes, shapes_of, warning_of_hidden_state
@@ -60,13 +61,15 @@ class SteppedRunner(TensorRunner):
         task, keys = Arguments(self.engine, self.piece.task)(key, None, most)
         try:
             with warning_of_hidden_state(method.method, "init", sees_draws=task.uncounted.model.tape is not None):
-                return method.start_with(task, keys), task.nfev, task.njev
+                state = method.start_with(task, keys)
         except OutOfBudget:
             given = self.engine.settings.max_evals or 0
             raise ValueError(
-                f"max_evals={given} is too small: the first sample and the checks take at least "
-                f"{given - most + task.refused:.0f} evaluations"
+                f"max_evals={given} is too small for {method.name}'s init, which was stopped when it had asked for "
+                f"{task.refused} evaluations; the checks take {given - most:.0f} more"
             ) from None
+        _warn_of_nan(task, f"{method.name}'s init")
+        return state, task.nfev, task.njev
 
     def resume(self, rows: Tensor, state: Any) -> Batch:
         # A step may change its state in place, and whoever stored this one may need it again.
@@ -131,10 +134,17 @@ class SteppedBatch(TensorBatch):
             self._count(0, task.nfev, task.njev)
             raise
         check_same_shapes(self.shapes, state.own, task.runs, f"{type(own).__name__}.step")
+        if not self.graphs:
+            _warn_of_nan(task, f"{own.name}'s step")
         if (task.nfev, task.njev) != (self.nfev, self.njev):
             self.nfev, self.njev = task.nfev, task.njev
             state = state._replace(cost=state.cost.new_tensor([self.nfev, self.njev]).expand_as(state.cost))
         return state
+
+
+def _warn_of_nan(task: CountingTask, source: str) -> None:
+    if any(mask.is_cpu and mask.any() for mask in task.nan_masks):
+        warn(f"{source} has evaluated points with NaN in x, which count as not finite", RuntimeWarning)
 
 
 def _first_points(record: Any) -> Points | None:
