@@ -152,6 +152,9 @@ class Tape:
         self.obstacle: NotRecordableError | None = None  # the first thing in this call that could not be recorded
         self.allows_objects = True  # whether NumPy may put stand-ins into arrays of objects
         self.finite = bytearray()  # for the nodes that finite.py has looked at so far
+        self.failures: list[Node] = []  # a plain call raises where one of these is not 0
+        self.may_catch = False  # the function that is being recorded has a `try`
+        self.complex_views: list[Any] = []  # for from_numpy/complex_views.py
 
     def __len__(self) -> int:
         return len(self.nodes) // 4
@@ -236,11 +239,17 @@ def is_called_through(library: str) -> bool:
     return False
 
 
+class Compound:
+    """A number that is made of several nodes. A node leaves arithmetic with it to its operators."""
+
+    __slots__ = ()
+
+
 def _arithmetic(op: Op) -> tuple[Callable[["Node", Nodes], Nodes], Callable[["Node", Nodes], Nodes]]:
     """An operator and its reflection. An array on the other side applies it to each of its entries."""
 
     def forward(self: "Node", other: Nodes) -> Nodes:
-        if type(other) is np.ndarray:
+        if type(other) is not Node and (type(other) is np.ndarray or isinstance(other, Compound)):
             return NotImplemented
         return self.tape.add(op, self.index, self.tape.node(other).index)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...base.outputs import OutputError, parts_of
+from ...tape.failures import with_failures
 from ...tape.from_numpy.arrays import Traced
 from ...tape.from_numpy.rebinding import record_arrays
 from ...tape.from_torch.recorder import Recorder
@@ -113,6 +114,7 @@ class _Recording:
                 raise (error if prefers_arrays else obstacle) from None
 
     def _of_call(self, call: Call) -> tuple[Call, list[Node]]:
+        self.tape.may_catch, self.tape.failures = call.usual_errors is not None, []
         try:
             with leaving_no_stand_in(self.plain.reach):
                 way, nodes = (self._on_arrays if call.takes_arrays else self._on_tensors)(call)
@@ -122,6 +124,7 @@ class _Recording:
             raise error.at(f" in {call.name}") from None
         except Exception as error:  # if it is the function's own, a plain call will meet it too
             raise NotRecordableError(f"a call that raises {type(error).__name__} in {call.name}") from None
+        nodes = with_failures(self.tape, nodes)
         return replace(call, way="loop" if call.kept_region else "batch" if self.plain.problem.batched else way), nodes
 
     def _on_arrays(self, call: Call) -> tuple[Any, list[Node]]:
