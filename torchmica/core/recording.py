@@ -37,6 +37,7 @@ class Recording:
             "outputs": np.array([node.index for node in outputs], np.int64),
             "positive": (task.low.numpy() >= 0).all((0, 1)),
             "n": task.n,
+            "integers": task.model.integers,
             "n_ineq": task.model.n_ineq,
             "param_count": 0 if task.params is None else math.prod(task.params.shape[1:]),
             "differentiate": task.model.gradient == "autograd",

@@ -38,14 +38,17 @@ class Graph {
     bool is_constant(Id id) const { return nodes_[id].op == Op::CONSTANT; }
     bool equals(Id id, double value) const { return is_constant(id) && nodes_[id].number == value; }
 
-    bool has_lists() const { return !lists_.empty(); }
     Index list_count() const { return static_cast<Index>(lists_.size()); }
     const std::vector<Id>& items(const Node& node) const { return lists_[node.operands[0]]; }
     Index size_of_list(Id list) const { return static_cast<Index>(lists_[list].size()); }
     const double* weights(const Node& node) const { return weights_.data() + static_cast<Index>(node.number); }
     Index rank(const Node& pick) const { return static_cast<Index>(nodes_[pick.operands[1]].number); }
 
-    void keep_weights(const double* weights, Index count) { weights_.assign(weights, weights + count); }
+    // Returns where they start.
+    double add_weights(const double* weights, Index count) {
+        weights_.insert(weights_.end(), weights, weights + count);
+        return static_cast<double>(static_cast<Index>(weights_.size()) - count);
+    }
     Id add_list(std::vector<Id> items) {
         lists_.push_back(std::move(items));
         return static_cast<Id>(lists_.size() - 1);

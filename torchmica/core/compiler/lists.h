@@ -31,7 +31,8 @@ void sort_items(const SlotList& list, Index points, Real* slots) {
     const auto before = [](double a, double b) { return sorts_before(a, b); };
     for (Index point = 0; point < VECTORS * LANES; ++point) {
         if (point < points) {
-            for (std::size_t k = 0; k < numbers.size(); ++k) numbers[k] = lanes[list.slots[k] * VECTORS * LANES + point];
+            for (std::size_t k = 0; k < numbers.size(); ++k)
+                numbers[k] = lanes[list.slots[k] * VECTORS * LANES + point];
             std::nth_element(numbers.begin(), first, numbers.end(), before);
             std::nth_element(first, last, numbers.end(), before);
             std::sort(first, last, before);

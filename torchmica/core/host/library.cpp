@@ -60,15 +60,18 @@ void sparse_kkt(const Arguments& given) {
     const Index n = first.n, m = first.m(), sides = m + 2 * n, each = recording.param_count();
     if (!recording.fits(first)) Arguments::refuse("recording", "is of another problem");
     const double *x = given.array("x", {count, n}), *params = given.array("params", {count, each});
-    const newton::Structure* structure =
-        recording.plain_structure(given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST);
-    if (structure == nullptr && given.has("adjoint")) {  // the Hessian is too dense, so the answer gets no derivatives
+    const bool by_tangents = recording.has_working_sets() && !given.has("adjoint");
+    const newton::Order order = given.has("adjoint") ? newton::Order::SECOND : newton::Order::FIRST;
+    const newton::Structure* structure = by_tangents ? nullptr : recording.plain_structure(order);
+    if (structure == nullptr && given.has("adjoint")) {  // an answer with so dense a Hessian has no derivatives
         std::fill_n(given.array<bool>("is_regular", {count}), count, false);
         return;
     }
-    if (structure == nullptr) throw std::length_error("its Jacobian is too dense for the multipliers");
+    if (structure == nullptr && !by_tangents) throw std::length_error("its Jacobian is too dense for the multipliers");
+    std::optional<newton::Structure> tangents;
     for (Index k = 0; k < count; ++k) {
         const Task task = of_run(first, k);
+        if (by_tangents) structure = &tangents.emplace(recording.tangents(x + k * n, params + k * each));
         newton::Optimum optimum(*structure, task, x + k * n, params + k * each);
         if (given.has("adjoint")) {
             given.array<bool>("is_regular", {count})[k] =

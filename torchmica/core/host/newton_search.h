@@ -3,6 +3,7 @@
 
 #include "../kernels/search/solvers/sqp.h"
 #include "../newton/descent.h"
+#include "../newton/working_set.h"
 #include "block.h"
 
 namespace torchmica {
@@ -16,6 +17,7 @@ constexpr Index ITERATIONS = 150, ITERATIONS_PER_ROOT = 15;
 constexpr double MOST_REACH = 1;
 constexpr double ON_BOUND = 1e-9;  // a variable within this share of its scale from a bound is put on it
 
+constexpr double ROUGH_ACCURACY = 1e-7;  // of a descent that only has to show which variables should move
 constexpr std::uint32_t BARRIER = purpose("barrier");
 // This share of the later searches begins with the full barrier. The others' is weaker by up to so many decades.
 constexpr double STRONG_SHARE = 0.2, BARRIER_DECADES = 7;
@@ -54,13 +56,11 @@ class NewtonSearch {
     // The barrier's first weight is that `share` of the objective's scale.
     NewtonResult descend(const newton::Start& start, double share) {
         const Recording& recording = *block_.functions->recording;
-        structure_ = recording.structure();
-        most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure_->variables));
         copy(x_, start.x, run_.task.n);
-        if (minimise(start, share) && recording.with_edges() != nullptr && recording.with_edges() != structure_) {
-            structure_ = recording.with_edges();
-            minimise(start, share);
-        }
+        const bool has_failed_at_edge = recording.has_working_sets() ? minimise_in_rounds(start, share)
+                                                                     : minimise(*recording.structure(), start, share);
+        if (has_failed_at_edge && recording.with_edges() != nullptr && recording.with_edges() != recording.structure())
+            minimise(*recording.with_edges(), start, share);
         return found_;
     }
 
@@ -77,10 +77,77 @@ class NewtonSearch {
 
    private:
     // Tells whether it has failed at the edge of the functions' domain.
-    bool minimise(const newton::Start& start, double share) {
+    bool minimise(const newton::Structure& structure, const newton::Start& start, double share) {
         if (!budget_.affords(2, 2)) return false;
+        use(structure);
         newton::Barrier barrier(*structure_, start);
         found_.ending = newton::Descent<NewtonSearch>(barrier, *this).run(start.push, share);
+        return conclude(barrier, start);
+    }
+
+    void use(const newton::Structure& structure) {
+        structure_ = &structure;
+        most_iterations_ = ITERATIONS + ITERATIONS_PER_ROOT * static_cast<Index>(std::sqrt(structure.variables));
+    }
+
+    // As `minimise`, by descents in a working set. They are rough until no further variable wants to join.
+    bool minimise_in_rounds(const newton::Start& start, double share) {
+        newton::WorkingSet set(start, run_.task.n, start.push < FRESH_PUSH);
+        newton::Sweeps sweeps = block_.functions->recording->sweeps();
+        bool is_rough = true, has_failed_at_edge = false;
+        set_ = &set;
+        try {
+            for (bool goes_on = true; goes_on && budget_.affords(4, 4) && !block_.meets_target(found_.grade);) {
+                const newton::Structure structure =
+                    block_.functions->recording->restricted(set.places, set.size(), set.x.data());
+                Task task = run_.task;
+                task.n = set.size();
+                const newton::Reals x = set.part_of(set.x.data()), low = set.part_of(start.low),
+                                    high = set.part_of(start.high), reach = set.part_of(start.reach);
+                const newton::Start part = {&task,       start.params, x.data(),  low.data(),
+                                            high.data(), reach.data(), start.push};
+                use(structure);
+                newton::Barrier barrier(structure, part);
+                const double accuracy = is_rough && !set.is_whole() ? ROUGH_ACCURACY : newton::FINAL_GAP * EPS;
+                found_.ending = newton::Descent<NewtonSearch>(barrier, *this, accuracy).run(start.push, share);
+                has_failed_at_edge = conclude(barrier, part);
+                for (Index k = 0; k < set.size(); ++k) set.x[set.moving[k]] = barrier.at.w[k];
+                if (set.is_whole() || found_.ending == newton::Ending::STOPPED) break;
+                goes_on = let_more_in(barrier, sweeps, set) || std::exchange(is_rough, false);
+                if (goes_on) found_.ending = newton::Ending::STOPPED;
+            }
+        } catch (const newton::TooLarge&) {
+            found_.ending = newton::Ending::STUCK;
+        }
+        set_ = nullptr;
+        return has_failed_at_edge;
+    }
+
+    // By the slopes of the Lagrangian, or of the violation if the set has too few variables to meet the constraints.
+    bool let_more_in(const newton::Barrier& barrier, newton::Sweeps& sweeps, newton::WorkingSet& set) {
+        const Task& task = run_.task;
+        const std::vector<Id>& outputs = block_.functions->recording->outputs();
+        sweeps.evaluate(set.x.data(), run_.params);
+        budget_.charge(1, 1);
+        newton::Reals weights(task.rows()), slopes(task.n);
+        for (Index i = 0; i < task.m(); ++i) {
+            const double value = sweeps.value(outputs[1 + i]), scale = barrier.scales[barrier.variables + i];
+            if (task.residual(i, value) > task.tolerance[i] + newton::FLAT * scale)
+                weights[1 + i] = value / scale / scale;
+        }
+        const bool has_arrived = newton::has_arrived(found_.ending) && largest_size(weights.data(), task.rows()) == 0;
+        if (has_arrived) {
+            weights[0] = 1;
+            copy(weights.data() + 1, barrier.multipliers.data(), task.m());
+        }
+        sweeps.differentiate(outputs.data(), weights.data(), task.rows(), slopes.data());
+        if (set.update(slopes, has_arrived)) return true;
+        if (!has_arrived) set.take_all();
+        return !has_arrived;
+    }
+
+    // Offer the point at which a descent has ended. Tells whether it has failed at the edge of the functions' domain.
+    bool conclude(const newton::Barrier& barrier, const newton::Start& start) {
         found_.resolution = RESOLUTION * run_.task.precision.eps * barrier.magnitude;
         const bool has_arrived = newton::has_arrived(found_.ending);
         const Grade<> last = offer(barrier, has_arrived ? ON_BOUND : 0.0);
@@ -89,7 +156,7 @@ class NewtonSearch {
         if (has_arrived && !last.feasible() && !(found_.grade.feasible() && found_.grade.f <= last.f + near))
             offer(barrier, 0, true);
         budget_.charge(barrier.evaluations, barrier.linearisations);
-        if (!last.feasible() && largest_size(barrier.at.w.data(), run_.task.n) > HORIZON) {
+        if (!last.feasible() && largest_size(barrier.at.w.data(), start.task->n) > HORIZON) {
             restore_diverged(start, barrier.at.w.data());
             return false;
         }
@@ -105,8 +172,8 @@ class NewtonSearch {
         const Offer restored = {trial_.point(0), by_violation(run_.task.precision, restore(far))};
         if (!restored.grade.feasible()) update_archive(run_.archive, 1, [&](Index) { return restored; }, memory_);
         if (found_.grade.feasible()) return;
-        newton::Reals x(start.x, start.x + run_.task.n);  // after a diverging relaxation, this is far out too
-        for (Index j = 0; j < run_.task.n; ++j) {
+        newton::Reals x(start.x, start.x + start.task->n);  // after a diverging relaxation, this is far out too
+        for (Index j = 0; j < start.task->n; ++j) {
             if (absolute(x[j]) > HORIZON) x[j] = clamp(0.0, start.low[j], start.high[j]);
         }
         near.x = x.data();
@@ -126,7 +193,9 @@ class NewtonSearch {
     Grade<> offer(const newton::Barrier& barrier, double near, bool is_lenient = false) {
         const Task& task = run_.task;
         for (Index j = 0; j < task.n; ++j) {
-            const double x = barrier.at.w[j], reach = near * barrier.scales[j];
+            const Index k = set_ == nullptr ? j : set_->places[j];
+            const double x = k == NONE ? set_->x[j] : barrier.at.w[k],
+                         reach = k == NONE ? 0.0 : near * barrier.scales[k];
             trial_.point(0)[j] =
                 task.confine(j, x - task.low[j] < reach ? task.low[j] : (task.high[j] - x < reach ? task.high[j] : x));
         }
@@ -147,6 +216,7 @@ class NewtonSearch {
     const Block& block_;
     const Run& run_;
     const newton::Structure* structure_ = nullptr;
+    const newton::WorkingSet* set_ = nullptr;  // if the barrier has only those variables
     Budget budget_;
     double* x_;
     Trials trial_;

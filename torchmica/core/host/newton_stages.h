@@ -62,7 +62,7 @@ inline void step_and_finish(const Block& block, Memory memory) {
 // Each search runs to its end by Newton's method.
 inline void newton_step(const Block& block, Memory memory) {
     const Index n = block.task().n;
-    if (block.functions->recording->structure() == nullptr) Arguments::refuse("recording", "has no structure");
+    if (!block.functions->recording->is_sparse()) Arguments::refuse("recording", "is not sparse");
     search_and_review(block, memory, [&](StepReport* reports, double* found) {
         for (Index k = 0, count = block.runs.front().roles.count; k < block.size() * count; ++k) {
             reports[k] = {

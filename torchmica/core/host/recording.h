@@ -3,8 +3,10 @@
 
 #include "../compiler/derivatives.h"
 #include "../compiler/lists.h"
+#include "../compiler/restriction.h"
 #include "../kernels/model/task.h"
 #include "../newton/structure.h"
+#include "../newton/sweeps.h"
 #include "../runtime/arguments.h"
 #include "../runtime/memory.h"
 #include "on_demand.h"
@@ -21,10 +23,16 @@ inline Trials make_trials(Memory& memory, Index count, Index n, Index rows) {
     return {memory.reals(n * stride), memory.reals(rows * stride), stride};
 }
 
+// A search keeps a working set from so many variables on, if there are so many of them for each row.
+constexpr Index WORKING_SET_VARIABLES = 300, VARIABLES_PER_ROW = 10;
+constexpr Index SWEPT_ROWS = 8;  // up to which a graph with lists is differentiated by a sweep for each row
+
 class Recording {
    public:
     explicit Recording(const Arguments& given)
-        : n_(given.count("n", 1)), params_(given.count("param_count")), n_ineq_(given.count("n_ineq")),
+        : n_(given.count("n", 1)),
+          params_(given.count("param_count")),
+          n_ineq_(given.count("n_ineq")),
           blas_{given.address<newton::Blas::Gemm>("gemm"), given.address<newton::Blas::SetThreads>("gemm_threads")} {
         const std::vector<Id> ids = TapeReader(given, n_, params_, graph_).read();
         const Index rows = given.length<Index>("outputs");
@@ -44,7 +52,8 @@ class Recording {
         values_ = make_program(graph_, outputs_);
         if (!given.flag("differentiate")) return;
         may_be_sparse_ = given.flag("may_be_sparse");
-        is_sparse_ = may_be_sparse_ && structure() != nullptr;
+        has_working_sets_ = may_be_sparse_ && given.count("integers") == 0 && suits_working_sets();
+        is_sparse_ = may_be_sparse_ && (has_working_sets_ || structure() != nullptr);
         has_jacobian_ = true;
         if (!is_sparse_) differentiate();
     }
@@ -56,10 +65,39 @@ class Recording {
     bool fits(const Task& task) const { return n_ == task.n && rows() == task.rows() && n_ineq_ == task.n_ineq; }
     bool is_sparse() const { return is_sparse_; }
 
+    bool has_working_sets() const { return has_working_sets_; }
+    const std::vector<Id>& outputs() const { return outputs_; }
+    newton::Sweeps sweeps() const { return {graph_, recorded_, n_}; }
+
+    // For the `count` variables that have `places`, with the others held at `x` [n]. Throws `TooLarge`.
+    newton::Structure restricted(const std::vector<Id>& places, Index count, const double* x) const {
+        const Restriction part(graph_, recorded_, places, x);
+        std::vector<Id> outputs;
+        for (const Id output : outputs_) outputs.push_back(part[output]);
+        return {part.graph(), {statement(outputs), {}, {}, {}}, count, params_, newton::Order::SECOND, blas_};
+    }
+
+    // The tangents at `x` [n], which have the same multipliers there and none of the large matrices.
+    newton::Structure tangents(const double* x, const double* params) const {
+        Graph graph;
+        std::vector<Id> variables, outputs;
+        for (Index j = 0; j < n_; ++j) variables.push_back(graph.leaf(Op::VARIABLE, static_cast<double>(j)));
+        const Id list = graph.add_list(variables);
+        newton::Reals values(rows()), slopes(rows() * n_);
+        newton::Sweeps all = sweeps();
+        sweep_rows(all, x, params, {values.data(), 1}, slopes.data());
+        for (Index row = 0; row < rows(); ++row) {
+            const Id sum = graph.of_list(Op::DOT, list, graph.add_weights(&slopes[row * n_], n_));
+            outputs.push_back(graph.make(Op::ADD, sum, graph.constant(values[row] - dot(&slopes[row * n_], x, n_))));
+        }
+        return {graph, {statement(outputs), {}, {}, {}}, n_, params_, newton::Order::FIRST, blas_};
+    }
+
     // What the Newton searches need, which is worked out when the first asks. Null if it would be too large.
     const newton::Structure* structure() const {
         return structure_.get([&](auto& place) {
-            if (const newton::Lifted* all = lifted()) place.emplace(graph_, *all, n_, params_, newton::Order::SECOND, blas_);
+            if (const newton::Lifted* all = lifted())
+                place.emplace(graph_, *all, n_, params_, newton::Order::SECOND, blas_);
         });
     }
 
@@ -83,7 +121,7 @@ class Recording {
     const newton::Structure* plain_structure(newton::Order order) const {
         if (is_plain(order)) return structure();
         return (order == newton::Order::FIRST ? first_order_ : second_order_).get([&](auto& place) {
-            place.emplace(graph_, newton::Lifted{statement(), {}, {}, {}}, n_, params_, order, blas_);
+            place.emplace(graph_, newton::Lifted{statement(outputs_), {}, {}, {}}, n_, params_, order, blas_);
         });
     }
 
@@ -91,7 +129,7 @@ class Recording {
     // of the Newton search.
     void second_derivatives(const double* x, const double* params, const double* weights, double* gradients,
                             double* hessian) const {
-        newton::Elements all(graph_, outputs_, n_, newton::Order::SECOND);
+        newton::Elements all(graph_, outputs_, n_, newton::Order::SECOND, blas_);
         all.find_hessian();
         newton::ElementValues at = all.make_values();
         all.seed(newton::Reals(n_, 1.0).data(), at);
@@ -113,9 +151,9 @@ class Recording {
     // The same, with the `jacobians` [count, rows, n].
     template <class Params>
     void linearise(const Trials& trials, Index count, Params params_of, double* jacobians, Memory memory) const {
-        if (is_sparse_) return linearise_elements(trials, count, params_of, jacobians);
+        if (is_sparse_) return linearise_by_point(trials, count, params_of, jacobians);
         if (!values_.list_steps.empty()) {
-            linearise_elements(trials, count, params_of, jacobians);
+            linearise_by_point(trials, count, params_of, jacobians);
             return values(trials, count, params_of, memory);  // a line search needs them rounded alike
         }
         const Trials all = {trials.x, memory.reals(slopes_.outputs * trials.stride), trials.stride};
@@ -146,13 +184,34 @@ class Recording {
     }
 
    private:
-    newton::Statement statement() const {
-        const auto first = outputs_.begin() + 1;
-        return {outputs_[0], {first, first + n_ineq_}, {first + n_ineq_, outputs_.end()}};
+    newton::Statement statement(const std::vector<Id>& outputs) const {
+        const auto first = outputs.begin() + 1;
+        return {outputs[0], {first, first + n_ineq_}, {first + n_ineq_, outputs.end()}};
+    }
+
+    // A smooth problem with a wide matrix, few rows, and mostly variables that can rest on a lower bound.
+    bool suits_working_sets() const {
+        const auto is_wide = [&](const SlotList& list) { return 2 * static_cast<Index>(list.slots.size()) >= n_; };
+        return n_ >= std::max(WORKING_SET_VARIABLES, VARIABLES_PER_ROW * rows()) &&
+               2 * std::count(positive_.begin(), positive_.end(), true) >= n_ &&
+               std::any_of(values_.lists.begin(), values_.lists.end(), is_wide) && lifted() != nullptr &&
+               lifted()->variables.empty() && !lifted()->has_kinks;
+    }
+
+    bool is_swept() const { return has_working_sets_ || (!values_.list_steps.empty() && rows() <= SWEPT_ROWS); }
+
+    // The `values` and the `jacobian` [rows, n] at `x` [n].
+    void sweep_rows(newton::Sweeps& all, const double* x, const double* params, Column values, double* jacobian) const {
+        const double one = 1;
+        all.evaluate(x, params);
+        for (Index row = 0; row < rows(); ++row) {
+            values[row] = all.value(outputs_[row]);
+            all.differentiate(&outputs_[row], &one, 1, jacobian + row * n_);
+        }
     }
 
     newton::Lifted lift(bool with_edges) const {
-        return newton::Lifter(graph_, recorded_, positive_, params_).lift(statement(), with_edges);
+        return newton::Lifter(graph_, recorded_, positive_, params_).lift(statement(outputs_), with_edges);
     }
 
     const newton::Lifted* lifted() const {
@@ -168,13 +227,14 @@ class Recording {
     // With nothing lifted, and to the first order. Throws if they are too large.
     const newton::Elements& plain_elements() const {
         if (is_sparse_ && is_plain(newton::Order::FIRST)) return structure()->elements;
-        const auto make = [&](auto& place) { place.emplace(graph_, outputs_, n_, newton::Order::FIRST); };
+        const auto make = [&](auto& place) { place.emplace(graph_, outputs_, n_, newton::Order::FIRST, blas_); };
         if (const newton::Elements* all = elements_.get(make)) return *all;
         throw std::length_error("its Jacobian is too long");
     }
 
-    // The Jacobian of a graph with lists comes from its elements, and that of any other from a program.
+    // The Jacobian of a graph with lists comes from sweeps or from its elements, and that of any other from a program.
     void differentiate() {
+        if (is_swept()) return;
         if (!values_.list_steps.empty()) return static_cast<void>(plain_elements());
         std::vector<Id> outputs = outputs_;
         for (const auto [node, place] : Differentiator(graph_, outputs_, n_).jacobian()) {
@@ -189,14 +249,23 @@ class Recording {
     }
 
     template <class Params>
-    void linearise_elements(const Trials& trials, Index count, Params params_of, double* jacobians) const {
+    void linearise_by_point(const Trials& trials, Index count, Params params_of, double* jacobians) const {
+        newton::Reals x(n_);
+        const auto point = [&](Index i) {
+            for (Index j = 0; j < n_; ++j) x[j] = trials.point(i)[j];
+            return x.data();
+        };
+        if (is_swept()) {
+            newton::Sweeps all = sweeps();
+            for (Index i = 0; i < count; ++i)
+                sweep_rows(all, point(i), params_of(i), trials.values_at(i), jacobians + i * rows() * n_);
+            return;
+        }
         const newton::Elements* all = &plain_elements();
         newton::ElementValues at = all->make_values();
-        newton::Reals x(n_);
         all->seed(newton::Reals(n_, 1.0).data(), at);
         for (Index i = 0; i < count; ++i) {
-            for (Index j = 0; j < n_; ++j) x[j] = trials.point(i)[j];
-            write_jacobian(*all, x.data(), params_of(i), at, jacobians + i * rows() * n_);
+            write_jacobian(*all, point(i), params_of(i), at, jacobians + i * rows() * n_);
             for (Index row = 0; row < rows(); ++row) trials.values_at(i)[row] = all->value_of(row, at);
         }
     }
@@ -240,7 +309,8 @@ class Recording {
     std::vector<Id> outputs_;
     std::vector<bool> positive_;  // the variables that cannot be negative
     Id recorded_ = 0;             // how many nodes come from the tape
-    bool has_jacobian_ = false, may_be_sparse_ = false, is_sparse_ = false, has_given_slopes_ = false;
+    bool has_working_sets_ = false, has_jacobian_ = false, may_be_sparse_ = false, is_sparse_ = false,
+         has_given_slopes_ = false;
     mutable Graph graph_;
     mutable OnDemand<newton::Lifted> lifted_;
     mutable OnDemand<newton::Structure> structure_, edged_, first_order_, second_order_;

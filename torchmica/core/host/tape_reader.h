@@ -25,7 +25,7 @@ class TapeReader {
     std::vector<Id> read() {
         ids_.reserve(count_);
         graph_.reserve(count_);
-        if (item_count_ > 0) graph_.keep_weights(constants_, constant_count_);
+        if (item_count_ > 0) graph_.add_weights(constants_, constant_count_);
         for (const Index* row = nodes_; row != nodes_ + 4 * count_; row += 4) ids_.push_back(read_row(row));
         return std::move(ids_);
     }

@@ -8,6 +8,7 @@
 #include <algorithm>
 
 #include "../compiler/lists.h"
+#include "dense.h"
 #include "forms.h"
 #include "partials.h"
 #include "pattern.h"
@@ -16,6 +17,9 @@ namespace torchmica::newton {
 
 constexpr Index MOST_SLOPES = 30000000;     // that flow in one linearisation
 constexpr Index MOST_PRODUCTS = 500000000;  // in one Hessian
+
+// Outer products of gradients that fill half of at least so many variables go to the BLAS, if there are so many.
+constexpr Index LEAST_WIDTH = 48, LEAST_WIDE = 8, WIDE_SPEED = 100;
 
 // A sum has the operation ADD, and its constant as `number`. A parameter has its place there.
 struct Element {
@@ -31,13 +35,14 @@ struct ElementValues {
     Reals bends;             // [elements, 3]
     Reals slopes;            // on the pattern of the gradients
     Reals row;               // [variables], which holds zeros between uses
+    OuterProducts wide;
     std::vector<Id> ranked;  // for each SORTED, from its `number` on: its operands in rising order
 };
 
 class Elements {
    public:
-    Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables, Order order)
-        : variables_(variables), order_(order) {
+    Elements(const Graph& graph, const std::vector<Id>& outputs, Index variables, Order order, const Blas& blas)
+        : variables_(variables), order_(order), blas_(blas) {
         std::vector<LinearForm> sums(graph.size());
         const std::vector<Need> needs = find_needs(graph, outputs, sums);
         std::vector<Id> element_of(graph.size(), NONE);
@@ -67,7 +72,14 @@ class Elements {
 
     ElementValues make_values() const {
         const std::size_t count = elements_.size();
-        return {Reals(count), Reals(count), factors_, Reals(3 * count), Reals(gradients_.size()), Reals(variables_), std::vector<Id>(sorted_items_)};
+        return {Reals(count),
+                Reals(count),
+                factors_,
+                Reals(3 * count),
+                Reals(gradients_.size()),
+                Reals(variables_),
+                {},
+                std::vector<Id>(sorted_items_)};
     }
 
     void evaluate(const double* x, const double* params, ElementValues& at) const {
@@ -80,7 +92,8 @@ class Elements {
             } else if (op == Op::SORTED) {
                 Id* ranked = at.ranked.data() + static_cast<Index>(number);
                 copy(ranked, operands_.data() + links.first, links.size());
-                std::sort(ranked, ranked + links.size(), [&](Id a, Id b) { return sorts_before(at.values[a], at.values[b]); });
+                std::sort(ranked, ranked + links.size(),
+                          [&](Id a, Id b) { return sorts_before(at.values[a], at.values[b]); });
             } else if (op == Op::PICK) {
                 at.values[e] = at.values[picked(e, at)];
             } else if (op == Op::ADD && is_run_[e]) {
@@ -135,7 +148,7 @@ class Elements {
             const auto note = [&](Index /*slope*/, Id j) {
                 if (std::exchange(seen[j], i) != i) hessian_.columns.push_back(j);
             };
-            note(0, static_cast<Id>(i));
+            for (Id j = i < width_ ? 0 : static_cast<Id>(i); j <= i; ++j) note(0, j);
             for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) up_to_diagonal(products_[k], i, note);
             hessian_.end_row();
             stop_if_cancelled(hessian_.row(i).size() * (1 + product_starts_[i + 1] - product_starts_[i]));
@@ -146,7 +159,9 @@ class Elements {
     // After `differentiate`: the `entries` of the Hessian of the outputs times their `weights`.
     void curvature(const double* weights, ElementValues& at, double* entries) const {
         sweep_back(weights, at);
+        if (width_ > 0) add_wide_products(at);
         for (Index i = 0; i < variables_; ++i) {
+            if (i < width_) copy(at.row.data(), at.wide.row(i), i + 1);
             for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) {
                 const Product& product = products_[k];
                 const double adjoint = at.adjoints[product.bend / 3], slope = at.slopes[product.left];
@@ -213,7 +228,8 @@ class Elements {
             const auto count = static_cast<Index>(items.size());
             stop_if_cancelled(count);
             for (Index k = 0; k < count; ++k) link(items[k], node.op == Op::DOT ? graph.weights(node)[k] : 0.0, true);
-            const double first_ranked = node.op == Op::DOT ? 0 : static_cast<double>(std::exchange(sorted_items_, sorted_items_ + count));
+            const double first_ranked =
+                node.op == Op::DOT ? 0 : static_cast<double>(std::exchange(sorted_items_, sorted_items_ + count));
             elements_.push_back({node.op == Op::DOT ? Op::ADD : node.op, {first, first + count}, first_ranked});
             return static_cast<Id>(this->count() - 1);
         }
@@ -229,7 +245,8 @@ class Elements {
     // The operand of a SORTED that the PICK `e` has chosen.
     Id picked(Index e, const ElementValues& at) const {
         const Index first = elements_[e].links.first;
-        return at.ranked[static_cast<Index>(elements_[operands_[first]].number + elements_[operands_[first + 1]].number)];
+        return at
+            .ranked[static_cast<Index>(elements_[operands_[first]].number + elements_[operands_[first + 1]].number)];
     }
 
     // A PICK has the pattern of all that it may choose.
@@ -304,6 +321,36 @@ class Elements {
         }
     }
 
+    Index end_of(Id e) const {
+        return gradients_.row(e).size() > 0 ? gradients_.columns[gradients_.starts[e + 1] - 1] + 1 : 0;
+    }
+    bool is_wide(Id e) const { return width_ > 0 && end_of(e) <= width_ && 2 * gradients_.row(e).size() >= width_; }
+
+    void find_width() {
+        for_each_outer([&](Id left, Id /*bend*/, Id right) {
+            const Index width = std::max(end_of(left), end_of(right));
+            if (2 * std::min(gradients_.row(left).size(), gradients_.row(right).size()) >= width)
+                width_ = std::max(width_, width);
+        });
+        Index count = 0;
+        for_each_outer([&](Id left, Id /*bend*/, Id right) { count += is_wide(left) && is_wide(right) ? 1 : 0; });
+        if (width_ < LEAST_WIDTH || count < LEAST_WIDE || blas_.gemm == nullptr) width_ = 0;
+    }
+
+    void add_wide_products(ElementValues& at) const {
+        at.wide.begin(width_);
+        for (const auto [left, bend, right] : wide_) {
+            const double factor = finite_or_zero(at.adjoints[bend / 3] * at.bends[bend]);
+            if (factor == 0) continue;
+            const auto [a, b] = at.wide.next(blas_);
+            gradients_.scatter(left, at.slopes, a);
+            gradients_.scatter(right, at.slopes, b);
+            for (Index j = 0; j < width_; ++j) a[j] *= -factor;
+            stop_if_cancelled(width_);
+        }
+        at.wide.flush(blas_);
+    }
+
     void find_products() {
         product_starts_.assign(variables_ + 1, 0);
         Index work = 0;
@@ -314,7 +361,12 @@ class Elements {
                 if (j >= gradients_.columns[gradients_.starts[right]]) visit(i, j);
             });
         };
-        for_each_outer([&](Id left, Id /*bend*/, Id right) {
+        find_width();
+        for_each_outer([&](Id left, Id bend, Id right) {
+            if (is_wide(left) && is_wide(right)) {
+                work += width_ * width_ / WIDE_SPEED;
+                return wide_.push_back({left, bend, right});
+            }
             work += gradients_.row(left).size() * gradients_.row(right).size();
             for_each_row(left, right, [&](Index /*slope*/, Id j) { ++product_starts_[j + 1]; });
         });
@@ -323,6 +375,7 @@ class Elements {
         std::vector<Index> next = product_starts_;
         products_.resize(next.back());
         for_each_outer([&](Id left, Id bend, Id right) {
+            if (is_wide(left) && is_wide(right)) return;
             for_each_row(left, right, [&](Index i, Id j) { products_[next[j]++] = {static_cast<Id>(i), bend, right}; });
         });
     }
@@ -351,6 +404,9 @@ class Elements {
 
     Index variables_, sorted_items_ = 0;
     Order order_;
+    Blas blas_;
+    Index width_ = 0;                // the wide products lie within so many leading variables
+    std::vector<Product> wide_;      // whose `left` is an element too
     std::vector<Element> elements_;  // the variables first
     std::vector<Id> outputs_;
     std::vector<Id> operands_;  // of the links, as are the next two

@@ -55,7 +55,7 @@ class Factors {
         const Index dense = size_ - first_dense_;
         to.dense.resize(dense * dense);
         for (Index j = 0; j < size_; ++j) {
-            columns_.scatter(j, to.below, to.work);
+            columns_.scatter(j, to.below, to.work.data());
             to.work[j] = diagonal[order_[j]];
             for (Index k = row_starts_[j]; k < row_starts_[j + 1];) k += subtract_columns(k, row_starts_[j + 1], to);
             if (row_starts_[j + 1] - row_starts_[j] > SLOW_ROW && halt()) return false;
@@ -160,8 +160,9 @@ class Factors {
     Blas blas_;
     Index size_, first_dense_ = size_;
     std::vector<Id> order_, rank_;
-    Pattern columns_;                      // of L, below the diagonal
-    std::vector<std::pair<Id, Id>> rows_;  // the entries of the sparse columns by rows, each as its place and its column
+    Pattern columns_;  // of L, below the diagonal
+    std::vector<std::pair<Id, Id>>
+        rows_;  // the entries of the sparse columns by rows, each as its place and its column
     std::vector<Index> row_starts_;
     std::vector<Id> places_;  // in L, of the matrix's entries
 };

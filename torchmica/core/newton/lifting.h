@@ -10,9 +10,9 @@
 // A maximum where more is better is left as it is, since a search moves away from its kink.
 #pragma once
 
-#include "../compiler/derivatives.h"
 #include <map>
 
+#include "../compiler/derivatives.h"
 #include "../kernels/model/task.h"
 #include "pattern.h"
 #include "trends.h"
@@ -257,7 +257,8 @@ class Lifter {
             Reals remaining(own.size(), left);
             for (std::size_t r = 1; r < own.size(); ++r) {
                 const double rise = own[r] - own[r - 1];
-                const bool is_convex = times(trends_[id], sign_of(rise)) == UP && absolute(rise) > 8 * EPS * absolute(own[r]);
+                const bool is_convex =
+                    times(trends_[id], sign_of(rise)) == UP && absolute(rise) > 8 * EPS * absolute(own[r]);
                 const Id top = is_convex ? top_sum(sorted, static_cast<Index>(r)) : NONE;
                 if (top != NONE) sum = sum + term(top) * sum.number(rise);
                 remaining[r] = left += top == NONE ? rise : 0.0;
@@ -278,7 +279,9 @@ class Lifter {
         return sum;
     }
 
-    Term pick(Id sorted, std::size_t rank) { return term(sorted).apply(Op::PICK, term(sorted).number(static_cast<double>(rank))); }
+    Term pick(Id sorted, std::size_t rank) {
+        return term(sorted).apply(Op::PICK, term(sorted).number(static_cast<double>(rank)));
+    }
 
     // An upper bound on the sum of the items from that `rank` on, which is tight where it is least (Ogryczak and
     // Tamir, 2003). NONE if the list has been lifted so often that it would make the problem too large.

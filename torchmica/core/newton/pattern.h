@@ -45,7 +45,7 @@ struct Pattern {
     }
 
     // Put the `values` of row i in their places in a `vector`.
-    void scatter(Index i, const Reals& values, Reals& vector) const {
+    void scatter(Index i, const Reals& values, double* vector) const {
         if (!is_unbroken(row(i))) return for_each(i, [&](Index p, Id j) { vector[j] = values[p]; });
         std::copy_n(&values[starts[i]], row(i).size(), &vector[columns[starts[i]]]);
     }

@@ -26,13 +26,13 @@ struct Structure {
           variables(n + static_cast<Index>(lifted.variables.size())),
           inequalities(static_cast<Index>(lifted.statement.inequalities.size())),
           rows(inequalities + static_cast<Index>(lifted.statement.equalities.size())),
-          elements(graph, outputs_of(lifted.statement), variables, order),
+          elements(graph, outputs_of(lifted.statement), variables, order, blas),
           entries(find_entries()),
           factors(entries, blas) {
         std::vector<Id> outputs;
         for (const NewVariable& variable : lifted.variables)
             outputs.insert(outputs.end(), {variable.origin, variable.measure});
-        if (!outputs.empty()) origins.emplace(graph, outputs, n, order);
+        if (!outputs.empty()) origins.emplace(graph, outputs, n, order, blas);
     }
 
     // Take from `from` the product with `x` of the symmetric matrix that has that `diagonal` and those `values`.
