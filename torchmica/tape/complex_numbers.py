@@ -68,6 +68,9 @@ class Complex(Compound):
     __radd__, __rmul__ = __add__, __mul__
 
 
+ENTRIES = (Node, Complex)  # what an array of nodes may hold
+
+
 def is_complex(x: Any) -> bool:
     """An array of nodes is complex in all of its entries or in none."""
     if isinstance(x, np.ndarray) and x.dtype.kind == "O":
@@ -79,7 +82,7 @@ def is_complex(x: Any) -> bool:
 
 def is_constant(x: Any) -> bool:
     """Whether it is plain numbers, and not nodes."""
-    return not isinstance(x, (Node, Complex)) and getattr(x, "dtype", None) != np.dtype(object)
+    return not isinstance(x, ENTRIES) and getattr(x, "dtype", None) != np.dtype(object)
 
 
 def _entrywise(rule: Rule, operands: int = 1) -> Rule:
@@ -147,16 +150,16 @@ def where(condition: Nodes, yes: Any, no: Any) -> Nodes:
     return partwise(lambda a, b: real.where(condition, a, b), yes, no)
 
 
-def product(a: Any, b: Any) -> Nodes:
+def product(a: Any, b: Any, is_sparse: bool = False) -> Nodes:
     """`matmul` for real or complex operands, of which either or both may be plain numbers."""
     if is_constant(a) and is_constant(b):
         return a @ b
     if not is_complex(a):
-        return partwise(lambda part: matmul(a, part), b)
+        return partwise(lambda part: matmul(a, part, is_sparse), b)
     if not is_complex(b):
-        return partwise(lambda part: matmul(part, b), a)
-    (p, q), (r, s) = ((real_part(side), imaginary_part(side)) for side in (a, b))
-    return from_parts(matmul(p, r) - matmul(q, s), matmul(p, s) + matmul(q, r))
+        return partwise(lambda part: matmul(part, b, is_sparse), a)
+    by_real, by_imaginary = (product(part, b, is_sparse) for part in (real_part(a), imaginary_part(a)))
+    return from_parts(_real(by_real) - _imag(by_imaginary), _imag(by_real) + _real(by_imaginary))
 
 
 def _squared_modulus(z: Any) -> Nodes:

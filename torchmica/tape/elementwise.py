@@ -317,6 +317,6 @@ def plain_name(given: str) -> str:
     name = given.removeprefix("special_").strip("_")
     if not given.startswith("__"):
         return name
-    if name in ("bool", "float", "int"):  # the methods of those names are casts
+    if name in ("bool", "float", "int", "complex"):  # the functions of those names give tensors
         return name + "_"
     return name[1:] if name[0] == "i" and name[1:] in FUNCTIONS | BITWISE else name

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .nodes import Node, Nodes, Op, Tape
+from .nodes import Compound, Node, Nodes, Op, Tape
 
 ALWAYS = {Op.VARIABLE, Op.SIGN, Op.LESS, Op.LESS_EQUAL, Op.EQUAL}
 # These are finite if their first operand is, or if their first two are.
@@ -35,9 +35,9 @@ def _constant(tape: Tape, index: int) -> float:
     return tape.constants[tape.nodes[4 * index + 1]] if tape.nodes[4 * index] == Op.CONSTANT else math.nan
 
 
-def _is_sure(node: Node | float) -> bool:
+def _is_sure(node: Any) -> bool:
     if not isinstance(node, Node):
-        return math.isfinite(node)
+        return _is_sure(node.real) and _is_sure(node.imag) if isinstance(node, Compound) else math.isfinite(node)
     if len(node.tape.finite) < len(node.tape):
         _look_at_new_nodes(node.tape)
     return bool(node.tape.finite[node.index])

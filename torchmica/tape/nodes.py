@@ -161,6 +161,7 @@ class Tape:
         self.finite = bytearray()  # for the nodes that finite.py has looked at so far
         self.failures: list[Node] = []  # a plain call raises where one of these is not 0
         self.may_catch = False  # the function that is being recorded has a `try`
+        self.has_python_numbers = False  # a stand-in may be for a float or an int, and not for a scalar of NumPy
         self.complex_views: list[Any] = []  # for from_numpy/complex_views.py
 
     def __len__(self) -> int:
@@ -263,6 +264,8 @@ class Compound:
     """A number that is made of several nodes. A node leaves arithmetic with it to its operators."""
 
     __slots__ = ()
+    real: "Node"
+    imag: "Node"
 
 
 def _arithmetic(op: Op) -> tuple[Callable[["Node", Nodes], Nodes], Callable[["Node", Nodes], Nodes]]:

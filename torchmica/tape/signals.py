@@ -54,7 +54,11 @@ def _along_axes(kind: str, usual: tuple[int, ...] | None) -> Rule:
     def rule(x: Any, s: Any = None, axes: Any = usual, norm: str | None = None, *, dim: Any = None) -> Any:
         axes = axes if dim is None else dim
         axes = range(-(x.ndim if s is None else len(s)), 0) if axes is None else np.ravel(axes)
-        sizes = [None] * len(axes) if s is None else [x.shape[a] if n == -1 else int(n) for a, n in zip(axes, s, strict=True)]
+        sizes = (
+            [None] * len(axes)
+            if s is None
+            else [x.shape[a] if n == -1 else int(n) for a, n in zip(axes, s, strict=True)]
+        )
         kinds = [kind.replace("r", "")] * (len(axes) - 1) + [kind]  # only the last axis is halved
         steps = list(zip(sizes, map(int, axes), kinds, strict=True))
         for n, axis, each in steps if kind == "irfft" else reversed(steps):
@@ -80,7 +84,9 @@ def padded(x: Any, widths: Sequence[tuple[int, int]], value: float = 0.0) -> Any
     """The `widths` are for the last axes."""
     widths = [(0, 0)] * (x.ndim - len(widths)) + list(widths)
     fill = value if is_constant(x) else as_nodes(complex(value) if is_complex(x) else value, tape_of(x))
-    found = np.full([before + size + after for size, (before, after) in zip(x.shape, widths, strict=True)], fill, x.dtype)
+    found = np.full(
+        [before + size + after for size, (before, after) in zip(x.shape, widths, strict=True)], fill, x.dtype
+    )
     found[tuple(slice(before, before + size) for size, (before, _) in zip(x.shape, widths, strict=True))] = x
     return found
 

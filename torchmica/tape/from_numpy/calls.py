@@ -3,29 +3,34 @@
 A rule gives the nodes of a result. Its dtype and shape come from NumPy itself, which does the same to arrays of ones.
 """
 
-import functools
 import math
+import operator
 from typing import Any
 
 import numpy as np
 
 from ...base.names import words
+from ..complex_numbers import ENTRIES, as_complex, complex_rule, is_complex
 from ..nodes import USE_TORCH, Node, Nodes, NotRecordableError, Tape, as_array
-from .dtypes import BOOL, FLOAT, as_result, cast, check_dtype
-from .operands import PLAIN_NUMBERS, Operand, holds_traced, labels_of, nodes_of, numbers_of, sample_of
+from .dtypes import BOOL, COMPLEX, FLOAT, as_result, cast, check_dtype
+from .floating import call_floating
+from .matrix_rules import MATRIX_FUNCTIONS
+from .operands import PLAIN_NUMBERS, Operand, holds_traced, is_sparse, labels_of, nodes_of, numbers_of, sample_of
 from .pandas_rules import NEUTRAL, UNLABELLED, Labels, labels_of_result, skipping_nan
-from .rules import ARRAY_FUNCTIONS, COMPARISONS, LOGIC, MOVES, REDUCED_UFUNCS, UFUNCS
+from .rules import ARRAY_FUNCTIONS, COMPARISONS, COMPLEX_RULES, LOGIC, MOVES, REDUCED_UFUNCS, UFUNCS
 
-PRODUCTS = {"matmul", "dot"}  # whose constant matrices need no node each
+PRODUCTS = {"matmul", "dot", "convolve", "correlate"}  # whose constant matrices need no node each
 CAST_FIRST = words("sum prod cumsum cumprod")  # their `dtype` applies to each entry
 LIKE = words("zeros_like ones_like empty_like full_like")
 # These add in each operand's own dtype, so they are recorded only for the wide dtypes, which do not overflow.
-IN_OWN_DTYPE, WIDE = {"trapezoid", "trapz"}, {FLOAT, np.dtype(np.int64)}
+IN_OWN_DTYPE, WIDE = {"trapezoid", "trapz"}, {FLOAT, COMPLEX, np.dtype(np.int64)}
 ENTRY_BY_ENTRY = UFUNCS.keys() - {"matmul", "positive", "conjugate"}  # whose rules give new arrays
 
 
 def _operand(name: str, value: Any, tape: Tape) -> Any:
-    return numbers_of(value) if name in PRODUCTS and not holds_traced(value) else nodes_of(value, tape)
+    if name not in PRODUCTS or holds_traced(value):
+        return nodes_of(value, tape)
+    return value if is_sparse(value) else numbers_of(value)
 
 
 def _argument(name: str, value: Any, tape: Tape) -> Any:
@@ -43,7 +48,7 @@ def _result(caller: Operand, nodes: Nodes, sample: Any, labels: Labels = ()) -> 
     """A stand-in for the `nodes`, of the same kind as NumPy's result for ones."""
     caller.tape.check_room()
     if not isinstance(sample, np.ndarray):
-        return caller.new(nodes if type(nodes) is Node else as_array(nodes).item(), sample.dtype)
+        return caller.new(nodes if type(nodes) in ENTRIES else as_array(nodes).item(), sample.dtype)
     if np.shape(nodes) != sample.shape:
         raise ValueError("the rule gave another shape")
     if sample.base is not None:  # a view stays one
@@ -62,6 +67,8 @@ def _is_float(value: Any) -> bool:
 
 def call_ufunc(caller: Operand, ufunc: Any, method: str, inputs: Any, keywords: dict[str, Any]) -> Operand:
     name = ufunc.__name__
+    if name == "multiply" and any(is_sparse(part) and type(part).__name__.endswith("_matrix") for part in inputs):
+        name = "matmul"  # which is what `*` means for SciPy's older classes
     if method == "__call__" and not keywords and name in ENTRY_BY_ENTRY and all(map(_is_float, inputs)):
         nodes = UFUNCS[name](*[nodes_of(part, caller.tape) for part in inputs])  # the usual case needs no sample
         caller.tape.check_room()
@@ -80,10 +87,10 @@ def call_ufunc(caller: Operand, ufunc: Any, method: str, inputs: Any, keywords: 
     if method != "__call__" or keywords:
         raise NotRecordableError(f"{name} with {', '.join(keywords)}" if method == "__call__" else f"{name}.{method}")
     rule = COMPARISONS.get(name) or UFUNCS.get(name) or COMPARISONS[LOGIC[name]]
-    if name == "matmul" and any(hasattr(type(part), "toarray") for part in inputs):
-        inputs = [part.toarray() if hasattr(type(part), "toarray") else part for part in inputs]
-        rule = functools.partial(rule, is_sparse=True)
+    if name == "matmul" and any(map(is_sparse, inputs)):
+        ufunc = operator.matmul
     operands, samples = [_operand(name, part, caller.tape) for part in inputs], list(map(sample_of, inputs))
+    rule = complex_rule(COMPLEX_RULES, name) if is_complex(operands) else rule
     nodes, sample = rule(*operands), ufunc(*samples)
     if sample.dtype != FLOAT and name not in COMPARISONS:
         if name in LOGIC and sample.dtype != BOOL:
@@ -99,6 +106,10 @@ def call_ufunc(caller: Operand, ufunc: Any, method: str, inputs: Any, keywords: 
 
 def call_array_function(caller: Operand, function: Any, args: Any, keywords: dict[str, Any]) -> Any:
     name = function.__name__
+    if name in ("iscomplexobj", "isrealobj"):
+        return function(*sample_of(args))
+    if name in MATRIX_FUNCTIONS:
+        return call_floating(caller.tape, caller.new, MATRIX_FUNCTIONS[name], args, keywords)
     if name not in ARRAY_FUNCTIONS and name not in MOVES:
         raise NotRecordableError(f"the function {function.__module__.replace('numpy', 'np')}.{name}", USE_TORCH)
     labels = list(map(labels_of, (*args, *keywords.values())))
@@ -114,21 +125,22 @@ def _call_function(caller: Operand, function: Any, args: Any, keywords: dict[str
         raise NotRecordableError(f"{name} with out")
     if dtype is not None and name in CAST_FIRST:
         args = (args[0].astype(dtype), *args[1:])
-    elif dtype is not None and name not in LIKE and np.dtype(dtype) != FLOAT:
+    elif dtype is not None and name not in LIKE and np.dtype(dtype) not in (FLOAT, COMPLEX):
         raise NotRecordableError(f"{name} with a dtype of {np.dtype(dtype)}")
     dtypes = (np.asarray(sample_of(part)).dtype for part in (*args, *settings.values()))
     if name in IN_OWN_DTYPE and not WIDE.issuperset(dtypes):
         raise NotRecordableError(f"{name} of booleans or short numbers")
     operands = [_argument(name, part, caller.tape) for part in args]
     settings = {key: _argument(name, part, caller.tape) for key, part in settings.items()}
-    nodes = ARRAY_FUNCTIONS[name](*operands, **settings)
+    has_complex = is_complex([*operands, *settings.values()])
+    nodes = (complex_rule(COMPLEX_RULES, name) if has_complex else ARRAY_FUNCTIONS[name])(*operands, **settings)
     sample = function(*sample_of(args), **{key: sample_of(part) for key, part in keywords.items()})
-    if any(type(entry) is not Node for entry in as_array(nodes).flat):  # numbers that NumPy has filled in
+    if any(type(entry) not in ENTRIES for entry in as_array(nodes).flat):  # numbers that NumPy has filled in
         nodes = nodes_of(as_array(nodes), caller.tape)
     if name == "einsum" and len(args) == 2 and sample.dtype != FLOAT:  # it may have to be a view
         raise NotRecordableError(f"einsum of one array of {sample.dtype}")
     if name in LIKE:
-        return _result(caller, cast(nodes, FLOAT, sample.dtype), sample)
+        return _result(caller, cast(nodes, COMPLEX if is_complex(nodes) else FLOAT, sample.dtype), sample)
     if name == "diff" and sample.dtype == BOOL:  # each difference is an exclusive or, so only the parity counts
         nodes = UFUNCS["fmod"](nodes, 2.0)
     return _result(caller, as_result(name, nodes, operands, sample.dtype), sample)
@@ -141,22 +153,27 @@ def _call_move(caller: Operand, function: Any, args: Any, keywords: dict[str, An
         if isinstance(value, Operand):
             return value.nodes
         if isinstance(value, (list, tuple)):
-            return type(value)(map(unwrapped, value))
+            return (list if isinstance(value, list) else tuple)(map(unwrapped, value))
         return nodes_of(value, caller.tape) if holds_traced(value) else value
 
     def stand_in(nodes: Any, sample: Any) -> Any:
         if isinstance(sample, (list, tuple)):
             return type(sample)(map(stand_in, nodes, sample))
         check_dtype(sample.dtype)
-        if any(type(entry) is not Node for entry in as_array(nodes).flat):
+        if any(type(entry) not in ENTRIES for entry in as_array(nodes).flat):
             nodes = nodes_of(as_array(nodes), caller.tape)
         if name == "insert":  # the only one that converts what it is given
             nodes = cast(nodes, FLOAT, sample.dtype)
+        elif sample.dtype == COMPLEX and Node in map(type, as_array(nodes).flat):
+            nodes = as_complex(nodes)
         return caller.new(as_array(nodes) if isinstance(sample, np.ndarray) else nodes, sample.dtype)
 
     name = function.__name__
     if unknown := [key for key in ("dtype", "out", "casting") if keywords.get(key) is not None]:
         raise NotRecordableError(f"{name} with {unknown[0]}")
+    if name == "take" and holds_traced(args[1:]) and len(args) == 2 and keywords.keys() <= {"axis"}:
+        axis = keywords.get("axis")
+        return np.ravel(args[0])[args[1]] if axis is None else args[0][(*[slice(None)] * (axis % args[0].ndim), args[1])]
     found = function(*unwrapped(args), **{key: unwrapped(part) for key, part in keywords.items()})
     if name in ("shape", "ndim", "size"):
         return found

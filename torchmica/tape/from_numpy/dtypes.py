@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..complex_numbers import as_complex
 from ..elementwise import equal, to_integer, truth, where, wrapped
 from ..finite import constant_value
 from ..nodes import Node, Nodes, NotRecordableError
 
 Dtype = np.dtype[Any]
 
-FLOAT, BOOL = np.dtype(float), np.dtype(bool)
-FOLLOWED = {FLOAT, BOOL, np.dtype(np.int64), np.dtype(np.int32)}
+FLOAT, COMPLEX, BOOL = np.dtype(float), np.dtype(complex), np.dtype(bool)
+FOLLOWED = {FLOAT, COMPLEX, BOOL, np.dtype(np.int64), np.dtype(np.int32)}
 
 
 def check_dtype(dtype: Dtype) -> None:
@@ -21,6 +22,10 @@ def check_dtype(dtype: Dtype) -> None:
 
 def cast(nodes: Nodes, source: Dtype, dtype: Dtype) -> Nodes:
     check_dtype(dtype)
+    if dtype == COMPLEX:
+        return as_complex(nodes)
+    if source.kind == "c":
+        raise NotRecordableError("a cast that drops an imaginary part")
     if dtype in (source, FLOAT) or source == BOOL:
         return nodes
     if dtype == BOOL:
@@ -36,6 +41,8 @@ def as_result(name: str, nodes: Nodes, operands: list[Any], dtype: Dtype) -> Nod
     check_dtype(dtype)
     if dtype == FLOAT:
         return nodes
+    if dtype == COMPLEX:
+        return as_complex(nodes)
     if dtype == BOOL:
         return truth(nodes)
     if name in ("floor_divide", "remainder", "fmod"):

@@ -20,7 +20,8 @@ NEUTRAL |= {"max": -math.inf, "amax": -math.inf, "min": math.inf, "amin": math.i
 # NumPy takes the bare numbers for these, and gives no labels back.
 UNLABELLED = words(
     "dot vdot inner outer einsum where select norm diff interp polyval average concatenate stack hstack vstack "
-    "column_stack shape ndim size"
+    "column_stack shape ndim size sort partition median quantile percentile convolve correlate solve inv cholesky det "
+    "slogdet lstsq eigvalsh fft rfft"
 )
 # pandas has its own results for a divisor of 0, and its own logic.
 OWN_OPERATORS = words("floor_divide remainder bitwise_and bitwise_or bitwise_xor")

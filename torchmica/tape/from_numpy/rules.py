@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...base.names import words
+from ..complex_numbers import COMPLEX_FUNCTIONS, angle, as_numbers_if_constant, conjugate, product
 from ..elementwise import (
     FUNCTIONS,
     TESTS,
@@ -29,9 +30,14 @@ from ..elementwise import (
     where,
 )
 from ..finite import constant_value, surely_finite
+from ..linalg.norms import norm
 from ..nodes import Node, Nodes, NotRecordableError, as_array
+from ..order import ascending
 from ..products import matmul
-from ..reductions import REDUCTIONS, Axes, linalg_norm, mean, safe_root, total, trapezoid, variance
+from ..quantiles import quantile
+from ..reductions import REDUCTIONS, Axes, mean, safe_root, total, trapezoid, variance
+from ..signals import convolve
+from .special_rules import SPECIAL_UFUNCS
 
 
 def _or_nan(x: Nodes, value: Nodes) -> Nodes:
@@ -57,23 +63,27 @@ _SHARED = words(
     "arctanh arctan2 hypot logaddexp deg2rad rad2deg floor ceil trunc maximum minimum clip float_power "
     "erf erfc erfinv psi ndtri logit expit entr xlogy"
 )
-UFUNCS = {name: FUNCTIONS[name] for name in _SHARED} | by_name(
-    {
-        "power": FUNCTIONS["pow"],
-        "positive conjugate": lambda x: x,
-        "fabs": absolute,
-        "sign": lambda x: _or_nan(x, sign(x)),
-        "heaviside": lambda x, at_zero: _or_nan(x, FUNCTIONS["heaviside"](x, at_zero)),
-        "ndtr": normal_cdf,
-        "gammaln": log_gamma,
-        "rint": nearest,
-        "cbrt": lambda x: sign(x) * absolute(x) ** (1 / 3),
-        "radians": FUNCTIONS["deg2rad"],
-        "degrees": FUNCTIONS["rad2deg"],
-        "log_expit": FUNCTIONS["log_sigmoid"],
-        "rel_entr": relative_entropy,
-        "matmul": matmul,
-    }
+UFUNCS = (
+    {name: FUNCTIONS[name] for name in _SHARED}
+    | SPECIAL_UFUNCS
+    | by_name(
+        {
+            "power": FUNCTIONS["pow"],
+            "positive conjugate": lambda x: x,
+            "fabs": absolute,
+            "sign": lambda x: _or_nan(x, sign(x)),
+            "heaviside": lambda x, at_zero: _or_nan(x, FUNCTIONS["heaviside"](x, at_zero)),
+            "ndtr": normal_cdf,
+            "gammaln": log_gamma,
+            "rint": nearest,
+            "cbrt": lambda x: sign(x) * absolute(x) ** (1 / 3),
+            "radians": FUNCTIONS["deg2rad"],
+            "degrees": FUNCTIONS["rad2deg"],
+            "log_expit": FUNCTIONS["log_sigmoid"],
+            "rel_entr": relative_entropy,
+            "matmul": matmul,
+        }
+    )
 )
 COMPARISONS = {name: rule for name, rule in TESTS.items() if hasattr(np, name)} | {"equal": equal}
 LOGIC = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")} | {"invert": "logical_not"}
@@ -83,7 +93,7 @@ MOVES = words(
     "reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to broadcast_arrays atleast_1d atleast_2d "
     "atleast_3d concatenate stack hstack vstack dstack column_stack block append insert delete split array_split "
     "hsplit vsplit flip flipud fliplr roll tile repeat take compress diag diagonal diagflat tril triu meshgrid copy "
-    "real shape ndim size"
+    "shape ndim size fftshift ifftshift rot90"
 )
 
 
@@ -113,7 +123,7 @@ def average(x: Nodes, axis: Axes = None, weights: Nodes = None) -> Nodes:
 def dot(a: Any, b: Any) -> Nodes:
     if np.ndim(a) * np.ndim(b) == 0:
         return _scaled(a, b)
-    return matmul(a, b) if np.ndim(b) <= 2 else np.dot(a, b)
+    return product(a, b) if np.ndim(b) <= 2 else np.dot(a, b)
 
 
 def _scaled(a: Any, b: Any) -> Nodes:
@@ -155,13 +165,31 @@ def choose(condition: Nodes, *branches: Nodes) -> Nodes:
     return where(condition, *branches)
 
 
+def sort(x: Nodes, axis: int | None = -1, kind: Any = None, *, stable: Any = None) -> Nodes:
+    return ascending(np.ravel(x)) if axis is None else ascending(x, axis)
+
+
+def convolution(a: Any, v: Any, mode: str = "full") -> Nodes:
+    return convolve(*sorted(np.atleast_1d(a, v), key=len, reverse=True), mode=mode)
+
+
+def correlation(a: Any, v: Any, mode: str = "valid") -> Nodes:
+    return convolve(a, conjugate(v[::-1]), mode) if len(a) >= len(v) else conjugate(correlation(v, a, mode))[::-1]
+
+
+def unwrap(x: Any, *, axis: int = -1, period: float = math.tau) -> Nodes:
+    """Each step loses the whole periods that bring it nearest to 0. A step of just half a period stays."""
+    steps = np.diff(x, axis=axis, prepend=np.take(x, [0], axis)) / period
+    return x - period * np.cumsum(sign(steps) * FUNCTIONS["ceil"](absolute(steps) - 0.5), axis)
+
+
 LARGEST = float(np.finfo(np.float64).max)
 ARRAY_FUNCTIONS = by_name(
     {
         **{name: _reducing(name) for name in ("sum", "mean", "prod", "argmax", "argmin", "any", "all")},
         **{name: _scanning(name) for name in ("cumsum", "cumprod")},
         # NumPy itself adds and multiplies the nodes.
-        **{name: getattr(np, name) for name in ("diff", "trace", "kron", "convolve", "correlate", "tensordot")},
+        **{name: getattr(np, name) for name in ("diff", "trace", "kron", "tensordot")},
         "ediff1d": lambda x: np.ediff1d(x),
         "max amax": _reducing("amax"),
         "min amin": _reducing("amin"),
@@ -169,7 +197,19 @@ ARRAY_FUNCTIONS = by_name(
         "var": var,
         "std": lambda *args, **kwargs: safe_root(var(*args, **kwargs)),
         "average": average,
-        "norm": lambda x, ord=None, axis=None, keepdims=False: linalg_norm(x, ord, axis, keepdims),
+        "norm": norm,
+        "sort": sort,
+        "partition": lambda x, kth, axis=-1: sort(x, axis),  # which is one of the orders that NumPy may give
+        "median": lambda x, axis=None, *, keepdims=False: quantile(x, 0.5, axis, keepdims),
+        "quantile": lambda x, q, axis=None, **settings: quantile(x, q, axis, **settings),
+        "percentile": lambda x, q, axis=None, **settings: quantile(
+            x, as_numbers_if_constant(q) / 100, axis, **settings
+        ),
+        "convolve": convolution,
+        "correlate": correlation,
+        "angle": lambda z, deg=False: angle(z) * (180 / math.pi if deg else 1.0),
+        "unwrap": unwrap,
+        "i0": SPECIAL_UFUNCS["i0"],
         "dot": dot,
         "vdot": lambda a, b: matmul(np.ravel(a), np.ravel(b)),
         "inner": lambda a, b: REDUCTIONS["inner"](a, b) if np.ndim(a) * np.ndim(b) else _scaled(a, b),
@@ -190,4 +230,11 @@ ARRAY_FUNCTIONS = by_name(
         "full_like": lambda x, fill_value: np.full(np.shape(x), fill_value, object),
     }
 )
+# These only add, multiply and move entries, or know about complex ones.
+_FOR_COMPLEX_TOO = words(
+    "sum mean prod cumsum cumprod diff ediff1d trace kron tensordot average dot einsum cross trapezoid trapz polyval "
+    "norm convolve correlate angle zeros_like empty_like ones_like full_like"
+)
+COMPLEX_RULES = COMPLEX_FUNCTIONS | {name: ARRAY_FUNCTIONS[name] for name in _FOR_COMPLEX_TOO}
+COMPLEX_RULES["positive"] = UFUNCS["positive"]
 REDUCED_UFUNCS = {"add": np.add, "multiply": np.multiply, "maximum": maximum, "minimum": minimum}

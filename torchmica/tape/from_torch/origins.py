@@ -1,5 +1,6 @@
 """Whether a computation is one that the recorder understands: a function of torch's own, called from Python."""
 
+import inspect
 from collections.abc import Callable
 from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, MethodWrapperType, WrapperDescriptorType
 from typing import Any
@@ -10,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ..elementwise import plain_name
 
 COMPILED_CODE = "compiled code, such as TorchScript or a C++ extension"
+CHECKING_MODULES = {"torch.distributions.distribution", "torch.distributions.constraints"}
 WRITTEN_IN_C = {BuiltinFunctionType, MethodDescriptorType, MethodWrapperType, WrapperDescriptorType}
 
 
@@ -21,6 +23,14 @@ def rule_name(func: Any) -> str:
     if isinstance(func, torch.jit.ScriptFunction | torch.ScriptMethod):
         return COMPILED_CODE
     return f"the custom operation {getattr(func, '__name__', kind.__name__)}"
+
+
+def is_check_of_a_distribution() -> bool:
+    """Whether torch.distributions is asking if its arguments are valid. It raises if they are not."""
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame = frame.f_back
+    return frame is not None and frame.f_globals.get("__name__") in CHECKING_MODULES
 
 
 class CompiledCodeWatch(TorchDispatchMode):

@@ -14,24 +14,26 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...base.names import words
-from ..elementwise import BITWISE, FUNCTIONS, TESTS, detach, to_float32, to_integer, trunc, truth, wrapped
+from ..complex_numbers import as_nodes, complex_rule, is_complex, partwise, real_part
+from ..elementwise import BITWISE, TESTS, detach, less, to_float32, to_integer, trunc, truth, wrapped
+from ..failures import fail_where
+from ..look_ups import look_up
 from ..nodes import Nodes, NotRecordableError, Refused, Tape, as_array
-from ..reductions import REDUCTIONS
-from .origins import CompiledCodeWatch, rule_name
+from .origins import CompiledCodeWatch, is_check_of_a_distribution, rule_name
+from .rules import COMPLEX_RULES, RULES, TAKE_NUMBERS, numbers_in
 from .shadow import Shadow
 
 Arguments = tuple[Any, ...]
 Keywords = dict[str, Any]
 
 PLAIN_TENSORS = {Tensor, torch.nn.Parameter}
-RULES = FUNCTIONS | TESTS | BITWISE | REDUCTIONS
 # They give views or facts about shapes, or do what no value depends on.
 HARMLESS = words(
     "get len iter hash dim ndimension size numel nelement stride is_contiguous is_floating_point is_complex "
     "element_size result_type unbind split split_with_sizes tensor_split chunk hsplit vsplit select narrow t "
     "transpose swapaxes swapdims permute movedim moveaxis squeeze unsqueeze unflatten unfold expand expand_as "
     "broadcast_to broadcast_tensors meshgrid view_as diagonal linalg_diagonal atleast_1d atleast_2d atleast_3d pos "
-    "positive conj real zeros_like ones_like empty_like"
+    "positive conj real imag adjoint is_conj is_neg view_as_real view_as_complex zeros_like ones_like empty_like"
 )
 # Of those, these take several tensors. For the others, a further tensor is a place or a size.
 OF_SEVERAL = words("get result_type expand_as view_as broadcast_tensors meshgrid atleast_1d atleast_2d atleast_3d")
@@ -42,16 +44,17 @@ LIKE = {"full_like", "new_zeros", "new_ones", "new_full", "new_empty", "new_tens
 # They give the first argument's numbers in the same order, and maybe the very same memory.
 COPIES = words(
     "clone contiguous reshape reshape_as flatten ravel view to type type_as as_tensor asarray cpu double float long "
-    "int bool"
+    "int bool cdouble cfloat resolve_conj resolve_neg"
 )
 RESHAPES = {"reshape", "flatten", "view"}  # those of them that take sizes
 # They pick numbers from the first argument, and fill in zeros.
 MOVES = words(
     "getitem flip fliplr flipud roll rot90 repeat tile repeat_interleave gather index_select take take_along_dim "
-    "masked_select diag diagflat diag_embed tril triu hstack vstack dstack column_stack row_stack pad"
+    "masked_select diag diagflat diag_embed tril triu hstack vstack dstack column_stack row_stack pad "
+    "fft_fftshift fft_ifftshift"
 )
 # They turn numbers into Python's, where the tape cannot follow.
-READS = words("item tolist numpy array bool_ float_ int_ index complex repr format contains equal allclose tensor")
+READS = words("item tolist numpy array bool_ float_ int_ index complex_ repr format contains equal allclose tensor")
 
 
 class Recorder(TorchFunctionMode):
@@ -106,6 +109,8 @@ class Recorder(TorchFunctionMode):
         if kwargs.get("generator") is not None:
             raise NotRecordableError("random numbers")
         if (name in HARMLESS or name in RESHAPES or name in MOVES) and self._has_varying_setting(args, kwargs):
+            if name in ("getitem", "take", "index_select") and not kwargs:
+                return functools.partial(self._write, self._look_up(name, *args))
             raise NotRecordableError("an index that depends on x")
         used = args[1:] if name in LIKE else args[:1] if name in COPIES else args
         if not (self.shadow.holds(used) or (kwargs and self.shadow.holds(list(kwargs.values())))):
@@ -122,17 +127,22 @@ class Recorder(TorchFunctionMode):
             return self._assign(args[0], *(args[1:] if name == "setitem" else (..., args[1] if args[1:] else 0.0)))
         if name == "detach":
             return self._detach
+        if name == "bool_" and is_check_of_a_distribution() and args[0].item():
+            fail_where(1 - self.shadow.read(args[0]), "a distribution")
+            return None
         if name in READS:
             self.tape.note_obstacle(f"a look at the values of x ({name.rstrip('_')})")
             raise Refused
         raise NotRecordableError(name)
 
     def _apply(self, name: str, args: Arguments, kwargs: Keywords) -> Nodes:
-        operands = list(map(self.shadow.read, args))
-        keywords = {key: self.shadow.read(value) for key, value in kwargs.items() if key not in ("dtype", "out")}
+        operands = [self._operand(name, part) for part in args]
+        keywords = {key: self._operand(name, value) for key, value in kwargs.items() if key not in ("dtype", "out")}
         dtypes = [part.dtype for part in (*args, *kwargs.values()) if isinstance(part, Tensor)]
         if kwargs.get("dtype") is not None:
             operands[0] = self._cast(operands[0], dtypes[0], kwargs["dtype"])
+        if is_complex([*operands, *keywords.values()]):
+            return complex_rule(COMPLEX_RULES, name)(*operands, **keywords)
         if dtypes.count(torch.float64) == len(dtypes):
             return RULES[name](*operands, **keywords)
         if name in STEPS and len(args) == 2 and torch.result_type(*args) == torch.float32:
@@ -145,7 +155,31 @@ class Recorder(TorchFunctionMode):
                 raise NotRecordableError("an integer to the power of a tensor of integers")
         return RULES[name](*operands, **keywords)
 
+    def _operand(self, name: str, value: Any) -> Any:
+        if name in TAKE_NUMBERS and isinstance(value, Tensor) and value.ndim and not self.shadow.holds(value):
+            return numbers_in(value)
+        return as_nodes(value, self.tape) if isinstance(value, complex) else self.shadow.read(value)
+
+    def _look_up(self, name: str, table: Tensor, *index: Any) -> Nodes:
+        def read(part: Any) -> Any:
+            if not self.shadow.holds(part):
+                return part.numpy() if isinstance(part, Tensor) else part
+            if not isinstance(part, Tensor) or part.dtype == torch.bool:
+                raise NotRecordableError("a mask, a slice or a list of indices that depends on x")
+            return self.shadow.read(part)
+
+        entries = as_array(self.shadow.read(table))
+        if name == "index_select":
+            places = np.atleast_1d(read(index[1]))
+            fail_where(less(places, 0.0), name)
+            return look_up(entries, (*[slice(None)] * (index[0] % table.ndim), places))
+        parts = index[0] if type(index[0]) is tuple else index
+        return look_up(entries.ravel() if name == "take" else entries, tuple(map(read, parts)))
+
     def _write_cast(self, name: str, nodes: Nodes, result: Any) -> None:
+        if isinstance(nodes, NotRecordableError):
+            self.shadow.mark_unknown(result, str(nodes))
+            return
         if isinstance(result, tuple):
             for part, tensor in zip(nodes, result, strict=True):
                 self._write_cast(name, part, tensor)
@@ -153,7 +187,7 @@ class Recorder(TorchFunctionMode):
         if name in BITWISE and result.dtype != torch.bool:
             raise NotRecordableError(f"{name} of integers")
         if result.dtype != torch.float64 and name not in TESTS and name not in BITWISE:
-            is_whole = not (result.is_floating_point() or result.dtype == torch.bool)
+            is_whole = not (result.is_floating_point() or result.is_complex() or result.dtype == torch.bool)
             nodes = wrapped(trunc(nodes), result.itemsize * 8) if is_whole else self._cast(nodes, None, result.dtype)
         self._write(nodes, result)
 
@@ -162,6 +196,12 @@ class Recorder(TorchFunctionMode):
         self.shadow.write(result, nodes, is_input=False)
 
     def _cast(self, nodes: Nodes, source: torch.dtype | None, dtype: torch.dtype) -> Nodes:
+        if dtype.is_complex:
+            return partwise(lambda part: self._cast(part, source and source.to_real(), dtype.to_real()), nodes)
+        if source and source.is_complex:
+            if dtype == torch.bool:
+                raise NotRecordableError("the truth of a complex number")
+            nodes, source = real_part(nodes), source.to_real()
         self.tape.has_float32 |= dtype == torch.float32
         if dtype in (source, torch.float64) or source == torch.bool:
             return nodes
@@ -177,13 +217,13 @@ class Recorder(TorchFunctionMode):
         if not self.shadow.holds(result):
             nodes = as_array(self.shadow.read(source)).reshape(result.shape)
             self.shadow.write(result, self._cast(nodes, source.dtype, result.dtype))
-        elif result.dtype != source.dtype:
+        elif result.dtype.to_real() != source.dtype.to_real():
             raise NotRecordableError("a view as another dtype")
 
     def _detach(self, result: Tensor) -> Tensor:
         """Return a copy. A detached tensor shares its memory, but the shadow has only one node for each address."""
         copy = result.clone()
-        self.shadow.write(copy, detach(self.shadow.read(result)))
+        self.shadow.write(copy, partwise(detach, self.shadow.read(result)))
         self.shadow.freeze(result, copy)
         self.tape.hides_slopes = True
         return copy
@@ -194,7 +234,7 @@ class Recorder(TorchFunctionMode):
         if name == "pad":
             given = args[3] if args[3:] else kwargs.pop("value", None)
             args, fill = args[:3], args[0].new_tensor(given or 0).item()
-        table = [self.tape.node(fill)]
+        table = [as_nodes(fill, self.tape)]
         is_list = isinstance(args[0], list | tuple)
         source = [self._indices(part, table) for part in args[0]] if is_list else self._indices(args[0], table)
         return as_array(table)[func(source, *args[1:], **kwargs).long().numpy()]
@@ -207,7 +247,7 @@ class Recorder(TorchFunctionMode):
 
     def _assign(self, target: Tensor, index: Any, value: Any) -> Callable[[Any], None]:
         if self.shadow.holds(index):
-            raise NotRecordableError("an index that depends on x")
+            raise NotRecordableError("a write at an index that depends on x")
         source = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=target.dtype)
         nodes = self.shadow.read(source)
         nodes = as_array(self._cast(nodes, source.dtype, target.dtype))

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..complex_numbers import conjugate, from_parts, imaginary_part, real_part
 from ..nodes import Node, Nodes, NotRecordableError, Tape, as_array
 
 EXACT = {torch.float64, torch.float32, torch.int64, torch.int32, torch.bool}  # dtypes that a tape can follow
@@ -22,6 +23,7 @@ class Shadow:
         self.nodes: dict[int, Node] = {}
         self.storages: dict[int, Tensor] = {}  # each is kept alive, so that its addresses are not used again
         self.frozen: set[int] = set()  # storages that would share their memory in a plain call, and here do not
+        self.unknown: dict[int, str] = {}  # storages that depend on x in a way that the tape does not follow
 
     def holds(self, value: Any) -> bool:
         """Whether a tensor in `value` may depend on x."""
@@ -37,6 +39,14 @@ class Shadow:
         """`value`, with nodes in place of its tensors."""
         if not isinstance(value, Tensor):
             return type(value)(map(self.read, value)) if type(value) in (tuple, list) else value
+        if self.unknown and (cause := self.unknown.get(value.untyped_storage().data_ptr())):
+            raise NotRecordableError(cause)
+        if value.is_complex():
+            if value.is_conj():  # a view that only marks its numbers as conjugated
+                return conjugate(self.read(value.conj()))
+            return from_parts(*np.moveaxis(self.read(torch.view_as_real(value)), -1, 0))
+        if value.is_neg():  # the imaginary part of such a view
+            return -self.read(torch._neg_view(value))
         if not value.ndim:
             node = self.nodes.get(value.data_ptr())
             return self.tape.node(value.item()) if node is None else node
@@ -48,6 +58,12 @@ class Shadow:
         return np.fromiter(nodes, object, len(nodes)).reshape(value.shape)
 
     def write(self, tensor: Tensor, nodes: Nodes, is_input: bool = True) -> None:
+        if tensor.is_conj() or tensor.is_neg():
+            plain = (tensor.conj(), conjugate(nodes)) if tensor.is_conj() else (torch._neg_view(tensor), -nodes)
+            return self.write(*plain, is_input)
+        if tensor.is_complex():
+            parts = np.stack([as_array(real_part(nodes)), as_array(imaginary_part(nodes))], -1)
+            return self.write(torch.view_as_real(tensor), parts, is_input)
         if tensor.dtype not in EXACT or not tensor.is_cpu:
             raise NotRecordableError(f"a tensor of {tensor.dtype} on {tensor.device}")
         memory = tensor.untyped_storage()
@@ -66,6 +82,12 @@ class Shadow:
                 return
             self.nodes.update(zip(_addresses(tensor), map(self.tape.node, array.flat), strict=True))
         self.storages[storage] = tensor
+
+    def mark_unknown(self, tensor: Tensor, cause: str) -> None:
+        """Reading it will end the recording, as for the indices that come with sorted values."""
+        if tensor.numel():
+            storage = tensor.untyped_storage().data_ptr()
+            self.storages[storage], self.unknown[storage] = tensor, cause
 
     def freeze(self, *tensors: Tensor) -> None:
         self.frozen.update(tensor.untyped_storage().data_ptr() for tensor in tensors if tensor.numel())

@@ -217,5 +217,7 @@ def signed_log_determinant(a: Any) -> tuple[Nodes, Nodes]:
 
 def matrix_power(a: Any, n: int) -> Any:
     if n == 0:
-        return as_nodes(np.broadcast_to(np.eye(a.shape[-1], dtype=complex if is_complex(a) else float), a.shape), tape_of(a))
+        return as_nodes(
+            np.broadcast_to(np.eye(a.shape[-1], dtype=complex if is_complex(a) else float), a.shape), tape_of(a)
+        )
     return by_squaring(inverse(a) if n < 0 else a, abs(n), product)

@@ -24,10 +24,10 @@ EPSILON = float(np.finfo(float).eps)
 NEGLIGIBLE = 1e-200  # the square of a part of a matrix whose largest entry is about 1
 
 
-def _pairs(a: Any, products_each: int) -> list[tuple[int, int]]:
+def _pairs(a: Any, products_each: int, more_sweeps: int = 0) -> list[tuple[int, int]]:
     """The planes of all rotations. tests/test_linalg.py tries these sweeps on hard matrices."""
     n = a.shape[1]
-    sweeps = 1 if n <= 2 else 3 + math.ceil(2 * math.log2(n))
+    sweeps = 1 if n <= 2 else 2 + math.ceil(2 * math.log2(n)) + more_sweeps
     products = sweeps * math.comb(n, 2) * products_each
     tape_of(a).check_room(2 * products, products=products // 2)
     return list(itertools.combinations(range(n), 2)) * sweeps
@@ -95,7 +95,7 @@ def _orthogonalised(a: Any) -> tuple[Any, Any]:
     """A V and V, for the rotation V that makes the columns of a square matrix orthogonal."""
     n = len(a)
     both = np.concatenate([a, as_nodes(np.eye(n), tape_of(a))])
-    for p, q in _pairs(a, 11 * n):
+    for p, q in _pairs(a, 11 * n, more_sweeps=n // 2 + 1):  # a singular value of 0 converges more slowly
         left, right = both[:n, p], both[:n, q]
         _rotate(both, list(range(2 * n)), p, q, _tangent(left @ left, right @ right, left @ right))
     return both[:n], both[n:]
@@ -128,10 +128,6 @@ def least_squares(a: Any, b: Any, *, cutoff: float) -> Any:
     return where(is_kept.prod(), solve_triangular(triangle, target, lower=False), shortest) / scale
 
 
-def matrix_norm(a: Any, order: Any) -> Nodes:
-    """Over the last two axes, for any `order` but Frobenius'."""
-    if order in (2, -2, "nuc"):
-        values = singular_values(a)
-        return values.sum(-1) if order == "nuc" else values[..., 0 if order == 2 else -1]
-    sums = ascending(absolute(a).sum({1: -2, math.inf: -1}[abs(order)]))
-    return sums[..., -1] if order > 0 else sums[..., 0] + 0.0 * sums[..., -1]
+def usual_cutoff(a: Any) -> float:
+    """That of NumPy and torch."""
+    return EPSILON * int(max(a.shape[-2:]))
