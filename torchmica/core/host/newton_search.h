@@ -71,8 +71,9 @@ class NewtonSearch {
                !budget_.affords(barrier.evaluations, barrier.linearisations);
     }
 
+    // In a working set, one evaluation of the whole tape can cost more than the descent, so only its end is offered.
     void visit(const newton::Barrier& barrier, double /*gap*/) {
-        if (budget_.affords(barrier.evaluations, barrier.linearisations)) offer(barrier, 0);
+        if (set_ == nullptr && budget_.affords(barrier.evaluations, barrier.linearisations)) offer(barrier, 0);
     }
 
    private:

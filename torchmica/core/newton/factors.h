@@ -7,13 +7,14 @@
 namespace torchmica::newton {
 
 constexpr Index MOST_FILL = 50000000, MOST_OPERATIONS = 20000000000;
-constexpr Index LEAST_DENSE = 128;  // full columns at the end, from which they go to the BLAS
+constexpr Index LEAST_DENSE = 32;   // full columns at the end, from which they go to the BLAS
 constexpr Index DENSE_SPEED = 8;    // how many times as fast it is
 
 struct FactorValues {
     Reals below, pivots;
     Reals work;            // [size]
     Reals dense, scratch;  // for the full columns at the end
+    OuterProducts wide;
 };
 
 class Factors {
@@ -41,7 +42,7 @@ class Factors {
         });
     }
 
-    FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_), {}, {}}; }
+    FactorValues make_values() const { return {Reals(columns_.size()), Reals(size_), Reals(size_), {}, {}, {}}; }
 
     // Tells whether exactly so many pivots are `negative`, and the others positive. `halt()` may end it early.
     template <class Halt>
@@ -67,6 +68,7 @@ class Factors {
             const double inverse = 1 / to.work[j];
             columns_.for_each(j, [&](Index p, Id i) { to.below[p] = to.work[i] * inverse; });
         }
+        if (!wide_.empty()) subtract_wide_columns(to);
         auto goes_on = [&](double pivot) { return accept(pivot) && !halt(); };
         if (dense > 0 && !DenseFactoriser(blas_, dense, to.dense.data(), to.scratch).factorise(0, dense, goes_on))
             return false;
@@ -89,6 +91,20 @@ class Factors {
     }
 
    private:
+    void subtract_wide_columns(FactorValues& at) const {
+        const Index dense = size_ - first_dense_;
+        at.wide.begin(dense);
+        for (const auto [first, j] : wide_) {
+            const auto [a, b] = at.wide.next(blas_);
+            for (Index p = first; p < columns_.starts[j + 1]; ++p) b[columns_.columns[p] - first_dense_] = at.below[p];
+            add_scaled(a, at.pivots[j], b, dense);
+        }
+        at.wide.flush(blas_);
+        for (Index i = 0; i < dense; ++i) {
+            for (Index j = 0; j <= i; ++j) at.dense[j * dense + i] += at.wide.row(i)[j];
+        }
+    }
+
     // Subtract from `at.work` the earlier column that belongs to entry `k` of the current row, which ends at `last`.
     // Four equally dense columns are taken at once, to save loads and stores. Returns how many were taken.
     Index subtract_columns(Index k, Index last, FactorValues& at) const {
@@ -145,14 +161,25 @@ class Factors {
         }
     }
 
+    // A sparse column that fills half of the dense rows gives them its share through the BLAS, and the others by rows.
     void find_rows() {
+        std::vector<Index> ends(first_dense_);
         row_starts_.assign(size_ + 1, 0);
-        for (Index p = 0; p < columns_.starts[first_dense_]; ++p) ++row_starts_[columns_.columns[p] + 1];
+        for (Index j = 0; j < first_dense_; ++j) {
+            const Span own = columns_.row(j);
+            const auto all = columns_.columns.begin();
+            const Index first = std::lower_bound(all + own.first, all + own.last, first_dense_) - all;
+            const bool is_wide = first < own.last && 2 * (own.last - first) >= size_ - first_dense_;
+            if (is_wide) wide_.emplace_back(first, j);
+            ends[j] = is_wide ? first : own.last;
+            for (Index p = own.first; p < ends[j]; ++p) ++row_starts_[columns_.columns[p] + 1];
+        }
         for (Index j = 0; j < size_; ++j) row_starts_[j + 1] += row_starts_[j];
         std::vector<Index> next = row_starts_;
         rows_.resize(row_starts_.back());
         for (Index j = 0; j < first_dense_; ++j) {
-            columns_.for_each(j, [&](Index p, Id i) { rows_[next[i]++] = {static_cast<Id>(p), static_cast<Id>(j)}; });
+            for (Index p = columns_.starts[j]; p < ends[j]; ++p)
+                rows_[next[columns_.columns[p]]++] = {static_cast<Id>(p), static_cast<Id>(j)};
             stop_if_cancelled(1 + columns_.row(j).size());
         }
     }
@@ -164,6 +191,7 @@ class Factors {
     std::vector<std::pair<Id, Id>>
         rows_;  // the entries of the sparse columns by rows, each as its place and its column
     std::vector<Index> row_starts_;
+    std::vector<std::pair<Id, Id>> wide_;  // the wide columns, each after the place of its first dense row
     std::vector<Id> places_;  // in L, of the matrix's entries
 };
 
