@@ -36,11 +36,22 @@ struct Pattern {
         return part.size() > LANES && columns[part.last - 1] - columns[part.first] == part.size() - 1;
     }
 
+    // The part less a lone entry at either end, as a row of a matrix has with its slack, if that has no gaps. Otherwise
+    // an empty span at its start.
+    Span unbroken_within(Span part) const {
+        if (is_unbroken(part)) return part;
+        for (const Span inner : {Span{part.first, part.last - 1}, Span{part.first + 1, part.last}}) {
+            if (is_unbroken(inner)) return inner;
+        }
+        return {part.first, part.first};
+    }
+
     // The dot product of a `vector` with the `values` on that part of a row.
     double times(Span part, const Reals& values, const Reals& vector) const {
-        if (is_unbroken(part)) return dot(&values[part.first], &vector[columns[part.first]], part.size());
-        double sum = 0;
-        for (Index p = part.first; p < part.last; ++p) sum += values[p] * vector[columns[p]];
+        const Span run = unbroken_within(part);
+        double sum = run.size() > 0 ? dot(&values[run.first], &vector[columns[run.first]], run.size()) : 0.0;
+        for (Index p = part.first; p < run.first; ++p) sum += values[p] * vector[columns[p]];
+        for (Index p = run.last; p < part.last; ++p) sum += values[p] * vector[columns[p]];
         return sum;
     }
 
@@ -52,8 +63,10 @@ struct Pattern {
 
     void subtract(Span part, double factor, const Reals& values, Reals& from) const {
         if (factor == 0) return;
-        if (is_unbroken(part)) return add_scaled(&from[columns[part.first]], -factor, &values[part.first], part.size());
-        for (Index p = part.first; p < part.last; ++p) from[columns[p]] -= factor * values[p];
+        const Span run = unbroken_within(part);
+        if (run.size() > 0) add_scaled(&from[columns[run.first]], -factor, &values[run.first], run.size());
+        for (Index p = part.first; p < run.first; ++p) from[columns[p]] -= factor * values[p];
+        for (Index p = run.last; p < part.last; ++p) from[columns[p]] -= factor * values[p];
     }
 
     void add_row(const Pattern& other, Span part) {

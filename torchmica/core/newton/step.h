@@ -68,7 +68,7 @@ class Stepper {
         for (Index j = 0; j < b_.variables; ++j) wanted_[j] = -slopes_[j];
         for (Index i = 0, k = b_.variables; i < b_.rows; ++i, ++k) {
             const double y = b_.multipliers[i];
-            b_.for_each_slope(1 + i, [&](Id j, double slope) { wanted_[j] -= y * slope; });
+            b_.structure.entries.subtract(b_.structure.entries.row(k), y, b_.entries, wanted_);
             wanted_[k] = softness * row_unit(k) * y - residuals[i] +
                          (b_.is_inequality(i) ? (slopes_[k] + y) / stiffness_[k] : 0.0);
         }
