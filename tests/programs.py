@@ -42,7 +42,7 @@ def each(pattern, names):
 def call_of_ufunc(name):
     if name == "clip":
         return "V.clip(a, b)"
-    home = "np" if hasattr(np, name) else "special"
+    home = "np" if isinstance(getattr(np, name, None), np.ufunc) else "special"
     return f"{home}.{name}({'a, b' if getattr(NAMES[home], name).nin == 2 else 'a'})"
 
 
@@ -83,7 +83,10 @@ NUMPY = Language(
         *each("a.astype(#)", "int bool float np.int32 np.float32 np.uint8"),
         *each("np.linalg.norm(a, #)", "0 1 3 inf -inf"),
         *each("np.#(np.asarray(a) * 2)", "sum nan_to_num nansum diff sign sqrt"),
+        *each("np.#(a)", "sort median angle i0 fft.fftshift fft.ifftshift"),
+        *each("np.#(a, 1)", "quantile percentile"),
         *items("""
+            np.partition(a, 1)[1] ; np.unwrap(a * 3) ; np.rot90(a.reshape(2, 2)) ; np.quantile(a, 0.5) ; V[a.argmax()]
             np.sum(x, dtype=np.int64) ; np.cumsum(x, dtype=int) ; x.mean(dtype=int) ; max(0, x[0]) ; min(x[:3])
             np.add(a, b, dtype=float) ; np.add.reduce(x, dtype=int) ; np.sum(a, where=V > 0) ; np.max(a, initial=1)
             np.concatenate([x, x], dtype=int, casting="unsafe") ; np.sum(a, axis=())
@@ -188,6 +191,8 @@ TORCH = Language(
         *each("torch.#([a, b])", "stack cat concat concatenate hstack vstack dstack column_stack row_stack"),
         *each("torch.#(a.view(2, 2))", "trace tril triu fliplr rot90 pdist"),
         *each("torch.#(a.view(2, 2), b.view(2, 2))", "mm cdist inner"),
+        *each("torch.#(a)", "msort median angle conj_physical i0 fft.fftshift fft.ifftshift"),
+        *each("torch.#(a, 2)[0]", "topk kthvalue"),
         *each("F.#(a, b)", "mse_loss l1_loss"),
         *each("a.#()", "long int bool float double half clone detach"),
         *each("x.sum(dtype=torch.#)", "int64 bool float32"),
@@ -198,7 +203,7 @@ TORCH = Language(
             a.add(b, alpha=2) ; a.div(b, rounding_mode="floor") ; a.div(b, rounding_mode="trunc") ; a.var(correction=4)
             (a * 7).round(decimals=-1) ; a.logit(0.1) ; a.nan_to_num(1.0, 2.0, 3.0) ; a.masked_fill(b > 0, 2.5)
             (a * 0.1).float() <= 0.1 ; (x > 0) * 0.1 == 0.1 ; (x.int() * 2**30) * 3 ; a.lerp(b, 0.75)
-            a.where(b > 0, c)
+            a.where(b > 0, c) ; a.sort(descending=True)[0] ; a.quantile(0.25) ; torch.isclose(a, b) ; b[a.argmax()]
             F.pad(a, (1, 1), value=2.5) ; F.pad(a, (1, 1), "constant", 2.0) ; F.dropout(a, training=False)
             T @ a ; torch.mv(T, a) ; T.repeat(15, 1) @ a ; F.linear(a, T, b)
             torch.bmm(a.view(1, 2, 2), a.view(1, 2, 2))

@@ -7,9 +7,9 @@ import torch
 from helpers import compiled
 
 from torchmica.tape.failures import with_failures
-from torchmica.tape.from_numpy.rebinding import record_arrays
 from torchmica.tape.from_torch.recorder import Recorder
 from torchmica.tape.nodes import LARGE_ROOM, Op, Tape
+from torchmica.tape.private_copy.rebinding import record_arrays
 
 ERRORS = (ArithmeticError, ValueError, LookupError, RuntimeError)  # what a plain call may raise at a bad point
 

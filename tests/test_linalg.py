@@ -42,7 +42,9 @@ ELIMINATIONS = {
     "solve complex": lambda lib, x: lib.linalg.solve(square(x) * (1 + 2j), x[:4] + 1j),
     "solve with a constant": lambda lib, x: lib.linalg.solve(constant(lib, FIXED), square(x)),
     "solve with a complex constant": lambda lib, x: lib.linalg.solve(constant(lib, FIXED + 1j), x[:4] + 0j),
-    "solve a band": lambda lib, x: lib.linalg.solve(lib.diag(x[:6]) + lib.diag(x[6:11], 1) + lib.diag(x[11:], -1), x[:6]),
+    "solve a band": lambda lib, x: lib.linalg.solve(
+        lib.diag(x[:6]) + lib.diag(x[6:11], 1) + lib.diag(x[11:], -1), x[:6]
+    ),
     "inv": lambda lib, x: lib.linalg.inv(square(x)),
     "det": lambda lib, x: [lib.linalg.det(square(x)), lib.linalg.det(x.reshape(4, 2, 2) + 1j)],
     "large det": lambda lib, x: lib.linalg.det(lib.diag(x[:6]) + lib.diag(x[6:11], 1) + lib.diag(x[11:], -1)),

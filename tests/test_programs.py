@@ -18,12 +18,16 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from torchmica import minimize
 from torchmica.base.outputs import parts_of
 from torchmica.base.system.cancellation import Cancelled, cancelled_when
+from torchmica.tape.elementwise import BITWISE, FUNCTIONS, TESTS
+from torchmica.tape.failures import with_failures
 from torchmica.tape.from_numpy import rules as numpy_rules
-from torchmica.tape.from_numpy.rebinding import record_arrays
 from torchmica.tape.from_torch import recorder
 from torchmica.tape.from_torch.recorder import Recorder
 from torchmica.tape.from_torch.scalars import record_formula
 from torchmica.tape.nodes import LARGE_ROOM, NotRecordableError, Op, Tape
+from torchmica.tape.private_copy.rebinding import record_arrays
+from torchmica.tape.reach import has_handler
+from torchmica.tape.reductions import REDUCTIONS
 
 pytestmark = [pytest.mark.kernels, pytest.mark.filterwarnings("ignore")]
 LANGUAGES = {"numpy": NUMPY, "pandas": PANDAS, "torch": TORCH}
@@ -34,6 +38,7 @@ def record(function, x, way, **options):
     """A tape of the function and the nodes of its values, with x as "arrays", as "tensors" or in a "formula"."""
     tape = Tape()
     tape.room, variables = LARGE_ROOM, [tape.add(Op.VARIABLE, j) for j in range(len(x))]
+    tape.may_catch = has_handler(function.__code__)
     if way == "arrays":
         return tape, record_arrays(function, [variables], (), tape, **options)
     if way == "formula":
@@ -65,6 +70,7 @@ def check(function, points, is_torch, note="", atol=1e-12):
     except NotRecordableError:
         return False
     tolerance = {"rtol": 2e-5, "atol": 2e-6} if tape.has_float32 else {"rtol": 1e-10, "atol": atol}
+    outputs = with_failures(tape, outputs)
     for x, found in zip(points, compiled(tape, outputs, points.shape[1]).values(points, points[:, :0]), strict=True):
         expected = plain_values(function, x, is_torch)
         if expected is not None:
@@ -93,11 +99,14 @@ def test_random_programs(library, seed):
     [
         (NUMPY, {*numpy_rules.UFUNCS, *numpy_rules.COMPARISONS, *numpy_rules.LOGIC, *numpy_rules.MOVES}),
         (NUMPY, {*numpy_rules.ARRAY_FUNCTIONS} - {"trapz"}),  # which NumPy no longer has
-        (TORCH, {*recorder.RULES, *recorder.MOVES} - {"getitem"}),  # which is written as an index
+        (TORCH, {*FUNCTIONS, *TESTS, *BITWISE, *REDUCTIONS, *recorder.MOVES} - {"getitem"}),  # written as an index
     ],
 )
 def test_every_rule_is_in_a_program_that_is_recorded(language, names):
-    chance, missing = random.Random(0), {name.removeprefix("linalg_").replace("_", "") for name in names}
+    chance, missing = (
+        random.Random(0),
+        {name.removeprefix("linalg_").removeprefix("fft_").replace("_", "") for name in names},
+    )
     for ending in language.endings:
         used = missing & set(re.findall(r"\w+", ending.replace("_", "")))
         if used and any(check_program(language, ending, chance, is_plain=not tries) for tries in range(99)):
@@ -221,8 +230,10 @@ def test_watching_for_compiled_code_imports_no_compiler():
 SWALLOWED = """math.log(x[0] - 3) ; int(x[0]) ; x[0] > 0 ; x[0] % 2 ; round(x[0]) ; f"{x[0]:.1f}" ; np.sin(x[0]) ; 2 * x
     torch.sum(x) ; x.sum() ; torch.sum(x[0]) ; x[0].clamp(min=0) ; torch.stack([x[0], T[0, 0]])
     {x[0]} ; copy.copy(x)"""
-SWALLOWED_IN_NUMPY = """math.log(x[0]) ; round(x[0]) ; f"{x[0]:.1f}" ; np.take(x, x.astype(int)) ; x.flags ; x * 1j
-    np.compress(x > 0, x) ; x.__setitem__(0, 1j) ; (x[0] * S).median() ; np.array([x[0], 1j]) ; x.take(x.astype(int))"""
+SWALLOWED_IN_NUMPY = """math.log(x[0]) ; round(x[0]) ; f"{x[0]:.1f}" ; np.take(x, x.astype(int)) ; x.flags
+    np.linalg.inv(np.diag(x)) ; float(x[0])
+    np.compress(x > 0, x) ; x.__setitem__(0, 1j) ; (x[0] * S).mode()
+    np.array([x[0], "a"]) ; x.take(x.astype(int))"""
 
 
 def swallowing(attempt):
@@ -265,8 +276,8 @@ def guarded_log(x):
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda x: np.linalg.solve(np.diag(x), x), r"np\.linalg\.solve"),
-        (lambda x: np.linalg.solve(np.array([[x[0], 1], [1, x[1]]]), [1, 2]), r"np\.linalg\.solve"),
+        (lambda x: np.linalg.eigvals(np.diag(x)), r"np\.linalg\.eigvals"),
+        (lambda x: np.linalg.qr(np.array([[x[0], 1], [1, x[1]]])), r"np\.linalg\.qr"),
         (lambda x: np.tile(x, 600) @ np.ones((1200, 1200)), r"tensors so large.*test_programs\.py, line"),
         (guarded_log, "errstate"),
         (lambda x: x.astype(np.float32), "float32"),

@@ -50,7 +50,23 @@ def filled(library, x):
 COMPLEX = {
     **{
         name: lambda lib, x, name=name: getattr(lib, name)(pairs(x))
-        for name in "abs angle conj exp sqrt sin cos tan sinh cosh tanh square negative real imag".split()
+        for name in [
+            "abs",
+            "angle",
+            "conj",
+            "exp",
+            "sqrt",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "square",
+            "negative",
+            "real",
+            "imag",
+        ]
     },
     "logarithms": lambda lib, x: [lib.log(pairs(x) - 0.5), lib.log10(pairs(x) + 9)],
     "arithmetic": lambda lib, x: [(1 - pairs(x)) * pairs(x) / (pairs(x) + 0.5j), 2 / (pairs(x) + 9) - x[:6], x * 1j],
@@ -114,7 +130,12 @@ NUMPY = {
     ],
     "scipy's transforms": lambda x: [fft.rfft(x, 16), fft.irfft(fft.rfft(x) ** 2), fft.fftshift(x)],
     "phases": lambda x: [np.unwrap(5 * x), np.angle(pairs(x), deg=True), np.polyval(x[:3], WAVES[0])],
-    "python's numbers": lambda x: [cmath.exp(complex(x[0], x[1])), abs(x[0] + 2j), cmath.sqrt(x[2]), cmath.phase(x[3] + 1j)],
+    "python's numbers": lambda x: [
+        cmath.exp(complex(x[0], x[1])),
+        abs(x[0] + 2j),
+        cmath.sqrt(x[2]),
+        cmath.phase(x[3] + 1j),
+    ],
     "arrays of entries": lambda x: np.array([[x[0], 1j * x[1]], [2, x[2] + 1j]]) @ x[:2].astype(complex),
 }
 WEIGHTS = torch.tensor(normal_points(6)).view(4, 2, 3)

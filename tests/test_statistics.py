@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import recorded_task
 from scipy import special, stats
 from tapes import both, compare, constant, normal_points, record
 from torch import distributions
 
-from torchmica import minimize
-from torchmica.tape.from_numpy.distributions import FORMS
+from torchmica import Problem, minimize
+from torchmica.tape.private_copy.distributions import FORMS
 
 pytestmark = pytest.mark.kernels
 POINTS = normal_points(6)
@@ -53,7 +54,7 @@ def test_pythons_sorted():
 ORDINARY = [[v] for v in (0.3, 0.77, 1.6, 7.3, 24.0, 26.5, 90.0)]
 NEGATIVE = [[-v] for (v,) in ORDINARY[:-1]]
 EDGES = [[v] for v in (0.0, 1.0, -1.0, 2.0, -2.0, 1e-9, 25.0, 600.0)]
-SHARED = "erfcx log_ndtr i0 i1 i0e i1e".split()
+SHARED = ["erfcx", "log_ndtr", "i0", "i1", "i0e", "i1e"]
 
 
 @pytest.mark.parametrize("name", [*SHARED, "gamma", "exprel", "exp10", "j0", "j1", "softplus", "factorial"])
@@ -68,7 +69,10 @@ def test_torchs_special_functions(name):
 
 
 OF_SEVERAL = [
-    *[(np, getattr(special, name)) for name in "beta betaln xlog1py boxcox boxcox1p huber pseudo_huber".split()],
+    *[
+        (np, getattr(special, name))
+        for name in ["beta", "betaln", "xlog1py", "boxcox", "boxcox1p", "huber", "pseudo_huber"]
+    ],
     (np, lambda a, b: [special.erfcinv(a / 2), special.polygamma(1, a + 1), special.multigammaln(a + b + 9, 3)]),
     (np, lambda a, b: [special.logsumexp([a, b]), special.softmax([[a, b]]), special.log_softmax([a, b], axis=0)]),
     (torch, lambda a, b: [torch.special.xlog1py(a, b), (a + 1).polygamma(1), torch.mvlgamma(a + b + 9, 3)]),
@@ -97,7 +101,10 @@ def test_scipys_distributions(name, method):
     def function(x):
         shapes, at = x[2 : 2 + SHAPES.get(name, 0)], np.array([1e-9, 0.3, 0.9]) if method in ("ppf", "isf") else DATA
         found = getattr(getattr(stats, name), method)(at, *shapes, loc=x[0], scale=x[1])
-        return [np.where(np.isinf(found), 77.0, found), getattr(getattr(stats, name)(*shapes, -0.2, 9), method)(x[0] / 99)]
+        return [
+            np.where(np.isinf(found), 77.0, found),
+            getattr(getattr(stats, name)(*shapes, -0.2, 9), method)(x[0] / 99),
+        ]
 
     compare(np, function, POSITIVE * [0.1, 1, 1, 1], INVALID)
 
@@ -124,11 +131,22 @@ SHARES = torch.tensor([0.05, 0.4, 0.9], dtype=torch.float64)
 DENSITIES = {
     **{
         name: lambda x, name=name: getattr(distributions, name)(x[0], x[1]).log_prob(SHARES)
-        for name in "Normal LogNormal Laplace Cauchy Gumbel Gamma Beta Weibull InverseGamma VonMises".split()
+        for name in [
+            "Normal",
+            "LogNormal",
+            "Laplace",
+            "Cauchy",
+            "Gumbel",
+            "Gamma",
+            "Beta",
+            "Weibull",
+            "InverseGamma",
+            "VonMises",
+        ]
     },
     **{
         name: lambda x, name=name: getattr(distributions, name)(x[1]).log_prob(SHARES)
-        for name in "Exponential HalfNormal HalfCauchy Chi2 StudentT".split()
+        for name in ["Exponential", "HalfNormal", "HalfCauchy", "Chi2", "StudentT"]
     },
     "cdf": lambda x: [distributions.Normal(0.0, x[1]).cdf(x), distributions.Normal(x[0], x[1]).icdf(SHARES)],
     "Uniform": lambda x: distributions.Uniform(-x[0], 1 + x[1]).log_prob(SHARES),
@@ -142,7 +160,9 @@ DENSITIES = {
     "mixture": lambda x: distributions.MixtureSameFamily(
         distributions.Categorical(x[2:]), distributions.Normal(x[:2], x[1])
     ).log_prob(SHARES),
-    "divergence": lambda x: distributions.kl_divergence(distributions.Normal(x[0], x[1]), distributions.Normal(x[2], x[3])),
+    "divergence": lambda x: distributions.kl_divergence(
+        distributions.Normal(x[0], x[1]), distributions.Normal(x[2], x[3])
+    ),
 }
 
 
@@ -166,7 +186,7 @@ def test_math_fails_where_python_raises(name):
 def test_more_of_python():
     def function(x):
         a, b = (float(v) for v in x[:2])
-        typed = [isinstance(a, float), type(0.5) is float, np.zeros(1, dtype=float).dtype == float, x.dtype == float]
+        typed = [isinstance(a, float), float is float, np.zeros(1, dtype=float).dtype == float, x.dtype == float]
         return [
             *[math.atan2(a, b), math.hypot(a, b), math.hypot(*x), math.pow(abs(a), b), math.log(9 + a, 3), exp(a)],
             *[math.fsum(v for v in x), math.dist(x[:2], (1, 2)), math.copysign(a, b), math.fmod(a, 0.3) * math.pi],
@@ -190,7 +210,9 @@ def whole(library, x):
 LOOK_UPS = {
     "rows": lambda lib, x: constant(lib, TABLE)[whole(lib, x)] * x[0],
     "entries": lambda lib, x: constant(lib, TABLE)[whole(lib, x[:1]), whole(lib, x[1:])],
-    "columns": lambda lib, x: constant(lib, TABLE)[..., None, whole(lib, x[1])] + constant(lib, TABLE)[1:, whole(lib, x)].sum(),
+    "columns": lambda lib, x: (
+        constant(lib, TABLE)[..., None, whole(lib, x[1])] + constant(lib, TABLE)[1:, whole(lib, x)].sum()
+    ),
     "with a constant index": lambda lib, x: constant(lib, TABLE)[[0, 2], whole(lib, x[:2])],
     "in x itself": lambda lib, x: (x**2)[whole(lib, x)] + lib.take(constant(lib, TABLE), whole(lib, x)),
     "by argmax": lambda lib, x: constant(lib, TABLE[0] * 1j)[x.argmax()] * x,
@@ -250,3 +272,21 @@ def test_a_data_frame_times_x():
 def test_what_cannot_be_followed_is_named(library, function, cause):
     with pytest.raises(Exception, match=cause):
         record(library, function, POINTS[0])
+
+
+def test_torch_code_that_makes_pythons_numbers():
+    table = torch.tensor(TABLE)
+
+    def function(x):
+        i = int(x[0])
+        first = total = math.exp(x[1])
+        total += SIZES[i] + i / 3
+        total **= 2
+        return (x**2).sum() + first * total + table[i, math.floor(x[2]) % 4] + math.log(x[3] + 4, 2)
+
+    task = recorded_task(Problem(function, [(0, 2)] * 4))
+    x = np.array([*INDICES, [3, 0, 0, 0], [0, 0, 0, -5]])
+    found = task.model.tape.values(x, x[:, :0])[:, 0]
+    np.testing.assert_allclose(
+        found, [*(function(each).item() for each in torch.tensor(x[:3])), math.nan, math.nan], 1e-12
+    )

@@ -102,7 +102,7 @@ class _Hook:
     def _note(self, effect: str, frame: FrameType) -> None:
         """What a package does within itself is put down to the package, which the user knows by its name."""
         frames = list(_callers(frame))
-        if not any(map(_is_collecting_garbage, frames)):
+        if not any(map(_is_collecting_garbage, frames)) and not any(map(_is_import_by_a_library, frames)):
             packages = [outer for outer in frames if is_users_frame(outer) and "-packages" in outer.f_code.co_filename]
             self.effect = f"a call of {packages[-1].f_globals['__name__'].partition('.')[0]}" if packages else effect
 
@@ -119,6 +119,12 @@ def _is_collecting_garbage(frame: FrameType) -> bool:
     """The collector may run finalisers and callbacks in the middle of any call."""
     is_callback = any(frame.f_code is getattr(each, "__code__", None) for each in gc.callbacks)
     return is_callback or frame.f_code.co_name == "__del__" or "weakref" in str(frame.f_globals.get("__name__"))
+
+
+def _is_import_by_a_library(frame: FrameType) -> bool:
+    """torch and SciPy import some of their parts at first use, as torch.distributions does SymPy."""
+    caller = frame.f_back.f_globals.get("__name__") if frame.f_back else None
+    return frame.f_code.co_name == "_find_and_load" and str(caller).partition(".")[0] in LIBRARIES
 
 
 def _library_of(owner: Any) -> str:

@@ -1,15 +1,18 @@
 """Points at which a plain call raises, as for a singular matrix. A tape cannot raise, so it gives NaN there."""
 
+import inspect
 import math
 
 from .elementwise import where
 from .nodes import Node, Nodes, NotRecordableError, Tape, as_array, tape_of
+from .reach import is_users_frame
 
 
 def fail_where(condition: Nodes, name: str) -> None:
     """The function of that `name` raises where any entry of the `condition` is not 0."""
     if as_array(condition).size:
-        check_uncaught(tape := tape_of(condition), name)
+        if (tape := tape_of(condition)).may_catch and _is_within_a_handler():
+            check_uncaught(tape, name)
         tape.failures.extend(as_array(condition).flat)
 
 
@@ -18,6 +21,16 @@ def check_uncaught(tape: Tape, name: str) -> None:
     if tape.may_catch:
         advice = "take out the `try`; on a tape, a point at which the call would raise counts as failed"
         raise NotRecordableError(f"{name} in a function that may catch its error", advice)
+
+
+def _is_within_a_handler() -> bool:
+    """Whether a function of the user's that is now running, within the recorded call, has a `try` or a `with`."""
+    frame = inspect.currentframe()
+    while frame and not str(frame.f_globals.get("__name__")).startswith("torchmica.model"):
+        if frame.f_code.co_exceptiontable and is_users_frame(frame):
+            return True
+        frame = frame.f_back
+    return False
 
 
 def with_failures(tape: Tape, outputs: list[Node]) -> list[Node]:

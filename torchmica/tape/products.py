@@ -7,7 +7,7 @@ import numpy as np
 
 from .elementwise import equal, is_finite, where
 from .finite import surely_finite
-from .nodes import Node, Nodes, Op, Tape, as_array, tape_of
+from .nodes import Node, Nodes, Op, Tape, as_array
 
 FEW = 200  # so few products are quicker to write one by one
 MANY = 5000  # from so many products with a constant matrix on, each sum is one node

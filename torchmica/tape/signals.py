@@ -25,7 +25,7 @@ def _spectrum(x: Any, n: int, count: int) -> Any:
     """The first `count` terms of the transform along the last axis, which is filled up to length n with zeros."""
     if x.shape[-1] <= SHORT or n % 2:
         tape_of(x).check_room(x.shape[-1] * count)
-        return product(x, _roots(n, np.outer(np.arange(x.shape[-1]), np.arange(count))))
+        return product(x, _roots(n, np.outer(np.arange(x.shape[-1]), np.arange(count))), is_sparse=True)
     # Cooley and Tukey (1965): join the transforms of the even and the odd entries.
     terms, half = np.arange(count), n // 2
     even, odd = (_spectrum(x[..., start::2], half, min(count, half))[..., terms % half] for start in (0, 1))

@@ -14,8 +14,7 @@ from torch import Tensor
 from ...base.outputs import OutputError, parts_of
 from ...tape.failures import with_failures
 from ...tape.from_numpy.arrays import Traced
-from ...tape.from_numpy.rebinding import record_arrays
-from ...tape.from_torch.recorder import Recorder
+from ...tape.from_torch.recorder import NumberNeededError, Recorder
 from ...tape.from_torch.scalars import Scalar, Vector, record_formula
 from ...tape.nodes import (
     LARGE_ROOM,
@@ -28,6 +27,8 @@ from ...tape.nodes import (
     TapeFullError,
     as_array,
 )
+from ...tape.private_copy.for_tensors import NumberRecorder
+from ...tape.private_copy.rebinding import record_arrays
 from ...tape.products import matmul
 from ...tape.reach import Reachable
 from ...tape.taped_function import TapedFunction
@@ -143,13 +144,23 @@ class _Recording:
         may_be_formula = is_simple and not self.plain.tests_types
         if may_be_formula and (nodes := record_formula(call.function, self.inputs, call.args, self.tape)) is not None:
             return "formula", nodes
-        recorder, is_batch = Recorder(self.tape), self.plain.problem.batched
+        try:
+            return "recorded", self._by_recorder(Recorder(self.tape), call, given)
+        except NumberNeededError:
+            if self.plain.tests_types or "torch" not in self.plain.reach.libraries:  # arrays then do as well
+                raise
+        recorder = NumberRecorder(self.tape)
+        copy = replace(call, function=recorder.copy(call.function), args=recorder.copy(call.args))
+        return "loop", self._by_recorder(recorder, copy, given)
+
+    def _by_recorder(self, recorder: Recorder, call: Call, given: list[Tensor]) -> list[Node]:
+        is_batch = self.plain.problem.batched
         for tensor, inputs in zip(given, self.inputs, strict=True):
             recorder.shadow.write(tensor, inputs)
         with self.tape.recording(), recorder:
             values = call.at_copies(self.x, self.params) if is_batch else replace(call, kept_region=None).one(*given)
             self.plain.nfev += (call.name == "fun") * (copies(len(self.x)) if is_batch else 1)
-        return "recorded", list(recorder.shadow.read(values))
+        return list(recorder.shadow.read(values))
 
 
 def _first_of_batch(function: Callable[..., Any], *inputs: Any) -> list[Any]:

@@ -173,7 +173,9 @@ def _call_move(caller: Operand, function: Any, args: Any, keywords: dict[str, An
         raise NotRecordableError(f"{name} with {unknown[0]}")
     if name == "take" and holds_traced(args[1:]) and len(args) == 2 and keywords.keys() <= {"axis"}:
         axis = keywords.get("axis")
-        return np.ravel(args[0])[args[1]] if axis is None else args[0][(*[slice(None)] * (axis % args[0].ndim), args[1])]
+        return (
+            np.ravel(args[0])[args[1]] if axis is None else args[0][(*[slice(None)] * (axis % args[0].ndim), args[1])]
+        )
     found = function(*unwrapped(args), **{key: unwrapped(part) for key, part in keywords.items()})
     if name in ("shape", "ndim", "size"):
         return found

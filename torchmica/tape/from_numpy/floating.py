@@ -40,6 +40,8 @@ def call_floating(tape: Tape, new: Callable[..., Any], rule: Rule, args: Any, ke
         if isinstance(value, tuple) or (isinstance(value, list) and len({np.shape(part) for part in value}) > 1):
             return tuple(map(operand, value))
         if holds_traced(value):
+            if isinstance(value, Operand) and value.ndim and value.dtype not in (FLOAT, COMPLEX):
+                raise NotRecordableError(f"an array of {value.dtype} where floats are usual")  # it may keep its dtype
             return as_array(nodes_of(value, tape))
         return numbers_of(value) if isinstance(value, (list, np.ndarray)) or is_pandas(value) else value
 

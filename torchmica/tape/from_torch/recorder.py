@@ -57,6 +57,10 @@ MOVES = words(
 READS = words("item tolist numpy array bool_ float_ int_ index complex_ repr format contains equal allclose tensor")
 
 
+class NumberNeededError(NotRecordableError):
+    """Python has asked a tensor for its number, perhaps for `math` or to index a list."""
+
+
 class Recorder(TorchFunctionMode):
     """Use it within `Tape.recording`. After an obstacle the function runs on, but nothing more is recorded."""
 
@@ -110,7 +114,7 @@ class Recorder(TorchFunctionMode):
             raise NotRecordableError("random numbers")
         if (name in HARMLESS or name in RESHAPES or name in MOVES) and self._has_varying_setting(args, kwargs):
             if name in ("getitem", "take", "index_select") and not kwargs:
-                return functools.partial(self._write, self._look_up(name, *args))
+                return functools.partial(self._write_entries, args[0], self._look_up(name, *args))
             raise NotRecordableError("an index that depends on x")
         used = args[1:] if name in LIKE else args[:1] if name in COPIES else args
         if not (self.shadow.holds(used) or (kwargs and self.shadow.holds(list(kwargs.values())))):
@@ -131,7 +135,8 @@ class Recorder(TorchFunctionMode):
             fail_where(1 - self.shadow.read(args[0]), "a distribution")
             return None
         if name in READS:
-            self.tape.note_obstacle(f"a look at the values of x ({name.rstrip('_')})")
+            kind = NumberNeededError if name in ("float_", "int_", "index") else NotRecordableError
+            self.tape.note_obstacle(kind(f"a look at the values of x ({name.rstrip('_')})"))
             raise Refused
         raise NotRecordableError(name)
 
@@ -175,6 +180,15 @@ class Recorder(TorchFunctionMode):
             return look_up(entries, (*[slice(None)] * (index[0] % table.ndim), places))
         parts = index[0] if type(index[0]) is tuple else index
         return look_up(entries.ravel() if name == "take" else entries, tuple(map(read, parts)))
+
+    def _write_entries(self, table: Tensor, nodes: Nodes, result: Tensor) -> Tensor:
+        """A single index gives a view, whose place in the `table` is that of this one point. So return a copy."""
+        is_view = result.untyped_storage().data_ptr() == table.untyped_storage().data_ptr()
+        result = result.clone() if is_view else result
+        self._write(nodes, result)
+        if is_view:
+            self.shadow.freeze(table, result)
+        return result
 
     def _write_cast(self, name: str, nodes: Nodes, result: Any) -> None:
         if isinstance(nodes, NotRecordableError):

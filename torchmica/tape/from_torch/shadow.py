@@ -71,7 +71,7 @@ class Shadow:
         if not (is_input or storage in self.storages or memory.resizable()):
             raise NotRecordableError("a write into memory that NumPy shares")
         if storage in self.frozen:
-            raise NotRecordableError("a write into memory that a detached tensor shares")
+            raise NotRecordableError("a write into memory that a detached tensor, or an entry chosen by x, shares")
         if type(nodes) is Node and not tensor.ndim:
             self.nodes[tensor.data_ptr()] = nodes
         else:

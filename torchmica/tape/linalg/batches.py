@@ -5,13 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ..complex_numbers import as_numbers_if_constant, is_constant
+from ..complex_numbers import as_numbers_if_constant, is_complex, is_constant
 from ..elementwise import Rule
-from ..nodes import Tape, tape_of
+from ..nodes import Op, Tape, TapeFullError, tape_of
+
+# Beyond so many products in one factorisation, LAPACK and finite differences are quicker than a tape. Those differences
+# cost more with each variable, so the limit grows with them.
+PRODUCTS_FOR_EACH_VARIABLE, FEWEST_VARIABLES = 5000, 8
 
 
 def tape_among(*operands: Any) -> Tape:
     return tape_of(next(part for part in operands if not is_constant(part)))
+
+
+def check_work(a: Any, products: int, nodes_each: int) -> None:
+    """Raise unless a factorisation of `a` with so many `products` belongs on the tape."""
+    tape, products = tape_of(a), products * (4 if is_complex(a) else 1)
+    needed = products // PRODUCTS_FOR_EACH_VARIABLE
+    if needed > FEWEST_VARIABLES and (needed > len(tape) or tape.nodes[4 * (needed - 1)] != Op.VARIABLE):
+        raise TapeFullError  # the variables are a tape's first nodes, so it has fewer than are needed
+    tape.check_room(nodes_each * products, products=products)
 
 
 def for_each_matrix(rule: Rule) -> Rule:

@@ -28,7 +28,7 @@ from ..complex_numbers import (
 from ..elementwise import absolute, detach, equal, less, with_slope_of
 from ..failures import fail_where
 from ..nodes import Nodes, as_array, tape_of
-from .batches import for_each_matrix, tape_among, transposed
+from .batches import check_work, for_each_matrix, tape_among, transposed
 
 WELL_CONDITIONED = 1e6  # up to this condition number, a product with the inverse is as good as a solve
 LARGEST_EXPANDED = 4  # rows of a determinant whose slopes are its cofactors
@@ -42,11 +42,6 @@ def _is_filled(a: Any) -> Any:
 def _size(z: Nodes) -> Nodes:
     """LAPACK's measure of a pivot."""
     return absolute(real_part(z)) + absolute(imaginary_part(z)) if is_complex(z) else absolute(z)
-
-
-def _check_room(a: Any, products: int, nodes_each: int) -> None:
-    products *= 4 if is_complex(a) else 1
-    tape_of(a).check_room(nodes_each * products, products=products)
 
 
 def _pattern(a: Any) -> list[tuple[Any, Any]]:
@@ -72,7 +67,7 @@ class _Elimination:
 
     def __init__(self, a: Any) -> None:
         self.pattern, self.tests, a = _pattern(a), [], a.copy()
-        _check_room(a, sum(len(rows) * len(columns) for rows, columns in self.pattern), 4)
+        check_work(a, sum(len(rows) * len(columns) for rows, columns in self.pattern), 4)
         for k, (rows, columns) in enumerate(self.pattern):
             self.tests.append(tests := list[Nodes]())
             for row in rows:
@@ -88,7 +83,7 @@ class _Elimination:
 
     def solve(self, b: Any, factors: Any) -> Any:
         b = as_complex(b) if is_complex(factors) else b.copy()
-        _check_room(b, b.shape[1] * sum(len(rows) + len(columns) for rows, columns in self.pattern), 3)
+        check_work(b, b.shape[1] * sum(len(rows) + len(columns) for rows, columns in self.pattern), 3)
         for k, (rows, _) in enumerate(self.pattern):
             for row, test in zip(rows, self.tests[k], strict=True):
                 _exchange(b, k, row, slice(None), test)
@@ -121,8 +116,10 @@ def solve(a: Any, b: Any) -> Any:
         return x
     # dx = inverse(A) (db - dA x), which is far shorter than the derivative of the elimination.
     held, filled = partwise(detach, x), _is_filled(a)
-    residual = np.stack([b[k] - a[k, used] @ held[used] for k, used in enumerate(filled)])
-    return partwise(with_slope_of, x, elimination.solve(residual, partwise(detach, elimination.factors)))
+    residual = np.stack([b[k] - a[k, row] @ held[row] for k, row in enumerate(filled)])
+    factors, used = elimination.factors.copy(), _is_filled(elimination.factors)
+    factors[used] = partwise(detach, factors[used])
+    return partwise(with_slope_of, x, elimination.solve(residual, factors))
 
 
 def inverse(a: Any) -> Any:
@@ -160,7 +157,7 @@ def cholesky_with_pivots(a: Any) -> tuple[Any, Any]:
     for k in range(len(a)):
         pattern.append(rows := k + 1 + np.flatnonzero(filled[k + 1 :, k]))
         filled[np.ix_(rows, rows)] = True
-    _check_room(a, sum(len(rows) * (len(rows) + 1) // 2 for rows in pattern), 2)
+    check_work(a, sum(len(rows) * (len(rows) + 1) // 2 for rows in pattern), 2)
     for k, rows in enumerate(pattern):
         pivots.append(real_part(a[k, k]))
         root = real.sqrt(pivots[-1])

@@ -17,7 +17,7 @@ from ..finite import surely_finite
 from ..nodes import Nodes, NotRecordableError, tape_of
 from ..order import ascending
 from ..reductions import safe_root
-from .batches import for_each_matrix
+from .batches import check_work, for_each_matrix
 from .elimination import solve_triangular
 
 EPSILON = float(np.finfo(float).eps)
@@ -29,7 +29,7 @@ def _pairs(a: Any, products_each: int, more_sweeps: int = 0) -> list[tuple[int, 
     n = a.shape[1]
     sweeps = 1 if n <= 2 else 2 + math.ceil(2 * math.log2(n)) + more_sweeps
     products = sweeps * math.comb(n, 2) * products_each
-    tape_of(a).check_room(2 * products, products=products // 2)
+    check_work(a, products, nodes_each=2)
     return list(itertools.combinations(range(n), 2)) * sweeps
 
 
@@ -73,7 +73,12 @@ def eigenvalues(a: Any, *, lower: bool = True) -> Any:
         both[p, q] = both[q, p] = zero
         both[p], both[q] = both[:n, p], both[:n, q]
     vectors = detach(both[n:])  # the slope of an eigenvalue is v' dA v
-    return ascending(with_slope_of(both.diagonal() * scale, (vectors * (given @ vectors)).sum(0)))
+    return _in_order(with_slope_of(both.diagonal() * scale, (vectors * (given @ vectors)).sum(0)), scale)
+
+
+def _in_order(values: Any, scale: Nodes) -> Any:
+    """Where a value ends up before sorting jumps with x. The `where` keeps the Newton search from following each."""
+    return where(scale, ascending(values), 0.0)
 
 
 def _reflected(a: Any, n: int) -> Any:
@@ -108,7 +113,7 @@ def singular_values(a: Any) -> Any:
     columns, vectors = _orthogonalised(_reflected(a / scale, a.shape[1]))
     values = safe_root((columns**2).sum(0)) * scale
     slopes = safe_root(((a / scale @ detach(vectors)) ** 2).sum(0)) * scale  # u' dA v
-    return ascending(with_slope_of(values, slopes))[::-1]
+    return _in_order(with_slope_of(values, slopes), scale)[::-1]
 
 
 @for_each_matrix

@@ -26,12 +26,12 @@ from ..elementwise import (
     where,
     xlogy,
 )
+from ..from_numpy.arrays import Replacement
+from ..from_numpy.special_rules import log_beta
 from ..linalg import elimination
 from ..linalg.batches import tape_among
 from ..nodes import Nodes, NotRecordableError, Tape, as_array
 from ..special import log_gamma, log_normal_cdf, xlog1py
-from .arrays import Replacement
-from .special_rules import log_beta
 
 LOG_ROOT_TAU = 0.5 * math.log(math.tau)
 log_sigmoid, atan2 = FUNCTIONS["log_sigmoid"], FUNCTIONS["atan2"]

@@ -17,14 +17,14 @@ from ...base.outputs import parts_of
 from ..complex_numbers import ENTRIES
 from ..elementwise import less, maximum, minimum, where
 from ..finite import surely_finite
+from ..from_numpy.arrays import IntegerNeededError, Traced, traced
+from ..from_numpy.dtypes import BOOL, COMPLEX, FLOAT, FOLLOWED
+from ..from_numpy.operands import holds_traced, labels_of, nodes_of, sample_of
+from ..from_numpy.pandas_rules import is_pandas
 from ..nodes import KeptValueError, Node, NotRecordableError, Refused, Tape, TapeFullError, as_array, place_of
 from ..reach import Reachable
-from .arrays import IntegerNeededError, Traced, traced
 from .copies import Copier, ModuleCopy
 from .distributions import frozen_replacement, is_frozen
-from .dtypes import BOOL, COMPLEX, FLOAT, FOLLOWED
-from .operands import holds_traced, labels_of, nodes_of, sample_of
-from .pandas_rules import is_pandas
 from .python_rules import PYTHON_NAMES, as_in_copy
 from .scipy_rules import scipy_replacements
 from .tables import as_table, is_data_frame, with_hook_for_products

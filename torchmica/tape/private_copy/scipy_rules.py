@@ -13,17 +13,17 @@ from ..complex_numbers import COMPLEX_FUNCTIONS, as_nodes, conjugate, is_complex
 from ..elementwise import FUNCTIONS, Rule, by_name, exp, less, where
 from ..failures import fail_where
 from ..finite import surely_finite
+from ..from_numpy.arrays import Replacement
+from ..from_numpy.floating import as_linear
+from ..from_numpy.matrix_rules import least_squares, singular_values
+from ..from_numpy.rules import ARRAY_FUNCTIONS
 from ..linalg import elimination, norms, rotations
 from ..linalg.batches import on_columns, tape_among, transposed
 from ..nodes import Nodes, NotRecordableError, Tape, tape_of
 from ..reductions import REDUCTIONS, log_softmax
 from ..signals import TRANSFORMS, convolve, recursive_filter
 from ..special import gamma, multivariate_log_gamma, polygamma
-from .arrays import Replacement
 from .distributions import DISTRIBUTIONS, Distribution
-from .floating import as_linear
-from .matrix_rules import least_squares, singular_values
-from .rules import ARRAY_FUNCTIONS
 
 # They only save time or memory.
 HINTS = words("overwrite_a overwrite_b overwrite_x workers lapack_driver driver")

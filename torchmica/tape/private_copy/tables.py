@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..failures import fail_where
+from ..from_numpy.arrays import Traced, traced
+from ..from_numpy.floating import Unknown
+from ..from_numpy.operands import Constants, holds_traced, nodes_of, tape_in
+from ..from_numpy.pandas_rules import is_pandas
 from ..nodes import NotRecordableError
-from .arrays import Traced, traced
-from .floating import Unknown
-from .operands import Constants, holds_traced, nodes_of, tape_in
-from .pandas_rules import is_pandas
 
 NUMBERS = (int, float, complex, np.number)
 

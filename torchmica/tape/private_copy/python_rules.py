@@ -13,20 +13,20 @@ from ..complex_numbers import from_parts
 from ..elementwise import FUNCTIONS, is_finite, log, sign, where
 from ..failures import check_uncaught, fail_where
 from ..finite import surely_finite
+from ..from_numpy.arrays import Traced, traced
+from ..from_numpy.dtypes import COMPLEX
+from ..from_numpy.operands import holds_traced, nodes_of, tape_in
+from ..from_numpy.rules import UFUNCS
 from ..nodes import Tape, as_array
 from ..reductions import safe_root
 from ..special import gamma
-from .arrays import Traced, traced
-from .dtypes import COMPLEX
-from .operands import holds_traced, nodes_of, tape_in
-from .rules import UFUNCS
 
-_SAME_IN_TORCH = words(
+SAME_IN_TORCH = words(
     "sqrt exp exp2 expm1 log1p log2 log10 sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc "
     "lgamma pow fmod"
 )
 # Rules on nodes.
-MATH = {name: FUNCTIONS[name] for name in _SAME_IN_TORCH} | {
+MATH = {name: FUNCTIONS[name] for name in SAME_IN_TORCH} | {
     **{name: UFUNCS[name] for name in ("fabs", "cbrt", "radians", "degrees")},
     "log": lambda x, base=None: log(x) if base is None else log(x) / log(base),
     "hypot": lambda *parts: FUNCTIONS["hypot"](*parts) if len(parts) == 2 else safe_root(sum(x**2 for x in parts)),
@@ -117,14 +117,14 @@ class _NumberType(type):
         return np.dtype(cls.original) if name == "dtype" else getattr(cls.original, name)
 
 
-def _number_type(kind: type, rule: Callable[..., Any]) -> type:
-    return _NumberType(kind.__name__, (), {"original": kind, "convert": staticmethod(_replacing(kind, rule))})
+def number_type(kind: type, convert: Callable[..., Any]) -> type:
+    return _NumberType(kind.__name__, (), {"original": kind, "convert": staticmethod(convert)})
 
 
 _REPLACED: dict[Any, Any] = {
-    float: _number_type(float, lambda x: x.item().astype(float)),
-    int: _number_type(int, lambda x: x.as_int()),
-    complex: _number_type(complex, _complex),
+    float: number_type(float, _replacing(float, lambda x: x.item().astype(float))),
+    int: number_type(int, _replacing(int, lambda x: x.as_int())),
+    complex: number_type(complex, _replacing(complex, _complex)),
     sorted: _sorted,
     cmath.phase: _replacing(cmath.phase, np.angle),
 }
