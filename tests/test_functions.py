@@ -31,12 +31,12 @@ def overwriting(x):
     ("fun", "batched"),
     [
         (lambda x: bowl(x) if x[0] > 0 else 5 - x[0], False),
-        (lambda x: math.sin(x[0] - 1) ** 2 + (x[1] + 0.5) ** 2, False),
-        (lambda x: np.median([bowl(x), 0, 100]), False),
+        (lambda x: math.remainder(x[0] - 1, 99) ** 2 + (x[1] + 0.5) ** 2, False),
+        (lambda x: np.nanmedian([bowl(x), 0, 100]), False),
         (lambda x: bowl(torch.tensor([x[0], x[1]])), False),
         (lambda x: (x[0].detach() - 1) ** 2 + (x[1] + 0.5) ** 2, False),
         (lambda x: bowl(x.detach().numpy()), False),
-        (lambda x: np.sort(np.square(x - np.array([1, -0.5]))).sum(1), True),
+        (lambda x: np.fmax(np.square(x - np.array([1, -0.5])), 0).sum(1), True),
     ],
 )
 def test_slow_path_warns_once_and_is_right(fun, batched):

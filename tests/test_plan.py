@@ -63,7 +63,7 @@ def test_another_method_is_not_credited_with_the_defaults_parts():
 @pytest.mark.parametrize("change", [{}, {"countries": 21}, {"searches": 3}])
 def test_a_changed_setting_keeps_the_method_for_black_boxes(change):
     def black_box(x):
-        return float(np.sum((x - 1) ** 2))
+        return np.nansum((x - 1) ** 2)
 
     options = {"bounds": [(-3, 3)] * 4, "gradient": "finite", "seed": 0}
     result = minimize(black_box, method=MicaSqp(**change), **options)

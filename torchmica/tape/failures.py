@@ -20,7 +20,7 @@ def check_uncaught(tape: Tape, name: str) -> None:
     """An `except` would turn the error into a value, which the recording has not seen."""
     if tape.may_catch:
         advice = "take out the `try`; on a tape, a point at which the call would raise counts as failed"
-        raise NotRecordableError(f"{name} in a function that may catch its error", advice)
+        tape.refuse(NotRecordableError(f"{name} in a function that may catch its error", advice))
 
 
 def _is_within_a_handler() -> bool:

@@ -94,7 +94,7 @@ def padded(x: Any, widths: Sequence[tuple[int, int]], value: float = 0.0) -> Any
 def windows(x: Any, shape: Sequence[int], strides: Sequence[int], dilations: Sequence[int]) -> Any:
     """A view [..., *places, *shape] of the windows in the last axes."""
     spans = [(size - 1) * step + 1 for size, step in zip(shape, dilations, strict=True)]
-    found = sliding_window_view(x, spans, tuple(range(-len(shape), 0)))  # type: ignore[call-overload]
+    found: Any = sliding_window_view(x, spans, tuple(range(-len(shape), 0)))
     return found[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
 
 

@@ -3,8 +3,8 @@
 from ...tape.nodes import NotRecordableError
 from ..model import Model
 
-FOR_TENSORS = "use only torch operations: torch.where for `if`, torch.sin for math.sin, torch.stack for torch.tensor"
-FOR_ARRAYS = "compute with whole NumPy functions alone: np.where for `if`, np.sin for math.sin"
+FOR_TENSORS = "use only torch operations: torch.where for `if`, torch.stack for torch.tensor"
+FOR_ARRAYS = "compute with whole NumPy functions alone: np.where for `if`"
 FOR_EFFECTS = "take that out if the rest is a formula; if it is a simulator, workers= runs several calls at once"
 
 

@@ -34,7 +34,7 @@ from ..linalg.norms import norm
 from ..nodes import Node, Nodes, NotRecordableError, as_array
 from ..order import ascending
 from ..products import matmul
-from ..quantiles import quantile
+from ..quantiles import median, quantile
 from ..reductions import REDUCTIONS, Axes, mean, safe_root, total, trapezoid, variance
 from ..signals import convolve
 from .special_rules import SPECIAL_UFUNCS
@@ -170,7 +170,8 @@ def sort(x: Nodes, axis: int | None = -1, kind: Any = None, *, stable: Any = Non
 
 
 def convolution(a: Any, v: Any, mode: str = "full") -> Nodes:
-    return convolve(*sorted(np.atleast_1d(a, v), key=len, reverse=True), mode=mode)
+    longer, shorter = sorted(np.atleast_1d(a, v), key=len, reverse=True)
+    return convolve(longer, shorter, mode)
 
 
 def correlation(a: Any, v: Any, mode: str = "valid") -> Nodes:
@@ -200,7 +201,7 @@ ARRAY_FUNCTIONS = by_name(
         "norm": norm,
         "sort": sort,
         "partition": lambda x, kth, axis=-1: sort(x, axis),  # which is one of the orders that NumPy may give
-        "median": lambda x, axis=None, *, keepdims=False: quantile(x, 0.5, axis, keepdims),
+        "median": median,
         "quantile": lambda x, q, axis=None, **settings: quantile(x, q, axis, **settings),
         "percentile": lambda x, q, axis=None, **settings: quantile(
             x, as_numbers_if_constant(q) / 100, axis, **settings

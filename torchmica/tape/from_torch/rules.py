@@ -134,8 +134,8 @@ def _convolution(
 def _pooling(count: int, reduce: Rule, fill: float) -> Rule:
     def rule(x: Any, kernel_size: Sizes, stride: Any = None, padding: Sizes = 0, *more: Any, **named: Any) -> Nodes:
         is_max = math.isinf(fill)
-        usual = {"dilation": 1, "ceil_mode": False, "return_indices": False} if is_max else {"ceil_mode": False}
-        usual |= {"count_include_pad": True, "divisor_override": None}
+        usual: dict[str, Any] = {"dilation": 1, "ceil_mode": False, "return_indices": False}
+        usual = usual if is_max else {"ceil_mode": False, "count_include_pad": True, "divisor_override": None}
         if any(value != usual[key] for key, value in (dict(zip(usual, more, strict=False)) | named).items()):
             raise NotRecordableError("pooling with settings other than its size, stride and padding")
         x = padded(x, [(size, size) for size in _each(padding, count)], fill)
@@ -205,7 +205,7 @@ _REAL = by_name(
         "kthvalue": _kthvalue,
         "median": _median,
         "quantile": lambda x, q, dim=None, keepdim=False, *, interpolation="linear": quantile(
-            x, q, dim, keepdim, interpolation
+            x, q, dim, keepdim, interpolation, as_torch=True
         ),
         **{f"avg_pool{count}d": _pooling(count, mean, 0.0) for count in (1, 2)},
         **{f"max_pool{count}d": _pooling(count, REDUCTIONS["amax"], -math.inf) for count in (1, 2)},

@@ -15,7 +15,7 @@ from ..elementwise import is_finite
 from ..failures import check_uncaught, fail_where
 from ..finite import surely_finite
 from ..from_torch.recorder import Arguments, Keywords, Recorder
-from ..nodes import NotRecordableError, Tape
+from ..nodes import Tape
 from .copies import Copier, ModuleCopy
 from .python_rules import SAME_IN_TORCH, number_type
 
@@ -55,10 +55,7 @@ class NumberRecorder(Recorder):
             given = [torch.as_tensor(part, dtype=torch.float64).reshape(()) for part in args]
             found = FUNCTIONS[original](*given).clone()
             with self.watch.paused(), torch._C.DisableTorchFunction():
-                try:
-                    self._note_failure(original.__name__, given, found)
-                except NotRecordableError as error:
-                    self.tape.refuse(error)
+                self._note_failure(original.__name__, given, found)
             return self._as_number(found)
 
         return call

@@ -82,7 +82,7 @@ def is_data_frame(item: Any) -> bool:
 
 
 def with_hook_for_products(frame: Any) -> Any:
-    return _frame_class(type(frame))(frame)
+    return _frame_class(frame.__class__)(frame)
 
 
 @functools.cache
