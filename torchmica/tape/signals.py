@@ -25,7 +25,7 @@ def _spectrum(x: Any, n: int, count: int) -> Any:
     """The first `count` terms of the transform along the last axis, which is filled up to length n with zeros."""
     if x.shape[-1] <= SHORT or n % 2:
         tape_of(x).check_room(x.shape[-1] * count)
-        return product(x, _roots(n, np.outer(np.arange(x.shape[-1]), np.arange(count))))
+        return product(x, _roots(n, np.outer(np.arange(x.shape[-1]), np.arange(count))), is_sparse=True)
     # Cooley and Tukey (1965): join the transforms of the even and the odd entries.
     terms, half = np.arange(count), n // 2
     even, odd = (_spectrum(x[..., start::2], half, min(count, half))[..., terms % half] for start in (0, 1))
@@ -94,7 +94,7 @@ def padded(x: Any, widths: Sequence[tuple[int, int]], value: float = 0.0) -> Any
 def windows(x: Any, shape: Sequence[int], strides: Sequence[int], dilations: Sequence[int]) -> Any:
     """A view [..., *places, *shape] of the windows in the last axes."""
     spans = [(size - 1) * step + 1 for size, step in zip(shape, dilations, strict=True)]
-    found = sliding_window_view(x, spans, tuple(range(-len(shape), 0)))  # type: ignore[call-overload]
+    found: Any = sliding_window_view(x, spans, tuple(range(-len(shape), 0)))
     return found[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
 
 
