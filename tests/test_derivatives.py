@@ -24,8 +24,8 @@ IN_TORCH = {
     Op.WITH_SLOPE_OF: lambda a, b: a.detach() + (b - b.detach()),
     Op.WHERE: lambda test, yes, no: torch.where(test != 0, yes, no),
 }
-# Trigamma is only ever the slope of digamma, and no tape holds it.
-OPERATIONS = [op for op in Op if op not in (Op.CONSTANT, Op.VARIABLE, Op.PARAMETER, Op.TRIGAMMA)]
+# Trigamma is only ever the slope of digamma, and no tape holds it. test_arrays.py has those with lists.
+OPERATIONS = [op for op in Op if op.operands and op not in (Op.TRIGAMMA, Op.PICK)]
 NUMBERS = [-2.3, -0.6, 0.35, 0.8, 1.7, 4.2]
 KINKS = [
     (Op.ABS, [0.0]),

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torchmica import Ica, Mica, MicaSqp, Problem, get_problem, minimize
 from torchmica.base.records import select
 from torchmica.base.system import storage
+from torchmica.core.blas import matrix_product
 from torchmica.core.library import Address, load_core, pack
 from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine
@@ -40,15 +41,21 @@ def test_any_tape(seed):
     random, core, handle = np.random.default_rng(seed), load_core(), np.zeros(1, np.uint64)
     size, rows = random.integers(4, 40), random.integers(0, 4)
     nodes = (random.random((size, 4)) * np.arange(size)[:, None]).astype(np.int64)
-    nodes[:, 0] = random.integers(Op.NEGATE, len(Op), size)
+    nodes[:, 0] = random.choice([op for op in Op if op.operands and op != Op.PICK], size)
     nodes[:4] = [[Op.VARIABLE, 0, 0, 0], [Op.VARIABLE, 1, 0, 0], [Op.CONSTANT, 0, 0, 0], [Op.PARAMETER, 0, 0, 0]]
     tape = {"nodes": nodes, "constants": random.choice(REALS, 1), "outputs": random.integers(0, size, rows)}
+    tape["lists"] = random.integers(0, size, 3)
+    if seed % 4 == 0 and rows:
+        lists = [[Op.DOT, 0, 3, 1], [Op.CONSTANT, 4, 0, 0], [Op.SORTED, 0, 3, 0], [Op.PICK, size + 2, size + 1, 0]]
+        tape["nodes"] = np.array([*nodes, *lists, [Op.ADD, size, size + 3, 0]])
+        tape["constants"], tape["outputs"][0] = np.r_[random.choice(REALS, 4), seed % 3], size + 4
     sizes = {"n": 2, "n_ineq": seed % 2, "param_count": 1, "positive": random.random(2) < 0.5}
-    sizes |= {"differentiate": seed % 5, "may_be_sparse": seed % 7 < 3}
+    sizes |= {"differentiate": seed % 5, "may_be_sparse": seed % 7 < 3, "integers": 0} | matrix_product()
     if seed % 3 == 0:
         spoil(tape[random.choice(list(tape))], random)
     with contextlib.suppress(ValueError):
         core.call("compile", pack(tape | sizes | {"handle": handle, "is_sparse": np.zeros(1, bool)}))
+    assert handle[0] or seed % 3 == 0 or rows <= seed % 2
     if handle[0]:
         count, own = random.integers(0, 40), pack({"recording": Address(handle[0])})
         x, values = random.choice(REALS, (count, 2)), np.full((count, rows), 12345.0)

@@ -11,4 +11,4 @@ from .library import Address
 def matrix_product() -> dict[str, Address]:
     """As newton/dense.h reads it. A function that this torch does not export has the address 0."""
     found = {"gemm": torch_symbol("dgemm_"), "gemm_threads": torch_symbol("MKL_Set_Num_Threads_Local")}
-    return {name: Address(ctypes.cast(each, ctypes.c_void_p).value if each else 0) for name, each in found.items()}
+    return {name: Address(ctypes.cast(each, ctypes.c_void_p).value or 0) for name, each in found.items()}

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ..model.task import LARGEST_DENSE, Task
 from ..tape.nodes import Node, Tape
-from .callbacks import Callbacks
 from .blas import matrix_product
+from .callbacks import Callbacks
 from .library import Address, Core, pack
 
 Array = NDArray[np.float64]

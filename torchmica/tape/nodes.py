@@ -30,7 +30,7 @@ class Room(NamedTuple):
 
 
 # So many nodes take about half a second to record. On larger tensors, torch itself is faster than a tape.
-USUAL_ROOM = Room(nodes=200_000, products=20_000, weights=20_000)
+USUAL_ROOM = Room(nodes=200_000, products=20_000, weights=250_000)
 # For problems that would be far slower without a tape: NumPy code, and those with many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000, weights=200_000_000)
 BETWEEN_CHECKS = 4096  # after so many nodes, recording checks whether the solve was cancelled
@@ -151,7 +151,9 @@ class Tape:
         # the constants, the variables or the parameters instead.
         self.nodes = array("q")
         self.constants = array("d")
-        self.lists = array("q")  # of nodes. A node that takes one has its start and length, and the start of its weights.
+        self.lists = array(
+            "q"
+        )  # of nodes. A node that takes one has its start and length, and the start of its weights.
         self.products = self.weights = 0
         self.has_float32 = False
         self.hides_slopes = False  # something was detached
@@ -193,7 +195,7 @@ class Tape:
     def add_list(self, indices: Any) -> int:
         """Store an int64 array of nodes' indices, and return where it starts."""
         self.lists.frombytes(indices.tobytes())
-        return len(self.lists) - indices.size
+        return len(self.lists) - len(indices)
 
     def add_rows(self, rows: Any, is_finite: bool) -> Any:
         """Add a node for each of the `rows` [count, 4], and return them. They may be known to be finite."""
@@ -227,7 +229,11 @@ class Tape:
     def check_room(self, nodes: int = 0, products: int = 0, weights: int = 0) -> None:
         """Raise unless so many more of each fit. Call it before the work of writing them."""
         self.products, self.weights = self.products + products, self.weights + weights
-        if len(self) + nodes > self.room.nodes or self.products > self.room.products or self.weights > self.room.weights:
+        if (
+            len(self) + nodes > self.room.nodes
+            or self.products > self.room.products
+            or self.weights > self.room.weights
+        ):
             raise TapeFullError
         if nodes > BETWEEN_CHECKS:
             self._stop_if_cancelled()

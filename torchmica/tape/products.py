@@ -55,7 +55,7 @@ def _has_many_products(matrix: Any, columns: Any) -> bool:
 
 
 def _weighted_sums(matrix: Any, columns: Any, is_sparse: bool) -> Nodes:
-    """`matrix @ columns`, with a DOT for each entry. They share their weights, and those of a full matrix their lists."""
+    """`matrix @ columns`, with a DOT for each entry. The rows of a full matrix share one list."""
     tape: Tape = next(node.tape for node in columns.flat if type(node) is Node)
     vectors = columns[None] if columns.ndim == 1 else columns.swapaxes(-1, -2)
     rows = matrix if matrix.ndim == 2 else matrix[None]
@@ -69,7 +69,9 @@ def _weighted_sums(matrix: Any, columns: Any, is_sparse: bool) -> Nodes:
     nodes = np.stack([np.full_like(counts, Op.DOT), starts, counts, len(tape.constants) + starts], axis=1)
     tape.constants.frombytes(weights.view(np.uint8).data)
     for place in np.ndindex(vectors.shape[:-1]):
-        nodes[:, 1] = tape.add_list(indices[place]) if places is None else tape.add_list(indices[place][places]) + starts
+        nodes[:, 1] = (
+            tape.add_list(indices[place]) if places is None else tape.add_list(indices[place][places]) + starts
+        )
         sums[place] = tape.add_rows(nodes, is_sure)
     sums = sums.swapaxes(-1, -2)
     if not (is_sure or is_sparse or places is None):

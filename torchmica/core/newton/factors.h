@@ -7,8 +7,8 @@
 namespace torchmica::newton {
 
 constexpr Index MOST_FILL = 50000000, MOST_OPERATIONS = 20000000000;
-constexpr Index LEAST_DENSE = 32;   // full columns at the end, from which they go to the BLAS
-constexpr Index DENSE_SPEED = 8;    // how many times as fast it is
+constexpr Index LEAST_DENSE = 32;  // full columns at the end, from which they go to the BLAS
+constexpr Index DENSE_SPEED = 8;   // how many times as fast it is
 
 struct FactorValues {
     Reals below, pivots;
@@ -192,7 +192,7 @@ class Factors {
         rows_;  // the entries of the sparse columns by rows, each as its place and its column
     std::vector<Index> row_starts_;
     std::vector<std::pair<Id, Id>> wide_;  // the wide columns, each after the place of its first dense row
-    std::vector<Id> places_;  // in L, of the matrix's entries
+    std::vector<Id> places_;               // in L, of the matrix's entries
 };
 
 }  // namespace torchmica::newton
