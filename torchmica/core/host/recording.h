@@ -72,8 +72,8 @@ class Recording {
     // For the `count` variables that have `places`, with the others held at `x` [n]. Throws `TooLarge`.
     newton::Structure restricted(const std::vector<Id>& places, Index count, const double* x) const {
         const Restriction part(graph_, recorded_, places, x);
-        std::vector<Id> outputs;
-        for (const Id output : outputs_) outputs.push_back(part[output]);
+        std::vector<Id> outputs = outputs_;
+        for (Id& output : outputs) output = part[output];
         return {part.graph(), {statement(outputs), {}, {}, {}}, count, params_, newton::Order::SECOND, blas_};
     }
 

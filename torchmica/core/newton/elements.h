@@ -15,7 +15,8 @@
 
 namespace torchmica::newton {
 
-constexpr Index MOST_SLOPES = 30000000;     // that flow in one linearisation
+constexpr Index MOST_SLOPES = 30000000;  // that flow in one linearisation
+constexpr Index MATRIX_COPIES = 4;
 constexpr Index MOST_PRODUCTS = 500000000;  // in one Hessian
 
 // Outer products of gradients that fill half of at least so many variables go to the BLAS, if there are so many.
@@ -152,7 +153,7 @@ class Elements {
             for (Index k = product_starts_[i]; k < product_starts_[i + 1]; ++k) up_to_diagonal(products_[k], i, note);
             hessian_.end_row();
             stop_if_cancelled(hessian_.row(i).size() * (1 + product_starts_[i + 1] - product_starts_[i]));
-            if (hessian_.size() > MOST_SLOPES) throw TooLarge();
+            if (hessian_.size() > most_slopes()) throw TooLarge();
         }
     }
 
@@ -188,6 +189,11 @@ class Elements {
 
     // A node that only feeds comparisons or roundings needs no gradient, which could be long.
     enum class Need : std::uint8_t { NOTHING, VALUE, GRADIENT };
+
+    // A large matrix raises the limit, since its derivatives are no larger than a few copies of it.
+    Index most_slopes() const {
+        return std::min(MOST_SLOPES + MATRIX_COPIES * static_cast<Index>(operands_.size()), MOST_PRODUCTS);
+    }
 
     bool is_sum(const Graph& graph, Id id) const {
         return graph.is_constant(id) || linear_factors(graph, graph[id], order_)[0] != 0;
@@ -301,7 +307,7 @@ class Elements {
             is_run_.push_back(last - first > LANES && std::adjacent_find(first, last, is_gap) == last);
             place_starts_.push_back(static_cast<Index>(places_.size()));
             for_each_inflow(e, [&](Id j) { places_.push_back(place_of[j]); });
-            if (static_cast<Index>(places_.size()) > MOST_SLOPES) throw TooLarge();
+            if (static_cast<Index>(places_.size()) > most_slopes()) throw TooLarge();
             stop_if_cancelled(1 + static_cast<Index>(places_.size()) - place_starts_.back());
         }
     }

@@ -64,7 +64,8 @@ class Factors {
                 std::copy(&to.work[j], to.work.data() + size_, &to.dense[(j - first_dense_) * (dense + 1)]);
                 continue;
             }
-            if (!accept(to.pivots[j] = to.work[j])) return false;
+            to.pivots[j] = to.work[j];
+            if (!accept(to.pivots[j])) return false;
             const double inverse = 1 / to.work[j];
             columns_.for_each(j, [&](Index p, Id i) { to.below[p] = to.work[i] * inverse; });
         }

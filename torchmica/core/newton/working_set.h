@@ -73,7 +73,8 @@ class WorkingSet {
    private:
     // Let in up to `most` of the `candidates`, by falling `merit`, and return those.
     std::vector<Id> join(std::vector<Id> candidates, const Reals& merit, Index most) {
-        std::stable_sort(candidates.begin(), candidates.end(), [&](Id a, Id b) { return merit[a] > merit[b]; });
+        std::sort(candidates.begin(), candidates.end(),
+                  [&](Id a, Id b) { return std::pair(merit[b], a) < std::pair(merit[a], b); });
         candidates.resize(std::min<std::size_t>(candidates.size(), most));
         moving.insert(moving.end(), candidates.begin(), candidates.end());
         std::sort(moving.begin(), moving.end());
