@@ -24,7 +24,7 @@ def make_task(problem, runs=2, dtype=torch.float64, device="cpu"):
 
 def recorded_task(problem, dtype=torch.float64):
     probed = probe(problem, dtype, torch.device("cpu"), Options(compile=functools.partial(Recording, load_core())))
-    assert probed.not_recorded == ""
+    assert probed.not_recorded == "", probed.not_recorded
     return with_searches(probed.task)
 
 

@@ -87,6 +87,7 @@ NUMPY = Language(
         *each("np.#(a, 1)", "quantile percentile"),
         *items("""
             np.partition(a, 1)[1] ; np.unwrap(a * 3) ; np.rot90(a.reshape(2, 2)) ; np.quantile(a, 0.5) ; V[a.argmax()]
+            np.pad(a, 1, constant_values=2.5) ; np.pad(a, (0, 2), "reflect")
             np.sum(x, dtype=np.int64) ; np.cumsum(x, dtype=int) ; x.mean(dtype=int) ; max(0, x[0]) ; min(x[:3])
             np.add(a, b, dtype=float) ; np.add.reduce(x, dtype=int) ; np.sum(a, where=V > 0) ; np.max(a, initial=1)
             np.concatenate([x, x], dtype=int, casting="unsafe") ; np.sum(a, axis=())

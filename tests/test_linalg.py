@@ -87,7 +87,18 @@ def test_rotations(library, name):
     compare(library, functools.partial(ROTATIONS[name], library), POINTS, awkward)
 
 
+def assembled(x):
+    stiffness, ends = np.zeros((4, 4)), np.array([[0, 1], [1, 2], [2, 3]])
+    np.fill_diagonal(stiffness, x[:4])
+    np.add.at(stiffness, (ends[:, :, None], ends[:, None]), x[4:].reshape(3, 2, 2))
+    stiffness[np.ix_([0, 3], [0, 3])] += x[0] * np.array([[1, -1], [-1, 1]])
+    return np.linalg.solve(stiffness, FIXED[0])
+
+
+PLACES = torch.tensor([0, 2, 2, 1])
 SCIPY = {
+    "assembled": assembled,
+    "statistics": lambda x: [np.cov(x.reshape(2, 8)), np.cov(square(x), rowvar=False, ddof=0), np.vander(x[:3], 4)],
     "solve": lambda x: [linalg.solve(square(x), x[:4]), linalg.inv(square(x)), linalg.det(square(x))],
     "solve from a triangle": lambda x: [
         linalg.solve(square(x), x[:4], assume_a="sym"),
@@ -138,7 +149,12 @@ TORCH = {
         torch.tensor(SPARSE.toarray()).to_sparse() @ x,
         torch.sparse.mm(torch.tensor(SPARSE.toarray()).to_sparse_csr(), x[:, None]),
     ],
-    "kron": lambda x: torch.kron(x[:4].view(2, 2), square(x)),
+    "blocks": lambda x: [torch.kron(x[:4].view(2, 2), square(x)), torch.block_diag(square(x), x[:2], x[0])],
+    "assembled": lambda x: [
+        x.new_zeros(3, 3).index_put_((PLACES, PLACES.flip(0)), x[:4], accumulate=True),
+        square(x).index_add(1, PLACES, square(x) ** 2),
+        square(x).scatter_add(0, PLACES[None], square(x)),
+    ],
 }
 
 

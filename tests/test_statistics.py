@@ -75,6 +75,7 @@ OF_SEVERAL = [
     ],
     (np, lambda a, b: [special.erfcinv(a / 2), special.polygamma(1, a + 1), special.multigammaln(a + b + 9, 3)]),
     (np, lambda a, b: [special.logsumexp([a, b]), special.softmax([[a, b]]), special.log_softmax([a, b], axis=0)]),
+    (np, lambda a, b: [special.logsumexp([[a, 2], [b, 9]], 1, b=[a * a, 1]), special.logsumexp([a, 800], b=[2, 0])]),
     (torch, lambda a, b: [torch.special.xlog1py(a, b), (a + 1).polygamma(1), torch.mvlgamma(a + b + 9, 3)]),
 ]
 
@@ -109,7 +110,7 @@ def test_scipys_distributions(name, method):
     compare(np, function, POSITIVE * [0.1, 1, 1, 1], INVALID)
 
 
-FROZEN = stats.norm(1.0, scale=2.0)
+FROZEN, FROZEN_PAIR = stats.norm(1.0, scale=2.0), stats.multivariate_normal([0, 1], [[2, 1], [1, 2]])
 
 
 def test_more_of_scipys_distributions():
@@ -121,6 +122,7 @@ def test_more_of_scipys_distributions():
             stats.bernoulli(x[0] / 9).pmf([0, 1]),
             stats.multivariate_normal.logpdf(DATA[:4].reshape(2, 2), x[:2], cov),
             stats.multivariate_normal(mean=[0, 1], cov=2.0).pdf(x[:2]),
+            FROZEN_PAIR.logpdf(x[:2]),
             FROZEN.cdf(x) + FROZEN.mean(),
         ]
 
@@ -154,6 +156,8 @@ DENSITIES = {
     "Bernoulli": lambda x: distributions.Bernoulli(logits=x[:3]).log_prob(SHARES.round()),
     "Binomial": lambda x: distributions.Binomial(6, probs=x[1] / 9).log_prob(torch.tensor(COUNTS)),
     "NegativeBinomial": lambda x: distributions.NegativeBinomial(x[1], logits=x[0]).log_prob(torch.tensor(COUNTS)),
+    "Geometric": lambda x: distributions.Geometric(x[1] / 9).log_prob(torch.tensor(COUNTS)),
+    "Multinomial": lambda x: distributions.Multinomial(5, logits=x[:3]).log_prob(torch.tensor(COUNTS)),
     "Categorical": lambda x: distributions.Categorical(logits=x).log_prob(torch.tensor([0, 3])),
     "Dirichlet": lambda x: distributions.Dirichlet(x[1:]).log_prob(SHARES / SHARES.sum()),
     "MultivariateNormal": lambda x: distributions.MultivariateNormal(x[:3], x[1:].diag() + 0.1).log_prob(SHARES),
@@ -228,7 +232,15 @@ def test_look_ups_in_pythons_containers():
     def function(x):
         i, j = int(x[0]), round(x[1] - 0.01)
         part = PARTS[i % 2]
-        return [SIZES[i] * x[3], TABLE[i][j], TABLE[i, j] / TABLE.sum(), STOCK[i], part["cost"] * part["size"][1]]
+        return [
+            SIZES[i] * x[3],
+            TABLE[i][j],
+            TABLE[i, j] / TABLE.sum(),
+            TABLE[[i, 0], j],
+            TABLE.take(j),
+            STOCK[i],
+            part["cost"] * part["size"][1],
+        ]
 
     compare(np, function, INDICES, OUTSIDE)
 

@@ -31,7 +31,7 @@ def quantile(
         below, weight = int(share * last), share * last % 1
         if method in ROUNDINGS:
             return ordered[:, ROUNDINGS[method](share * last)]
-        if not weight and surely_finite(ordered).all():
+        if not weight and (surely_finite(ordered).all() or (type(share) is int and not as_torch)):
             return ordered[:, below]
         # The libraries interpolate even with a weight of 0, which gives NaN beside infinity. NumPy looks ahead too.
         above = below if not weight and (as_torch or method == "midpoint") else min(below + 1, last)

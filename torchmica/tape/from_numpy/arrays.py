@@ -85,6 +85,8 @@ class Traced(Operand, NDArrayOperatorsMixin):
     @refusing
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **keywords: Any) -> Any:
         _check_error_state()
+        if ufunc is np.add and method == "at":
+            return _add_at(*inputs)
         found = call_ufunc(self, ufunc, method, inputs, keywords)
         if type(found.nodes) in ENTRIES:
             self._check_for_pandas(found.nodes)
@@ -104,6 +106,8 @@ class Traced(Operand, NDArrayOperatorsMixin):
         _check_error_state()
         if function is np.real or function is np.imag:
             return self._part(function.__name__)
+        if function is np.fill_diagonal and len(args) == 2 and not keywords and args[0].ndim == 2:
+            return args[0].__setitem__(np.diag_indices(min(args[0].shape)), args[1])
         return call_array_function(self, function, args, keywords)
 
     def __getattr__(self, name: str) -> Any:
@@ -186,6 +190,8 @@ class Traced(Operand, NDArrayOperatorsMixin):
             return as_array(None)  # upon which SciPy leaves the product to this class
         if caller.co_qualname == "DataFrame.dot" and not self.tape.allows_objects:
             self.tape.refuse("a product that is far quicker in the private copy")
+        if self.dtype.kind == "i":  # NumPy also converts an index so
+            self.tape.refuse(IntegerNeededError())
         if self.dtype != FLOAT or (dtype is not None and np.dtype(dtype).kind != "O"):
             self.tape.refuse("a conversion of x to plain numbers")
         if not (self.tape.allows_objects or is_called_through("pandas") or is_called_through("scipy.sparse")):
@@ -246,7 +252,7 @@ class Traced(Operand, NDArrayOperatorsMixin):
         if self.labels or any(np.asarray(sample_of(part)).dtype.kind != "i" for part in parts if holds_traced(part)):
             raise NotRecordableError("a mask or a label that depends on x")
         found = look_up(self.nodes, tuple(nodes_of(part, self.tape) if holds_traced(part) else part for part in parts))
-        if type(found) not in ENTRIES and not any(np.ndim(part) for part in parts):
+        if type(found) not in ENTRIES and not any(np.ndim(sample_of(part)) for part in parts):
             # A plain call gives a view, through which a write to either would show in the other.
             found.flags.writeable = False
             self._freeze()
@@ -294,6 +300,14 @@ class Traced(Operand, NDArrayOperatorsMixin):
             method = self.__copy__ if name == "copy" else self.unlabelled
             return lambda *args, **keywords: self.tape.refuse(f"this use of {name}") if args or keywords else method()
         return self.unlabelled() if name == "values" else self.tape.refuse(f"pandas' {name}")
+
+
+def _add_at(target: Any, index: Any, values: Any) -> None:
+    if type(target) is not Traced or target.dtype not in (FLOAT, COMPLEX) or holds_traced(index):
+        raise NotRecordableError("this use of add.at")
+    nodes = copy_of(target.nodes)
+    np.add.at(nodes, index, as_array(nodes_of(values, target.tape)))
+    target[...] = target.new(nodes, target.dtype)
 
 
 def traced(value: Any, tape: Tape) -> Traced:

@@ -21,6 +21,7 @@ from .rules import ARRAY_FUNCTIONS, COMPARISONS, COMPLEX_RULES, LOGIC, MOVES, RE
 
 PRODUCTS = {"matmul", "dot", "convolve", "correlate"}  # whose constant matrices need no node each
 CAST_FIRST = words("sum prod cumsum cumprod")  # their `dtype` applies to each entry
+PADS = words("constant edge reflect symmetric wrap")
 LIKE = words("zeros_like ones_like empty_like full_like")
 # These add in each operand's own dtype, so they are recorded only for the wide dtypes, which do not overflow.
 IN_OWN_DTYPE, WIDE = {"trapezoid", "trapz"}, {FLOAT, COMPLEX, np.dtype(np.int64)}
@@ -162,7 +163,7 @@ def _call_move(caller: Operand, function: Any, args: Any, keywords: dict[str, An
         check_dtype(sample.dtype)
         if any(type(entry) not in ENTRIES for entry in as_array(nodes).flat):
             nodes = nodes_of(as_array(nodes), caller.tape)
-        if name == "insert":  # the only one that converts what it is given
+        if name in ("insert", "pad") and sample.dtype != COMPLEX:  # only they convert what they are given
             nodes = cast(nodes, FLOAT, sample.dtype)
         elif sample.dtype == COMPLEX and Node in map(type, as_array(nodes).flat):
             nodes = as_complex(nodes)
@@ -171,6 +172,8 @@ def _call_move(caller: Operand, function: Any, args: Any, keywords: dict[str, An
     name = function.__name__
     if unknown := [key for key in ("dtype", "out", "casting") if keywords.get(key) is not None]:
         raise NotRecordableError(f"{name} with {unknown[0]}")
+    if name == "pad" and keywords.get("mode", [*args[2:], "constant"][0]) not in PADS:
+        raise NotRecordableError("pad with a mode that computes")
     if name == "take" and holds_traced(args[1:]) and len(args) == 2 and keywords.keys() <= {"axis"}:
         axis = keywords.get("axis")
         return (

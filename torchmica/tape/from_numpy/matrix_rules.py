@@ -50,6 +50,18 @@ def _condition_number(a: Any) -> Nodes:
     return values[..., 0] / values[..., -1]
 
 
+def _covariance(m: Any, *, rowvar: bool = True, bias: bool = False, ddof: int | None = None) -> Nodes:
+    rows = np.atleast_2d(m if rowvar else m.T)
+    apart = rows - rows.sum(1, keepdims=True) / rows.shape[1]
+    count = rows.shape[1] - ((0 if bias else 1) if ddof is None else ddof)
+    return (product(apart, elimination.adjoint(apart)) / max(count, 0)).squeeze()
+
+
+def _vandermonde(x: Any, N: int | None = None, increasing: bool = False) -> Nodes:
+    powers = x[:, None] ** np.arange(len(x) if N is None else N)
+    return powers if increasing else powers[:, ::-1]
+
+
 MATRIX_FUNCTIONS: dict[str, Rule] = {
     "solve": _solve,
     "inv": elimination.inverse,
@@ -65,6 +77,8 @@ MATRIX_FUNCTIONS: dict[str, Rule] = {
     "cond": _condition_number,
     "matrix_power": elimination.matrix_power,
     "multi_dot": lambda parts: functools.reduce(product, parts),
+    "cov": _covariance,
+    "vander": _vandermonde,
     "gradient": as_linear(np.gradient),
     "polyfit": as_linear(np.polyfit),
     **TRANSFORMS,

@@ -56,6 +56,10 @@ def relative_entropy(x: Nodes, y: Nodes) -> Nodes:
     return where(less(0.0, x) * less(0.0, y), x * (log(x) - log(y)), at_edge)
 
 
+def divergence(x: Nodes, y: Nodes) -> Nodes:
+    return relative_entropy(x, y) + where(less(0.0, x) * less(0.0, y), y - x, where(equal(x, 0.0), absolute(y), 0.0))
+
+
 # These mean the same in NumPy, or in scipy.special, as in torch.
 _SHARED = words(
     "add subtract multiply divide floor_divide remainder fmod negative absolute square reciprocal "
@@ -81,6 +85,7 @@ UFUNCS = (
             "degrees": FUNCTIONS["rad2deg"],
             "log_expit": FUNCTIONS["log_sigmoid"],
             "rel_entr": relative_entropy,
+            "kl_div": divergence,
             "matmul": matmul,
         }
     )
@@ -93,7 +98,7 @@ MOVES = words(
     "reshape ravel transpose swapaxes moveaxis squeeze expand_dims broadcast_to broadcast_arrays atleast_1d atleast_2d "
     "atleast_3d concatenate stack hstack vstack dstack column_stack block append insert delete split array_split "
     "hsplit vsplit flip flipud fliplr roll tile repeat take compress diag diagonal diagflat tril triu meshgrid copy "
-    "shape ndim size fftshift ifftshift rot90"
+    "shape ndim size fftshift ifftshift rot90 pad"
 )
 
 
@@ -180,8 +185,12 @@ def correlation(a: Any, v: Any, mode: str = "valid") -> Nodes:
 
 def unwrap(x: Any, *, axis: int = -1, period: float = math.tau) -> Nodes:
     """Each step loses the whole periods that bring it nearest to 0. A step of just half a period stays."""
-    steps = np.diff(x, axis=axis, prepend=np.take(x, [0], axis)) / period
-    return x - period * np.cumsum(sign(steps) * FUNCTIONS["ceil"](absolute(steps) - 0.5), axis)
+    x = np.moveaxis(x, axis, 0)
+    steps = np.diff(x, axis=0) / period
+    turns = np.cumsum(sign(steps) * FUNCTIONS["ceil"](absolute(steps) - 0.5), 0)
+    if not surely_finite(x).all():  # a step that is not finite spoils all later entries
+        turns = turns + 0.0 * turns
+    return np.moveaxis(np.concatenate([x[:1], x[1:] - period * turns]), 0, axis)
 
 
 LARGEST = float(np.finfo(np.float64).max)

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ..elementwise import plain_name
 
 COMPILED_CODE = "compiled code, such as TorchScript or a C++ extension"
-CHECKING_MODULES = {"torch.distributions.distribution", "torch.distributions.constraints"}
+CHECKING_MODULES = {f"torch.distributions.{name}" for name in ("distribution", "constraints", "geometric")}
 WRITTEN_IN_C = {BuiltinFunctionType, MethodDescriptorType, MethodWrapperType, WrapperDescriptorType}
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ...base.names import words
-from ..complex_numbers import as_nodes, complex_rule, is_complex, partwise, real_part
+from ..complex_numbers import as_nodes, complex_rule, is_complex, partwise, real_part, where
 from ..elementwise import BITWISE, TESTS, detach, less, to_float32, to_integer, trunc, truth, wrapped
 from ..failures import fail_where
 from ..look_ups import look_up
@@ -144,6 +144,8 @@ class Recorder(TorchFunctionMode):
         operands = [self._operand(name, part) for part in args]
         keywords = {key: self._operand(name, value) for key, value in kwargs.items() if key not in ("dtype", "out")}
         dtypes = [part.dtype for part in (*args, *kwargs.values()) if isinstance(part, Tensor)]
+        if name == "index_put" and any(part.dtype == torch.bool for part in args[1]):
+            raise NotRecordableError("index_put with a mask")
         if kwargs.get("dtype") is not None:
             operands[0] = self._cast(operands[0], dtypes[0], kwargs["dtype"])
         if is_complex([*operands, *keywords.values()]):
@@ -261,7 +263,11 @@ class Recorder(TorchFunctionMode):
 
     def _assign(self, target: Tensor, index: Any, value: Any) -> Callable[[Any], None]:
         if self.shadow.holds(index):
-            raise NotRecordableError("a write at an index that depends on x")
+            is_mask = isinstance(index, Tensor) and (index.dtype, index.shape) == (torch.bool, target.shape)
+            if not (is_mask and isinstance(value, int | float)):
+                raise NotRecordableError("a write at an index that depends on x")
+            filled = where(self.shadow.read(index), target.new_tensor(value).item(), self.shadow.read(target))
+            return lambda _: self._write(filled, target)
         source = value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=target.dtype)
         nodes = self.shadow.read(source)
         nodes = as_array(self._cast(nodes, source.dtype, target.dtype))

@@ -13,7 +13,16 @@ import torch
 from torch import Tensor
 
 from ...base.names import words
-from ..complex_numbers import COMPLEX_FUNCTIONS, angle, from_parts, is_constant, polar, product, where
+from ..complex_numbers import (
+    COMPLEX_FUNCTIONS,
+    angle,
+    as_numbers_if_constant,
+    from_parts,
+    is_constant,
+    polar,
+    product,
+    where,
+)
 from ..elementwise import (
     BITWISE,
     FUNCTIONS,
@@ -157,6 +166,38 @@ def _cross_entropy_of_logits(x: Nodes, target: Nodes, reduction: str = "mean", *
     return losses if reduction == "none" else REDUCTIONS[reduction](losses)
 
 
+def _places(index: Any) -> Any:
+    places = as_numbers_if_constant(index)
+    if places.dtype == object:
+        raise NotRecordableError("a write at an index that depends on x")
+    return places.astype(int)
+
+
+def _added_at(x: Any, index: Sequence[Any], values: Any) -> Nodes:
+    x = x.copy()
+    np.add.at(x, tuple(index), as_array(values))
+    return x
+
+
+def _index_put(x: Any, indices: Sequence[Any], values: Any, accumulate: bool = False) -> Nodes:
+    if not accumulate:
+        raise NotRecordableError("index_put without accumulate; an assignment is recorded")
+    return _added_at(x, [*map(_places, indices)], values)
+
+
+def _scatter_add(x: Any, dim: int, index: Any, src: Any) -> Nodes:
+    places = list(np.indices(index.shape))
+    values, places[dim] = src[tuple(places)], _places(index)
+    return _added_at(x, places, values)
+
+
+def _block_diagonal(*blocks: Any) -> Nodes:
+    blocks = tuple(np.atleast_2d(as_array(block)) for block in blocks)
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    rows = [padded(block, [(end - block.shape[1], ends[-1] - end)]) for block, end in zip(blocks, ends, strict=True)]
+    return np.concatenate(rows)
+
+
 def _linear(x: Any, weight: Any, bias: Any = None) -> Nodes:
     return product(x, weight.T) if bias is None else product(x, weight.T) + bias
 
@@ -189,6 +230,12 @@ _REAL_OR_COMPLEX = _WITH_MATRICES | by_name(
         "linalg_vector_norm": norms.entrywise_norm,
         "norm": lambda x, p="fro", dim=None, keepdim=False: norms.entrywise_norm(x, p, dim, keepdim),
         "kron": np.kron,
+        "block_diag": _block_diagonal,
+        "index_put": _index_put,
+        "index_add": lambda x, dim, index, source: _added_at(
+            x, [*[slice(None)] * (dim % x.ndim), _places(index)], source
+        ),
+        "scatter_add": _scatter_add,
         **{f"fft_{name}": rule for name, rule in TRANSFORMS.items()},
     }
 )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -208,10 +209,15 @@ class Distribution:
 
 def is_frozen(item: Any) -> bool:
     """Whether it is one of those distributions, with its arguments. A user's subclass may have the same name."""
+    if type(item).__name__ == "multivariate_normal_frozen":
+        return not item.allow_singular
     if type(item).__name__ not in ("rv_continuous_frozen", "rv_discrete_frozen"):
         return False
     return type(item.dist).__module__.startswith("scipy.stats.") and item.dist.name in FORMS
 
 
 def frozen_replacement(item: Any, tape: Tape) -> Distribution:
+    if not hasattr(item, "dist"):
+        normal = sys.modules["scipy.stats"].multivariate_normal
+        return Distribution(normal, "multivariate_normal", tape, item.mean, item.cov)
     return Distribution(item.dist, item.dist.name, tape, *item.args, **item.kwds)

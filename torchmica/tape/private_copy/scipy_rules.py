@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.names import words
 from ..complex_numbers import COMPLEX_FUNCTIONS, as_nodes, conjugate, is_complex, is_constant
-from ..elementwise import FUNCTIONS, Rule, by_name, exp, less, where
+from ..elementwise import FUNCTIONS, Rule, by_name, detach, exp, is_finite, less, log, minimum, where
 from ..failures import fail_where
 from ..finite import surely_finite
 from ..from_numpy.arrays import Replacement
@@ -19,7 +19,7 @@ from ..from_numpy.matrix_rules import least_squares, singular_values
 from ..from_numpy.rules import ARRAY_FUNCTIONS
 from ..linalg import elimination, norms, rotations
 from ..linalg.batches import on_columns, tape_among, transposed
-from ..nodes import Nodes, NotRecordableError, Tape, tape_of
+from ..nodes import Nodes, NotRecordableError, Tape, as_array, tape_of
 from ..reductions import REDUCTIONS, log_softmax
 from ..signals import TRANSFORMS, convolve, recursive_filter
 from ..special import gamma, multivariate_log_gamma, polygamma
@@ -29,6 +29,10 @@ from .distributions import DISTRIBUTIONS, Distribution
 HINTS = words("overwrite_a overwrite_b overwrite_x workers lapack_driver driver")
 
 
+def _without_hints(rule: Rule) -> Rule:
+    return lambda *args, **keywords: rule(*args, **{key: keywords[key] for key in keywords.keys() - HINTS})
+
+
 def _of_linalg(rule: Rule) -> Rule:
     """scipy.linalg raises for NaN and infinity, unless it is told not to look."""
 
@@ -36,7 +40,7 @@ def _of_linalg(rule: Rule) -> Rule:
         for part in (*args, *keywords.values()) if check_finite else ():
             if not is_constant(part):
                 fail_where(1 - COMPLEX_FUNCTIONS["isfinite"](part[~surely_finite(part)]), "scipy.linalg")
-        return rule(*args, **{key: value for key, value in keywords.items() if key not in HINTS})
+        return _without_hints(rule)(*args, **keywords)
 
     return checked
 
@@ -103,6 +107,16 @@ def _frequency_response(b: Any, a: Any = 1.0, worN: Any = 512, whole: bool = Fal
     return w, above / below
 
 
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Nodes:
+    if b is None:
+        return REDUCTIONS["logsumexp"](a, axis, keepdims)
+    a, b = np.broadcast_arrays(*(as_array(as_nodes(part, tape_among(a, b))) for part in (a, b)))
+    top = detach(REDUCTIONS["amax"](where(b, a, -math.inf), axis, True))  # a weight of 0 leaves its term out
+    top = where(is_finite(top), top, 0.0)
+    found = log(REDUCTIONS["sum"](b * exp(where(b, a - top, minimum(a - top, 700.0))), axis, True)) + top
+    return found if keepdims else found.squeeze(axis)
+
+
 def _log_softmax(x: Any, axis: int | None = None) -> Nodes:
     return log_softmax(x.ravel(), 0).reshape(x.shape) if axis is None else log_softmax(x, axis)
 
@@ -127,7 +141,7 @@ LINALG = by_name(
 )
 RULES: dict[str, dict[str, Rule]] = {
     "scipy.linalg": {name: _of_linalg(rule) for name, rule in LINALG.items()},
-    "scipy.fft": TRANSFORMS,
+    "scipy.fft": {name: _without_hints(rule) for name, rule in TRANSFORMS.items()},
     "scipy.integrate": {"trapezoid": ARRAY_FUNCTIONS["trapezoid"]},
     "scipy.signal": by_name(
         {
@@ -139,7 +153,7 @@ RULES: dict[str, dict[str, Rule]] = {
         }
     ),
     "scipy.special": {
-        "logsumexp": lambda a, axis=None, *, keepdims=False: REDUCTIONS["logsumexp"](a, axis, keepdims),
+        "logsumexp": _logsumexp,
         "log_softmax": _log_softmax,
         "softmax": lambda x, axis=None: exp(_log_softmax(x, axis)),
         "softplus": lambda x: -FUNCTIONS["log_sigmoid"](-x),

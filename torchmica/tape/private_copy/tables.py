@@ -22,6 +22,10 @@ class _Array(Constants):
     def __getitem__(self, index: Any) -> Any:
         return traced(np.asarray(self), tape_in(index))[index] if holds_traced(index) else super().__getitem__(index)
 
+    def take(self, *args: Any, **keywords: Any) -> Any:
+        table = traced(np.asarray(self), tape_in(args)) if holds_traced(args) else np.asarray(self)
+        return np.take(table, *args, **keywords)
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         """A sum is a scalar, as that of a plain array is."""
         return array.view(_Array) if array.ndim else array[()]
