@@ -192,9 +192,8 @@ def test_the_sweeps_suffice_for_hard_spectra(n):
 
 
 def barrier(x):
-    """Its formula falls without end where the matrix is not positive definite."""
     factor = np.linalg.cholesky(np.array([[1.0, x[0]], [x[0], 1.0]]))
-    return factor[0, 0] - x[0] + np.nan_to_num(1e-3 / factor[1, 1])
+    return factor[0, 0] - x[0] + 1e-3 / factor[1, 1]
 
 
 def test_an_except_around_a_factorisation_is_obeyed():

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import subprocess
+import sys
 from math import exp
 
 import numpy as np
@@ -173,6 +175,16 @@ DENSITIES = {
 @pytest.mark.parametrize("name", DENSITIES)
 def test_torchs_distributions(name):
     compare(torch, DENSITIES[name], POSITIVE, [[1, 1, 1, 1], [1, -1, 1, 1], [1, 0, 1, 1], [40, 30, 1, 1]], 1e-8)
+
+
+def test_what_torch_imports_at_first_use_is_no_side_effect():
+    script = """if True:
+        import torch, torchmica
+        data = torch.tensor([0.5, 2.0], dtype=torch.float64)
+        fit = lambda p: -torch.distributions.Weibull(p[0], p[1]).log_prob(data).sum()
+        assert torchmica.minimize(fit, [(0.1, 9)] * 2, max_cycles=0).info["recorded"]
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 UNARY = """sqrt exp exp2 expm1 log log1p log2 log10 sin cos tan asin acos atan sinh cosh tanh asinh atanh erf erfc gamma

@@ -22,7 +22,7 @@ class Shadow:
         self.tape = tape
         self.nodes: dict[int, Node] = {}
         self.storages: dict[int, Tensor] = {}  # each is kept alive, so that its addresses are not used again
-        self.frozen: set[int] = set()  # storages that would share their memory in a plain call, and here do not
+        self.frozen: dict[int, Tensor] = {}  # storages that would share their memory in a plain call, and here do not
         self.unknown: dict[int, str] = {}  # storages that depend on x in a way that the tape does not follow
 
     def holds(self, value: Any) -> bool:
@@ -90,7 +90,7 @@ class Shadow:
             self.storages[storage], self.unknown[storage] = tensor, cause
 
     def freeze(self, *tensors: Tensor) -> None:
-        self.frozen.update(tensor.untyped_storage().data_ptr() for tensor in tensors if tensor.numel())
+        self.frozen |= {tensor.untyped_storage().data_ptr(): tensor for tensor in tensors if tensor.numel()}
 
 
 def _addresses(tensor: Tensor) -> Sequence[int]:
