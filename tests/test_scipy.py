@@ -57,7 +57,7 @@ def test_the_users_jac_is_called_where_there_is_no_tape():
         calls.append(x)
         return np.array([math.sinh(x[0] - 1), 2 * x[1]])
 
-    result = minimize(lambda x: math.cosh(x[0] - 1) + x[1] ** 2, [0, 1], jac=gradient, bounds=[(-3, 3)] * 2)
+    result = minimize(lambda x: np.nansum([math.cosh(x[0] - 1), x[1] ** 2]), [0, 1], jac=gradient, bounds=[(-3, 3)] * 2)
     np.testing.assert_allclose(result.x, [1, 0], atol=1e-6)
     assert result.njev == len(calls) > 0
 
@@ -238,7 +238,10 @@ FAILING = {
     "complex": (-1, lambda: minimize(lambda x: float(x[0]) - 2 * float(x[0]) ** 0.5, [4])),
     "cholesky": (-1, lambda: minimize(lambda x: x[0] - 2 * np.linalg.cholesky([[float(x[0])]])[0, 0], [4])),
     "jac": (LEAST_WITH_LOG, lambda: minimize(with_log, [4], jac=lambda x: [1 - 5 / math.sqrt(x[0]) ** 2])),
-    "jac alone": (0, lambda: minimize(lambda x: float(x[0] - 1) ** 2, [4], jac=lambda x: 2 * math.sqrt(x[0]) ** 2 - 2)),
+    "jac alone": (
+        0,
+        lambda: minimize(lambda x: np.nansum(x - 1) ** 2, [4], jac=lambda x: 2 * math.sqrt(x[0]) ** 2 - 2),
+    ),
     "jac=True": (LEAST_WITH_LOG, lambda: minimize(lambda x: (with_log(x), 1 - 5 / x), [4], jac=True)),
     "constraint": (16, lambda: minimize(lambda x: x @ x, [9], constraints=ROOTS)),
     "Values": (6 - 5 * math.log(6), lambda: minimize(lambda x: torchmica.Values(with_log(x), 6 - x), [4])),
@@ -267,7 +270,7 @@ def test_a_domain_error_at_a_point_of_ours_counts_as_not_finite(name):
     [
         (ValueError, lambda: minimize(with_log, [-4])),
         (ValueError, lambda: minimize(lambda x: x @ x, [-4], constraints=ROOTS)),
-        (ValueError, lambda: minimize(lambda x: float(x @ x), [-4], jac=lambda x: math.sqrt(x[0]))),
+        (ValueError, lambda: minimize(lambda x: np.nansum(x * x), [-4], jac=lambda x: math.sqrt(x[0]))),
         (ValueError, lambda: differential_evolution(with_log, [(-9, 9)], x0=[-4])),
         (ValueError, lambda: differential_evolution(lambda x: x @ np.ones(3), [(-9, 9)])),
         (ValueError, lambda: differential_evolution(lambda x: x[0] if x[0] > 0 else -x[0], [(-9, 9)], vectorized=True)),

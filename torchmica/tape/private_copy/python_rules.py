@@ -26,7 +26,8 @@ SAME_IN_TORCH = words(
     "lgamma pow fmod"
 )
 # Rules on nodes.
-MATH: dict[str, Callable[..., Any]] = {name: FUNCTIONS[name] for name in SAME_IN_TORCH} | {
+MATH: dict[str, Any] = {
+    **{name: FUNCTIONS[name] for name in SAME_IN_TORCH},
     **{name: UFUNCS[name] for name in ("fabs", "cbrt", "radians", "degrees")},
     "log": lambda x, base=None: log(x) if base is None else log(x) / log(base),
     "hypot": lambda *parts: FUNCTIONS["hypot"](*parts) if len(parts) == 2 else safe_root(sum(x**2 for x in parts)),
