@@ -140,8 +140,8 @@ def test_what_the_recorder_cannot_see_is_not_frozen():
 @pytest.mark.parametrize(
     ("fun", "cause"),
     [
-        (lambda x: x.cummax(0)[0][1] + bowl(x), "cummax in fun"),
-        (lambda x: torch.special.zeta(x + 9, 2).sum(), "zeta in fun"),
+        (lambda x: x.nansum() + bowl(x), "nansum in fun"),
+        (lambda x: x[x.sort().indices[0]] + bowl(x), "the indices of sort in fun"),
         (lambda x: (torch.ones(20_000, 2, dtype=x.dtype) @ x).mean() + bowl(x), "tensors so large"),
     ],
 )

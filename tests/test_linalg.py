@@ -224,3 +224,23 @@ def test_an_except_around_a_factorisation_is_obeyed():
 def test_what_cannot_be_followed_is_named(library, function, cause):
     with pytest.raises(Exception, match=cause):
         record(library, function, POINTS[0])
+
+
+@pytest.mark.parametrize("name", ["solve", "solve complex", "large det", "slogdet", "cholesky", "eigvalsh", "lstsq"])
+def test_second_derivatives(name):
+    x, none = POINTS[1], np.zeros((1, 0))
+    recording = record(np, functools.partial((ELIMINATIONS | POSITIVE | ROTATIONS)[name], np), x)
+    weights = np.cos(np.arange(recording.rows))
+    ahead, behind = (recording.linearise(x + step * np.eye(16), none.repeat(16, 0))[1] for step in (1e-6, -1e-6))
+    central = weights @ (ahead - behind) / 2e-6
+    hessian = recording.second_derivatives(x, none[0], weights)[1]
+    np.testing.assert_allclose(hessian, central, rtol=0, atol=1e-6 * abs(central).max())
+
+
+def test_a_point_whose_factorisation_fails_is_no_answer():
+    def function(x):
+        np.linalg.cholesky(np.array([[np.sum((x - 0.7) ** 2) - 1e-4]]))  # which raises in a small disc
+        return np.sum((x - 0.7) ** 2)
+
+    result = minimize(function, [(0, 2)] * 2, seed=0)
+    assert (result.info["recorded"], result.fun) == (True, pytest.approx(1e-4, rel=0.05))

@@ -330,7 +330,7 @@ def test_an_empty_subclass_runs_in_the_core_under_its_own_name(base):
     ids=["mica", "variant", "ica"],
 )
 @pytest.mark.parametrize(
-    "problem", ["g07", Problem(lambda x: x.sort().values[0] + x @ x, [(-1, 1)] * 3)], ids=["tape", "callback"]
+    "problem", ["g07", Problem(lambda x: x.nansum() + x @ x, [(-1, 1)] * 3)], ids=["tape", "callback"]
 )
 def test_the_operators_that_are_not_replaced_stay_in_the_core(name, usual, problem, monkeypatch):
     base = type(usual)

@@ -276,7 +276,7 @@ def test_a_failure_in_the_multipliers_costs_only_them(monkeypatch):
         (lambda w, s=np.eye(1200) + 1: w @ s @ w, 1200, "so large", "torch operations"),  # noqa: B008
         (lambda x: np.linalg.qr(np.diag(x + 1))[1][0, 0], 2, "np.linalg.qr", "torch operations"),
         (lambda x: np.sum(x) if x[0] > 1 else 0.0, 2, "a branch", "np.where"),
-        (lambda x: math.remainder(x[0], 9) + x.sum(), 2, "float", "only torch operations"),
+        (lambda x: math.remainder(x[0], 9) + x.sum(), 2, "float", "whole NumPy functions"),
         (lambda x: time.sleep(0) or np.sum(x), 2, "a call of sleep", "workers="),
         (lambda x: np.sum(np.fmax(x, 1)), 2, "the function fmax", "torch operations"),
         (guarded(lambda x: np.sum(x) * x.dtype.itemsize * len(memoryview(x))), 2, "an `except`", "take out the `try`"),
