@@ -87,7 +87,18 @@ def test_rotations(library, name):
     compare(library, functools.partial(ROTATIONS[name], library), POINTS, awkward)
 
 
+def assembled(x):
+    stiffness, ends = np.zeros((4, 4)), np.array([[0, 1], [1, 2], [2, 3]])
+    np.fill_diagonal(stiffness, x[:4])
+    np.add.at(stiffness, (ends[:, :, None], ends[:, None]), x[4:].reshape(3, 2, 2))
+    stiffness[np.ix_([0, 3], [0, 3])] += x[0] * np.array([[1, -1], [-1, 1]])
+    return np.linalg.solve(stiffness, FIXED[0])
+
+
+PLACES = torch.tensor([0, 2, 2, 1])
 SCIPY = {
+    "assembled": assembled,
+    "statistics": lambda x: [np.cov(x.reshape(2, 8)), np.cov(square(x), rowvar=False, ddof=0), np.vander(x[:3], 4)],
     "solve": lambda x: [linalg.solve(square(x), x[:4]), linalg.inv(square(x)), linalg.det(square(x))],
     "solve from a triangle": lambda x: [
         linalg.solve(square(x), x[:4], assume_a="sym"),
@@ -138,7 +149,12 @@ TORCH = {
         torch.tensor(SPARSE.toarray()).to_sparse() @ x,
         torch.sparse.mm(torch.tensor(SPARSE.toarray()).to_sparse_csr(), x[:, None]),
     ],
-    "kron": lambda x: torch.kron(x[:4].view(2, 2), square(x)),
+    "blocks": lambda x: [torch.kron(x[:4].view(2, 2), square(x)), torch.block_diag(square(x), x[:2], x[0])],
+    "assembled": lambda x: [
+        x.new_zeros(3, 3).index_put_((PLACES, PLACES.flip(0)), x[:4], accumulate=True),
+        square(x).index_add(1, PLACES, square(x) ** 2),
+        square(x).scatter_add(0, PLACES[None], square(x)),
+    ],
 }
 
 
@@ -176,9 +192,8 @@ def test_the_sweeps_suffice_for_hard_spectra(n):
 
 
 def barrier(x):
-    """Its formula falls without end where the matrix is not positive definite."""
     factor = np.linalg.cholesky(np.array([[1.0, x[0]], [x[0], 1.0]]))
-    return factor[0, 0] - x[0] + np.nan_to_num(1e-3 / factor[1, 1])
+    return factor[0, 0] - x[0] + 1e-3 / factor[1, 1]
 
 
 def test_an_except_around_a_factorisation_is_obeyed():
@@ -209,3 +224,23 @@ def test_an_except_around_a_factorisation_is_obeyed():
 def test_what_cannot_be_followed_is_named(library, function, cause):
     with pytest.raises(Exception, match=cause):
         record(library, function, POINTS[0])
+
+
+@pytest.mark.parametrize("name", ["solve", "solve complex", "large det", "slogdet", "cholesky", "eigvalsh", "lstsq"])
+def test_second_derivatives(name):
+    x, none = POINTS[1], np.zeros((1, 0))
+    recording = record(np, functools.partial((ELIMINATIONS | POSITIVE | ROTATIONS)[name], np), x)
+    weights = np.cos(np.arange(recording.rows))
+    ahead, behind = (recording.linearise(x + step * np.eye(16), none.repeat(16, 0))[1] for step in (1e-6, -1e-6))
+    central = weights @ (ahead - behind) / 2e-6
+    hessian = recording.second_derivatives(x, none[0], weights)[1]
+    np.testing.assert_allclose(hessian, central, rtol=0, atol=1e-6 * abs(central).max())
+
+
+def test_a_point_whose_factorisation_fails_is_no_answer():
+    def function(x):
+        np.linalg.cholesky(np.array([[np.sum((x - 0.7) ** 2) - 1e-4]]))  # which raises in a small disc
+        return np.sum((x - 0.7) ** 2)
+
+    result = minimize(function, [(0, 2)] * 2, seed=0)
+    assert (result.info["recorded"], result.fun) == (True, pytest.approx(1e-4, rel=0.05))
