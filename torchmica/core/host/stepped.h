@@ -38,7 +38,7 @@ inline void evaluate(const Arguments& given, Cancellation& cancellation) {
 // Fill "draws" [runs, count] from the keys' "stream" [runs, 2].
 inline void uniform(const Arguments& given) {
     const Index runs = given.length<Index>("stream") / 2, count = given.count("count");
-    Index* streams = given.array<Index>("stream", {runs, 2});
+    auto* streams = given.array<Index>("stream", {runs, 2});
     double* found = given.array("draws", {runs, count});
     const auto use = static_cast<std::uint32_t>(*given.counters("use", {1}));
     const bool single = given.flag("single");
