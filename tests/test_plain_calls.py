@@ -273,7 +273,7 @@ def test_a_failure_in_the_multipliers_costs_only_them(monkeypatch):
 @pytest.mark.parametrize(
     ("function", "n", "cause", "advice"),
     [
-        (lambda w, s=np.eye(1200) + 1: w @ s @ w, 1200, "so large", "torch operations"),  # noqa: B008
+        (lambda w: np.sum(np.tile(w, (120, 1)) @ np.tile(w, (120, 1))), 120, "so large", "torch operations"),
         (lambda x: np.linalg.qr(np.diag(x + 1))[1][0, 0], 2, "np.linalg.qr", "torch operations"),
         (lambda x: np.sum(x) if x[0] > 1 else 0.0, 2, "a branch", "np.where"),
         (lambda x: math.remainder(x[0], 9) + x.sum(), 2, "float", "whole NumPy functions"),

@@ -278,7 +278,7 @@ def guarded_log(x):
     [
         (lambda x: np.linalg.eigvals(np.diag(x)), r"np\.linalg\.eigvals"),
         (lambda x: np.linalg.qr(np.array([[x[0], 1], [1, x[1]]])), r"np\.linalg\.qr"),
-        (lambda x: np.tile(x, 600) @ np.ones((1200, 1200)), r"tensors so large.*test_programs\.py, line"),
+        (lambda x: np.tile(x, (120, 60)) @ np.tile(x, (120, 60)), r"tensors so large.*test_programs\.py, line"),
         (guarded_log, "errstate"),
         (lambda x: x.astype(np.float32), "float32"),
         (lambda x: np.interp(x, [0, 1, 1], [0, 1, 2]), "knots"),
