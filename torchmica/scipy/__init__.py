@@ -1,6 +1,6 @@
-"""SciPy's `minimize` and `differential_evolution`, solved by torchmica. Only the import needs to change.
+"""SciPy's optimisers and fits, with a global search. Only the import needs to change.
 
-Functions are given NumPy arrays, and the result is an `OptimizeResult` of arrays. SciPy need not be installed.
+Functions are given NumPy arrays, and the result is an `OptimizeResult` of arrays. Only the fits need SciPy.
 """
 
 import copy
@@ -19,11 +19,12 @@ from ..driver.settings import AtMost
 from ..driver.watch import Progress
 from ..model.statement.constraints import Linear, Statement, with_jac
 from ..problem import Problem
+from .fits import curve_fit, least_squares
 from .guards import skipping_domain_errors
 from .polish import polished
 from .results import TRUST_CONSTR_CODES, as_scipy, is_success, optimize_result, slsqp_multipliers
 
-__all__ = ["differential_evolution", "method", "minimize"]
+__all__ = ["curve_fit", "differential_evolution", "least_squares", "method", "minimize"]
 
 METHODS = words(
     "nelder-mead powell cg bfgs newton-cg l-bfgs-b tnc cobyla cobyqa slsqp trust-constr dogleg trust-ncg trust-exact "

@@ -1,0 +1,178 @@
+"""Rounds of local searches. Each starts afresh, or from a good fit of which one term is drawn again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..base.arrays import Array
+from .descent import Descent, Trials
+from .draws import Axis, Draws
+
+KEPT = 6  # distinct fits from which searches may start
+SAME = 1e-6  # costs within this share of each other are those of one fit
+PROGRESS = 1e-3  # a smaller gain does not prolong the search
+STEPS = 30
+ROUND_WORK, TOTAL_WORK = 25e3, 2.5e6  # what one round should cost, and where a search ends
+LEAST_POINTS = 700  # however costly they are, so many points for each parameter may be evaluated
+
+
+class Rounds:
+    def __init__(self, descent: Descent, draws: Draws, known: Array) -> None:
+        """The first of the `known` points [count, n] stays the best unless another is clearly better."""
+        self.descent, self.draws, self.random, self.residuals = descent, draws, draws.random, descent.residuals
+        self.groups, self.others = descent.structure.groups, descent.structure.others
+        self.kept = descent.descend(known[:1], 2 * STEPS, tolerance=1e-9)
+        self.finds = 1  # how many searches have ended at the best cost
+        self.idle = 0  # rounds since the last progress
+        if len(known) > 1:
+            self._enter(descent.descend(known[1:], STEPS))
+        each = self.residuals.work_per_point * (self.residuals.n + 1)
+        self.searches = int(np.clip(ROUND_WORK / (10 * each), 4 if self.residuals.is_slow else 8, 24))
+        self.samples = int(np.clip(8 * len(self.others), 8, 16 if self.residuals.is_slow else 64))
+
+    @property
+    def best(self) -> Trials:
+        return self.kept.take(slice(1))
+
+    def floor(self) -> float:
+        """The cost that rounding alone would explain at the best point."""
+        return float((1e3 * self.residuals.rounding) ** 2 * self._signal())
+
+    def ceiling(self) -> float:
+        """The highest cost that counts as the best one."""
+        return float(self.kept.cost[0] + SAME * abs(self.kept.cost[0]) + self.floor())
+
+    def run(self, on_round: Callable[[Array], None]) -> bool:
+        """Search until more rounds seem useless, and tell whether that came before the limit on work."""
+        effort, n = self.residuals.effort, self.residuals.n
+        most = effort.work + max(TOTAL_WORK * max(1, n / 8), LEAST_POINTS * n * min(self.residuals.work_per_point, 3e3))
+        most = max(most, effort.work + 100 * n * self.residuals.work_per_point)
+        while len(self.others) and self.idle < self._patience():
+            if effort.work > most:
+                return False
+            before = self.kept.cost[0]
+            self._enter(self.descent.descend(self._starts(), STEPS, rival=before))
+            self.idle = 0 if self.kept.cost[0] < before - PROGRESS * abs(self.kept.cost[0]) else self.idle + 1
+            on_round(self.kept.x[0])
+        return True
+
+    def _signal(self) -> float:
+        """The sum of squares of the model's terms."""
+        best = self.best
+        if not np.isfinite(best.cost[0]):
+            return 0.0
+        if len(linear := self.descent.structure.linear):
+            return float(np.sum((best.x[0, linear] @ best.columns[0]) ** 2))
+        if self._signal_at is not self.kept.x:
+            slopes = self.residuals.slopes(best.x, best.residuals, self.others)[0]
+            self._signal_at, self._last_signal = self.kept.x, float(np.median(((slopes * best.x.T) ** 2).sum(1)))
+        return self._last_signal
+
+    _signal_at: Array | None = None
+    _last_signal = 0.0
+
+    def is_exact(self) -> bool:
+        return bool(0 <= self.kept.cost[0] <= self.floor())
+
+    def _patience(self) -> int:
+        """How many rounds in a row may bring nothing. A fit that leaves only noise is unlikely to be beaten."""
+        if self.is_exact():
+            return 0
+        size = len(self.others)
+        if np.isfinite(self.kept.cost[0]) and leaves_noise(self.draws.axes, self.descent, self.best):
+            return 1 + size // 2 if self.finds >= 4 else 3 + size
+        return 4 + 2 * size if self.finds >= 12 and size <= 2 else 10 + 3 * size
+
+    def _enter(self, found: Trials) -> None:
+        leader = found.cost.argmin(keepdims=True)
+        if found.cost[leader[0]] < self.kept.cost[0]:
+            found.put(leader, self.descent.descend(found.x[leader], 2 * STEPS, tolerance=1e-9))
+        both, best = self.kept.join(found), found.cost.min()
+        order = np.argsort(both.cost, kind="stable")
+        if best + SAME * abs(best) + self.floor() < self.kept.cost[0]:
+            self.finds *= bool(best + PROGRESS * abs(best) > self.kept.cost[0])
+        else:
+            order = np.append(0, order[order != 0])
+        costs = both.cost[order]
+        self.finds += int(np.sum(found.cost <= costs[0] + PROGRESS * abs(costs[0])))
+        is_distinct = np.append(True, np.diff(costs) > PROGRESS * abs(costs[:-1])) & np.isfinite(costs)
+        is_distinct[0] = True
+        self.kept = both.take(order[is_distinct][:KEPT])
+
+    def _starts(self) -> Array:
+        """[searches, n]. Each is the best of several samples that make the same kind of move."""
+        weights = self.descent.loss.weights(self.kept.residuals[:1])
+        self.draws.aim_at(self.kept.residuals[0] * (1.0 if weights is None else weights[0]), self.residuals.rows)
+        shape = (self.searches, self.samples, self.residuals.n)
+        drawn, kinds = (part.reshape(shape) for part in self.draws.points(self.searches * self.samples))
+        is_from_best = self.random.random(self.searches) < 0.7
+        parents = np.where(is_from_best, 0, self.random.integers(len(self.kept.x), size=self.searches))
+        x, is_drawn = np.empty(shape), np.zeros(shape[::2], bool)
+        weakest = self._weakest()
+        for search, parent in enumerate(parents):
+            x[search], is_drawn[search] = self._move(self.kept.x[parent], None if parent else weakest)
+        x = self.draws.confined(np.where(is_drawn[:, None], drawn, x))
+        costs = np.empty(shape[:2])
+        for parent in np.unique(parents):
+            own = parents == parent
+            costs[own] = self.descent.screen(x[own].reshape(-1, shape[2]), self.kept.x[parent]).reshape(-1, shape[1])
+        winners = np.arange(self.searches), costs.argmin(1)
+        self.draws.reward(kinds[winners], is_drawn / np.maximum(1, is_drawn.sum(1, keepdims=True) / 2))
+        starts: Array = x[winners]
+        return starts
+
+    def _weakest(self) -> Array | None:
+        """The parameters of the term whose removal would cost least: a^2 / inverse(C C')[l, l] for the column l."""
+        linear, _, shapes = self.descent.structure
+        columns, has_shape = self.kept.columns[0], shapes[:, 1:].any(0)
+        if len(self.groups) < 2 or not has_shape.any() or not np.isfinite(self.kept.cost[0]):
+            return None
+        norms = np.linalg.norm(columns, axis=1)
+        unit = np.nan_to_num(columns / norms[:, None], posinf=0.0, neginf=0.0)
+        inverse = np.linalg.inv(unit @ unit.T + 1e-10 * np.eye(len(linear)))
+        worth = (self.kept.x[0, linear] * norms) ** 2 / inverse.diagonal()
+        order = np.argsort(np.where(has_shape, np.nan_to_num(worth), np.inf), kind="stable")
+        rank = min(self.random.geometric(0.7), has_shape.sum()) - 1
+        return np.flatnonzero(shapes[:, 1 + order[rank]])
+
+    def _move(self, parent: Array, weakest: Array | None) -> tuple[Array, Array]:
+        """Samples [samples, n] that are made from the `parent`, and a mask [n] of the entries to draw anew."""
+        random, groups = self.random, self.groups
+        x, is_drawn = np.tile(parent, (self.samples, 1)), np.zeros(len(parent), bool)
+        group = weakest if weakest is not None and random.random() < 0.7 else groups[random.integers(len(groups))]
+        twins = [other for other in groups if len(other) == len(group) and other[0] != group[0]]
+        choice = random.random()
+        if choice < 0.6 / max(2, len(groups)) or not np.isfinite(self.kept.cost[0]):
+            is_drawn[self.others] = True
+        elif choice < 0.35 and len(groups) > 1:
+            is_drawn[group] = is_drawn[groups[random.integers(len(groups))]] = True
+        elif choice < 0.7 and twins:
+            # Copy a term of the same form, and move the copy. That finds a similar peak, or splits one in two.
+            x[:, group] = parent[np.array(twins)[random.integers(len(twins), size=self.samples)]]
+            if len(group) > 1 and choice < 0.6:
+                is_drawn[random.choice(group)] = True
+            else:
+                x[:, group] = self.draws.nudged(x[:, group])
+        elif choice < 0.6 or (choice < 0.95 and len(group) <= 2 < len(self.others)):
+            size = len(group) if len(group) <= 3 else random.integers(2, 5)  # neighbours tend to belong together
+            is_drawn[group[random.integers(len(group) - size + 1) :][:size]] = True
+        elif choice < 0.9:
+            is_drawn[random.choice(group, random.integers(1, 3))] = True
+        else:  # all samples are alike, or the one that moves least would win
+            x[:, self.others] = self.draws.nudged(parent[self.others])
+        return x, is_drawn
+
+
+def leaves_noise(axes: list[Axis], descent: Descent, best: Trials) -> bool:
+    """Whether the residuals look like independent noise: neighbours do not correlate, and no frequency stands out."""
+    rows, weights = descent.residuals.rows, descent.loss.weights(best.residuals)
+    left = best.residuals[0] * (1.0 if weights is None else weights[0])
+    if len(rows) < 8 + descent.residuals.n or not left.any():
+        return False
+    axes = [axis for axis in axes if len(axis.values) == descent.residuals.fit.m]
+    for order in [np.arange(len(rows)), *(np.argsort(axis.values[rows], kind="stable") for axis in axes)]:
+        # For noise, this correlation is about normal, with a variance of 1 / rows.
+        if left[order[1:]] @ left[order[:-1]] / (left @ left) > 2 / np.sqrt(len(rows)):
+            return False
+    # For noise, each ordinate of the periodogram is exponential, with a mean of 1.
+    return all(axis.spectrum(left, rows)[1].max(initial=0.0) < np.log(len(axis.values)) + 5 for axis in axes)
