@@ -70,7 +70,7 @@ def voigt(x, a, centre, width):
 
 def peaks(random, shape, count, m=300, bounded=False, **more):
     def f(x, *p):
-        y = np.full_like(x, p[-1])
+        y = np.zeros_like(x) + p[-1]
         for first in range(0, len(p) - 1, 3):
             y += shape(x, *p[first : first + 3])
         return y
@@ -192,7 +192,7 @@ def epidemic(random):
 
         return integrate.solve_ivp(rates, (0, t[-1]), [999, 1], t_eval=t, rtol=1e-6).y[1]
 
-    return case(random, f, np.linspace(0, 80, 40), random.uniform([3e-4, 0.05], [8e-4, 0.15]))
+    return case(random, f, np.linspace(0, 80, 40), random.uniform([3e-4, 0.05], [8e-4, 0.15]), bounds=(0, np.inf))
 
 
 def spot(random):

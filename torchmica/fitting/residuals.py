@@ -1,6 +1,7 @@
 """The residuals of a fit at a batch of points, from plain calls or from a tape that agrees with them."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from .guards import TooSlowError, counting_frames
 from .losses import Loss
 
 SLOW_FRAMES = 100  # a function that makes more calls of Python functions than this counts as a simulation
-SLOWDOWN, SPARE_FRAMES = 10, 3000  # a call is abandoned at so many times the usual calls, plus so many
+SLOWDOWN, SPARE_FRAMES = 3, 5000  # a call is abandoned at so many times the usual calls, plus so many
 MOST_TAPED = 2500  # on more rows, NumPy is too quick for a tape to repay its recording
 
 
@@ -69,6 +70,8 @@ class Residuals:
         self.fit, self.effort, self.function = fit, effort, fit.function
         self.rows, self.n = np.arange(fit.m), len(fit.start)
         self.frames: float = np.inf  # the calls of Python functions that one call usually makes
+        self.least_frames: float = np.inf
+        self.is_cautious = False  # the usual count may be that of a stiff start, so trust the least one more
         self.rounding = np.finfo(float).eps
         self.tape: Task | None = None
 
@@ -81,15 +84,16 @@ class Residuals:
         entries = len(self.rows) * (self.n + 2)
         if self.tape:
             return 0.5 + entries / 1000
-        return 6 + self.n + 2.0 * min(self.frames, 1e6) + entries / 400
+        return 6 + self.n + 2.0 * self.frames + entries / 400
 
     def measure(self, x: Array) -> None:
         """Learn what a call costs and how it rounds, at a point `x` [n] that is known to be a sensible one."""
         self.effort.spend_call()
+        self.is_cautious = False
         try:
             output, self.frames = counting_frames(self.function, x.copy(), np.inf)
         except Exception:
-            self.frames = SLOW_FRAMES
+            self.frames = min(self.frames, SLOW_FRAMES)
         else:
             self.rounding = np.finfo(np.float32 if np.asarray(output).dtype == np.float32 else float).eps
 
@@ -118,11 +122,15 @@ class Residuals:
         slopes[~np.isfinite(slopes.sum(2))] = 0.0
         return slopes
 
+    def whole(self) -> "Residuals":
+        """All the rows, by plain calls."""
+        whole = copy.copy(self)
+        whole.function, whole.rows, whole.tape = self.fit.function, np.arange(self.fit.m), None
+        return whole
+
     def agrees(self, x: Array) -> bool:
         """Whether plain calls of the user's own function give these residuals at `x` [points, n]."""
-        truth = Residuals(self.fit, self.effort)
-        truth.frames = self.frames
-        fast, plain = self.values(x), truth.values(x)[:, self.rows]
+        fast, plain = self.values(x), self.whole().values(x)[:, self.rows]
         is_finite = np.isfinite(plain)
         room = 1e-6 * np.where(is_finite, abs(plain), 0.0).max(1, keepdims=True)
         if ((abs(fast - plain) > room) & is_finite).any():  # near an exact fit, only rounding is left
@@ -137,8 +145,8 @@ class Residuals:
                 return item.take(rows, item.shape.index(self.fit.m))
             return item.iloc[rows] if hasattr(type(item), "iloc") and len(item) == self.fit.m else item
 
-        thin = Residuals(self.fit, self.effort)
-        thin.rows, thin.frames, thin.rounding = rows, self.frames, self.rounding
+        thin = self.whole()
+        thin.rows = rows
         try:
             thin.function = Copier(cut)(self.function)
         except Exception:  # an object that cannot be copied
@@ -162,17 +170,19 @@ class Residuals:
         self.effort.calls += plain.nfev + 1
 
     def _plain(self, x: Array) -> Array:
-        found, most = np.full((len(x), len(self.rows)), np.nan), SLOWDOWN * self.frames + SPARE_FRAMES
+        found = np.full((len(x), len(self.rows)), np.nan)
         for point in np.flatnonzero(np.isfinite(x).all(1)):
             self.effort.spend_call()
+            most = SLOWDOWN * min(self.frames, 5 * self.least_frames if self.is_cautious else np.inf) + SPARE_FRAMES
             try:
                 output, frames = counting_frames(self.function, x[point].copy(), most)
                 output = np.asarray(output)
                 if output.size == len(self.rows) and output.dtype.kind != "c":
                     found[point] = output.ravel()
-                self.effort.work += 2.0 * max(frames - self.frames, 0)
+                    self.least_frames = min(self.least_frames, frames)
+                self.effort.work += 2.0 * (frames - self.frames)
             except TooSlowError:
-                self.effort.work += 2.0 * most
+                self.effort.work += 2.0 * (most - self.frames)
             except Exception:  # the search chose this point, so the user could not foresee it
                 pass
         return found

@@ -7,21 +7,30 @@ import numpy as np
 from ..base.arrays import Array
 from .descent import Descent, Trials
 from .draws import Axis, Draws
+from .residuals import Residuals
 
 KEPT = 6  # distinct fits from which searches may start
 SAME = 1e-6  # costs within this share of each other are those of one fit
 PROGRESS = 1e-3  # a smaller gain does not prolong the search
 STEPS = 30
-ROUND_WORK, TOTAL_WORK = 25e3, 2.5e6  # what one round should cost, and where a search ends
-LEAST_POINTS = 700  # however costly they are, so many points for each parameter may be evaluated
+ROUND_WORK = 25e3  # what the searches of one round should cost
+TOTAL_WORK, WORK_PER_PARAMETER = 1e6, 3.5e5  # their sum ends a search
+LEAST_CALLS = 400  # however costly calls are, so many may be made for each parameter
+
+
+def ceiling(cost: float, floor: float) -> float:
+    """The highest cost that counts as equal to this one, if rounding adds the `floor`."""
+    return float(cost + SAME * abs(cost) + floor)
 
 
 class Rounds:
     def __init__(self, descent: Descent, draws: Draws, known: Array) -> None:
-        """The first of the `known` points [count, n] stays the best unless another is clearly better."""
+        """The fit from the first of the `known` points [count, n] stays the best unless another is clearly better."""
         self.descent, self.draws, self.random, self.residuals = descent, draws, draws.random, descent.residuals
         self.groups, self.others = descent.structure.groups, descent.structure.others
         self.kept = descent.descend(known[:1], 2 * STEPS, tolerance=1e-9)
+        self._signal_at: Array | None = None  # the points for which the signal was last measured
+        self._last_signal = 0.0
         self.finds = 1  # how many searches have ended at the best cost
         self.idle = 0  # rounds since the last progress
         if len(known) > 1:
@@ -38,21 +47,20 @@ class Rounds:
         """The cost that rounding alone would explain at the best point."""
         return float((1e3 * self.residuals.rounding) ** 2 * self._signal())
 
-    def ceiling(self) -> float:
-        """The highest cost that counts as the best one."""
-        return float(self.kept.cost[0] + SAME * abs(self.kept.cost[0]) + self.floor())
-
     def run(self, on_round: Callable[[Array], None]) -> bool:
         """Search until more rounds seem useless, and tell whether that came before the limit on work."""
-        effort, n = self.residuals.effort, self.residuals.n
-        most = effort.work + max(TOTAL_WORK * max(1, n / 8), LEAST_POINTS * n * min(self.residuals.work_per_point, 3e3))
-        most = max(most, effort.work + 100 * n * self.residuals.work_per_point)
+        residuals, n = self.residuals, self.residuals.n
+        effort, is_slow = residuals.effort, residuals.is_slow
+        most_work = effort.work + TOTAL_WORK + n * WORK_PER_PARAMETER
+        least_calls = effort.calls + n * LEAST_CALLS * (residuals.tape is None)
         while len(self.others) and self.idle < self._patience():
-            if effort.work > most:
+            if effort.work > most_work and effort.calls >= least_calls:
                 return False
             before = self.kept.cost[0]
             self._enter(self.descent.descend(self._starts(), STEPS, rival=before))
             self.idle = 0 if self.kept.cost[0] < before - PROGRESS * abs(self.kept.cost[0]) else self.idle + 1
+            if is_slow and np.isfinite(self.kept.cost[0]):
+                residuals.measure(self.kept.x[0])
             on_round(self.kept.x[0])
         return True
 
@@ -68,9 +76,6 @@ class Rounds:
             self._signal_at, self._last_signal = self.kept.x, float(np.median(((slopes * best.x.T) ** 2).sum(1)))
         return self._last_signal
 
-    _signal_at: Array | None = None
-    _last_signal = 0.0
-
     def is_exact(self) -> bool:
         return bool(0 <= self.kept.cost[0] <= self.floor())
 
@@ -79,9 +84,9 @@ class Rounds:
         if self.is_exact():
             return 0
         size = len(self.others)
-        if np.isfinite(self.kept.cost[0]) and leaves_noise(self.draws.axes, self.descent, self.best):
-            return 1 + size // 2 if self.finds >= 4 else 3 + size
-        return 4 + 2 * size if self.finds >= 12 and size <= 2 else 10 + 3 * size
+        if np.isfinite(self.kept.cost[0]) and leaves_noise(self.draws.axes, self.residuals, self.kept.residuals[0]):
+            return min(1 + size // 2, 3) if self.finds >= 4 else 3 + size // 2
+        return 4 + 2 * size if self.finds >= 12 and size <= 2 else 8 + 2 * size
 
     def _enter(self, found: Trials) -> None:
         leader = found.cost.argmin(keepdims=True)
@@ -89,7 +94,7 @@ class Rounds:
             found.put(leader, self.descent.descend(found.x[leader], 2 * STEPS, tolerance=1e-9))
         both, best = self.kept.join(found), found.cost.min()
         order = np.argsort(both.cost, kind="stable")
-        if best + SAME * abs(best) + self.floor() < self.kept.cost[0]:
+        if ceiling(best, self.floor()) < self.kept.cost[0]:
             self.finds *= bool(best + PROGRESS * abs(best) > self.kept.cost[0])
         else:
             order = np.append(0, order[order != 0])
@@ -163,16 +168,16 @@ class Rounds:
         return x, is_drawn
 
 
-def leaves_noise(axes: list[Axis], descent: Descent, best: Trials) -> bool:
-    """Whether the residuals look like independent noise: neighbours do not correlate, and no frequency stands out."""
-    rows, weights = descent.residuals.rows, descent.loss.weights(best.residuals)
-    left = best.residuals[0] * (1.0 if weights is None else weights[0])
-    if len(rows) < 8 + descent.residuals.n or not left.any():
+def leaves_noise(axes: list[Axis], residuals: Residuals, values: Array) -> bool:
+    """Whether the `values` [rows] look like independent noise: neighbours do not correlate, and no frequency stands out."""
+    rows, weights = residuals.rows, residuals.fit.loss.weights(values[None])
+    left = values if weights is None else values * weights[0]
+    if len(rows) < 8 + residuals.n or not 0 < left @ left < np.inf:
         return False
-    axes = [axis for axis in axes if len(axis.values) == descent.residuals.fit.m]
+    axes = [axis for axis in axes if len(axis.values) == residuals.fit.m]
     for order in [np.arange(len(rows)), *(np.argsort(axis.values[rows], kind="stable") for axis in axes)]:
         # For noise, this correlation is about normal, with a variance of 1 / rows.
-        if left[order[1:]] @ left[order[:-1]] / (left @ left) > 2 / np.sqrt(len(rows)):
+        if left[order[1:]] @ left[order[:-1]] / (left @ left) > 2.3 / np.sqrt(len(rows)):
             return False
     # For noise, each ordinate of the periodogram is exponential, with a mean of 1.
     return all(axis.spectrum(left, rows)[1].max(initial=0.0) < np.log(len(axis.values)) + 5 for axis in axes)

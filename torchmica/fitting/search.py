@@ -1,4 +1,7 @@
-"""One global search: on a sample of the rows if there are many, on a tape if there is one, and judged by plain calls."""
+"""One global search. It works on a sample of the rows if there are many, and on a tape if there is one.
+
+Plain calls on all the rows judge what it finds.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -11,12 +14,13 @@ from .descent import Descent
 from .draws import Draws
 from .equivalents import nearest_equivalent
 from .residuals import Effort, Fit, OutOfCallsError, Residuals
-from .rounds import PROGRESS, SAME, STEPS, Rounds, leaves_noise
+from .rounds import PROGRESS, STEPS, Rounds, ceiling, leaves_noise
 from .structure import Structure, find_structure
 
 LEAST_ROWS, ROWS_PER_PARAMETER = 300, 25  # of the first sample
 GROWTH = 8  # of each later one
 LAST_SAMPLE = 20_000  # no search is made on more rows, unless they cannot be thinned
+NEARLY_EXACT = 1e-12  # of the cost at the start
 
 
 class Found(NamedTuple):
@@ -31,8 +35,8 @@ class Search:
         self.fit, self.local, self.effort, self.on_round = fit, local, effort, on_round
         self.random = np.random.default_rng(0)
         self.draws, self.plain = Draws(fit, self.random), Residuals(fit, effort)
-        self.best = fit.start if local is None else local  # by plain calls on all the rows
-        self.cost = self.local_cost = np.inf
+        self.best, self.cost = fit.start, np.inf  # by plain calls on all the rows
+        self.local_cost, self.floor = np.inf, 0.0  # the floor is what rounding adds to a cost
         self.rounds: Rounds | None = None
         self.doubt = ""
 
@@ -52,95 +56,109 @@ class Search:
         return self._found()
 
     def _found(self) -> Found:
-        is_better = self.cost + SAME * abs(self.cost) < self.local_cost
-        return Found(self.best if is_better else None, self.cost, self.doubt)
+        return Found(self.best if ceiling(self.cost, self.floor) < self.local_cost else None, self.cost, self.doubt)
 
     def _search(self) -> None:
-        self.plain.measure(self.best)
-        self._judge(self.best)
-        self.local_cost = np.inf if self.local is None else self.cost
+        known = self._first_point()
         if self.local_cost == 0 and not callable(self.fit.loss.rho):
             return
-        probes = self.draws.probes()
-        probes = np.vstack([self.best, probes[: 2 if self.plain.is_slow else None]])
-        size, known, structure = max(LEAST_ROWS, ROWS_PER_PARAMETER * self.plain.n), self.best[None], None
+        probes = np.vstack([known, self.draws.probes()])
+        size, structure, is_first = max(LEAST_ROWS, ROWS_PER_PARAMETER * self.plain.n), None, True
         while True:
             residuals = self._sample(size, probes)
+            residuals.is_cautious = is_first and np.array_equal(known[0], self.fit.start)
             structure = structure or find_structure(residuals, probes)
-            rounds = self._rounds(residuals, structure, known)
-            if not residuals.agrees(rounds.kept.x[:2]) if self._is_fast(residuals) else False:
-                residuals = Residuals(self.fit, self.effort)
-                residuals.frames, residuals.rounding = self.plain.frames, self.plain.rounding
-                rounds = self._rounds(residuals, structure, known)
-            before, is_whole = self.cost, len(residuals.rows) == self.fit.m
-            if self._conclude(rounds) or is_whole or size * GROWTH > LAST_SAMPLE:
+            rounds, before = self._checked_rounds(residuals, structure, known), self.cost
+            is_last = self._conclude(rounds) or len(rounds.residuals.rows) == self.fit.m or size * GROWTH > LAST_SAMPLE
+            if is_last or not (is_first or self.cost < before * (1 - PROGRESS)):  # more rows have shown nothing new
                 break
-            if len(known) > 1 and self.cost > before * (1 - PROGRESS):  # more rows have shown nothing new
-                break
-            size, known = size * GROWTH, np.vstack([self.best, rounds.kept.x[:2]])
-        if len(structure.linear) and not self._is_as_promised(rounds):
-            # Some parameter is linear only at the points where it was tried.
-            everything = np.arange(self.plain.n)
-            structure = Structure(everything[:0], everything, np.ones((self.plain.n, 1), bool))
-            self._conclude(self._rounds(residuals, structure, np.vstack([self.best, rounds.kept.x])))
+            size, known, is_first = size * GROWTH, np.vstack([self.best, rounds.kept.x[:2]]), False
+        if self.local is None:
+            return
+        if self.local_cost < self.cost - PROGRESS * abs(self.local_cost) - self.floor:  # so it is worth a search too
+            rounds.residuals.measure(self.local)
+            self._conclude(self._checked_rounds(rounds.residuals, rounds.descent.structure, self.local[None]))
+        elif ceiling(self.cost, self.floor) < self.local_cost < 1.01 * self.cost + 1e6 * self.floor:
+            # It may only have stopped early, in a basin that is as good.
+            end = Descent(self.plain, rounds.descent.structure).descend(self.local[None], STEPS, tolerance=1e-9)
+            self._judge(end.x[0], ceiling(self.cost, self.floor))
 
-    def _is_fast(self, residuals: Residuals) -> bool:
-        return bool(residuals.tape) or len(residuals.rows) < self.fit.m
+    def _first_point(self) -> Array:
+        """[1, n]: the local fit if that looks right, and else the start.
 
-    def _is_as_promised(self, rounds: Rounds) -> bool:
-        cost = self.fit.loss.cost(rounds.residuals.values(rounds.kept.x[:1]))[0]
-        return bool(cost <= rounds.ceiling() + PROGRESS * abs(rounds.ceiling()))
+        Where MINPACK ends after a bad start differs from call to call, so a search from there would not repeat.
+        """
+        self.plain.measure(self.fit.start)
+        self._judge(self.fit.start)
+        if self.local is None:
+            return self.fit.start[None]
+        at_start = self.plain.frames
+        self.plain.measure(self.local)
+        values = self.plain.values(self.local[None])
+        self.local_cost = self.fit.loss.cost(values)[0]
+        is_exact = self.local_cost < NEARLY_EXACT * self.cost < np.inf
+        if is_exact or leaves_noise(self.draws.axes, self.plain, values[0]):
+            return self.local[None]
+        self.plain.frames = at_start
+        return self.fit.start[None]
 
     def _sample(self, size: int, probes: Array) -> Residuals:
         """The quickest way to about so many rows. They are uneven, since an even sample has aliases of its own."""
         residuals = None
         if self.fit.m > 2 * size and not self.plain.is_slow:
             edges = np.linspace(0, self.fit.m, size + 1).astype(int)
-            residuals = self.plain.thinned(self.random.integers(edges[:-1], edges[1:]), probes[:3])
-        if residuals is None:
-            residuals = Residuals(self.fit, self.effort)
-            residuals.frames, residuals.rounding = self.plain.frames, self.plain.rounding
-        if not residuals.is_slow:
-            residuals.record(probes)
+            residuals = self.plain.thinned(self.random.integers(edges[:-1], edges[1:]), probes)
+        residuals = residuals or self.plain.whole()
+        residuals.record(probes)
         return residuals
+
+    def _checked_rounds(self, residuals: Residuals, structure: Structure, known: Array) -> Rounds:
+        """Search again without any shortcut that turns out to be false at the best points."""
+        rounds = self._rounds(residuals, structure, known)
+        if (residuals.tape or len(residuals.rows) < self.fit.m) and not residuals.agrees(rounds.kept.x[:2]):
+            rounds = self._rounds(residuals := self.plain.whole(), structure, known)
+        if len(structure.linear):
+            promised, cost = rounds.kept.cost[0], self.fit.loss.cost(residuals.values(rounds.kept.x[:1]))[0]
+            if not np.isfinite(cost) or cost > promised + PROGRESS * abs(promised) + rounds.floor():
+                rounds = self._rounds(residuals, Structure.unknown(residuals.n), np.vstack([known, rounds.kept.x]))
+        return rounds
 
     def _rounds(self, residuals: Residuals, structure: Structure, known: Array) -> Rounds:
         self.rounds = Rounds(Descent(residuals, structure), self.draws, known)
         is_finished = self.rounds.run(self.on_round)
+        self.plain.frames = max(self.plain.frames, residuals.frames)
         self.doubt = "" if is_finished or self.rounds.idle >= 3 else "the search was still gaining when it ended"
         return self.rounds
 
     def _conclude(self, rounds: Rounds) -> bool:
         """Take the best fit of the rounds to all the rows, and tell whether it leaves only noise there."""
-        descent, best, floor = rounds.descent, rounds.best, rounds.floor()
+        descent, best, rows = rounds.descent, rounds.best, len(rounds.residuals.rows)
         if not np.isfinite(best.cost[0]):
             return False
-        if len(rounds.residuals.rows) < self.fit.m:
-            # Fits that the sample cannot tell apart are all tried.
-            is_close = rounds.kept.cost <= best.cost[0] * (1 + 12 / len(rounds.residuals.rows))
-            descent, floor = Descent(self.plain, descent.structure), floor * self.fit.m / len(rounds.residuals.rows)
+        self.floor = rounds.floor() * self.fit.m / rows
+        if rows < self.fit.m:  # fits that the sample cannot tell apart are all tried
+            descent, is_close = Descent(self.plain, descent.structure), rounds.kept.cost <= best.cost * (1 + 12 / rows)
             ends = descent.descend(rounds.kept.x[is_close][:3], STEPS, rival=self.cost, tolerance=1e-8)
             best = ends.take(ends.cost.argmin(keepdims=True))
-        if best.cost[0] + SAME * abs(best.cost[0]) + floor < self.cost:
-            self._judge(best.x[0])
+        if self._judge(best.x[0]) and ceiling(self.cost, self.floor) < self.local_cost:
             with contextlib.suppress(OutOfCallsError):
-                self._prefer_nearer(rounds, descent, best.x, best.cost[0] + SAME * abs(best.cost[0]) + floor)
-        is_noise = rounds.is_exact() or leaves_noise(self.draws.axes, descent, best)
+                self._prefer_nearer(rounds, descent)
+        is_noise = rounds.is_exact() or leaves_noise(self.draws.axes, self.plain, best.residuals[0])
         if not is_noise and rounds.finds < 2 and len(rounds.others):
             self.doubt = "only one search reached this fit, and its residuals do not look like noise"
         return is_noise
 
-    def _prefer_nearer(self, rounds: Rounds, whole: Descent, x: Array, ceiling: float) -> None:
-        descent = rounds.descent
-        own = descent.project(x)
-        room = own.cost[0] + SAME * abs(own.cost[0]) + rounds.floor()
-        near = nearest_equivalent(descent, own, room, self.draws.axes)
+    def _prefer_nearer(self, rounds: Rounds, on_all_rows: Descent) -> None:
+        own = rounds.descent.project(self.best[None])
+        near = nearest_equivalent(rounds.descent, own, ceiling(own.cost[0], rounds.floor()), self.draws.axes)
         if near is not own:
-            if whole is not descent:
-                near = whole.descend(near.x, STEPS, tolerance=1e-8)
-            if (cost := self.fit.loss.cost(self.plain.values(near.x))[0]) <= ceiling:
-                self.best, self.cost = near.x[0], cost
+            if on_all_rows is not rounds.descent:
+                near = on_all_rows.descend(near.x, STEPS, tolerance=1e-8)
+            self._judge(near.x[0], ceiling(self.cost, self.floor))
 
-    def _judge(self, x: Array) -> None:
-        if (cost := self.fit.loss.cost(self.plain.values(x[None]))[0]) < self.cost:
+    def _judge(self, x: Array, to_beat: float | None = None) -> bool:
+        """Take `x` [n] as the best point if a plain call shows it to be better, or below the cost `to_beat`."""
+        cost = self.fit.loss.cost(self.plain.values(x[None]))[0]
+        if is_better := bool(cost < (self.cost if to_beat is None else to_beat)):
             self.best, self.cost = x, cost
+        return is_better

@@ -20,6 +20,10 @@ class Structure(NamedTuple):
     others: Array  # and of the rest
     shapes: Array  # [n, 1 + linear]: whether each parameter changes the offset, and each column
 
+    @staticmethod
+    def unknown(n: int) -> "Structure":
+        return Structure(np.arange(0), np.arange(n), np.ones((n, 1), bool))
+
     @property
     def groups(self) -> list[Array]:
         """The parameters that shape each term, such as the centre and width of a peak."""
