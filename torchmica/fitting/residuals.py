@@ -60,6 +60,7 @@ class Fit:
     loss: Loss
     predictors: list[Array]  # vectors of data that suggest places, widths and rates
     responses: list[Array]  # vectors of data that suggest heights
+    rounding: float = float(np.finfo(float).eps)  # of the model's values
     whitening: Array | None = None  # [m, m], by which the function's residuals are still to be multiplied
 
 
@@ -72,7 +73,7 @@ class Residuals:
         self.frames: float = np.inf  # the calls of Python functions that one call usually makes
         self.least_frames: float = np.inf
         self.is_cautious = False  # the usual count may be that of a stiff start, so trust the least one more
-        self.rounding = np.finfo(float).eps
+        self.rounding = fit.rounding
         self.tape: Task | None = None
 
     @property
@@ -87,15 +88,13 @@ class Residuals:
         return 6 + self.n + 2.0 * self.frames + entries / 400
 
     def measure(self, x: Array) -> None:
-        """Learn what a call costs and how it rounds, at a point `x` [n] that is known to be a sensible one."""
+        """Learn what a call usually costs, from one at `x` [n]."""
         self.effort.spend_call()
         self.is_cautious = False
         try:
-            output, self.frames = counting_frames(self.function, x.copy(), np.inf)
+            self.frames = counting_frames(self.function, x.copy(), np.inf)[1]
         except Exception:
             self.frames = min(self.frames, SLOW_FRAMES)
-        else:
-            self.rounding = np.finfo(np.float32 if np.asarray(output).dtype == np.float32 else float).eps
 
     def values(self, x: Array) -> Array:
         """[points, rows] at `x` [points, n]."""

@@ -13,6 +13,7 @@ KEPT = 6  # distinct fits from which searches may start
 SAME = 1e-6  # costs within this share of each other are those of one fit
 PROGRESS = 1e-3  # a smaller gain does not prolong the search
 STEPS = 30
+NUDGE = 1e-4
 ROUND_WORK = 25e3  # what the searches of one round should cost
 TOTAL_WORK, WORK_PER_PARAMETER = 1e6, 3.5e5  # their sum ends a search
 LEAST_CALLS = 400  # however costly calls are, so many may be made for each parameter
@@ -29,8 +30,7 @@ class Rounds:
         self.descent, self.draws, self.random, self.residuals = descent, draws, draws.random, descent.residuals
         self.groups, self.others = descent.structure.groups, descent.structure.others
         self.kept = descent.descend(known[:1], 2 * STEPS, tolerance=1e-9)
-        self._signal_at: Array | None = None  # the points for which the signal was last measured
-        self._last_signal = 0.0
+        self._floors: dict[bytes, float] = {}
         self.finds = 1  # how many searches have ended at the best cost
         self.idle = 0  # rounds since the last progress
         if len(known) > 1:
@@ -44,8 +44,15 @@ class Rounds:
         return self.kept.take(slice(1))
 
     def floor(self) -> float:
-        """The cost that rounding alone would explain at the best point."""
-        return float((1e3 * self.residuals.rounding) ** 2 * self._signal())
+        """A cost that is negligible at the best point: a tiny share of what a small change of the parameters costs."""
+        x, residuals = self.kept.x[:1], self.residuals
+        if x.tobytes() not in self._floors:
+            nudged = np.clip(x * [[1 - NUDGE], [1 + NUDGE]], self.descent.low, self.descent.high)
+            change = self.descent.loss.cost(residuals.values(nudged) - self.kept.residuals[0])
+            change = change[np.isfinite(change) & (change > 0)]
+            share = max(1e-14, (10 * residuals.rounding / NUDGE) ** 2)
+            self._floors[x.tobytes()] = share * float(change.min()) if len(change) else 0.0
+        return self._floors[x.tobytes()]
 
     def run(self, on_round: Callable[[Array], None]) -> bool:
         """Search until more rounds seem useless, and tell whether that came before the limit on work."""
@@ -63,18 +70,6 @@ class Rounds:
                 residuals.measure(self.kept.x[0])
             on_round(self.kept.x[0])
         return True
-
-    def _signal(self) -> float:
-        """The sum of squares of the model's terms."""
-        best = self.best
-        if not np.isfinite(best.cost[0]):
-            return 0.0
-        if len(linear := self.descent.structure.linear):
-            return float(np.sum((best.x[0, linear] @ best.columns[0]) ** 2))
-        if self._signal_at is not self.kept.x:
-            slopes = self.residuals.slopes(best.x, best.residuals, self.others)[0]
-            self._signal_at, self._last_signal = self.kept.x, float(np.median(((slopes * best.x.T) ** 2).sum(1)))
-        return self._last_signal
 
     def is_exact(self) -> bool:
         return bool(0 <= self.kept.cost[0] <= self.floor())

@@ -78,7 +78,7 @@ def curve_fit(
                 info["fjac"] = info["fjac"] / unit[info["ipvt"] - info["ipvt"].min(), None]
         return Outcome(x, info["fvec"], info["nfev"], True, (x, covariance, info, message, code))
 
-    def state(arguments: tuple[Any, ...], _: Any) -> Fit:
+    def state(arguments: tuple[Any, ...], output: Any) -> Fit:
         x, start = arguments[0], np.array(arguments[1:], float)  # as SciPy has prepared them
         y, spread = np.asarray(ydata, float), None if sigma is None else np.asarray(sigma, float)
         if nan_policy == "omit":
@@ -101,6 +101,7 @@ def curve_fit(
             loss=Loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0)),
             predictors=_vectors([x], y.size) or _vectors([f], y.size),
             responses=[y.ravel()],
+            rounding=_rounding(output),
             whitening=whitening,
         )
 
@@ -183,11 +184,12 @@ def least_squares(
             function=functools.partial(_with_arguments, fun, *more),
             jac=functools.partial(_with_arguments, jac, *more) if callable(jac) else None,
             m=m,
-            start=np.array(arguments[0], float),
+            start=np.array(x0, float, ndmin=1),
             **_box(bounds, len(arguments[0])),
             loss=Loss(loss, f_scale),
             predictors=ordered or vectors,
             responses=vectors,
+            rounding=_rounding(output),
         )
 
     outcome, nfev, doubt = fit_globally(LocalFit(run, state, True, max_nfev, False, callback))
@@ -211,6 +213,10 @@ def _misfit_slopes(jac: Callable[..., Any], x: Any, weight: Array, is_transposed
 
 def _with_arguments(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], x: Array) -> Any:
     return function(x, *args, **kwargs)
+
+
+def _rounding(output: Any) -> float:
+    return float(np.finfo(np.float32 if np.asarray(output).dtype == np.float32 else np.float64).eps)
 
 
 def _sides(bounds: Any) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,31 +43,45 @@ class LocalFit(NamedTuple):
     callback: Callable[..., Any] | None
 
 
-class _Watched:
-    """The user's function, of which it notes the first call and counts the others."""
+class _Notes:
+    """What SciPy's calls of the user's function have shown."""
 
-    def __init__(self, function: Callable[..., Any], notes: "_Notes") -> None:
+    def __init__(self) -> None:
+        self.calls = 0
+        self.arguments: tuple[Any, ...] = ()  # those of the first call
+        self.output: Any = None  # and what it returned
+        self.error: Exception | None = None
+
+    def watch(self, function: Callable[..., Any]) -> "_Watched":
+        return _Watched(function, self)
+
+    def may_be_overcome(self, error: Exception, has_start: bool) -> bool:
+        """Whether another start may avoid the `error` that ended SciPy's fit. Otherwise the input is bad."""
+        if error is self.error:
+            return self.calls > 1 or (is_domain_error(error) and not has_start)
+        is_numerical = re.search("Optimal parameters not found|not finite|infs or NaNs|not converge", str(error))
+        return self.calls > 0 and bool(is_numerical) and not _is_stop(error)
+
+
+class _Watched:
+    """It is a class so that it can be pickled for `workers`."""
+
+    def __init__(self, function: Callable[..., Any], notes: _Notes) -> None:
         self.__wrapped__, self.notes = function, notes  # SciPy counts the parameters in the signature
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         notes = self.notes
         notes.calls += 1
-        if notes.calls > 1:
-            return self.__wrapped__(*args, **kwargs)
-        notes.arguments = args
-        notes.output = self.__wrapped__(*args, **kwargs)
-        notes.has_returned = True
-        return notes.output
-
-
-class _Notes:
-    def __init__(self) -> None:
-        self.calls, self.has_returned = 0, False
-        self.arguments: tuple[Any, ...] = ()
-        self.output: Any = None
-
-    def watch(self, function: Callable[..., Any]) -> _Watched:
-        return _Watched(function, self)
+        if notes.calls == 1:
+            notes.arguments = args
+        try:
+            output = self.__wrapped__(*args, **kwargs)
+        except Exception as error:
+            notes.error = error
+            raise
+        if notes.calls == 1:
+            notes.output = output
+        return output
 
 
 def fit_globally(local: LocalFit) -> tuple[Outcome, int, str]:
@@ -78,8 +93,7 @@ def fit_globally(local: LocalFit) -> tuple[Outcome, int, str]:
         with quiet(RuntimeWarning, OptimizeWarning):
             first = local.run(notes.watch, None, None)
     except Exception as error:
-        is_numerical = is_domain_error(error) or type(error) is RuntimeError
-        if not (is_numerical and notes.calls and (notes.has_returned or not local.has_start)) or _is_stop(error):
+        if not notes.may_be_overcome(error, local.has_start):
             raise
         failure = error
     if first and first.is_stopped:
