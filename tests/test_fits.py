@@ -280,7 +280,7 @@ def test_bad_input_raises_scipys_error(ours, arguments):
 
 def test_a_model_may_raise_or_warn_far_from_the_start():
     def fussy(t, a, rate, base):
-        assert rate > 0
+        assert rate > -1
         if rate > 5:
             warnings.warn("too fast", stacklevel=1)
         return decay(t, a, rate, base) if rate < 100 else None

@@ -47,8 +47,10 @@ class Rounds:
         """A cost that is negligible at the best point: a tiny share of what a small change of the parameters costs."""
         x, residuals = self.kept.x[:1], self.residuals
         if x.tobytes() not in self._floors:
-            nudged = np.clip(x * [[1 - NUDGE], [1 + NUDGE]], self.descent.low, self.descent.high)
-            change = self.descent.loss.cost(residuals.values(nudged) - self.kept.residuals[0])
+            linear, moved = self.descent.structure.linear, x * [[1 - NUDGE], [1 + NUDGE], [1]]
+            moved[2, linear] *= 1 - NUDGE  # this one stays small where the others unbalance huge terms
+            moved = np.clip(moved, self.descent.low, self.descent.high)
+            change = self.descent.loss.cost(residuals.values(moved) - self.kept.residuals[0])
             change = change[np.isfinite(change) & (change > 0)]
             share = max(1e-14, (10 * residuals.rounding / NUDGE) ** 2)
             self._floors[x.tobytes()] = share * float(change.min()) if len(change) else 0.0
@@ -133,7 +135,7 @@ class Rounds:
         worth = (self.kept.x[0, linear] * norms) ** 2 / inverse.diagonal()
         order = np.argsort(np.where(has_shape, np.nan_to_num(worth), np.inf), kind="stable")
         rank = min(self.random.geometric(0.7), has_shape.sum()) - 1
-        return np.flatnonzero(shapes[:, 1 + order[rank]])
+        return min(self.groups, key=lambda group: (not shapes[group, 1 + order[rank]].all(), shapes[group].sum()))
 
     def _move(self, parent: Array, weakest: Array | None) -> tuple[Array, Array]:
         """Samples [samples, n] that are made from the `parent`, and a mask [n] of the entries to draw anew."""

@@ -26,9 +26,11 @@ class Structure(NamedTuple):
 
     @property
     def groups(self) -> list[Array]:
-        """The parameters that shape each term, such as the centre and width of a peak."""
-        groups = {tuple(np.flatnonzero(mask)) for mask in self.shapes.T}
-        groups.add(tuple(self.others[~self.shapes[self.others].any(1)]))
+        """The parameters that shape each term, such as the centre and width of a peak. Shared ones stand apart."""
+        masks = np.unique(self.shapes.T[self.shapes.any(0)], axis=0)
+        is_shared = (masks.sum(0) > 1) & (masks.sum(0) >= len(masks) - 1)
+        groups = {tuple(np.flatnonzero(mask & ~is_shared)) for mask in masks}
+        groups.add(tuple(self.others[(is_shared | ~masks.any(0))[self.others]]))
         return [np.array(group) for group in sorted(groups) if group]
 
 
@@ -61,7 +63,10 @@ def terms(residuals: Residuals, linear: Array, x: Array, wanted: Array | None = 
 
 def find_structure(residuals: Residuals, points: Array) -> Structure:
     """Try the function around `points` [count, n]. A mistake costs only time, as plain residuals judge every result."""
-    linear = _jointly_linear(residuals, points, _straight(residuals, points))
+    straight = _straight(residuals, points)
+    linear = _jointly_linear(residuals, points, straight)
+    if len(linear) < len(straight) - 1:  # the first may be a factor of all the others
+        linear = max(linear, _jointly_linear(residuals, points, np.roll(straight, -1)), key=len)
     others = np.setdiff1d(np.arange(residuals.n), linear)
     shapes = np.zeros((residuals.n, 1 + len(linear)), bool)
     if len(linear) < 2 or len(others) < 2:
