@@ -32,7 +32,9 @@ class Trials(NamedTuple):
 
 
 class Descent:
-    def __init__(self, residuals: Residuals, structure: Structure) -> None:
+    def __init__(self, residuals: Residuals, structure: Structure, penalty: float = 0.0) -> None:
+        """The cost includes the `penalty` times half the square of each term that has a shape: a ridge regression."""
+        self.penalty = penalty * structure.shapes[:, 1:].any(0)
         self.residuals, self.structure, self.loss = residuals, structure, residuals.fit.loss
         self.low, self.high, self.near = residuals.fit.low, residuals.fit.high, ends(residuals)[0]
         self.is_bounded = np.isfinite([self.low, self.high])[:, structure.linear].any()
@@ -96,7 +98,13 @@ class Descent:
         weights = self.loss.weights(trials.residuals)
         weighted = slopes if weights is None else slopes * weights[:, None]
         self.residuals.effort.work += slopes.size * (0.004 + self.residuals.n * 1e-4)
-        return weighted @ slopes.swapaxes(1, 2), (weighted @ trials.residuals[..., None])[..., 0]
+        hessian, gradient = weighted @ slopes.swapaxes(1, 2), (weighted @ trials.residuals[..., None])[..., 0]
+        if self.penalty.any():
+            count = len(self.structure.others)
+            diagonal = np.einsum("kjj->kj", hessian)[:, count:]
+            gradient[:, count:] += self.penalty * diagonal * trials.x[:, self.structure.linear]
+            diagonal *= 1 + self.penalty
+        return hessian, gradient
 
     def _step(
         self, x: Array, cost: Array, hessian: Array, gradient: Array, damping: Array, order: Array
@@ -121,16 +129,17 @@ class Descent:
         if not len(linear):
             return Trials(x.copy(), self.loss.cost(residuals), residuals, columns)
         low, high = self.low[linear], self.high[linear]
-        at, gram = np.tile(self.near[linear], (len(x), 1)), None
-        passes = 4 if self.is_bounded else 3 if self.loss.is_robust else 2
+        at = np.tile(self.near[linear], (len(x), 1))
+        passes = 4 if self.is_bounded else 3 if self.loss.is_robust else 1 if self.penalty.any() else 2
         self.residuals.effort.work += found.size * (0.002 * passes + len(linear) * 1e-4) + len(x) * len(linear) / 2
         for done in range(passes):
             weighted = columns if weights is None else columns * weights[:, None]
-            if gram is None or weights is not None:
+            if not done or weights is not None:
                 gram = weighted @ columns.swapaxes(1, 2)
-            gradient = (weighted @ residuals[..., None])[..., 0]
+                squares = np.einsum("kjj->kj", gram)
+            gradient = (weighted @ residuals[..., None])[..., 0] + self.penalty * squares * at
             is_held = ((at <= low) & (gradient > 0)) | ((at >= high) & (gradient < 0))
-            step = _solve(gram, -gradient, is_held)
+            step = _solve(gram, -gradient, is_held, self.penalty * squares)
             new = np.clip(at + step, low, high)
             if done and self.is_bounded:  # stop at the first bound, since a step that is clipped may go uphill
                 share = np.where((new != at + step) & (new != at), (new - at) / step, 1.0)
@@ -141,10 +150,9 @@ class Descent:
         x = x.copy()
         x[:, linear] = at
         # Huge terms that cancel leave only rounding, which must not pass for a good fit.
-        assert gram is not None
-        rounding = self.residuals.rounding**2 * (np.einsum("kjj->kj", gram) * at**2).sum(1)
-        cost = self.loss.cost(residuals)
-        cost = cost + 2 * np.sqrt(abs(cost) * rounding) + rounding
+        sizes, cost = squares * at**2, self.loss.cost(residuals)
+        rounding = self.residuals.rounding**2 * sizes.sum(1)
+        cost = cost + 2 * np.sqrt(abs(cost) * rounding) + rounding + sizes @ self.penalty / 2
         return Trials(x, np.where(np.isfinite(cost), cost, np.inf), residuals, columns)
 
 

@@ -8,12 +8,14 @@ from ..base.arrays import Array
 from .descent import Descent, Trials
 from .draws import Axis, Draws
 from .residuals import Residuals
+from .structure import Structure
 
 KEPT = 6  # distinct fits from which searches may start
 SAME = 1e-6  # costs within this share of each other are those of one fit
 PROGRESS = 1e-3  # a smaller gain does not prolong the search
 STEPS = 30
 NUDGE = 1e-4
+PENALTY = 1e-4
 ROUND_WORK = 25e3  # what the searches of one round should cost
 TOTAL_WORK, WORK_PER_PARAMETER = 1e6, 3.5e5  # their sum ends a search
 LEAST_CALLS = 400  # however costly calls are, so many may be made for each parameter
@@ -25,9 +27,12 @@ def ceiling(cost: float, floor: float) -> float:
 
 
 class Rounds:
-    def __init__(self, descent: Descent, draws: Draws, known: Array) -> None:
+    def __init__(self, residuals: Residuals, structure: Structure, draws: Draws, known: Array) -> None:
         """The fit from the first of the `known` points [count, n] stays the best unless another is clearly better."""
-        self.descent, self.draws, self.random, self.residuals = descent, draws, draws.random, descent.residuals
+        # Terms that are far off can cancel each other at huge sizes, and no search gets away from there. So until the
+        # fit is nearly right, a small penalty keeps them in proportion.
+        self.descent = descent = Descent(residuals, structure, PENALTY * (len(structure.groups) > 2))
+        self.draws, self.random, self.residuals = draws, draws.random, residuals
         self.groups, self.others = descent.structure.groups, descent.structure.others
         self.kept = descent.descend(known[:1], 2 * STEPS, tolerance=1e-9)
         self._floors: dict[bytes, float] = {}
@@ -62,8 +67,16 @@ class Rounds:
         effort, is_slow = residuals.effort, residuals.is_slow
         most_work = effort.work + TOTAL_WORK + n * WORK_PER_PARAMETER
         least_calls = effort.calls + n * LEAST_CALLS * (residuals.tape is None)
-        while len(self.others) and self.idle < self._patience():
-            if effort.work > most_work and effort.calls >= least_calls:
+        while True:
+            is_spent = effort.work > most_work and effort.calls >= least_calls
+            if self.descent.penalty.any() and (is_spent or self._is_penalty_done()):
+                self.descent = Descent(residuals, self.descent.structure)
+                others, self.kept = self.kept.x[1:], self.descent.descend(self.kept.x[:1], 2 * STEPS, tolerance=1e-9)
+                if len(others):
+                    self._enter(self.descent.descend(others, STEPS, rival=self.kept.cost[0]))
+            if not len(self.others) or self.idle >= self._patience():
+                return True
+            if is_spent:
                 return False
             before = self.kept.cost[0]
             self._enter(self.descent.descend(self._starts(), STEPS, rival=before))
@@ -71,7 +84,10 @@ class Rounds:
             if is_slow and np.isfinite(self.kept.cost[0]):
                 residuals.measure(self.kept.x[0])
             on_round(self.kept.x[0])
-        return True
+
+    def _is_penalty_done(self) -> bool:
+        penalty = self.kept.cost[0] - self.descent.loss.cost(self.kept.residuals[:1])[0]
+        return bool(penalty > 0.3 * self.kept.cost[0] or 3 * self.idle >= 2 * self._patience())
 
     def is_exact(self) -> bool:
         return bool(0 <= self.kept.cost[0] <= self.floor())

@@ -124,7 +124,7 @@ class Search:
         return rounds
 
     def _rounds(self, residuals: Residuals, structure: Structure, known: Array) -> Rounds:
-        self.rounds = Rounds(Descent(residuals, structure), self.draws, known)
+        self.rounds = Rounds(residuals, structure, self.draws, known)
         is_finished = self.rounds.run(self.on_round)
         self.plain.frames = max(self.plain.frames, residuals.frames)
         self.doubt = "" if is_finished or self.rounds.idle >= 3 else "the search was still gaining when it ended"
