@@ -1,8 +1,8 @@
 """How often `curve_fit` reaches the best known cost, and how soon, beside SciPy: python bench/fits.py --help.
 
 Each family draws its true parameters and its noise from the seed. The best known cost is the least that any solver
-reaches, SciPy's fit from the true parameters among them. SciPy's global methods need a box, which torchmica is not given:
-it reaches from a hundredth to ten times each true value, on the right side of 0.
+reaches, SciPy's fit from the true parameters among them. SciPy's global methods need a box, which torchmica is not
+given: it reaches from a hundredth to ten times each true value, on the right side of 0.
 """
 
 import argparse

@@ -193,7 +193,8 @@ def test_kinds_of_data():
     assert curve_fit(wave, frame.t, frame.y)[0] == expected
     assert curve_fit(lambda data, a, b, c: wave(data["t"], a, b, c), frame, frame.y)[0] == expected
     assert curve_fit(lambda data, a, b, c: wave(data["t"], a, b, c), {"t": T}, WAVE)[0] == expected
-    assert curve_fit(lambda x, a, b, c: wave(x[0] * x[1], a, b, c), (T, np.ones_like(T)), WAVE)[0] == expected
+    two_rows = (T, np.ones_like(T))
+    assert curve_fit(lambda x, a, b, c: wave(x[0] * x[1], a, b, c), two_rows, WAVE)[0] == expected
     assert curve_fit(lambda _, a, b, c: wave(T, a, b, c), None, WAVE)[0] == expected
     assert least_squares(lambda p, data: wave(data.t, *p) - data.y, [1, 1, 1], args=(frame,)).x == expected
     assert (
@@ -208,7 +209,7 @@ def test_a_model_in_float32():
 
 @pytest.mark.parametrize("sigma", [None, 0.1 + T, COVARIANCE], ids=["none", "vector", "matrix"])
 def test_nans_are_omitted(sigma):
-    t, y = np.where(T == T[3], np.nan, T), np.where(T == T[7], np.nan, WAVE)
+    t, y = np.where(T[3] == T, np.nan, T), np.where(T[7] == T, np.nan, WAVE)
     options = {"sigma": sigma, "nan_policy": "omit"}
     assert curve_fit(wave, t, y, **options)[0] == pytest.approx(so.curve_fit(wave, t, y, TRUTH, **options)[0], 1e-5)
 

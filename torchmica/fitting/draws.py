@@ -1,4 +1,4 @@
-"""Values for a parameter whose meaning is unknown. Each kind of draw guesses one meaning, and the data gives its size."""
+"""Values for a parameter whose meaning is unknown. Each kind of draw guesses a meaning, and the data gives a size."""
 
 from enum import IntEnum
 

@@ -33,7 +33,15 @@ def nearest_equivalent(descent: Descent, best: Trials, ceiling: float, axes: lis
         far = np.where(found.cost <= ceiling, distance(found.x, start), np.inf)
         if not far.min() < distance(x, start) - 1e-3:
             break
-        best = found.take(far.argmin(keepdims=True))
+        # Moves that change different parameters can be made together.
+        together = x.copy()
+        for index in np.argsort(far, kind="stable")[: np.sum(far < distance(x, start))]:
+            is_changed = ~np.isclose(found.x[index], x, rtol=1e-3, atol=0)
+            if np.array_equal(together[is_changed], x[is_changed]):
+                together[is_changed] = found.x[index, is_changed]
+        best, joint = found.take(far.argmin(keepdims=True)), descent.project(together[None])
+        if joint.cost[0] <= ceiling and distance(joint.x, start)[0] < far.min():
+            best = joint
     return best
 
 
@@ -45,7 +53,7 @@ def _nearer(descent: Descent, x: Array, moves: Iterator[dict[int, float]], allow
         points[-1][list(move)] = list(move.values())
     moved, start = np.reshape(points, (-1, len(x))), descent.residuals.fit.start
     is_inside = ((moved >= descent.low) & (moved <= descent.high) & (moved != 0) | (moved == x)).all(1)
-    allowance *= not descent.residuals.is_slow
+    allowance *= not descent.residuals.is_costly
     return moved[is_inside & (distance(moved, start) < distance(x, start) + allowance) & (moved != x).any(1)]
 
 

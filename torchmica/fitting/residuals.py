@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,11 +21,15 @@ from ..model.probing.plain import PlainCalls
 from ..model.task import Task
 from ..model.tasks import task_without_rows
 from ..problem import Problem
+from ..tape.effects import CHANGE, RANDOM
 from ..tape.from_numpy.copies import Copier
 from .guards import TooSlowError, counting_frames
 from .losses import Loss
 
-SLOW_FRAMES = 100  # a function that makes more calls of Python functions than this counts as a simulation
+SIMULATION_FRAMES = 100  # a function that makes more calls of Python functions than this counts as a simulation
+WORK_PER_FRAME, COSTLY_WORK = 1.5, 250.0
+OUTSIDE_WORK = 500.0  # a guess for a function that runs a program or another package, whose work cannot be counted
+AMPLE_CALLS = 4000  # for each parameter
 SLOWDOWN, SPARE_FRAMES = 3, 5000  # a call is abandoned at so many times the usual calls, plus so many
 MOST_TAPED = 2500  # on more rows, NumPy is too quick for a tape to repay its recording
 
@@ -75,17 +80,23 @@ class Residuals:
         self.is_cautious = False  # the usual count may be that of a stiff start, so trust the least one more
         self.rounding = fit.rounding
         self.tape: Task | None = None
+        self.reaches_out = False
 
     @property
-    def is_slow(self) -> bool:
-        return self.frames > SLOW_FRAMES
+    def is_simulation(self) -> bool:
+        return self.frames > SIMULATION_FRAMES and not self.tape
 
     @property
     def work_per_point(self) -> float:
-        entries = len(self.rows) * (self.n + 2)
+        entries = len(self.rows) * (self.n + 2) + (0 if self.fit.whitening is None else self.fit.whitening.size / 20)
         if self.tape:
-            return 0.5 + entries / 1000
-        return 6 + self.n + 2.0 * self.frames + entries / 400
+            return 0.5 + self.frames / 50 + entries / 1000
+        return 6 + self.n + WORK_PER_FRAME * self.frames + entries / 400 + OUTSIDE_WORK * self.reaches_out
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether calls are slow, or the user allows few."""
+        return not self.tape and (self.work_per_point > COSTLY_WORK or self.effort.most_calls < AMPLE_CALLS * self.n)
 
     def measure(self, x: Array) -> None:
         """Learn what a call usually costs, from one at `x` [n]."""
@@ -94,15 +105,12 @@ class Residuals:
         try:
             self.frames = counting_frames(self.function, x.copy(), np.inf)[1]
         except Exception:
-            self.frames = min(self.frames, SLOW_FRAMES)
+            self.frames = min(self.frames, SIMULATION_FRAMES)
 
     def values(self, x: Array) -> Array:
         """[points, rows] at `x` [points, n]."""
         self.effort.work += len(x) * self.work_per_point
-        if self.tape and len(x):
-            found = replayed(self.tape, x, np.zeros(len(x), np.int64))[:, 1:]
-        else:
-            found = self._plain(x)
+        found = replayed(self.tape, x, np.zeros(len(x), int))[:, 1:] if self.tape and len(x) else self._plain(x)
         return found if self.fit.whitening is None else found @ self.fit.whitening.T
 
     def slopes(self, x: Array, residuals: Array, which: Array) -> Array:
@@ -111,7 +119,7 @@ class Residuals:
             slopes = np.array([self._supplied(point)[which] for point in x])
         else:
             at, low, high = x[:, which], self.fit.low[which], self.fit.high[which]
-            share = max(2 * self.rounding**0.5, 1e-5 * self.is_slow)  # a simulation's own error exceeds rounding
+            share = max(2 * self.rounding**0.5, 1e-5 * self.is_simulation)  # a simulation's own error exceeds rounding
             step = np.minimum(share * np.where(at == 0, 1.0, abs(at)), (high - low) / 2)
             there = np.where(at + step > high, at - step, at + step)
             moved = np.repeat(x[:, None], len(which), 1)
@@ -139,15 +147,10 @@ class Residuals:
     def thinned(self, rows: Array, checks: Array) -> "Residuals | None":
         """Only those `rows`, from a private copy of the function in which all data of their length is cut to them."""
 
-        def cut(item: Any) -> Any:
-            if type(item) is np.ndarray and self.fit.m in item.shape:
-                return item.take(rows, item.shape.index(self.fit.m))
-            return item.iloc[rows] if hasattr(type(item), "iloc") and len(item) == self.fit.m else item
-
         thin = self.whole()
         thin.rows = rows
         try:
-            thin.function = Copier(cut)(self.function)
+            thin.function = Copier(functools.partial(_cut, self.fit.m, rows))(self.function)
         except Exception:  # an object that cannot be copied
             return None
         works = self.fit.whitening is None and np.isfinite(thin.values(checks)).all(1).any()
@@ -155,7 +158,7 @@ class Residuals:
 
     def record(self, checks: Array) -> None:
         """Use a tape from now on, if there is one that agrees with plain calls at `checks` [points, n]."""
-        if self.is_slow or len(self.rows) > MOST_TAPED or self.effort.calls + len(checks) + 3 > self.effort.most_calls:
+        if len(self.rows) > MOST_TAPED or self.effort.calls + len(checks) + 3 > self.effort.most_calls:
             return
         problem = Problem(lambda _: 0.0, None, x0=checks[0], eq=self.function, gradient="none")
         problem.statements = [statement._replace(written_for="numpy") for statement in problem.statements]
@@ -166,7 +169,8 @@ class Residuals:
                 plain.begin(x[0])
                 task = by_tape(plain, x, x[0], functools.partial(Recording, load_core())).task
                 self.tape = task if task.model.rows == 1 + len(self.rows) else None
-        self.effort.calls += plain.nfev + 1
+        self.effort.calls += plain.nfev + 2  # a recording may call it twice
+        self.reaches_out = plain.effect not in ("", CHANGE, RANDOM)
 
     def _plain(self, x: Array) -> Array:
         found = np.full((len(x), len(self.rows)), np.nan)
@@ -179,9 +183,9 @@ class Residuals:
                 if output.size == len(self.rows) and output.dtype.kind != "c":
                     found[point] = output.ravel()
                     self.least_frames = min(self.least_frames, frames)
-                self.effort.work += 2.0 * (frames - self.frames)
+                self.effort.work += WORK_PER_FRAME * (frames - self.frames)
             except TooSlowError:
-                self.effort.work += 2.0 * (most - self.frames)
+                self.effort.work += WORK_PER_FRAME * (most - self.frames)
             except Exception:  # the search chose this point, so the user could not foresee it
                 pass
         return found
@@ -197,3 +201,18 @@ class Residuals:
         except (Exception, TooSlowError):
             return np.zeros((self.n, self.fit.m))
         return matrix.T if self.fit.whitening is None else (self.fit.whitening @ matrix).T
+
+
+def _cut(m: int, rows: Array, item: Any) -> Any:
+    """Those `rows` of an `item` that holds `m` of them, along one axis or as a grid. Anything else stays as it is."""
+    if hasattr(type(item), "iloc"):
+        return item.iloc[rows] if len(item) == m else item
+    if type(item) is not np.ndarray:
+        return item
+    if m in item.shape:
+        return item.take(rows, item.shape.index(m))
+    for axis in range(item.ndim):
+        if math.prod(item.shape[axis:]) == m:
+            kept = item.reshape(*item.shape[:axis], m)[..., rows]
+            return kept.reshape(kept.shape + (1,) * (item.ndim - kept.ndim))
+    return item

@@ -41,8 +41,9 @@ class Rounds:
         if len(known) > 1:
             self._enter(descent.descend(known[1:], STEPS))
         each = self.residuals.work_per_point * (self.residuals.n + 1)
-        self.searches = int(np.clip(ROUND_WORK / (10 * each), 4 if self.residuals.is_slow else 8, 24))
-        self.samples = int(np.clip(8 * len(self.others), 8, 16 if self.residuals.is_slow else 64))
+        least, most = (4, 4) if residuals.is_costly else (8, 24 if residuals.tape else 12)
+        self.searches = int(np.clip(ROUND_WORK / (10 * each), least, most))
+        self.samples = int(np.clip(8 * len(self.others), 8, 16 if residuals.is_costly else 64))
 
     @property
     def best(self) -> Trials:
@@ -64,7 +65,7 @@ class Rounds:
     def run(self, on_round: Callable[[Array], None]) -> bool:
         """Search until more rounds seem useless, and tell whether that came before the limit on work."""
         residuals, n = self.residuals, self.residuals.n
-        effort, is_slow = residuals.effort, residuals.is_slow
+        effort, is_simulation = residuals.effort, residuals.is_simulation
         most_work = effort.work + TOTAL_WORK + n * WORK_PER_PARAMETER
         least_calls = effort.calls + n * LEAST_CALLS * (residuals.tape is None)
         while True:
@@ -81,7 +82,7 @@ class Rounds:
             before = self.kept.cost[0]
             self._enter(self.descent.descend(self._starts(), STEPS, rival=before))
             self.idle = 0 if self.kept.cost[0] < before - PROGRESS * abs(self.kept.cost[0]) else self.idle + 1
-            if is_slow and np.isfinite(self.kept.cost[0]):
+            if is_simulation and np.isfinite(self.kept.cost[0]):
                 residuals.measure(self.kept.x[0])
             on_round(self.kept.x[0])
 
@@ -182,7 +183,7 @@ class Rounds:
 
 
 def leaves_noise(axes: list[Axis], residuals: Residuals, values: Array) -> bool:
-    """Whether the `values` [rows] look like independent noise: neighbours do not correlate, and no frequency stands out."""
+    """Whether the `values` [rows] look like noise: neighbours do not correlate, and no frequency stands out."""
     rows, weights = residuals.rows, residuals.fit.loss.weights(values[None])
     left = values if weights is None else values * weights[0]
     if len(rows) < 8 + residuals.n or not 0 < left @ left < np.inf:

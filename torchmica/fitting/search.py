@@ -38,13 +38,16 @@ class Search:
         self.best, self.cost = fit.start, np.inf  # by plain calls on all the rows
         self.local_cost, self.floor = np.inf, 0.0  # the floor is what rounding adds to a cost
         self.rounds: Rounds | None = None
-        self.doubt = ""
+        self.doubt, self.is_noise = "", False
 
     def run(self) -> Found:
         try:
             self._search()
         except OutOfCallsError:
-            self.doubt = "the limit on evaluations cut the search short"
+            rounds = self.rounds
+            if rounds:
+                self.is_noise = leaves_noise(self.draws.axes, rounds.residuals, rounds.kept.residuals[0])
+            self.doubt = "" if self.is_noise else "the limit on evaluations cut the search short"
             return self.so_far()
         return self._found()
 
@@ -97,7 +100,8 @@ class Search:
         values = self.plain.values(self.local[None])
         self.local_cost = self.fit.loss.cost(values)[0]
         is_exact = self.local_cost < NEARLY_EXACT * self.cost < np.inf
-        if is_exact or leaves_noise(self.draws.axes, self.plain, values[0]):
+        self.is_noise = is_exact or leaves_noise(self.draws.axes, self.plain, values[0])
+        if self.is_noise:
             return self.local[None]
         self.plain.frames = at_start
         return self.fit.start[None]
@@ -105,7 +109,7 @@ class Search:
     def _sample(self, size: int, probes: Array) -> Residuals:
         """The quickest way to about so many rows. They are uneven, since an even sample has aliases of its own."""
         residuals = None
-        if self.fit.m > 2 * size and not self.plain.is_slow:
+        if self.fit.m > 2 * size:
             edges = np.linspace(0, self.fit.m, size + 1).astype(int)
             residuals = self.plain.thinned(self.random.integers(edges[:-1], edges[1:]), probes)
         residuals = residuals or self.plain.whole()

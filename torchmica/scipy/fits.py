@@ -91,23 +91,24 @@ def curve_fit(
         if spread is not None and spread.ndim == 2 and spread.size > 1:  # r' inverse(L L') r is the square of r / L
             whitening, spread = np.linalg.inv(np.linalg.cholesky(spread)), None
         weight = np.ones(1) if spread is None else 1 / spread.ravel()
-        is_transposed = bool(kwargs.get("col_deriv"))
+        m, is_transposed = max(y.size, np.size(output)), bool(kwargs.get("col_deriv"))
         return Fit(
             function=functools.partial(_misfit, f, x, y, None if spread is None else weight),
             jac=slopes and functools.partial(_misfit_slopes, slopes, x, weight, is_transposed),
-            m=y.size,
+            m=m,
             start=start,
             **_box(bounds, len(start)),
             loss=Loss(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0)),
-            predictors=_vectors([x], y.size) or _vectors([f], y.size),
+            predictors=_vectors([x], m) or _vectors([f], m),
             responses=[y.ravel()],
             rounding=_rounding(output),
             whitening=whitening,
         )
 
     local = LocalFit(run, state, p0 is not None, limit, is_minpack, kwargs.get("callback"))
-    outcome, nfev, _ = fit_globally(local)
+    outcome, nfev, doubt = fit_globally(local)
     x, covariance, info, message, code = outcome.result
+    message += f" A better fit may exist: {doubt}." if doubt else ""
     if np.isinf(covariance).all():
         warn("Covariance of the parameters could not be estimated", optimize.OptimizeWarning)
     return (x, covariance, info | {"nfev": nfev}, message, code) if full_output else (x, covariance)
@@ -228,7 +229,7 @@ def _box(bounds: Any, n: int) -> dict[str, Array]:
 
 
 def _vectors(roots: list[Any], m: int) -> list[Array]:
-    """The vectors of real data that the `roots` lead to. Those with one entry for each of `m` residuals are preferred."""
+    """The vectors of data that the `roots` lead to. Those with an entry for each of `m` residuals are preferred."""
     reach = Reachable(roots)
     lists = [each.item for each in reach.snapshots if type(each.item) is list]
     numbers = [each for each in lists if all(isinstance(entry, int | float) for entry in each)]

@@ -16,7 +16,7 @@ from ..fitting.residuals import Effort, Fit
 from ..fitting.search import Found, Search
 
 MOST_PARAMETERS = 150  # the search holds dense Jacobians
-LAST_FIT = 3  # Jacobians that are kept back for the last fit, within the user's limit
+LAST_FIT = 8  # Jacobians that are kept back for the last fit, within the user's limit
 
 
 class Outcome(NamedTuple):
@@ -103,8 +103,9 @@ def fit_globally(local: LocalFit) -> tuple[Outcome, int, str]:
     per_nfev = 1 if local.counts_differences else n + 1
     nfev = first.nfev if first else math.ceil(notes.calls / per_nfev)
     allowed = math.inf if local.limit is None else local.limit - nfev
-    if not (first and first.success) and (local.limit or 0) >= (200 * (n + 1) if local.counts_differences else 100 * n):
-        allowed = local.limit or 0  # the user has raised SciPy's limit to help it, and that was not enough
+    is_ample = (local.limit or math.inf) >= (200 * (n + 1) if local.counts_differences else 100 * n)  # SciPy's default
+    if is_ample and not (first and first.success):  # the user has raised the limit to help SciPy, in vain
+        allowed = local.limit or math.inf
     effort = Effort(most_calls=allowed * per_nfev - LAST_FIT * (n + 1))
     found, is_stopped = Found(None, math.inf, "the limit on evaluations left no room for a search"), False
     if n > MOST_PARAMETERS:
@@ -128,8 +129,8 @@ def fit_globally(local: LocalFit) -> tuple[Outcome, int, str]:
         if found.x is not None:
             failure.add_note(f"torchmica: {found.doubt}")
         raise failure
-    if found.doubt and best.success and not is_stopped and local.limit is None:
-        warn(f"a better fit may exist: {found.doubt}. Bounds or a closer start would help.", OptimizeWarning)
+    if found.doubt and best.success and not is_stopped and is_ample:
+        warn(f"a better fit may exist: {found.doubt}", OptimizeWarning)
     return best._replace(is_stopped=best.is_stopped or is_stopped), nfev, found.doubt
 
 
@@ -173,8 +174,8 @@ def _search(local: LocalFit, fit: Fit, first: Outcome | None, effort: Effort) ->
 def _last_fit(local: LocalFit, fit: Fit, found: Found, allowed: float, is_stopped: bool) -> Outcome | None:
     """SciPy's fit from the point that was found.
 
-    SciPy moves a start 1e-10 away from a bound, and takes differences with steps of at least 1e-8. Either can ruin a tiny
-    parameter, so the second attempt measures each in its own size. The third asks for no more than to stay there.
+    SciPy moves a start 1e-10 away from a bound, and takes differences with steps of at least 1e-8. Either can ruin a
+    tiny parameter, so the second attempt measures each in its own size. The third asks for little more than to stay.
     """
     assert found.x is not None
     unit, nfev, best = np.where(found.x == 0, 1.0, abs(found.x)), 0, None
