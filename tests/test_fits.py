@@ -346,6 +346,18 @@ def test_many_rows_are_thinned_unless_they_depend_on_each_other():
     assert residuals_of(lambda p: np.cumsum(wave(t, *p)) - y, 3).thinned(rows, points) is None
 
 
+def test_a_needle_between_the_sampled_rows_is_found():
+    x = np.linspace(0, 100, 50_000)
+    assert_global(
+        peaks, x, peaks(x, 3, 61, 0.02) + np.random.default_rng(0).normal(0, 0.3, len(x)), [3, 61, 0.02], [1] * 3
+    )
+
+
+def test_of_many_exact_roots_scipys_stays():
+    circle = {"fun": lambda p: p @ p - 1, "x0": [2.0, 1.0]}
+    assert least_squares(**circle).x == pytest.approx(so.least_squares(**circle).x, abs=1e-3)
+
+
 def test_a_tape_that_is_wrong_at_the_answer_is_dropped():
     def model(t, a, omega, phase):
         return wave(t, a, omega, phase) + (5.0 if isinstance(omega, float) and 8.99 < omega < 9.01 else 0.0)

@@ -63,7 +63,7 @@ class Draws:
 
     def probes(self) -> Array:
         """A few points [count, n] of different sizes, so that every term of the function shows at one of them."""
-        sizes = [np.where(self.fit.start == 0, 1.0, self.fit.start), 1.0]
+        sizes: list[Array | float] = [np.where(self.fit.start == 0, 1.0, self.fit.start), 1.0]
         for axis in self.axes[:2]:
             middle = axis.distinct[len(axis.distinct) * 2 // 3]
             sizes += [size for size in (middle, 1 / abs(axis.distinct).max()) if not 0.3 < abs(size) < 3]
@@ -123,19 +123,19 @@ class Draws:
         if kind == Kind.ABOUT_ONE:
             return sign * self._log_uniform(0.1, 10.0, count)
         if kind == Kind.ANY_SIZE:
-            return sign * 10 ** (random.choice([2.0, 6.0], count) * random.standard_normal(count))
+            return np.asarray(sign * 10 ** (random.choice([2.0, 6.0], count) * random.standard_normal(count)))
         if kind == Kind.IN_BOUNDS:
             return self._in_bounds(self.fit.low[index], self.fit.high[index], sign)
         if kind == Kind.HEIGHT:
             heights = random.choice(self.heights[random.integers(len(self.heights))].values, count)
-            return heights * np.where(random.random(count) < 0.5, 1.0, self._log_uniform(0.1, 10.0, count))
+            return np.asarray(heights * np.where(random.random(count) < 0.5, 1.0, self._log_uniform(0.1, 10.0, count)))
         if kind == Kind.FREQUENCY:  # in radians, in cycles, or as a period in either
             angular, form = random.choice(self.frequencies, count), random.choice([0, 0, 0, 1, 1, 1, 2, 2, 3], count)
             return np.choose(form, [angular, angular / (2 * np.pi), 2 * np.pi / angular, 1 / angular])
         sizes = np.array([[axis.least_gap, axis.span, abs(axis.distinct).max()] for axis in self.axes])
         gap, span, reach = sizes[random.integers(len(sizes), size=count)].T
         if kind == Kind.PLACE:
-            return random.choice(self.places, count) + gap * random.uniform(-0.5, 0.5, count)
+            return np.asarray(random.choice(self.places, count) + gap * random.uniform(-0.5, 0.5, count))
         width = self._log_uniform(gap, np.where(random.random(count) < 0.8, span, 30 * reach), count)
         return width if kind == Kind.WIDTH else sign / width
 

@@ -15,8 +15,7 @@ MOST_MOVES = 60
 def distance(x: Array, start: Array) -> Array:
     """[points]. It is relative for large changes, and a change of sign counts as a large one."""
     size = np.where(start == 0, 1.0, abs(start))
-    squares: Array = (np.arcsinh(x / size) - np.arcsinh(start / size)) ** 2
-    return squares.sum(-1)
+    return np.asarray(np.sum((np.arcsinh(x / size) - np.arcsinh(start / size)) ** 2, -1))
 
 
 def nearest_equivalent(descent: Descent, best: Trials, ceiling: float, axes: list[Axis]) -> Trials:
@@ -39,7 +38,7 @@ def nearest_equivalent(descent: Descent, best: Trials, ceiling: float, axes: lis
             is_changed = ~np.isclose(found.x[index], x, rtol=1e-3, atol=0)
             if np.array_equal(together[is_changed], x[is_changed]):
                 together[is_changed] = found.x[index, is_changed]
-        best, joint = found.take(far.argmin(keepdims=True)), descent.project(together[None])
+        best, joint = found.take(far.argmin(0, keepdims=True)), descent.project(together[None])
         if joint.cost[0] <= ceiling and distance(joint.x, start)[0] < far.min():
             best = joint
     return best
@@ -54,7 +53,9 @@ def _nearer(descent: Descent, x: Array, moves: Iterator[dict[int, float]], allow
     moved, start = np.reshape(points, (-1, len(x))), descent.residuals.fit.start
     is_inside = ((moved >= descent.low) & (moved <= descent.high) & (moved != 0) | (moved == x)).all(1)
     allowance *= not descent.residuals.is_costly
-    return moved[is_inside & (distance(moved, start) < distance(x, start) + allowance) & (moved != x).any(1)]
+    return np.asarray(
+        moved[is_inside & (distance(moved, start) < distance(x, start) + allowance) & (moved != x).any(1)]
+    )
 
 
 def _symmetries(x: Array, start: Array, groups: list[Array]) -> Iterator[dict[int, float]]:

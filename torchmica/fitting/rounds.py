@@ -103,7 +103,7 @@ class Rounds:
         return 4 + 2 * size if self.finds >= 12 and size <= 2 else 8 + 2 * size
 
     def _enter(self, found: Trials) -> None:
-        leader = found.cost.argmin(keepdims=True)
+        leader = found.cost.argmin(0, keepdims=True)
         if found.cost[leader[0]] < self.kept.cost[0]:
             found.put(leader, self.descent.descend(found.x[leader], 2 * STEPS, tolerance=1e-9))
         both, best = self.kept.join(found), found.cost.min()

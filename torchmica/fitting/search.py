@@ -20,6 +20,7 @@ from .structure import Structure, find_structure
 LEAST_ROWS, ROWS_PER_PARAMETER = 300, 25  # of the first sample
 GROWTH = 8  # of each later one
 LAST_SAMPLE = 20_000  # no search is made on more rows, unless they cannot be thinned
+NEIGHBOURS = 9  # rows over which noise is averaged out
 NEARLY_EXACT = 1e-12  # of the cost at the start
 
 
@@ -81,7 +82,7 @@ class Search:
         if self.local_cost < self.cost - PROGRESS * abs(self.local_cost) - self.floor:  # so it is worth a search too
             rounds.residuals.measure(self.local)
             self._conclude(self._checked_rounds(rounds.residuals, rounds.descent.structure, self.local[None]))
-        elif ceiling(self.cost, self.floor) < self.local_cost < 1.01 * self.cost + 1e6 * self.floor:
+        elif ceiling(self.cost, self.floor) < self.local_cost < 1.01 * self.cost + 1e14 * self.floor:
             # It may only have stopped early, in a basin that is as good.
             end = Descent(self.plain, rounds.descent.structure).descend(self.local[None], STEPS, tolerance=1e-9)
             self._judge(end.x[0], ceiling(self.cost, self.floor))
@@ -111,7 +112,11 @@ class Search:
         residuals = None
         if self.fit.m > 2 * size:
             edges = np.linspace(0, self.fit.m, size + 1).astype(int)
-            residuals = self.plain.thinned(self.random.integers(edges[:-1], edges[1:]), probes)
+            rows = self.random.integers(edges[:-1], edges[1:])
+            if self.rounds:  # an earlier sample may have missed a narrow feature, so add the rows that fit worst
+                misfit = np.convolve(self.plain.values(self.best[None])[0], np.ones(NEIGHBOURS), "same")
+                rows = np.union1d(rows, np.argsort(-abs(misfit), kind="stable")[: size // 16])
+            residuals = self.plain.thinned(rows, probes)
         residuals = residuals or self.plain.whole()
         residuals.record(probes)
         return residuals
@@ -143,7 +148,7 @@ class Search:
         if rows < self.fit.m:  # fits that the sample cannot tell apart are all tried
             descent, is_close = Descent(self.plain, descent.structure), rounds.kept.cost <= best.cost * (1 + 12 / rows)
             ends = descent.descend(rounds.kept.x[is_close][:3], STEPS, rival=self.cost, tolerance=1e-8)
-            best = ends.take(ends.cost.argmin(keepdims=True))
+            best = ends.take(ends.cost.argmin(0, keepdims=True))
         if self._judge(best.x[0]) and ceiling(self.cost, self.floor) < self.local_cost:
             with contextlib.suppress(OutOfCallsError):
                 self._prefer_nearer(rounds, descent)

@@ -88,7 +88,7 @@ def find_structure(residuals: Residuals, points: Array) -> Structure:
 
 def _nudged(x: Array, low: Array, high: Array, share: float) -> Array:
     step = np.minimum(share * np.where(x == 0, 1.0, abs(x)), (high - low) / 2)
-    return np.where(x + step > high, x - step, x + step)
+    return np.asarray(np.where(x + step > high, x - step, x + step))
 
 
 def _straight(residuals: Residuals, points: Array) -> Array:

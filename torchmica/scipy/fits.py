@@ -234,7 +234,8 @@ def _vectors(roots: list[Any], m: int) -> list[Array]:
     lists = [each.item for each in reach.snapshots if type(each.item) is list]
     numbers = [each for each in lists if all(isinstance(entry, int | float) for entry in each)]
     vectors: list[Array] = []
-    for item in [*(array for array, _ in reach.arrays), *numbers]:
+    items: list[Any] = [*(array for array, _ in reach.arrays), *numbers]
+    for item in items:
         try:
             array = np.asarray(item.select_dtypes("number") if hasattr(type(item), "select_dtypes") else item)
         except (TypeError, ValueError, RuntimeError):  # such as a tensor on another device
