@@ -66,10 +66,12 @@ class Rounds:
         """Search until more rounds seem useless, and tell whether that came before the limit on work."""
         residuals, n = self.residuals, self.residuals.n
         effort, is_simulation = residuals.effort, residuals.is_simulation
-        most_work = effort.work + TOTAL_WORK + n * WORK_PER_PARAMETER
-        least_calls = effort.calls + n * LEAST_CALLS * (residuals.tape is None)
+        work, calls = effort.work, effort.calls
         while True:
-            is_spent = effort.work > most_work and effort.calls >= least_calls
+            spent = (effort.work - work) / (TOTAL_WORK + n * WORK_PER_PARAMETER)
+            if not residuals.tape:
+                spent = min(spent, (effort.calls - calls) / (n * LEAST_CALLS))
+            is_spent = spent > (1 if self.idle >= 3 else 2)  # a search that is gaining gets longer
             if self.descent.penalty.any() and (is_spent or self._is_penalty_done()):
                 self.descent = Descent(residuals, self.descent.structure)
                 others, self.kept = self.kept.x[1:], self.descent.descend(self.kept.x[:1], 2 * STEPS, tolerance=1e-9)

@@ -136,7 +136,9 @@ class Search:
         self.rounds = Rounds(residuals, structure, self.draws, known)
         is_finished = self.rounds.run(self.on_round)
         self.plain.frames = max(self.plain.frames, residuals.frames)
-        self.doubt = "" if is_finished or self.rounds.idle >= 3 else "the search was still gaining when it ended"
+        self.doubt = ""
+        if not is_finished and (self.rounds.idle < 3 or self.rounds.finds < 2):
+            self.doubt = "the search reached its limit on work before it could confirm this fit"
         return self.rounds
 
     def _conclude(self, rounds: Rounds) -> bool:
