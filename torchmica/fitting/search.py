@@ -110,7 +110,7 @@ class Search:
     def _sample(self, size: int, probes: Array) -> Residuals:
         """The quickest way to about so many rows. They are uneven, since an even sample has aliases of its own."""
         residuals = None
-        if self.fit.m > 2 * size:
+        if self.fit.m > 2 * size and not callable(self.fit.loss.rho):  # such a loss may have a weight for each row
             edges = np.linspace(0, self.fit.m, size + 1).astype(int)
             rows = self.random.integers(edges[:-1], edges[1:])
             if self.rounds:  # an earlier sample may have missed a narrow feature, so add the rows that fit worst
