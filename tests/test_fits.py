@@ -315,7 +315,12 @@ def test_the_limit_covers_the_search(limit):
     assert ("A better fit may exist" in result.message) == (limit < 2000)
 
 
-@pytest.mark.parametrize("calls", [1, 3, 20])
+def test_an_ample_limit_that_leaves_a_poor_fit_gets_a_warning():
+    with pytest.warns(so.OptimizeWarning, match="limit on evaluations"):
+        least_squares(lambda p: peaks(T, *map(float, p)) - WAVE, [1, 5, 1], max_nfev=300)
+
+
+@pytest.mark.parametrize("calls", [1, 3, 5])
 def test_a_callback_stops_it(calls):
     seen = []
 
@@ -325,7 +330,7 @@ def test_a_callback_stops_it(calls):
             raise StopIteration
 
     result = least_squares(lambda p: np.append(misfit(p), np.sin(T)), [1, 1, 1], callback=callback, ftol=1e-2)
-    assert (result.status, result.success, len(seen)) == (-2, False, calls) or len(seen) < calls == 20
+    assert (result.status, result.success, len(seen)) == (-2, False, calls)
     assert result.cost <= min(seen) * (1 + 1e-9)
 
 

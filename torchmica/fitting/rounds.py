@@ -84,7 +84,8 @@ class Rounds:
             before = self.kept.cost[0]
             self._enter(self.descent.descend(self._starts(), STEPS, rival=before))
             self.idle = 0 if self.kept.cost[0] < before - PROGRESS * abs(self.kept.cost[0]) else self.idle + 1
-            if is_simulation and np.isfinite(self.kept.cost[0]):
+            # The best point sets how long a call may take. A start that has merely not been beaten yet does not.
+            if is_simulation and self.idle in (0, 3) and np.isfinite(self.kept.cost[0]):
                 residuals.measure(self.kept.x[0])
             on_round(self.kept.x[0])
 
