@@ -317,7 +317,7 @@ def test_the_limit_covers_the_search(limit):
 
 def test_an_ample_limit_that_leaves_a_poor_fit_gets_a_warning():
     with pytest.warns(so.OptimizeWarning, match="limit on evaluations"):
-        least_squares(lambda p: peaks(T, *map(float, p)) - WAVE, [1, 5, 1], max_nfev=300)
+        curve_fit(lambda t, *p: wave(t, *map(float, p)), T, WAVE + np.sin(3 * T), TRUTH, maxfev=800)
 
 
 @pytest.mark.parametrize("calls", [1, 3, 5])
@@ -430,12 +430,14 @@ def test_other_threads_still_warn():
     assert caught
 
 
-def test_an_endless_call_is_abandoned():
+@pytest.mark.parametrize("most", range(100, 104))
+def test_an_endless_call_is_abandoned(most):
     def endless(x):
         while True:
+            any(each for each in x)
             decay(*x)
 
     before = sys.gettrace()
     with pytest.raises(TooSlowError):
-        counting_frames(endless, np.ones(4), 100)
+        counting_frames(endless, np.ones(4), most)
     assert sys.gettrace() is before

@@ -1,10 +1,12 @@
 """Calls far from the start may warn, or take for ever. Both guards act on the calling thread alone."""
 
 import contextlib
+import inspect
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -43,10 +45,11 @@ def counting_frames(function: Callable[[Array], Any], x: Array, most: float) -> 
     """
     count, before = 0, sys.gettrace()
 
-    def on_call(*_: Any) -> None:
+    def on_call(frame: FrameType, *_: Any) -> None:
         nonlocal count
         count += 1
-        if count > most:
+        # Python prints and ignores an error in a finaliser, or in a generator that it is closing.
+        if count > most and not (frame.f_code.co_flags & inspect.CO_GENERATOR or frame.f_code.co_name == "__del__"):
             raise TooSlowError
 
     sys.settrace(on_call)
