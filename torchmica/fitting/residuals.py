@@ -22,7 +22,7 @@ from ..model.task import Task
 from ..model.tasks import task_without_rows
 from ..problem import Problem
 from ..tape.effects import CHANGE, RANDOM
-from ..tape.from_numpy.copies import Copier
+from ..tape.private_copy.copies import Copier
 from .guards import TooSlowError, counting_frames
 from .losses import Loss
 
