@@ -42,6 +42,7 @@ CONSTANTS = {
     "search.solvers.searches": EVERY_NUMBER,
     "search.solvers.sqp": EVERY_NUMBER,
     "search.solvers.subproblem": EVERY_NUMBER,
+    "search.solvers.trust_region": EVERY_NUMBER,
     "core.library": "MESSAGE_BYTES",
     "operators.counting": "SAMPLE",
     "methods.imperial": "DEAL CONTEST",

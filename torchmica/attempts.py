@@ -33,6 +33,7 @@ from .driver.stops import Stops
 from .methods.default.mica_sqp import MicaSqp
 from .model.calling.calls import raised_in_a_call
 from .model.calling.networks import Networks
+from .model.calling.stopwatch import Stopwatch
 from .model.probing.placement import RequestedPlace
 from .model.probing.probe import Probed
 from .model.task import Task
@@ -52,19 +53,21 @@ def solve_checked(
     """The result, and the exception that cut it short, if one did."""
     derive = problem.params is not None and problem.params.requires_grad and torch.is_grad_enabled()
     threads, stops = settings.threads or torch.get_num_threads(), Stops(settings.deadline)
+    stopwatch = Stopwatch()
     with contextlib.closing(Networks()) as networks, own_modes(settings.threads or 1), stops.catching_signals():
         while True:
             choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
             job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
-            with cancelled_when(stops.is_overdue):
-                part = drive(job)
-            conclusion = conclude(part)
+            with stopwatch.timing_functions():
+                with cancelled_when(stops.is_overdue):
+                    part = drive(job)
+                conclusion = conclude(part)
             if not (refused := _misleading_path(conclusion, settings, ranks)):
                 break
             settings.refused, settings.kept_method, settings.kept_gradient = settings.refused | refused, None, None
             stops.halt = None
         answer = conclusion.answer(problem.params if derive else None)
-    return _as_result(answer, problem, job), stops.error
+    return _as_result(answer, problem, job, stopwatch.seconds), stops.error
 
 
 def set_up_on_cpu(problem: Problem, settings: Settings) -> tuple[Job, Callable[[PieceResults], Result]]:
@@ -74,10 +77,11 @@ def set_up_on_cpu(problem: Problem, settings: Settings) -> tuple[Job, Callable[[
     return job, lambda part: _as_result(conclude(part).answer(None), problem, job)
 
 
-def _as_result(answer: Answer, problem: Problem, job: Job) -> Result:
+def _as_result(answer: Answer, problem: Problem, job: Job, in_functions: float = 0.0) -> Result:
     result, device = Result(**vars(moved(answer, job.result_device))), job.result_device or job.task.low.device
     seconds = time.monotonic() - job.settings.started
     result.info.update(signal=int(job.stops.signal) or None, device=str(device), seconds=seconds)
+    result.info["solver_share"] = 1 - in_functions / seconds if in_functions else 1.0
     return dataclasses.replace(result, x=result.x.unflatten(-1, problem.shape)) if problem.shape else result
 
 

@@ -9,12 +9,13 @@ class LocalSolver(enum.Enum):
     NONE = "no local search"
     SQP = "searches by dense SQP"
     SQP_AND_INTERIOR_POINT = "searches by dense SQP, which an interior-point method finishes"
+    TRUST_REGION = "searches by dense SQP in a trust region"
     INTERIOR_POINT = "searches by a sparse interior-point method"
     AUGMENTED_LAGRANGIAN = "searches by an augmented Lagrangian with L-BFGS"
 
     @property
     def is_dense(self) -> bool:
-        """Whether each search keeps an n by n matrix, and takes one iteration a cycle. The others run to their end."""
+        """Whether each search keeps an n by n matrix, and goes on over many cycles. The others run to their end."""
         return self not in (LocalSolver.INTERIOR_POINT, LocalSolver.AUGMENTED_LAGRANGIAN)
 
 

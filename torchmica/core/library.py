@@ -24,9 +24,10 @@ PUBLISHED_STAGES = "Imperial.init Mica.step Ica.step"
 DEFAULT_STAGES = (
     "MicaSqp.init assimilate step step_without_gradient move_integers try_neighbours restart regroup count_long_era"
 )
-NEWTON_STAGES = "step_and_finish newton_step branch"  # which a GPU lacks, as it does the next
+NEWTON_STAGES = "step_and_finish newton_step branch"
 OPERATORS = "Mica.assimilate Ica.assimilate exchange local_search Mica.compete Ica.compete"
-STAGES = f"{PUBLISHED_STAGES} {DEFAULT_STAGES} {NEWTON_STAGES} {OPERATORS}".split()
+# A GPU lacks those from "trust_region" on.
+STAGES = f"{PUBLISHED_STAGES} {DEFAULT_STAGES} trust_region {NEWTON_STAGES} {OPERATORS}".split()
 
 
 class CoreUnavailableError(RuntimeError):

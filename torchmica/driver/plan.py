@@ -89,6 +89,9 @@ def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.
     method, model = settings.method, task.model
     task = with_searches(task, may_use_tape=engine == "core")
     solver = task.local_solver
+    is_called_back = _derivatives(model) == "autograd" and model.is_vectorised and not model.integers
+    if solver is LocalSolver.SQP and is_called_back and (engine == "core" or model.is_heavy):
+        solver = LocalSolver.TRUST_REGION  # it needs the fewest calls, but more of torch's work on the tensor engine
     if isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN:
         engine = "tensor"  # long vectors suit torch, so the core has no twin of that solver
     if engine == "core" and type(method) is Stepped:

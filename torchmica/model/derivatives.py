@@ -9,7 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .calling.stopwatch import in_functions
+
 Map = Callable[[Tensor], Tensor]
+FEW_ROWS = 2  # so few backward passes are quicker one by one than through `vmap`
 TALL_ROWS, TALL_RATIO = 64, 4  # forward mode takes two passes of autograd, so it pays only for very many rows
 
 
@@ -48,6 +51,21 @@ def jacobian(function: Map, x: Tensor, rows: int, functional: bool) -> tuple[Ten
     return values.detach(), _each_axis(forward, x).movedim(0, 3)
 
 
+def jacobian_of_few_rows(function: Map, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The outputs [points, rows] at `x` [points, n], and their Jacobians [points, rows, n], by a pass for each row."""
+    with torch.enable_grad():
+        at = x.detach().requires_grad_()
+        values = function(at)
+        totals = values.sum(0).unbind()
+    slopes = x.new_zeros(*values.shape, x.shape[1])
+    for row, total in enumerate(totals if values.requires_grad else ()):
+        with in_functions():
+            (slope,) = torch.autograd.grad(total, at, retain_graph=row + 1 < len(totals), allow_unused=True)
+        if slope is not None:
+            slopes[:, row] = slope
+    return values.detach(), slopes
+
+
 def _each_axis(linear: Map, like: Tensor) -> Tensor:
     basis = torch.eye(like.shape[2], dtype=like.dtype, device=like.device)
     images: Tensor = torch.vmap(linear)(basis[:, None, None].expand(-1, *like.shape))
@@ -61,7 +79,7 @@ def _backward(output: Tensor, leaf: Tensor) -> Map:
         gradient = None
         if output.requires_grad:
             # Passing the weights as `grad_outputs` would import SymPy.
-            with output.register_hook(lambda _: weights):
+            with output.register_hook(lambda _: weights), in_functions():
                 (gradient,) = torch.autograd.grad(total, leaf, allow_unused=True)
         return torch.zeros_like(leaf) * weights[..., :1] if gradient is None else gradient
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Generator, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -16,6 +16,7 @@ from ..base.system.cancellation import stop_if_cancelled
 from ..base.system.compiler import stored
 from . import derivatives
 from .calling.calls import Call, check_sizes
+from .calling.stopwatch import in_functions
 from .calling.workers import Workers
 from .statement.constraints import Linear
 from .supplied import SuppliedJacobians
@@ -84,6 +85,11 @@ class Model:
         return self.workers.go_by_point or (not self.tape and any(call.way == "loop" for call in self.calls))
 
     @property
+    def is_heavy(self) -> bool:
+        """Whether the functions are known to cost more than the solver's own work."""
+        return any(call.work.is_heavy for call in self.calls)
+
+    @property
     def identity(self) -> Hashable:
         """A key that is the same in two solves of the same code, by which compiled stages are found again."""
         return tuple(getattr(call.function, "__code__", None) or id(call.function) for call in self.calls)
@@ -104,8 +110,22 @@ class Model:
         stop_if_cancelled()
         if self.supplied:
             return self.values(x, params), self.slopes_by_jac(x.flatten(0, 1)).unflatten(0, x.shape[:2])
-        values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
+        is_whole = self.functional or self.recall or not self.is_vectorised or not self.calls
+        if is_whole or torch.compiler.is_compiling():
+            values, jacobian = derivatives.jacobian(lambda at: self._values(at, params), x, self.rows, self.functional)
+        else:
+            values, jacobian = self._jacobian_by_calls(x, params)
         return self._note(x, values, differentiated=True), jacobian
+
+    def _jacobian_by_calls(self, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each function is differentiated alone. Else each constraint's row would pass through the objective too."""
+        flat, own = x.flatten(0, 1), _for_each_point(params, x)
+        found = [_linearise(call, size, flat, own) for call, size in zip(self.calls, self.sizes, strict=True)]
+        values, jacobian = (_joined(parts, dim=1) for parts in zip(*found, strict=True))
+        if layout := self.layout:
+            values = layout.sign * (values.index_select(1, layout.output) - layout.offset)
+            jacobian = layout.sign[:, None] * jacobian.index_select(1, layout.output)
+        return values.reshape(*x.shape[:2], self.rows), jacobian.reshape(*x.shape[:2], self.rows, x.shape[2])
 
     def pullback(self, x: Tensor, params: Tensor | None, weights: Callable[[Tensor], Tensor]) -> Tensor:
         """The gradient [runs, points, n] of a weighted sum of the values, in one backward pass."""
@@ -191,8 +211,7 @@ class Model:
             flat = stored(x.permute(2, 0, 1)).reshape(n, runs * points).T
         if self.recall or (self.by_point and not x.requires_grad and (x.is_cpu or self.workers.go_by_point)):
             return self._through_workers(x, params)
-        if params is not None:
-            params = params[:, None].expand(runs, points, *params.shape[1:]).flatten(0, 1)
+        params = _for_each_point(params, x)
         if self.by_point:
             return self._point_by_point(x, flat, params)
         return self.arrange([call.many(flat, params) for call in self.calls], x)
@@ -248,6 +267,30 @@ class Model:
             return
         self.pending.is_waiting = True
         try:
-            yield
+            with in_functions() if self.workers.go_by_point else contextlib.nullcontext():
+                yield
         finally:
             self.pending.is_waiting = False
+
+
+def _for_each_point(params: Tensor | None, x: Tensor) -> Tensor | None:
+    """The `params` [runs, ...] as [runs * points, ...]."""
+    return None if params is None else params[:, None].expand(*x.shape[:2], *params.shape[1:]).flatten(0, 1)
+
+
+def _joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    return torch.cat(list(parts), dim) if len(parts) > 1 else parts[0]
+
+
+def _linearise(call: Call, size: int, x: Tensor, params: Tensor | None) -> tuple[Tensor, Tensor]:
+    """One function's outputs [points, size] at `x` [points, n], and their Jacobians [points, size, n]."""
+    if isinstance(call.function, Linear) or not size:
+        matrix = call.function.matrix if isinstance(call.function, Linear) else x[:0]
+        return call.many(x, params), matrix.expand(len(x), size, x.shape[1])
+    if len(batches := call.batches(x, params)) > 1:
+        values, slopes = zip(*(_linearise(call, size, *each) for each in batches), strict=True)
+        return torch.cat(values), torch.cat(slopes)
+    if size <= derivatives.FEW_ROWS:
+        return derivatives.jacobian_of_few_rows(lambda at: call.many(at, params), x)
+    outputs, jacobian = derivatives.jacobian(lambda at: call.many(at[0], params)[None], x[None], size, functional=False)
+    return outputs[0], jacobian[0]

@@ -5,6 +5,7 @@
 #include "../runtime/workers.h"
 #include "imperial.h"
 #include "newton_stages.h"
+#include "trust_region.h"
 
 namespace torchmica {
 
@@ -20,6 +21,7 @@ inline void run_stage(Stage stage, const Block& block, const Memory& memory) {
     if (stage == Stage::IMPERIAL_INIT) return imperial::init(block, memory);
     if (stage == Stage::MICA_STEP) return imperial::mica_step(block, memory);
     if (stage == Stage::ICA_STEP) return imperial::ica_step(block, memory);
+    if (stage == Stage::TRUST_REGION) return trust_region_cycle(block, memory);
     if (stage == Stage::STEP_AND_FINISH) return mica_sqp::step_and_finish(block, memory);
     if (stage == Stage::NEWTON_STEP) return mica_sqp::newton_step(block, memory);
     if (stage == Stage::BRANCH) return mica_sqp::branch(block, memory);
@@ -88,7 +90,7 @@ class Cycles {
                         setting("method.keep_feasible") != 0};
         for (Index k = 0; k < stages; ++k) {
             const auto stage = static_cast<Stage>(stages_[k]);
-            if (is_newton(stage) || is_operator(stage)) Arguments::refuse("stages", "are not all for a GPU");
+            if (stage >= Stage::TRUST_REGION) Arguments::refuse("stages", "are not all for a GPU");
             if (stage == Stage::REGROUP) job.old = read_old_searches(given_, runs_.first.task);
             if (stage == Stage::IMPERIAL_INIT || stage == Stage::MICASQP_INIT)
                 copy(job.seed, read_seed(given_, runs_.first), 2);
@@ -127,7 +129,8 @@ class Cycles {
         Index left = given_.length<Index>("stages");
         for (Index k = 0; k < left; ++k) {
             const auto stage = static_cast<Stage>(stages_[k]);
-            const bool is_dense = stage == Stage::STEP || stage == Stage::STEP_AND_FINISH;
+            const bool is_dense =
+                stage == Stage::STEP || stage == Stage::TRUST_REGION || stage == Stage::STEP_AND_FINISH;
             if (is_default(stage) && runs_.first.roles.count == 0) Arguments::refuse("stages", "need searches");
             if (is_newton(stage) && functions_.recording == nullptr) Arguments::refuse("stages", "need a recording");
             if (is_dense && runs_.first.task.is_sparse) Arguments::refuse("stages", "need matrices");

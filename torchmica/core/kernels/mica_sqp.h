@@ -99,7 +99,7 @@ KERNEL void launch_all(const Executor& executor, const Run& run, Test wanted, St
 // Start the idle searches, move all by `advance(reports, found)`, and end the cycle with the review and the
 // competition. The `reports` [runs, searches] may point into `found` [runs, searches, n].
 template <class Executor, class Memory, class Advance>
-KERNEL void search_and_review(const Executor& executor, Memory& memory, Advance advance) {
+KERNEL void search_and_review(const Executor& executor, Memory& memory, Advance advance, bool competes = true) {
     const Index count = executor.begin()->roles.count;
     for (const Run& run : executor) {
         if (run.task.integers > 0) break;  // `move_integers` has started them
@@ -110,7 +110,7 @@ KERNEL void search_and_review(const Executor& executor, Memory& memory, Advance 
     for (const Run& run : executor) {
         executor.once([&] {
             review(run.task, run.searches, reports, run.roles, run.evidence, run.archive, run.countries, memory);
-            compete(run, memory);
+            if (competes) compete(run, memory);
             run.key.next();
         });
         reports += count;
@@ -171,7 +171,7 @@ KERNEL void try_neighbours(const Executor& executor, Memory memory) {
     });
 }
 
-// Any stage but those of Newton's method, which only the host has.
+// Any stage but those of Newton's method and of the trust region, which only the host has.
 template <class Executor, class Memory>
 KERNEL void run_stage(Stage stage, const Executor& executor, const Memory& memory) {
     if (stage == Stage::MICASQP_INIT || stage == Stage::RESTART)

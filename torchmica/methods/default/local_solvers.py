@@ -9,6 +9,7 @@ from ...search.solvers.lagrangian import ITERATIONS, PROBES
 from ...search.solvers.lbfgs import PAIRS
 from ...search.solvers.linearisation import side_count
 from ...search.solvers.sqp import EVALUATIONS
+from ...search.solvers.trust_region import ROUNDS
 from ..staged import Stage
 from . import population, searching
 
@@ -36,6 +37,11 @@ def sqp_and_interior_point(task: Task, searches: int) -> Stage:
     return sqp(task, searches)._replace(name="step_and_finish", update=None, has_variable_cost=True)
 
 
+def trust_region(task: Task, searches: int) -> Stage:
+    points = ROUNDS * searches
+    return Stage("trust_region", searching.trust_region_cycle, nfev=points, njev=points, long=True, searches=points)
+
+
 def interior_point(task: Task, searches: int) -> Stage:
     """With integers it runs at the nodes of the tree of branch and bound instead."""
     return without_search(task, searches) if task.model.integers else Stage("newton_step", None, has_variable_cost=True)
@@ -54,6 +60,7 @@ SOLVERS = {
     LocalSolver.NONE: Solver(without_search, matrices),
     LocalSolver.SQP: Solver(sqp, matrices),
     LocalSolver.SQP_AND_INTERIOR_POINT: Solver(sqp_and_interior_point, matrices),
+    LocalSolver.TRUST_REGION: Solver(trust_region, matrices),
     LocalSolver.INTERIOR_POINT: Solver(interior_point, lambda task: 0),
     LocalSolver.AUGMENTED_LAGRANGIAN: Solver(augmented_lagrangian, lambda task: PAIR_COPIES * task.n),
 }

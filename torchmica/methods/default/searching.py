@@ -11,6 +11,7 @@ from ...search.review import review
 from ...search.solvers.lagrangian import lagrangian_step
 from ...search.solvers.searches import Searches, StepReport
 from ...search.solvers.sqp import evaluate_only, sqp_step
+from ...search.solvers.trust_region import ROUNDS, Known, trust_region_step
 from ...search.starts import Starts, choose_starts
 from . import population
 from .state import State
@@ -24,18 +25,29 @@ def sqp_cycle(state: State, task: Task) -> State:
     return after_searching(state, task, *advance(task, state.searches))
 
 
+def trust_region_cycle(state: State, task: Task) -> State:
+    """As `sqp_cycle`, with several iterations. A search that ends starts again at once, so no call has an idle one."""
+    known = Known.nothing(task, state.searches)
+    for number in range(1, ROUNDS + 1):
+        known = known._replace(is_current=known.is_current & ~state.roles.idle)
+        state = start_again(state, task, next_starts(state, task), state.roles.idle)
+        searches, report, known = trust_region_step(task, state.searches, known)
+        state = after_searching(state, task, searches, report, competes=number == ROUNDS)
+    return state
+
+
 def lagrangian_cycle(state: State, task: Task) -> State:
     """As `sqp_cycle`, with many iterations of L-BFGS in place of one of the SQP."""
     state = start_again(state, task, next_starts(state, task), state.roles.idle)
     return after_searching(state, task, *lagrangian_step(task, state.key, state.searches))
 
 
-def after_searching(state: State, task: Task, searches: Searches, report: StepReport) -> State:
+def after_searching(state: State, task: Task, searches: Searches, report: StepReport, competes: bool = True) -> State:
     roles, evidence, archive = review(
         task, searches, report, state.roles, state.evidence, state.archive, state.countries
     )
     state = state._replace(searches=searches, roles=roles, evidence=evidence, archive=archive)
-    return population.compete(state).ticked()
+    return (population.compete(state) if competes else state).ticked()
 
 
 def move_integers(state: State, task: Task) -> State:

@@ -17,7 +17,9 @@ from ...base.system.cancellation import stop_if_cancelled
 from ..statement.constraints import Function
 from ..statement.keep_feasible import KeptRegion
 from .errors import complains_of_autograd, wants_arrays, wants_tensors
+from .stopwatch import in_functions
 from .swallowing import Site, SwallowedError, without_swallowing
+from .work import Work
 from .worker import PointCall, call_on_arrays, flat_numbers
 
 # "loop" makes a plain call for each point, and "batch" one call for all. The last two are for functions that have a
@@ -48,6 +50,7 @@ class Call:
     usual_errors: Collection[Site] | None = None  # those it catches in a plain call too; None if it has no `try`
     uses_autograd: bool = False  # it calls autograd itself, which must therefore be on
     adapts: bool = False  # retry with the other kind of x or mode of autograd, which a rare branch may need
+    work: Work = Work()  # noqa: RUF009  # at one point, where it has been measured
     split: ConstraintCounts = field(default_factory=ConstraintCounts)
 
     @property
@@ -67,7 +70,11 @@ class Call:
             return self._columns(self._invoke(inputs), x)
         if self.way == "formula":
             return self._formula(inputs)
-        if self.way == "vmap" or (self.way == "recorded" and len(x) > FEW_POINTS):
+        if len(batches := self.batches(x, params)) > 1:
+            return torch.cat([self.many(*each) for each in batches])
+        if (self.way == "vmap" and not (len(x) == 1 and self.work.is_heavy)) or (
+            self.way == "recorded" and len(x) > FEW_POINTS
+        ):
             # Fall back on the loop if the function has caught one point's error, and so given all points its penalty.
             # A recorded function may also use operations that `vmap` does not have.
             with contextlib.suppress(SwallowedError if self.way == "vmap" else Exception):
@@ -77,6 +84,15 @@ class Call:
             stop_if_cancelled()
             outputs.append(self.one(*point))
         return torch.stack(outputs)
+
+    def batches(self, x: Tensor, params: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
+        """The points [points, n] and their params, cut so that a CPU's cache holds what `vmap` computes at once."""
+        if not (self.way == "vmap" and self.work.is_heavy and x.is_cpu) or torch.compiler.is_compiling():
+            return [(x, params)]
+        size = self.work.points_at_once
+        return [
+            (x[k : k + size], None if params is None else params[k : k + size]) for k in range(0, len(x) or 1, size)
+        ]
 
     def at_copies(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Outputs [size] at one point [n], from a batch of its `copies`."""
@@ -171,10 +187,12 @@ class Call:
             with torch.enable_grad():
                 return self._invoke_as_found(inputs)
         if self.takes_arrays:
-            with np.errstate(all="ignore"):  # NaN is an ordinary answer, as it is from torch
+            with np.errstate(all="ignore"), in_functions():  # NaN is an ordinary answer, as it is from torch
                 return self.function(*[_as_array(item).copy() for item in inputs], *self.args)
         layout = torch.contiguous_format if self.has_batch_axis else torch.preserve_format
-        return self.function(*[torch.as_tensor(item).clone(memory_format=layout) for item in inputs], *self.args)
+        own = [torch.as_tensor(item).clone(memory_format=layout) for item in inputs]
+        with in_functions():
+            return self.function(*own, *self.args)
 
     def _tensor(self, output: Any, x: Tensor) -> Tensor:
         if isinstance(output, int | float) and not isinstance(output, bool):

@@ -12,18 +12,20 @@ from ...base.arrays import Array
 from ...base.names import first_line
 from ...base.outputs import OutputError
 from ...tape.effects import CHANGE, RANDOM
-from ...tape.nodes import NotRecordableError
+from ...tape.nodes import USUAL_ROOM, NotRecordableError, TapeFullError
 from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call
 from ..calling.errors import complains_of_dtypes, is_deliberate
 from ..calling.kinds import may_take_the_other_kind, reach_of_all
+from ..calling.work import work_of
 from ..statement.constraints import Linear, Statement
-from ..task import Task
+from ..task import LARGEST_DENSE, Task
 from ..tasks import with_rows
 from .agreement import Agreement
 from .plain import PlainCalls
 from .recording import Compile, leaving_no_stand_in, record
 
+MANY_CONSTANTS = 200  # functions that hold fewer are seldom heavy, and are not worth a call to find out
 BAND_ROUNDINGS = 4  # in float32, an equality's tolerance must be at least so many roundings of its values
 
 
@@ -51,8 +53,32 @@ class TapeDiffersError(NotRecordableError):
         super().__init__(f"all that the functions do: {difference}", advice)
 
 
+def measure_work(plain: PlainCalls, x: Tensor) -> None:
+    """Note each function's work at `x` [n] in its call, if they hold a network or other large tensors."""
+    held = sum(item.numel() for item, _ in plain.reach.arrays if isinstance(item, Tensor))
+    if held < MANY_CONSTANTS or plain.effect or any(call.takes_arrays for call in plain.calls):
+        return
+    params, at, calls = None if plain.params is None else plain.params[None], x[None].clone().requires_grad_(), []
+    try:
+        for statement, call in zip(plain.problem.statements, plain.calls, strict=True):
+            with torch.enable_grad():  # `vmap` ends at once a function that looks at the values of x
+                outputs = _try(plain, _for_many(plain, statement, call), at, params)
+            plain.nfev += call.name == "fun"
+            calls.append(replace(call, work=work_of(outputs, at)))
+    except NoBatchError:
+        return
+    except Exception as error:  # the function may work in batches, and yet not with autograd
+        if is_deliberate(error):
+            raise
+        return
+    plain.calls = calls
+
+
 def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Accepted:
     """The tape is compared at `x` [points, n]. Raises `NotRecordableError`."""
+    entries, weights, _ = map(sum, zip(*(call.work for call in plain.calls), strict=True))
+    if plain.task.n <= LARGEST_DENSE and (entries > USUAL_ROOM.nodes or weights > USUAL_ROOM.products):
+        raise TapeFullError  # finding that out by recording may take longer than the solve
     task, tape = record(plain, recorded_at, compile)
     if all(isinstance(call.function, TapedFunction) for call in plain.calls):
         return Accepted(task, None, tape.hides_slopes)

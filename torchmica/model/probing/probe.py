@@ -21,7 +21,7 @@ from ..task import Task
 from ..tasks import GOLDEN, probe_points, task_without_rows, trial_points, with_model, with_rows
 from .advice import slow_path_warning
 from .agreement import Agreement
-from .fast_paths import Accepted, NoBatchError, TapeDiffersError, by_batch, by_tape
+from .fast_paths import Accepted, NoBatchError, TapeDiffersError, by_batch, by_tape, measure_work
 from .plain import OnEvaluation, PlainCalls
 from .recording import Compile
 from .slopes import AutogradCheck, check_autograd
@@ -83,6 +83,8 @@ def probe(problem: Definition, dtype: torch.dtype, device: torch.device, options
         for point in torch.cat([x, _inside(problem, _scattered(task))])[len(plain.seen) :]:
             if plain.may_hide_values:
                 plain.at(point)
+    if not (options.is_short_of_calls or no_batch or workers.go_by_point):
+        measure_work(plain, spare)
     if options.compile and not no_tape:
         try:
             fast = by_tape(plain, x, spare, options.compile)

@@ -17,13 +17,17 @@ def diagonal_hessian(gradient: Tensor, scale: Tensor, stiffness: Tensor | float 
     return torch.diag_embed(torch.where(steepest > 0, steepest, 1.0) * stiffness / scale.square())
 
 
-def bfgs(hessian: Tensor, step: Tensor, change: Tensor, first: Tensor) -> Tensor:
-    """Powell's damped update, for the `change` of gradient over `step` [runs, searches, n]."""
+def bfgs(hessian: Tensor, step: Tensor, change: Tensor, first: Tensor, rescales: Tensor | None = None) -> Tensor:
+    """Powell's damped update, for the `change` of gradient over `step` [runs, searches, n].
+
+    After its `first` update a matrix is rescaled as a whole only where `rescales` holds, if that is given.
+    """
     image = (hessian * step[:, :, None]).sum(-1)
     expected, seen = (step * image).sum(-1, keepdim=True), (step * change).sum(-1, keepdim=True)
     # Self-scaling: BFGS learns one direction a step, which is slow when all the curvature is wrong.
     ratio = seen / expected
     later = ratio.clamp(SHRINK, 1.0) * (GROWTH_SHARE * ratio).clamp(1.0, GROWTH)
+    later = later if rescales is None else torch.where(rescales[..., None], later, 1.0)
     factor = torch.where(first[..., None], ratio.clamp(FIRST_SHRINK, FIRST_GROWTH), later)
     image, expected, ratio = factor * image, factor * expected, ratio / factor
     damped = torch.lerp(image, change, (1.0 - DAMPING) / (1.0 - ratio.clamp(max=DAMPING)))

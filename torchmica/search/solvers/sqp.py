@@ -46,25 +46,62 @@ class Forecast(NamedTuple):
     stuck: Tensor  # and the step brings them no nearer
 
 
+class Proposal(NamedTuple):
+    """A step that has yet to be tried, with all that it was made from."""
+
+    model: Linearisation
+    hessian: Tensor  # [runs, searches, n, n]
+    magnitudes: Magnitudes
+    region: Region
+    direction: Direction
+    merit: Merit
+    free: Tensor  # [runs, searches, n]: the variables that may move
+    smooth: Tensor  # [runs, searches]: their slopes are finite
+
+
 def sqp_step(task: Task, searches: Searches) -> tuple[Searches, StepReport]:
     """One iteration of every search, with its integers held."""
+    values, jacobian = (
+        part.contiguous() for part in task.linearise(searches.x, searches.scale(task).to(searches.x.dtype))
+    )
+    proposal = propose(task, searches, values, jacobian)
+    landing = search_arc(task, proposal.region, values, proposal.model, proposal.direction, proposal.merit)
+    return conclude(task, searches, values, proposal, landing, landing.taken == 0, RADIUS_FAILURE)
+
+
+def propose(
+    task: Task, searches: Searches, values: Tensor, jacobian: Tensor, rescales: Tensor | None = None
+) -> Proposal:
+    """From the `values` and the `jacobian` at each search's point. `rescales` is as in `bfgs`."""
     x, scale = searches.x, searches.scale(task)
-    values, jacobian = (part.contiguous() for part in task.linearise(x, scale.to(x.dtype)))
     free = (task.high > task.low) & ~task.is_integer & ~is_pinned(task, x, jacobian)
     jacobian = torch.where(free[:, :, None], jacobian, 0.0)
     smooth = (jacobian * 0.0).sum((2, 3)) == 0
     model = restoration(linear_model(task, values, jacobian), searches.restoring)
-    hessian, magnitudes = next_hessian(searches, model, scale), Magnitudes.at(x, scale, model)
+    hessian, magnitudes = next_hessian(searches, model, scale, rescales), Magnitudes.at(x, scale, model)
 
     region, margin = Region.about(task, x, free, searches.avoids_bounds), magnitudes.margin(task)
     aimed, bounds = model._replace(c=model.c + margin), region.step_bounds(scale, searches.radius)
     direction = find_direction(task, aimed, hessian, bounds, searches.penalty, searches.objective_scale)
     weights = torch.maximum(direction.weights, torch.lerp(direction.weights, searches.weights, WEIGHT_MEMORY))
     merit = Merit(weights, margin, magnitudes.merit_noise(weights), searches.restoring)
-    landing = search_arc(task, region, values, model, direction, merit)
+    return Proposal(model, hessian, magnitudes, region, direction, merit, free, smooth)
 
+
+def conclude(
+    task: Task,
+    searches: Searches,
+    values: Tensor,
+    proposal: Proposal,
+    landing: Landing,
+    has_failed: Tensor,
+    least_share: float,
+) -> tuple[Searches, StepReport]:
+    """Move to the `landing`. The radius keeps at least `least_share` of a few such steps."""
+    model, hessian, magnitudes, _, direction, merit, free, smooth = proposal
+    x, weights = searches.x, merit.weights
     forecast = forecast_step(model, direction, weights, magnitudes)
-    stalls = torch.where((landing.taken == 0) | forecast.stuck | ~smooth, searches.stalls + 1, 0)
+    stalls = torch.where(has_failed | forecast.stuck | ~smooth, searches.stalls + 1, 0)
     still = magnitudes.is_still(x, direction.step) | (forecast.decrease <= NEGLIGIBLE * merit.noise)
     ended = (still & smooth & may_end(task, searches, landing)) | (stalls >= MOST_STALLS)
     ended = ended | ((values * 0.0).sum(-1) != 0)
@@ -79,7 +116,7 @@ def sqp_step(task: Task, searches: Searches) -> tuple[Searches, StepReport]:
         multipliers=direction.multipliers * trust,
         weights=weights * trust,
         objective_scale=direction.objective_scale,
-        radius=next_radius(searches.radius, direction, landing.taken, forecast.distance, magnitudes),
+        radius=next_radius(searches.radius, direction, landing.taken, forecast.distance, magnitudes, least_share),
         penalty=next_penalty(searches.penalty, direction, forecast.blocked),
         age=searches.age + 1,
         stalls=stalls,
@@ -109,11 +146,11 @@ def is_pinned(task: Task, x: Tensor, jacobian: Tensor) -> Tensor:
     return ((x == task.low) & rising.isposinf().any(2)) | ((x == task.high) & rising.isneginf().any(2))
 
 
-def next_hessian(searches: Searches, model: Linearisation, scale: Tensor) -> Tensor:
+def next_hessian(searches: Searches, model: Linearisation, scale: Tensor, rescales: Tensor | None) -> Tensor:
     """A search that is new, or keeps failing, starts from a diagonal matrix."""
     step = to_float64(searches.x - searches.previous)
     change = model.lagrangian_gradient(searches.multipliers) - searches.slope
-    updated = bfgs(searches.hessian, step, change, searches.age == 1)
+    updated = bfgs(searches.hessian, step, change, searches.age == 1, rescales)
     anew = (searches.age == 0) | (searches.stalls == RESET_STALLS)
     return choose(anew, diagonal_hessian(model.gradient, scale), updated)
 
@@ -133,14 +170,14 @@ def may_end(task: Task, searches: Searches, landing: Landing) -> Tensor:
 
 
 def next_radius(
-    radius: Tensor, direction: Direction, taken: Tensor, distance: Tensor, magnitudes: Magnitudes
+    radius: Tensor, direction: Direction, taken: Tensor, distance: Tensor, magnitudes: Magnitudes, least_share: float
 ) -> Tensor:
     """The radius follows the steps, since the subproblem's accuracy is relative to it.
 
     A shortened step does not shrink it while the constraints are a `distance` away, or they could not be reached.
     """
     steps, far = RADIUS_STEPS * direction.length, (distance > FAR_FROM_FEASIBLE * radius) & (taken > 0)
-    shortened = steps * torch.where(far, 1.0, taken.clamp(min=RADIUS_FAILURE))
+    shortened = steps * torch.where(far, 1.0, taken.clamp(min=least_share))
     radius = torch.where(taken == 1, torch.maximum(steps, radius / RADIUS_SHRINK), shortened).clamp(max=MOST_RADIUS)
     return radius.maximum(LEAST_RADIUS * magnitudes.eps * (magnitudes.x / direction.scale).amax(-1))
 

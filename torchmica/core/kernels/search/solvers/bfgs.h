@@ -16,12 +16,12 @@ KERNEL void diagonal_hessian(Index n, const double* gradient, const double* scal
 
 // Powell's damped update of `old` [n, n], for the `change` of gradient over `step`. `change` is overwritten.
 template <class Memory>
-KERNEL void bfgs(Index n, const double* old, const double* step, double* change, bool first, double* updated,
-                 Memory memory) {
+KERNEL void bfgs(Index n, const double* old, const double* step, double* change, bool first, bool rescales,
+                 double* updated, Memory memory) {
     double* image = memory.reals(n);
     for (Index j = 0; j < n; ++j) image[j] = dot(old + j * n, step, n);
     const double expected = dot(step, image, n), seen = dot(step, change, n) / expected;
-    const double later = clamp(seen, SHRINK, 1.0) * clamp(GROWTH_SHARE * seen, 1.0, GROWTH);
+    const double later = rescales ? clamp(seen, SHRINK, 1.0) * clamp(GROWTH_SHARE * seen, 1.0, GROWTH) : 1.0;
     const double factor = first ? clamp(seen, FIRST_SHRINK, FIRST_GROWTH) : later, ratio = seen / factor;
     const double kept = (1 - DAMPING) / (1 - at_most(ratio, DAMPING));
     for (Index j = 0; j < n; ++j) {

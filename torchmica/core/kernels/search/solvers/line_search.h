@@ -66,12 +66,12 @@ struct Landing {
     double taken;  // the share of the step, which is 0 on failure
 };
 
-// The point of least merit among the `start`, the `plain` step and the `arc`, all evaluated.
+// The point of least merit among the `start`, the `plain` step and so many `rungs` of the `arc`, all evaluated.
 KERNEL Landing best_on_arc(const Task& task, const Merit& merit, const Trials& start, const Trials& plain,
-                           const Trials& arc) {
+                           const Trials& arc, Index rungs) {
     Landing best = {start.point(0), start.values_at(0), 0.0};
     double least = merit.of(task, best.values);
-    for (Index k = -1; k < RUNGS; ++k) {
+    for (Index k = -1; k < rungs; ++k) {
         const Landing trial = k < 0 ? Landing{plain.point(0), plain.values_at(0), 1.0}
                                     : Landing{arc.point(k), arc.values_at(k), rung_length(k)};
         // Within rounding, trust the model and take the longest step.

@@ -44,12 +44,13 @@ class SqpStep {
 
     // From the linearised `start`, whose `jacobian` [1 + m, n] is overwritten, to the `plain` step's point.
     template <class Memory, class Halt>
-    KERNEL void propose_step(const Trials& start, double* jacobian, const Trials& plain, Memory memory, Halt halt) {
+    KERNEL void propose_step(const Trials& start, double* jacobian, const Trials& plain, Memory memory, Halt halt,
+                             bool rescales = true) {
         const Task& task = *task_;
         hold_variables(jacobian);
         linear_model(task, start.values_at(0), jacobian, model_);
         if (*search_.restoring) restoration(model_);
-        next_hessian(memory);
+        next_hessian(rescales, memory);
         magnitudes_.measure(search_.x, bounds_.scale, model_);
 
         double* aimed = memory.reals(model_.rows);
@@ -97,17 +98,39 @@ class SqpStep {
 
     // Advance the search. The report's point is copied to `found` [n].
     KERNEL StepReport finish(const Trials& start, const Trials& plain, const Trials& arc, double* found) {
+        const Landing landing = best_on_arc(*task_, merit_, start, plain, arc, RUNGS);
+        return conclude(start, landing, landing.taken == 0, RADIUS_FAILURE, found);
+    }
+
+    KERNEL bool is_smooth() const { return smooth_; }
+
+    KERNEL Landing better_of(const Trials& start, const Trials& plain) const {
+        return best_on_arc(*task_, merit_, start, plain, plain, 0);
+    }
+
+    // After `conclude`, let the next Hessian learn from a `rejected` point, whose `jacobian` is overwritten.
+    KERNEL void learn_from(const Trials& rejected, double* jacobian) {
         const Task& task = *task_;
-        const Landing landing = best_on_arc(task, merit_, start, plain, arc);
+        if (!without_held(jacobian) || !is_finite(task.grade(rejected.values_at(0)).f)) return;
+        linear_model(task, rejected.values_at(0), jacobian, model_);
+        if (*search_.restoring) restoration(model_);
+        model_.lagrangian_gradient(search_.multipliers, search_.slope);
+        for (Index j = 0; j < task.n; ++j) search_.previous[j] = rejected.point(0)[j];
+    }
+
+    // Move to the `landing`. The radius keeps at least `least_share` of a few such steps.
+    KERNEL StepReport conclude(const Trials& start, const Landing& landing, bool has_failed, double least_share,
+                               double* found) {
+        const Task& task = *task_;
         const Forecast forecast = forecast_step();
-        *search_.stalls = landing.taken == 0 || forecast.stuck || !smooth_ ? *search_.stalls + 1 : 0;
+        *search_.stalls = has_failed || forecast.stuck || !smooth_ ? *search_.stalls + 1 : 0;
         const bool still =
             magnitudes_.is_still(task, search_.x, step_) || forecast.decrease <= NEGLIGIBLE * merit_.noise;
         bool ended = (still && smooth_ && may_end(landing)) || *search_.stalls >= MOST_STALLS;
         for (Index row = 0; row < task.rows(); ++row) ended = ended || !is_finite(start.values_at(0)[row]);
 
         for (Index j = 0; j < task.n; ++j) found[j] = landing.x[j];
-        smooth_ ? advance(landing, forecast) : edge_back();
+        smooth_ ? advance(landing, forecast, least_share) : edge_back();
         const bool finishing = !(forecast.decrease > FINISHING * magnitudes_.f);
         return {{found, 1},
                 magnitudes_.grade(task, landing.values, ended, finishing),
@@ -132,13 +155,21 @@ class SqpStep {
         const Task& task = *task_;
         for (Index j = 0; j < task.n; ++j) {
             free_[j] = task.high[j] > task.low[j] && !task.is_integer[j] && !is_pinned(j, jacobian);
+        }
+        smooth_ = without_held(jacobian);
+    }
+
+    // Clear the slopes of the variables that are held, and tell whether the others are finite.
+    KERNEL bool without_held(double* jacobian) const {
+        const Task& task = *task_;
+        for (Index j = 0; j < task.n; ++j) {
             for (Index row = 0; !free_[j] && row < task.rows(); ++row) jacobian[row * task.n + j] = 0;
         }
-        smooth_ = all_finite(jacobian, task.rows() * task.n);
+        return all_finite(jacobian, task.rows() * task.n);
     }
 
     template <class Memory>
-    KERNEL void next_hessian(Memory memory) {
+    KERNEL void next_hessian(bool rescales, Memory memory) {
         const Index n = model_.n;
         if (*search_.age == 0 || *search_.stalls == RESET_STALLS) {
             diagonal_hessian(n, model_.gradient, bounds_.scale, FIRST_STEPS, hessian_);
@@ -150,7 +181,7 @@ class SqpStep {
             step[j] = search_.x[j] - search_.previous[j];
             change[j] -= search_.slope[j];
         }
-        bfgs(n, search_.hessian, step, change, *search_.age == 1, hessian_, memory);
+        bfgs(n, search_.hessian, step, change, *search_.age == 1, rescales, hessian_, memory);
     }
 
     KERNEL Forecast forecast_step() const {
@@ -176,7 +207,7 @@ class SqpStep {
         return true;
     }
 
-    KERNEL void advance(const Landing& landing, const Forecast& forecast) const {
+    KERNEL void advance(const Landing& landing, const Forecast& forecast, double least_share) const {
         const Index n = model_.n;
         const double trust = forecast.blocked ? FIRST_PENALTY / *search_.penalty : 1.0;
         for (Index i = 0; i < model_.rows; ++i) {
@@ -188,17 +219,17 @@ class SqpStep {
         copy(search_.hessian, hessian_, n * n);
         model_.lagrangian_gradient(search_.multipliers, search_.slope);
         *search_.objective_scale = subproblem_.objective_scale();
-        *search_.radius = next_radius(landing.taken, forecast.distance);
+        *search_.radius = next_radius(landing.taken, forecast.distance, least_share);
         const double calm = clamp(FIRST_PENALTY * penalty_share_, PENALTY_SHRINK, 1.0);
         *search_.penalty =
             clamp(*search_.penalty * (forecast.blocked ? PENALTY_GROWTH : calm), FIRST_PENALTY, MOST_PENALTY);
         ++*search_.age;
     }
 
-    KERNEL double next_radius(double taken, double distance) const {
+    KERNEL double next_radius(double taken, double distance, double least_share) const {
         const double old = *search_.radius, steps = RADIUS_STEPS * length_;
         const bool far = distance > FAR_FROM_FEASIBLE * old && taken > 0;
-        const double shortened = steps * (far ? 1.0 : at_least(taken, RADIUS_FAILURE));
+        const double shortened = steps * (far ? 1.0 : at_least(taken, least_share));
         double size = 0;
         for (Index j = 0; j < model_.n; ++j) size = at_least(size, magnitudes_.x[j] / bounds_.scale[j]);
         const double radius = at_most(taken == 1 ? at_least(steps, old / RADIUS_SHRINK) : shortened, MOST_RADIUS);
