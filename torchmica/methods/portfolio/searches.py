@@ -8,6 +8,7 @@ from ...base.arrays import Array
 from ...core.library import Core
 from ...core.lone_searches import LoneSearches, Report
 from ...search.starts import MOST_REDRAWN
+from .edges import Edge, EdgeSearches
 from .optima import Optima, Optimum
 from .paid_points import Graded, PaidPoints
 from .sampler import Sampler
@@ -20,6 +21,7 @@ BEATEN, FIRST_JUDGED = 1e-3, 2  # past that age, a search ends if it predicts un
 DOUBT = 2.0  # times its predicted decrease may be left to a search
 HOP_SHARE = 0.3  # of the starts redraw a part of the best point, once there are several optima
 CANDIDATES = 3  # of which an independent start is the farthest from all earlier ones
+DEFINED_CANDIDATES = 32  # of which it is the first with values, once a search has met an edge
 DIVES = 4  # in a row that gain nothing, after which a search with integers ends
 RECENT_STARTS = 100  # that count as earlier ones
 WHOLE_LINE = 16  # an integer with at most so many values gets all of them tried
@@ -35,10 +37,11 @@ class Role(NamedTuple):
     is_independent: bool
     best: Graded | None = None  # with integers, the best at which it has settled
     dives: int = 0
+    edge: Edge | None = None  # once it has met the edge of the functions' domain, it goes on along that
 
 
 class Searches:
-    STATE = ("roles", "waiting", "started", "ended", "rough", "polished")
+    STATE = ("roles", "waiting", "started", "ended", "rough", "polished", "has_met_edge")
 
     def __init__(self, paid: PaidPoints, sampler: Sampler, core: Core, workers: int, count: int) -> None:
         self.paid, self.sampler, self.random, self.optima = paid, sampler, sampler.random, Optima(paid)
@@ -46,10 +49,13 @@ class Searches:
             core,
             paid.task,
             count,
-            lambda x: paid.values(paid.confine(x)),
+            self._values,
             lambda x: paid.slopes(paid.confine(x)),
             is_parallel=workers > 1,
         )
+        self.edges = EdgeSearches(paid, core)
+        self.has_met_edge = False
+        self.undefined: list[Array] = []  # the points with no values that the iteration at hand has met
         self.roles: tuple[Role | None, ...] = (None,) * count  # None for a place that is free
         self.waiting: tuple[Start, ...] = ()
         self.started = np.empty((0, paid.task.n))  # the recent independent starts
@@ -66,14 +72,38 @@ class Searches:
         return bool(best.violation == 0 and best.f < self.polished - self.paid.same_level(float(best.f)))
 
     def step(self) -> None:
-        """One iteration of each."""
+        """One iteration of each, or else of one that follows an edge."""
+        for place, role in enumerate(self.roles):
+            if role and role.edge:
+                edge, report = self.edges.advance(role.edge)
+                self._set_role(place, role._replace(edge=edge))
+                return self._review(place, report, self.paid.evaluate(report.x[None]).take(0))
         for place, role in enumerate(self.roles):
             if role is None:
                 start, self.waiting = self.waiting[0] if self.waiting else self._next_start(), self.waiting[1:]
                 self.pool.start(place, start.x, start.reach, previous=self.sampler.draw(1)[0][0])
                 self._set_role(place, Role(start.is_independent))
+        self.undefined = []
         for place, report in enumerate(self.pool.advance()):
-            self._review(place, report, self.paid.evaluate(report.x[None]).take(0))
+            point = self.paid.evaluate(report.x[None]).take(0)
+            if not self._turns_to_edge(place, point, report):
+                self._review(place, report, point)
+        return None
+
+    def _values(self, x: Array) -> Array:
+        values = self.paid.values(x := self.paid.confine(x))
+        self.undefined += list(x[~np.isfinite(values).all(1)])
+        return values
+
+    def _turns_to_edge(self, place: int, point: Graded, report: Report) -> bool:
+        role = self.roles[place]
+        if role is None or not self.undefined or not np.isfinite(point.f) or self.paid.model.integers:
+            return False
+        sizes = self.sampler.sizes(point.x)
+        edge = self.edges.begin(point.x, np.where(sizes > 0, sizes, 1.0), np.array(self.undefined), report.stalls > 0)
+        self.has_met_edge |= edge is not None
+        self._set_role(place, role._replace(edge=edge))
+        return edge is not None
 
     def _set_role(self, place: int, role: Role | None) -> None:
         self.roles = (*self.roles[:place], role, *self.roles[place + 1 :])
@@ -84,6 +114,9 @@ class Searches:
             lots = self.random.random(x.shape[1:])
             is_redrawn = (lots < MOST_REDRAWN * self.random.random()) | (lots == lots.min())
             return Start(np.where(is_redrawn, x[0], self.paid.best.x), reach[0])
+        if self.has_met_edge:  # the functions may be defined in a tiny part of the box
+            start = self.edges.defined_start(self.sampler.filling(DEFINED_CANDIDATES))
+            return Start(start, self.sampler.sizes(start), is_independent=True)
         chosen = 0
         if len(self.started) and self.sampler.is_boxed.all():
             apart = (x[:, None] - self.started) / np.maximum(self.sampler.width, np.finfo(float).tiny)

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from ...base.arrays import Array
+from .edges import Edge
 from .optima import Optimum
 from .paid_points import Graded
 from .run import Run
 from .searches import Role, Start
 
-TUPLES: dict[str, Any] = {"Graded": Graded, "Optimum": Optimum, "Role": Role, "Start": Start}
+TUPLES: dict[str, Any] = {"Edge": Edge, "Graded": Graded, "Optimum": Optimum, "Role": Role, "Start": Start}
 
 
 class Paid(NamedTuple):
@@ -52,7 +53,7 @@ def load(runs: list[Run], state: State) -> None:
         if text := progress.tobytes().rstrip(b"\0"):
             saved = _from_json(json.loads(text))
             paid.asked = dict.fromkeys(keys[place] for place in saved.pop("asked"))
-            run.saved = saved
+            run.saved = {title: part | saved[title] for title, part in run.saved.items()}  # an older file has less
             run.restore()
 
 
