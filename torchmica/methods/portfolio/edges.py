@@ -20,9 +20,9 @@ NEAR = 0.02  # a search is at an edge once an undefined point is so near
 BEYOND = 1 + np.arange(1, 4)  # times as far must be undefined too, as chance failures make no edge
 DEPTH = 30  # times the distance between the points of a plane: how far inside and outside their bisections begin
 FLAT = 1e-3  # times that distance is the most by which they may miss the plane, or else they straddle a corner
+FINER = 0.01  # of that distance is tried next
 SAME_FACE, SAME_PLANE = 0.5, 0.999  # cosines between normals
 PLANES_PER_VARIABLE = 3  # that are kept
-OVERSHOOT = 1.5  # of a step that ends inside, to find an edge that curves away
 INWARD_SHARES = (1.0, 0.1, 0.01)  # of a step's length, by which a point inside the edge is sought
 FIRST_RADIUS, RADIUS_GROWTH, RADIUS_CUT = 0.1, 3.0, 0.25
 PULL = 0.8  # of its distance is left each time that a start is drawn towards a defined point
@@ -77,13 +77,17 @@ class EdgeSearches:
         hessian = FIRST_STEPS * (abs(probe.jacobian[0]).max() or 1.0) * np.eye(len(self.free))
         return Edge(probe.x, scale, probe.values, probe.jacobian, hessian, normals, np.zeros(len(normals)))
 
-    def defined_start(self, candidates: Array) -> Array:
-        """The first of the random `candidates` [points, n] that is defined, or else a point on the way to one."""
-        first_defined = next(key for key in self.paid.asked if np.isfinite(self.paid.known[key]).all())
-        inside = self.paid.table([first_defined])[0]
-        pulled = inside + PULL ** np.arange(1, len(candidates))[:, None] * (candidates[0] - inside)
-        start: Array = next(filter(self._is_defined, self.paid.confine(np.concatenate([candidates, pulled, inside]))))
-        return start
+    def defined_start(self, candidates: Array) -> Array | None:
+        """The first of the random `candidates` [points, n] that is defined, or else one that is drawn inwards."""
+        start: Array | None = next(filter(self._is_defined, self.paid.confine(candidates)), None)
+        if start is not None:
+            return start
+        x, values = self.paid.table(list(self.paid.asked))
+        x = x[np.isfinite(values).all(1)]
+        centre = (x[0] + x.mean(0)) / 2  # most of them lie on the edge
+        centre = centre if self._is_defined(self.paid.confine(centre)) else x[0]
+        pulled = centre + PULL ** np.arange(1, len(candidates))[:, None] * (candidates[0] - centre)
+        return next(filter(self._is_defined, self.paid.confine(pulled)), None)
 
     def advance(self, edge: Edge) -> tuple[Edge, Report]:
         """One iteration. The search learns from its trial point even if it does not move there."""
@@ -95,19 +99,20 @@ class EdgeSearches:
         unmet = np.maximum(sides + slopes @ step, 0)
         predicted = abs(float(weights @ (np.maximum(sides, 0) - unmet) - edge.jacobian[0] @ step))
 
-        probe = self._try(edge, step, is_on_edge=bool((forces > 0).any()))
+        probe = self._try(edge, step, forces @ edge.normals)
         merits = [each[0] + weights @ np.maximum(self._sides(each)[0], 0) for each in (edge.values, probe.values)]
         move = ((probe.x - edge.x) / edge.scale)[self.free]
-        new, has_met_face = self._with_plane(edge, probe, move)
+        has_moved = merits[1] < merits[0]
+        new, has_met_face = self._with_plane(edge, probe, move, has_moved)
         new = new._replace(hessian=self._next_hessian(edge, probe, move, prices, forces), age=edge.age + 1)
-        if has_moved := merits[1] < merits[0]:
+        if has_moved:
             jacobian = edge.jacobian if probe.jacobian is None else probe.jacobian
             new = new._replace(x=probe.x, values=probe.values, jacobian=jacobian, gaps=new.gaps + new.normals @ move)
             new = new._replace(radius=min(max(RADIUS_GROWTH * length, RADIUS_CUT * edge.radius), 1.0))
         elif not has_met_face:
             new = new._replace(radius=RADIUS_CUT * length)
         is_blocked = bool((unmet > self.spacing * abs(slopes).max(1)).any())
-        has_ended = length < self.spacing**2 or (length < self.spacing and not (has_moved or has_met_face))
+        has_ended = length < self.spacing**2 or (length < FINER * self.spacing and not (has_moved or has_met_face))
         return new, Report(new.x, new.scale, predicted, is_blocked, has_ended, False, new.age, stalls=0)
 
     def _sides(self, values: Array, jacobian: Array | None = None) -> tuple[Array, Array]:
@@ -147,24 +152,21 @@ class EdgeSearches:
         is_defined: Array = np.isfinite(self.paid.values(x.reshape(-1, x.shape[-1]))).all(1).reshape(x.shape[:-1])
         return is_defined
 
-    def _try(self, edge: Edge, step: Array, is_on_edge: bool) -> Probe:
-        """The end of the step, or else the point of the edge between it and a point well inside."""
+    def _try(self, edge: Edge, step: Array, push: Array) -> Probe:
+        """The end of the step, or a point of the edge near it. `push` [k] is how the step presses on the planes."""
         end = self._moved(edge.x, edge.scale, step)
-        is_inside = self._is_defined(end)
-        if is_inside and not is_on_edge:
-            return self._differentiate(end, edge.scale)
         depth, identity = max(float(np.linalg.norm(step)), DEPTH * self.spacing), np.eye(len(step))
+        if self._is_defined(end):  # the edge may curve away from its plane
+            outer = self._moved(end, edge.scale, push * depth / (np.linalg.norm(push) or 1.0))
+            return (
+                self._differentiate(end, edge.scale) if self._is_defined(outer) else self._cross(end, outer, edge.scale)
+            )
         steps = (
             self._solve(edge, identity, 0 * step, edge.normals, edge.gaps + share * depth, share * depth)[0]
             for share in INWARD_SHARES
         )
         inner = next(filter(self._is_defined, (self._moved(edge.x, edge.scale, each) for each in steps)), edge.x)
-        if not is_inside:
-            return self._cross(inner, end, edge.scale)
-        outer = self.paid.confine(inner + OVERSHOOT * (end - inner))
-        if self._is_defined(outer):
-            return self._differentiate(end, edge.scale)
-        return self._cross(end, outer, edge.scale)
+        return self._cross(inner, end, edge.scale)
 
     def _stencil(self, x: Array, scale: Array, spacing: float) -> Array:
         """The point, and a neighbour along each free axis: [1 + k, n]."""
@@ -184,38 +186,37 @@ class EdgeSearches:
 
     def _cross(self, inner: Array, outer: Array, scale: Array) -> Probe:
         """Where the edge lies between a defined point and an undefined one."""
-        reach = DEPTH * self.spacing
-        outwards = (outer - inner) * reach / np.linalg.norm((outer - inner) / scale)
-        inside, outside = self._bisect(inner[None], outer[None], scale, self.spacing)
-        stencil = self._stencil(inside[0], scale, self.spacing)
-        deep, far = self.paid.confine(stencil - outwards), self.paid.confine(stencil + outwards)
-        if not self._is_defined(deep).all() or self._is_defined(far[1:]).any():
-            return self._fit(deep, scale)._replace(**self._last_point(inside, outside, scale))
+        outwards = (outer - inner) / np.linalg.norm((outer - inner) / scale)
         # A root such as sqrt(1 - x @ x) changes by 1e-8 within one rounding of its edge, so no digit is spared.
-        points = self._bisect(np.concatenate([inside, deep[1:]]), np.concatenate([outside, far[1:]]), scale, self.eps)[
-            0
-        ]
-        probe = self._fit(np.concatenate([points, deep[:1]]), scale)
-        moves = ((points - points[0]) / scale)[:, self.free]
-        _, sizes, axes = np.linalg.svd(moves[1:])
+        x = self._bisect(inner[None], outer[None], scale)[0]
+        probe = self._measure(x, outwards, scale, self.spacing)
+        return probe if probe.normal is not None else self._measure(x, outwards, scale, FINER * self.spacing)
+
+    def _measure(self, x: Array, outwards: Array, scale: Array, spacing: float) -> Probe:
+        """The slopes and the normal at the point `x` of the edge, from others of the edge at that `spacing`."""
+        stencil = self._stencil(x, scale, spacing)
+        deep, far = (self.paid.confine(stencil + sign * DEPTH * spacing * outwards) for sign in (-1, 1))
+        if not self._is_defined(deep).all() or self._is_defined(far[1:]).any():
+            return self._fit(deep, scale)._replace(x=x, values=self.paid.values(x[None])[0])
+        points = self._bisect(deep[1:], far[1:], scale)
+        _, sizes, axes = np.linalg.svd(((points - x) / scale)[:, self.free])
         normal = axes[-1] * np.sign(axes[-1] @ (outwards / scale)[self.free])
-        return probe._replace(normal=normal if sizes[-1] < FLAT * self.spacing else None)
+        probe = self._fit(np.concatenate([x[None], points, deep[:1]]), scale)
+        return probe._replace(normal=normal if sizes[-1] < FLAT * spacing else None)
 
-    def _last_point(self, inside: Array, outside: Array, scale: Array) -> dict[str, Array]:
-        x = self._bisect(inside, outside, scale, self.eps)[0]
-        return {"x": x[0], "values": self.paid.values(x)[0]}
-
-    def _bisect(self, inner: Array, outer: Array, scale: Array, width: float) -> tuple[Array, Array]:
-        """Bring each pair of an `inner` and an `outer` point [pairs, n] to within about that `width`."""
-        for _ in range(int(np.log2(max(abs((outer - inner) / scale).max() / width, 1))) + 1):
+    def _bisect(self, inner: Array, outer: Array, scale: Array) -> Array:
+        """The last defined point from each `inner` point [pairs, n] towards its `outer` one."""
+        for _ in range(int(np.log2(max(abs((outer - inner) / scale).max() / self.eps, 1))) + 1):
             middle = inner + (outer - inner) / 2
             is_defined = self._is_defined(middle)[:, None]
             inner, outer = np.where(is_defined, middle, inner), np.where(is_defined, outer, middle)
-        return inner, outer
+        return inner
 
-    def _with_plane(self, edge: Edge, probe: Probe, move: Array) -> tuple[Edge, bool]:
+    def _with_plane(self, edge: Edge, probe: Probe, move: Array, has_moved: bool) -> tuple[Edge, bool]:
         """Add the probe's plane, and drop those that it replaces or disproves. Tells whether it is of a new face."""
         is_kept = edge.gaps + edge.normals @ move < FLAT * self.spacing
+        if not has_moved and not is_kept.all():  # an edge that curves away disproves a plane only far from its point
+            return edge, False
         if probe.normal is None:
             return edge._replace(normals=edge.normals[is_kept], gaps=edge.gaps[is_kept]), False
         is_other, most = edge.normals @ probe.normal < SAME_PLANE, PLANES_PER_VARIABLE * len(move)

@@ -114,8 +114,11 @@ class Searches:
             lots = self.random.random(x.shape[1:])
             is_redrawn = (lots < MOST_REDRAWN * self.random.random()) | (lots == lots.min())
             return Start(np.where(is_redrawn, x[0], self.paid.best.x), reach[0])
-        if self.has_met_edge:  # the functions may be defined in a tiny part of the box
-            start = self.edges.defined_start(self.sampler.filling(DEFINED_CANDIDATES))
+        # The functions may be defined in only a tiny part of the box.
+        if (
+            self.has_met_edge
+            and (start := self.edges.defined_start(self.sampler.filling(DEFINED_CANDIDATES))) is not None
+        ):
             return Start(start, self.sampler.sizes(start), is_independent=True)
         chosen = 0
         if len(self.started) and self.sampler.is_boxed.all():
