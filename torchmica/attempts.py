@@ -57,15 +57,15 @@ def solve_checked(
     with contextlib.closing(Networks()) as networks, own_modes(settings.threads or 1), stops.catching_signals():
         while True:
             choice = Choice(copy.copy(settings), threads, networks, _solve_formula)
-            job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
             with stopwatch.timing_functions():
+                job, conclude = _set_up(problem, choice, stops, requested, ranks, derive)
                 with cancelled_when(stops.is_overdue):
                     part = drive(job)
                 conclusion = conclude(part)
             if not (refused := _misleading_path(conclusion, settings, ranks)):
                 break
             settings.refused, settings.kept_method, settings.kept_gradient = settings.refused | refused, None, None
-            stops.halt = None
+            settings.kept_searches, stops.halt = None, None
         answer = conclusion.answer(problem.params if derive else None)
     return _as_result(answer, problem, job, stopwatch.seconds), stops.error
 

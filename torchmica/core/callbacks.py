@@ -2,6 +2,7 @@
 
 import ctypes
 import enum
+import functools
 import math
 from collections.abc import Callable, Generator
 from typing import Any
@@ -82,19 +83,27 @@ def answer_by_task(task: Task, request: Request) -> None:
     count, stride = request.count, request.stride
     runs, n, rows = len(task.low), task.n, task.model.rows
     # The points are copied, since the functions may keep them, and the core's memory does not last.
-    x = torch.from_numpy(view(request.x, n, stride))[:, :count].to(task.low.dtype, copy=True).T.unflatten(0, (runs, -1))
-    values = torch.from_numpy(view(request.values, rows, stride))[:, :count].T.unflatten(0, (runs, -1))
+    # NumPy does that in a fraction of torch's time.
+    real = np.float64 if task.low.dtype == torch.float64 else np.float32
+    points = view(request.x, n, stride)[:, :count].T.astype(real, order="C" if request.wanted == JACOBIANS else "F")
+    x = torch.from_numpy(points.reshape(runs, -1, n))
+    values = view(request.values, rows, stride)[:, :count].T.reshape(runs, -1, rows)
     if request.wanted == VALUES:
-        values.copy_(task.values(x))
+        values[:] = task.values(x).numpy(force=True)
         return
     if request.wanted == JACOBIANS:
-        found, slopes = task.model.jacobian(x.contiguous(), task.params)
-        values.copy_(found)
+        found, slopes = task.model.jacobian(x, task.params)
+        values[:] = found.numpy(force=True)
     else:
-        slopes = steepest_slope(task, x, feasible=values[..., 0] != 0)
-    torch.from_numpy(view(request.slopes, *slopes.shape)).copy_(slopes)
+        slopes = steepest_slope(task, x, feasible=torch.from_numpy(values[..., 0] != 0))
+    view(request.slopes, *slopes.shape)[:] = slopes.numpy(force=True)
 
 
 def view(address: int, *shape: int) -> NDArray[np.float64]:
-    memory = (ctypes.c_double * math.prod(shape)).from_address(address)
-    return np.frombuffer(memoryview(memory)).reshape(shape)
+    return np.frombuffer(_doubles(math.prod(shape)).from_address(address)).reshape(shape)
+
+
+@functools.lru_cache
+def _doubles(count: int) -> Any:
+    """ctypes forgets an array's type once it is out of use, and making it again is slow."""
+    return ctypes.c_double * count

@@ -19,6 +19,7 @@ from ..model.task import Task
 from .settings import Settings
 
 LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
+WIDE_START, CHEAP_BATCH = 8, 32  # searches that a run starts with, if so many points fit in one batch
 
 EngineName = Literal["core", "cuda core", "tensor", "helped tensor"]
 Calls = Literal["tape", "batches", "points"]
@@ -96,6 +97,8 @@ def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.
         engine = "tensor"  # long vectors suit torch, so the core has no twin of that solver
     if engine == "core" and type(method) is Stepped:
         engine = "helped tensor"
+    if method == MicaSqp() and _starts_wide(model, solver, settings.kept_searches):
+        method = MicaSqp(searches=WIDE_START)
     may_change = isinstance(method, MicaSqp) and engine == "core" and settings.kept_method != method.name
     return Plan(
         method=_as_portfolio(method) if may_change and _is_black_box(task) else method,
@@ -107,6 +110,12 @@ def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.
         engine=engine,
         device=device or task.low.device,
     )
+
+
+def _starts_wide(model: Model, solver: LocalSolver, kept: int | None) -> bool:
+    """Whether a call for several points costs little more than for one, as it does for a network."""
+    is_cheap = model.is_heavy and all(call.work.points_at_once >= CHEAP_BATCH for call in model.calls)
+    return is_cheap and (solver is LocalSolver.TRUST_REGION if kept is None else kept == WIDE_START)
 
 
 def with_searches(task: Task, may_use_tape: bool = True) -> Task:

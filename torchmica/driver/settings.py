@@ -38,6 +38,7 @@ class Settings:
     workers: Workers = field(default_factory=Workers)
     kept_method: str | None = None  # the name of the method that must run, as a checkpoint's plan has it
     kept_gradient: str | None = None  # likewise
+    kept_searches: int | None = None  # likewise, those that a run of the default method starts with
     inherited: dict[str, Any] = field(default_factory=dict)  # the method's settings that come from an older checkpoint
     refused: dict[str, str] = field(default_factory=dict)  # fast paths, each with how it differed from plain calls
     is_quiet: bool = False  # the solve is a step of another, and gives no warnings

@@ -56,14 +56,12 @@ def jacobian_of_few_rows(function: Map, x: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         at = x.detach().requires_grad_()
         values = function(at)
-        totals = values.sum(0).unbind()
-    slopes = x.new_zeros(*values.shape, x.shape[1])
+        totals = values.sum(0).unbind() if values.shape[1] > 1 else [values.sum()]
+    slopes: list[Tensor | None] = [None] * len(totals)
     for row, total in enumerate(totals if values.requires_grad else ()):
         with in_functions():
-            (slope,) = torch.autograd.grad(total, at, retain_graph=row + 1 < len(totals), allow_unused=True)
-        if slope is not None:
-            slopes[:, row] = slope
-    return values.detach(), slopes
+            (slopes[row],) = torch.autograd.grad(total, at, retain_graph=row + 1 < len(totals), allow_unused=True)
+    return values.detach(), torch.stack([torch.zeros_like(x) if each is None else each for each in slopes], dim=1)
 
 
 def _each_axis(linear: Map, like: Tensor) -> Tensor:

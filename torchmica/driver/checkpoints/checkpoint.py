@@ -265,6 +265,7 @@ class Stored(NamedTuple):
     inherited: dict[str, Any]  # the settings that the method did not have when the solve began, as they then were
     kept_method: str | None = None  # the name of the method that its plan runs, if it has a state
     kept_gradient: str | None = None
+    kept_searches: int | None = None
     refused: dict[str, str] = {}  # noqa: RUF012  # as in `Settings`
 
 
@@ -278,7 +279,9 @@ def stored_settings(path: Path | None, method: Method) -> Stored:
         kept = info["identity"]["method"]["name"] if info["cohorts"] else None
         seed, gradient = int(info["identity"]["seed"]), info["identity"]["gradient"]
         given = staged(dataclasses.replace(method, **inherited)) if inherited else given  # type: ignore[type-var]
-        return Stored(seed, given, inherited, kept, gradient, info["refused"])
+        return Stored(
+            seed, given, inherited, kept, gradient, info["identity"]["method"].get("searches"), info["refused"]
+        )
 
 
 @contextlib.contextmanager

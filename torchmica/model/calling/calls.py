@@ -17,6 +17,7 @@ from ...base.system.cancellation import stop_if_cancelled
 from ..statement.constraints import Function
 from ..statement.keep_feasible import KeptRegion
 from .errors import complains_of_autograd, wants_arrays, wants_tensors
+from .shared_solves import SharedSolves
 from .stopwatch import in_functions
 from .swallowing import Site, SwallowedError, without_swallowing
 from .work import Work
@@ -25,6 +26,7 @@ from .worker import PointCall, call_on_arrays, flat_numbers
 # "loop" makes a plain call for each point, and "batch" one call for all. The last two are for functions that have a
 # tape: a "formula" is given a vector of points for each variable, and a "recorded" one goes through `vmap` if it can.
 Way = Literal["loop", "batch", "vmap", "formula", "recorded"]
+SHARED_SOLVES = 50_000  # entries in all copies of a matrix, from which one solve for all points is quicker
 FEW_POINTS = 2  # so few are quicker one by one than through `vmap`
 
 
@@ -87,12 +89,10 @@ class Call:
 
     def batches(self, x: Tensor, params: Tensor | None) -> list[tuple[Tensor, Tensor | None]]:
         """The points [points, n] and their params, cut so that a CPU's cache holds what `vmap` computes at once."""
-        if not (self.way == "vmap" and self.work.is_heavy and x.is_cpu) or torch.compiler.is_compiling():
+        size, is_cut = self.work.points_at_once, self.way == "vmap" and self.work.is_heavy and x.is_cpu
+        if not is_cut or torch.compiler.is_compiling() or len(x) <= size:
             return [(x, params)]
-        size = self.work.points_at_once
-        return [
-            (x[k : k + size], None if params is None else params[k : k + size]) for k in range(0, len(x) or 1, size)
-        ]
+        return [(x[k : k + size], None if params is None else params[k : k + size]) for k in range(0, len(x), size)]
 
     def at_copies(self, x: Tensor, params: Tensor | None) -> Tensor:
         """Outputs [size] at one point [n], from a batch of its `copies`."""
@@ -100,8 +100,12 @@ class Call:
         return self._columns(self._invoke((x, *more)), x)[0]
 
     def by_vmap(self, x: Tensor, params: Tensor | None) -> Tensor:
-        outputs: Tensor = torch.vmap(self.strict().one)(*((x,) if params is None else (x, params)))
+        with SharedSolves() if self._shares_solves(len(x)) else contextlib.nullcontext():
+            outputs: Tensor = torch.vmap(self.strict().one)(*((x,) if params is None else (x, params)))
         return outputs
+
+    def _shares_solves(self, points: int) -> bool:
+        return points * self.work.solved > SHARED_SOLVES and not torch.compiler.is_compiling()
 
     def _formula(self, inputs: tuple[Tensor, ...]) -> Tensor:
         """A formula in single numbers takes a vector of points for each, which is quicker than `vmap`."""

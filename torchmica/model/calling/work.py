@@ -20,7 +20,7 @@ HEAVY = 20_000  # operations, from which a function costs more than the solver's
 class Work(NamedTuple):
     entries: int = 0  # that depend on x, and are computed
     weights: int = 0  # in constant matrices that it multiplies by or solves with, other than zeros
-    copied: int = 0  # entries of the matrices that it solves with, which `vmap` copies for each point
+    solved: int = 0  # those of the weights that it solves with
 
     @property
     def is_heavy(self) -> bool:
@@ -28,12 +28,12 @@ class Work(NamedTuple):
 
     @property
     def points_at_once(self) -> int:
-        return max(1, CACHED_NUMBERS // max(self.entries + self.copied, 1))
+        return max(1, CACHED_NUMBERS // max(self.entries, 1))
 
 
 def work_of(output: Tensor, x: Tensor) -> Work:
     """The work that led from the leaf `x` to the `output`."""
-    entries = weights = copied = 0
+    entries = weights = solved = 0
     sizes: dict[Any, int] = {}  # of the results that depend on x
     for node in _nodes_in_order(output):
         operands = [sizes[each] for each, _ in node.next_functions if each in sizes]
@@ -47,10 +47,9 @@ def work_of(output: Tensor, x: Tensor) -> Work:
             saved = [getattr(node, field) for field in dir(node) if field.startswith("_saved_")]
             constants = [each for each in saved if _is_dense_matrix(each) and each.grad_fn not in sizes]
             if constants:
-                matrix = max(constants, key=Tensor.numel)
-                weights += int(matrix.count_nonzero())
-                copied += matrix.numel() if SOLVES.search(name) else 0
-    return Work(entries, weights, copied)
+                count = int(max(constants, key=Tensor.numel).count_nonzero())
+                weights, solved = weights + count, solved + count * bool(SOLVES.search(name))
+    return Work(entries, weights, solved)
 
 
 def _is_dense_matrix(item: Any) -> bool:

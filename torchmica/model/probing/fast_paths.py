@@ -17,6 +17,7 @@ from ...tape.taped_function import TapedFunction
 from ..calling.calls import Call
 from ..calling.errors import complains_of_dtypes, is_deliberate
 from ..calling.kinds import may_take_the_other_kind, reach_of_all
+from ..calling.stopwatch import Stopwatch
 from ..calling.work import work_of
 from ..statement.constraints import Linear, Statement
 from ..task import LARGEST_DENSE, Task
@@ -79,7 +80,8 @@ def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile)
     entries, weights, _ = map(sum, zip(*(call.work for call in plain.calls), strict=True))
     if plain.task.n <= LARGEST_DENSE and (entries > USUAL_ROOM.nodes or weights > USUAL_ROOM.products):
         raise TapeFullError  # finding that out by recording may take longer than the solve
-    task, tape = record(plain, recorded_at, compile)
+    with Stopwatch().timing_functions():  # this call is the solver's work, so its time is not kept
+        task, tape = record(plain, recorded_at, compile)
     if all(isinstance(call.function, TapedFunction) for call in plain.calls):
         return Accepted(task, None, tape.hides_slopes)
     points, expected = _plain_rows(plain, task, x)
