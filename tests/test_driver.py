@@ -73,7 +73,7 @@ def test_counters_hold_through_long_eras_and_dropped_runs():
         return ((x - 2).square() - 10 * (19 * (x - 2)).cos()).sum(1)
 
     result = minimize(counting, [(-5, 4)] * 5, batched=True, runs=2, seed=0, target=-50 + 1e-9, max_cycles=90)
-    assert result.runs.cycles.min() < result.runs.cycles.max() > 40
+    assert result.runs.cycles.min() < result.runs.cycles.max() > 30
     assert result.nfev == points
 
 

@@ -112,6 +112,7 @@ CASES = {
     "no slopes": {"fun": waves, "gradient": "none"},
     "float32": {"fun": constrained, "dtype": "float32"},
     "integers": {"fun": constrained, "integrality": [1, 0, 0], "method": Portfolio(searches=2)},
+    "edge": {"fun": lambda x: math.nan if x @ x > 2 else waves(x), "max_evals": 4000},
     "open": {"fun": waves, "bounds": [(None, None)] * 3, "x0": [[0, 0, 0], [3, 3, 3]]},
 }
 
@@ -146,6 +147,7 @@ def test_the_stored_state_is_all_that_a_step_depends_on(name, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_budgets_that_end_within_steps_add_up_to_the_whole_solve(name, tmp_path):
     arguments = {"bounds": BOX, **BLACK_BOX} | CASES[name]
+    arguments.pop("max_evals", None)
     for budget in (*range(23, 900, 97), 900):
         resumed = minimize(**arguments, max_evals=budget, checkpoint=tmp_path / "state")
     assert_same(resumed, minimize(**arguments, max_evals=900))

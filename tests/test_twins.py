@@ -20,7 +20,7 @@ from torchmica.driver.engine import Cycle, Piece
 from torchmica.driver.engines.core import CoreEngine
 from torchmica.driver.plan import with_searches
 from torchmica.driver.runs.standings import CycleLimits, horizon, judge
-from torchmica.methods.default import searching
+from torchmica.methods.default import local_solvers, searching
 from torchmica.methods.stepped import staged
 from torchmica.model.probing.probe import probe
 from torchmica.model.tasks import with_model
@@ -186,6 +186,15 @@ def test_the_default_method_with_exact_programmes(problem, recorded):
         for stage in twins.stages(cycle):
             twins.run([stage])
             twins.check(1e-5)
+
+
+@pytest.mark.usefixtures("exact_programmes")
+@pytest.mark.parametrize("problem", [*list(PROBLEMS)[: list(PROBLEMS).index("differences")], "family"])
+def test_the_trust_region(problem):
+    """It serves only continuous variables and autograd."""
+    twins = Twins(MicaSqp(searches=5), PROBLEMS[problem](), recorded=False)
+    twins.run([local_solvers.trust_region(twins.task, 5)])
+    twins.check(1e-4)
 
 
 @pytest.mark.parametrize("problem", [name for name in PROBLEMS if "integers" not in name])

@@ -37,7 +37,7 @@ class MicaSqp(StagedMethod):
 
     Args:
         countries: The size of the first population. Later ones are larger.
-        searches: The local searches that a run starts with. Their number grows too.
+        searches: The local searches that a run starts with. Their number grows too. For a network, 2 becomes 8.
 
     Returns:
         An object to pass to `minimize` as `method`.
@@ -89,7 +89,8 @@ class MicaSqp(StagedMethod):
         return not course and cycle == first and last is not None and last.forks
 
     def choose_courses(self, state: State, task: Task) -> list[int]:
-        return [int(many) for many in has_many_basins(task, state.searches, state.countries, best_of(state.archive))]
+        many = has_many_basins(task, state.searches, state.countries, best_of(state.archive), state.evidence)
+        return [int(each) for each in many]
 
     def spends_unequally(self, task: Task) -> bool:
         return (
