@@ -1,4 +1,4 @@
-"""Networks and Gaussian processes, which are called back: the time to SLSQP's value, and the solver's share of the time.
+"""Networks and Gaussian processes, which are called back: the time to SLSQP's value, and the solver's share.
 
 python bench/callbacks.py [--seed K] [NAME ...]
 """

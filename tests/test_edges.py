@@ -68,6 +68,11 @@ def test_an_edge_may_meet_constraints_and_bounds(bounds, statement, optimum):
     assert result.nfev < MOST_CALLS
 
 
+def test_starts_with_no_values_show_no_conflict_of_the_constraints():
+    result = minimize(hidden("ball"), [(-2, 2)] * 8, ineq=lambda x: x[0] - x[1] + 1, seed=0)
+    assert (result.success, result.fun) == (True, pytest.approx(-2, rel=1e-6))
+
+
 def test_chance_failures_make_no_edge():
     def fun(x):
         return math.nan if hash(tuple(x.tolist())) % 20 == 0 else np.sum((x - 1) ** 2)

@@ -16,6 +16,7 @@ from ...search.solvers.bfgs import DAMPING, FIRST_STEPS, SHRINK
 from ...search.solvers.subproblem import WEIGHT_SAFETY
 from .paid_points import PaidPoints
 
+FIRST_CALLS = 90  # for each variable, that a run spends before it follows an edge: about two iterations
 NEAR = 0.02  # a search is at an edge once an undefined point is so near
 BEYOND = 1 + np.arange(1, 4)  # times as far must be undefined too, as chance failures make no edge
 DEPTH = 30  # times the distance between the points of a plane: how far inside and outside their bisections begin
@@ -57,6 +58,11 @@ class EdgeSearches:
         self.paid, self.core, self.free = paid, core, np.flatnonzero(paid.high > paid.low)
         self.eps = float(np.finfo(paid.low.dtype).eps)
         self.spacing = self.eps ** (1 / 3)  # of the points that give a plane
+
+    @property
+    def is_affordable(self) -> bool:
+        """One iteration could take all of a small budget, which a simulator's optimum seldom needs."""
+        return self.paid.spent >= FIRST_CALLS * (len(self.free) + 1)
 
     def begin(self, x: Array, scale: Array, undefined: Array, is_stuck: bool) -> Edge | None:
         """A search from `x`, if some of the `undefined` points [points, n] lie beyond an edge that holds it up."""
@@ -149,8 +155,7 @@ class EdgeSearches:
 
     def _is_defined(self, x: Array) -> Array:
         """A mask of the points `x` [..., n]."""
-        is_defined: Array = np.isfinite(self.paid.values(x.reshape(-1, x.shape[-1]))).all(1).reshape(x.shape[:-1])
-        return is_defined
+        return np.reshape(np.isfinite(self.paid.values(x.reshape(-1, x.shape[-1]))).all(1), x.shape[:-1])
 
     def _try(self, edge: Edge, step: Array, push: Array) -> Probe:
         """The end of the step, or a point of the edge near it. `push` [k] is how the step presses on the planes."""

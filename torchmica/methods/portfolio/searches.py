@@ -21,7 +21,7 @@ BEATEN, FIRST_JUDGED = 1e-3, 2  # past that age, a search ends if it predicts un
 DOUBT = 2.0  # times its predicted decrease may be left to a search
 HOP_SHARE = 0.3  # of the starts redraw a part of the best point, once there are several optima
 CANDIDATES = 3  # of which an independent start is the farthest from all earlier ones
-DEFINED_CANDIDATES = 32  # of which it is the first with values, once a search has met an edge
+DEFINED_CANDIDATES = 32  # of which it is the first with values, once a search has met a point with none
 DIVES = 4  # in a row that gain nothing, after which a search with integers ends
 RECENT_STARTS = 100  # that count as earlier ones
 WHOLE_LINE = 16  # an integer with at most so many values gets all of them tried
@@ -37,11 +37,12 @@ class Role(NamedTuple):
     is_independent: bool
     best: Graded | None = None  # with integers, the best at which it has settled
     dives: int = 0
+    is_held_up: bool = False  # it has met points with no values, and could not yet follow their edge
     edge: Edge | None = None  # once it has met the edge of the functions' domain, it goes on along that
 
 
 class Searches:
-    STATE = ("roles", "waiting", "started", "ended", "rough", "polished", "has_met_edge")
+    STATE = ("roles", "waiting", "started", "ended", "rough", "polished", "has_met_undefined")
 
     def __init__(self, paid: PaidPoints, sampler: Sampler, core: Core, workers: int, count: int) -> None:
         self.paid, self.sampler, self.random, self.optima = paid, sampler, sampler.random, Optima(paid)
@@ -54,7 +55,7 @@ class Searches:
             is_parallel=workers > 1,
         )
         self.edges = EdgeSearches(paid, core)
-        self.has_met_edge = False
+        self.has_met_undefined = False
         self.undefined: list[Array] = []  # the points with no values that the iteration at hand has met
         self.roles: tuple[Role | None, ...] = (None,) * count  # None for a place that is free
         self.waiting: tuple[Start, ...] = ()
@@ -99,9 +100,12 @@ class Searches:
         role = self.roles[place]
         if role is None or not self.undefined or not np.isfinite(point.f) or self.paid.model.integers:
             return False
+        self.has_met_undefined = True
+        if not self.edges.is_affordable:
+            self._set_role(place, role._replace(is_held_up=True))
+            return False
         sizes = self.sampler.sizes(point.x)
         edge = self.edges.begin(point.x, np.where(sizes > 0, sizes, 1.0), np.array(self.undefined), report.stalls > 0)
-        self.has_met_edge |= edge is not None
         self._set_role(place, role._replace(edge=edge))
         return edge is not None
 
@@ -116,7 +120,7 @@ class Searches:
             return Start(np.where(is_redrawn, x[0], self.paid.best.x), reach[0])
         # The functions may be defined in only a tiny part of the box.
         if (
-            self.has_met_edge
+            self.has_met_undefined
             and (start := self.edges.defined_start(self.sampler.filling(DEFINED_CANDIDATES))) is not None
         ):
             return Start(start, self.sampler.sizes(start), is_independent=True)
@@ -143,9 +147,13 @@ class Searches:
         if paid.task.model.integers:
             return self._move_integers(place, point)
         is_on_plateau = report.age <= 1 and report.predicted == 0 and report.is_flat
+        is_cut_short = is_beaten or not has_settled or report.stalls or self.undefined
+        if is_cut_short and (role := self.roles[place]) and role.is_held_up and not role.edge:
+            return self._end(place, None, is_void=True)  # its steps may be short only because of those points
         if is_beaten or (is_feasible and report.predicted <= near and not is_on_plateau):
             return self._end(place, self.optima.add(point, DOUBT * report.predicted))
-        return self._end(place, None, is_conflict=report.blocked and not is_feasible, is_void=not np.isfinite(point.f))
+        is_void = not np.isfinite(point.f)
+        return self._end(place, None, is_conflict=report.blocked and not (is_feasible or is_void), is_void=is_void)
 
     def _nears_known(self, report: Report, point: Graded) -> Optimum | None:
         """The optimum that the search is near to, and predicts the value of."""
