@@ -76,7 +76,7 @@ class EdgeSearches:
         is_defined = self._is_defined(points)
         if not is_defined[1] or is_defined[2:].any():
             return None
-        probe = self._cross(points[0 if is_defined[0] else 1], points[2], scale)
+        probe = self._cross(points[0 if is_defined[0] else 1], points[2], points[2] - points[1], scale)
         if probe.jacobian is None:
             return None
         normals = np.empty((0, len(self.free))) if probe.normal is None else probe.normal[None]
@@ -160,18 +160,25 @@ class EdgeSearches:
     def _try(self, edge: Edge, step: Array, push: Array) -> Probe:
         """The end of the step, or a point of the edge near it. `push` [k] is how the step presses on the planes."""
         end = self._moved(edge.x, edge.scale, step)
-        depth, identity = max(float(np.linalg.norm(step)), DEPTH * self.spacing), np.eye(len(step))
-        if self._is_defined(end):  # the edge may curve away from its plane
-            outer = self._moved(end, edge.scale, push * depth / (np.linalg.norm(push) or 1.0))
-            return (
-                self._differentiate(end, edge.scale) if self._is_defined(outer) else self._cross(end, outer, edge.scale)
-            )
-        steps = (
-            self._solve(edge, identity, 0 * step, edge.normals, edge.gaps + share * depth, share * depth)[0]
-            for share in INWARD_SHARES
-        )
-        inner = next(filter(self._is_defined, (self._moved(edge.x, edge.scale, each) for each in steps)), edge.x)
-        return self._cross(inner, end, edge.scale)
+        depth = max(float(np.linalg.norm(step)), DEPTH * self.spacing)
+        if not self._is_defined(end):
+            inside = self._well_inside(edge, depth)
+            return self._cross(inside, end, end - inside, edge.scale)
+        outer = self._moved(end, edge.scale, push * depth / (np.linalg.norm(push) or 1.0))
+        if self._is_defined(outer):
+            return self._differentiate(end, edge.scale)
+        # The edge has curved away from its plane, or lies just there.
+        outwards = edge.x - self._well_inside(edge, depth)
+        return self._cross(end, outer, outwards if outwards.any() else outer - end, edge.scale)
+
+    def _well_inside(self, edge: Edge, depth: float) -> Array:
+        """A defined point near the search's, at up to that `depth` behind each of its planes."""
+        identity = np.eye(len(self.free))
+        for share in INWARD_SHARES:
+            step, _ = self._solve(edge, identity, 0 * identity[0], edge.normals, edge.gaps + share * depth, radius=1.0)
+            if self._is_defined(point := self._moved(edge.x, edge.scale, step)):
+                return point
+        return edge.x
 
     def _stencil(self, x: Array, scale: Array, spacing: float) -> Array:
         """The point, and a neighbour along each free axis: [1 + k, n]."""
@@ -189,13 +196,14 @@ class EdgeSearches:
         moves, changes = ((x[1:] - x[0]) / scale)[:, self.free], (values[1:] - values[0]).astype(np.float64)
         return Probe(x[0], values[0], np.linalg.lstsq(moves, changes, rcond=None)[0].T)
 
-    def _cross(self, inner: Array, outer: Array, scale: Array) -> Probe:
-        """Where the edge lies between a defined point and an undefined one."""
-        outwards = (outer - inner) / np.linalg.norm((outer - inner) / scale)
+    def _cross(self, inner: Array, outer: Array, outwards: Array, scale: Array) -> Probe:
+        """Where the edge lies between a defined point and an undefined one. `outwards` [n] crosses all near faces."""
+        outwards = outwards / np.linalg.norm(outwards / scale)
         # A root such as sqrt(1 - x @ x) changes by 1e-8 within one rounding of its edge, so no digit is spared.
         x = self._bisect(inner[None], outer[None], scale)[0]
         probe = self._measure(x, outwards, scale, self.spacing)
-        return probe if probe.normal is not None else self._measure(x, outwards, scale, FINER * self.spacing)
+        finer = probe if probe.normal is not None else self._measure(x, outwards, scale, FINER * self.spacing)
+        return probe if finer.jacobian is None else finer
 
     def _measure(self, x: Array, outwards: Array, scale: Array, spacing: float) -> Probe:
         """The slopes and the normal at the point `x` of the edge, from others of the edge at that `spacing`."""
