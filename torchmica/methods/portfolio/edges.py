@@ -21,6 +21,7 @@ NEAR = 0.02  # a search is at an edge once an undefined point is so near
 BEYOND = 1 + np.arange(1, 4)  # times as far must be undefined too, as chance failures make no edge
 DEPTH = 30  # times the distance between the points of a plane: how far inside and outside their bisections begin
 FLAT = 1e-3  # times that distance is the most by which they may miss the plane, or else they straddle a corner
+MOST_SPACING, SLACK_ROUNDINGS = 3e-4, 30  # in float32: the most for that distance, and the least for that miss
 FINER = 0.01  # of that distance is tried next
 SAME_FACE, SAME_PLANE = 0.5, 0.999  # cosines between normals
 PLANES_PER_VARIABLE = 3  # that are kept
@@ -57,7 +58,7 @@ class EdgeSearches:
     def __init__(self, paid: PaidPoints, core: Core) -> None:
         self.paid, self.core, self.free = paid, core, np.flatnonzero(paid.high > paid.low)
         self.eps = float(np.finfo(paid.low.dtype).eps)
-        self.spacing = self.eps ** (1 / 3)  # of the points that give a plane
+        self.spacing = min(self.eps ** (1 / 3), MOST_SPACING)  # of the points that give a plane
 
     @property
     def is_affordable(self) -> bool:
@@ -215,7 +216,11 @@ class EdgeSearches:
         _, sizes, axes = np.linalg.svd(((points - x) / scale)[:, self.free])
         normal = axes[-1] * np.sign(axes[-1] @ (outwards / scale)[self.free])
         probe = self._fit(np.concatenate([x[None], points, deep[:1]]), scale)
-        return probe._replace(normal=normal if sizes[-1] < FLAT * spacing else None)
+        return probe._replace(normal=normal if sizes[-1] < self._slack(spacing) else None)
+
+    def _slack(self, spacing: float) -> float:
+        """How far a point of one face may lie off the plane through others at that `spacing`."""
+        return max(FLAT * spacing, SLACK_ROUNDINGS * self.eps)
 
     def _bisect(self, inner: Array, outer: Array, scale: Array) -> Array:
         """The last defined point from each `inner` point [pairs, n] towards its `outer` one."""
@@ -227,7 +232,7 @@ class EdgeSearches:
 
     def _with_plane(self, edge: Edge, probe: Probe, move: Array, has_moved: bool) -> tuple[Edge, bool]:
         """Add the probe's plane, and drop those that it replaces or disproves. Tells whether it is of a new face."""
-        is_kept = edge.gaps + edge.normals @ move < FLAT * self.spacing
+        is_kept = edge.gaps + edge.normals @ move < self._slack(self.spacing)
         if not has_moved and not is_kept.all():  # an edge that curves away disproves a plane only far from its point
             return edge, False
         if probe.normal is None:
