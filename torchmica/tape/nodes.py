@@ -30,7 +30,7 @@ class Room(NamedTuple):
 
 
 # So many nodes take about half a second to record. On larger tensors, torch itself is faster than a tape.
-USUAL_ROOM = Room(nodes=200_000, products=20_000, weights=250_000)
+USUAL_ROOM = Room(nodes=200_000, products=20_000, weights=20_000)
 # For problems that would be far slower without a tape: NumPy code, and those with many variables.
 LARGE_ROOM = Room(nodes=4_000_000, products=1_200_000, weights=200_000_000)
 BETWEEN_CHECKS = 4096  # after so many nodes, recording checks whether the solve was cancelled

@@ -78,7 +78,7 @@ def measure_work(plain: PlainCalls, x: Tensor) -> None:
 def by_tape(plain: PlainCalls, x: Tensor, recorded_at: Tensor, compile: Compile) -> Accepted:
     """The tape is compared at `x` [points, n]. Raises `NotRecordableError`."""
     entries, weights, _ = map(sum, zip(*(call.work for call in plain.calls), strict=True))
-    if plain.task.n <= LARGEST_DENSE and (entries > USUAL_ROOM.nodes or weights > USUAL_ROOM.products):
+    if plain.task.n <= LARGEST_DENSE and (entries > USUAL_ROOM.nodes or weights > USUAL_ROOM.weights):
         raise TapeFullError  # finding that out by recording may take longer than the solve
     with Stopwatch().timing_functions():  # this call is the solver's work, so its time is not kept
         task, tape = record(plain, recorded_at, compile)
