@@ -95,7 +95,7 @@ class Factors {
     void subtract_wide_columns(FactorValues& at) const {
         const Index dense = size_ - first_dense_;
         at.wide.begin(dense);
-        for (const auto [first, j] : wide_) {
+        for (const auto& [first, j] : wide_) {
             const auto [a, b] = at.wide.next(blas_);
             for (Index p = first; p < columns_.starts[j + 1]; ++p) b[columns_.columns[p] - first_dense_] = at.below[p];
             add_scaled(a, at.pivots[j], b, dense);
