@@ -72,7 +72,7 @@ def pymoo_seconds(name: str) -> float:
 
     posed, start = pymoo_problem(Native(name)), time.perf_counter()
     for seed in range(PYMOO_RUNS):
-        search = DE(pop_size=MEMBERS, variant="DE/rand/1/bin", F=0.5, CR=0.9, eliminate_duplicates=False)
+        search = DE(pop_size=MEMBERS, variant="DE/rand/1/bin", F=0.5, CR=0.9)
         search.setup(posed, termination=("n_gen", GENERATIONS), seed=seed).run()
     return (time.perf_counter() - start) * RUNS / PYMOO_RUNS
 

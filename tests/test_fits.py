@@ -317,7 +317,7 @@ def test_the_limit_covers_the_search(limit):
 
 def test_an_ample_limit_that_leaves_a_poor_fit_gets_a_warning():
     with pytest.warns(so.OptimizeWarning, match="limit on evaluations"):
-        curve_fit(lambda t, *p: wave(t, *map(float, p)), T, WAVE + np.sin(3 * T), TRUTH, maxfev=800)
+        curve_fit(lambda t, *p: np.nansum([wave(t, *p)], axis=0), T, WAVE + np.sin(3 * T), TRUTH, maxfev=800)
 
 
 @pytest.mark.parametrize("calls", [1, 3, 5])
