@@ -2,7 +2,6 @@
 
 import contextlib
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import torch
 from ..base.arrays import Array
 from ..base.domain import FirstError, each_part, guarded, guarded_batch, is_domain_error
 from ..base.outputs import as_numbers, parts_of
+from ..base.system.warning import warn
 from ..model.calling.calls import Call
 from ..model.statement.constraints import Linear, Statement
 from ..model.tasks import task_without_rows, trial_points
@@ -40,11 +40,10 @@ def skipping_domain_errors(problem: Problem, has_x0: bool, has_workers: bool) ->
         problem.statements = statements
         yield FirstCalls(sizes[1:], calls[0])
         if text := first.read():
-            warnings.warn(
+            warn(
                 f"{text}, which torchmica chose, as it searches more widely than SciPy. Every such point counted as "
                 "not finite. Give bounds within which the functions are defined, to spare those calls.",
                 RuntimeWarning,
-                stacklevel=5,  # our own `warn` would point into contextlib
             )
 
 
