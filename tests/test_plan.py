@@ -28,7 +28,7 @@ def bowl(n, integers=0, **more):
         (recorded_task, bowl(41, 2, gradient="finite"), LocalSolver.SQP, DIVES),
         (recorded_task, bowl(3, 2, gradient="none"), LocalSolver.NONE, NO_INTEGERS),
         (make_task, bowl(250), LocalSolver.TRUST_REGION, NO_INTEGERS),
-        (make_task, Problem(sum, [(0, 1)] * 50, eq=lambda x: x[:41] ** 2 - 0.5), LocalSolver.SQP, NO_INTEGERS),
+        (make_task, Problem(sum, [(0, 1)] * 50, ineq=lambda x: x[:41] ** 2 - 0.5), LocalSolver.SQP, NO_INTEGERS),
         (make_task, bowl(251), LocalSolver.AUGMENTED_LAGRANGIAN, NO_INTEGERS),
         (make_task, bowl(251, 1), LocalSolver.SQP, DIVES),
     ],

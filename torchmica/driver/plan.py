@@ -20,8 +20,8 @@ from .settings import Settings
 
 LARGEST_WITHOUT_TAPE = 250  # variables, above which a limited-memory search beats the dense SQP
 WIDE_START, CHEAP_BATCH = 8, 32  # searches that a run starts with, if so many points fit in one batch
-# Above so many, a trust region crawls: only the line search corrects its steps for the curvature of the equalities.
-MOST_TRUSTED_EQUALITIES = 40
+# Above so many, a trust region crawls: only the line search corrects its steps for the curvature of the constraints.
+MOST_TRUSTED_CONSTRAINTS = 40
 
 EngineName = Literal["core", "cuda core", "tensor", "helped tensor"]
 Calls = Literal["tape", "batches", "points"]
@@ -93,7 +93,7 @@ def make_plan(task: Task, settings: Settings, engine: EngineName, device: torch.
     task = with_searches(task, may_use_tape=engine == "core")
     solver = task.local_solver
     is_called_back = _derivatives(model) == "autograd" and model.is_vectorised and not model.integers
-    is_suited = is_called_back and model.n_eq <= MOST_TRUSTED_EQUALITIES
+    is_suited = is_called_back and model.n_ineq + model.n_eq <= MOST_TRUSTED_CONSTRAINTS
     if solver is LocalSolver.SQP and is_suited and (engine == "core" or model.is_heavy):
         solver = LocalSolver.TRUST_REGION  # it needs the fewest calls, but more of torch's work on the tensor engine
     if isinstance(method, MicaSqp) and solver is LocalSolver.AUGMENTED_LAGRANGIAN:
