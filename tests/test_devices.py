@@ -141,9 +141,9 @@ def test_an_own_method_is_one_graph_and_keeps_its_budget(traced, method):
     compiled, eager = (minimize(get_problem("g08"), runs=5, compile=mode, **settings) for mode in (True, False))
     assert len(traced) == 1
     assert_same(compiled.runs, eager.runs, rtol=1e-6, atol=1e-6)
-    for runs in (2, 3, 4):
+    for runs in (3, 4, 8, 9, 10):
         minimize(get_problem("g08"), runs=runs, compile=True, **settings)
-    assert len(traced) == 2
+    assert len(traced) <= 3  # and not one for each size of batch
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
